@@ -1,0 +1,43 @@
+"""Small geometries and helpers that several test files use."""
+
+import math
+
+import torch
+
+import torchct as ct
+from torchct.phantoms import Ellipse, Phantom
+
+SCANS = {
+    "arc": ct.FanBeam(24, 30, 2.1, 60.0, 110.0),
+    "flat-offset": ct.FanBeam(20, 31, 2.1, 60.0, 110.0, "flat", offset=0.25),
+    "uneven": ct.FanBeam(torch.linspace(0, 1, 19) ** 1.2 * 6.0, 30, 2.1, 60.0, 110.0),
+    "parallel": ct.ParallelBeam(16, 33, 0.9),
+}
+GRIDS = {"square": ct.Grid((18, 18), 1.3), "oblong": ct.Grid((13, 20), 0.7)}
+TINY_SCAN = ct.FanBeam(8, 9, 2.3, 30.0, 55.0)
+TINY_GRID = ct.Grid((5, 6), 1.4)
+# Command-line overrides for a run that takes no time.
+SMALL = "grid.shape=48", "geometry.angles=60", "geometry.channels=74", "geometry.channel_pitch=12"
+
+
+def rand(*shape, dtype=torch.float64):
+    return torch.rand(shape, dtype=dtype)
+
+
+def relative_error(value, expected):
+    value, expected = torch.as_tensor(value).double(), torch.as_tensor(expected).double()
+    return ((value - expected).norm() / expected.norm()).item()
+
+
+def matrix_of(operator, shape):
+    n = math.prod(shape)
+    return operator(torch.eye(n, dtype=torch.float64).view(n, *shape)).flatten(1).T
+
+
+def disc(radius, center=(0.0, 0.0), attenuation=0.02):
+    return Phantom([Ellipse(attenuation, center, (radius, radius))])
+
+
+def within(grid, radius, center=(0.0, 0.0)):
+    x, y = grid.coordinates()
+    return (x - center[0]) ** 2 + (y - center[1]) ** 2 < radius**2

@@ -1,0 +1,54 @@
+"""Argument checks that name the cause and the cure."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, not {value!r}.")
+    return number
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:
+    """`value` as a floating-point tensor that ends in the named axes. Integers become float32."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, not {type(value).__name__}: use torch.as_tensor."
+        )
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}.")
+    if value.ndim < len(axes):
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}), not {tuple(value.shape)}."
+        )
+    return value if value.is_floating_point() else value.float()
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is too coarse to accumulate in."""
+    return torch.promote_types(dtype, torch.float32)

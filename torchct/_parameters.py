@@ -1,0 +1,85 @@
+"""Settings that may be a number, a tensor or an `nn.Parameter`."""
+
+import torch
+from torch import Tensor, nn
+
+from torchct._checks import finite_number, real_tensor
+
+Setting = float | Tensor
+
+
+def register(module: nn.Module, name: str, value: Setting, *, may_be_zero: bool = False) -> None:
+    """Keep a positive setting so that tensors follow `.to()` and enter the `state_dict`."""
+    if not isinstance(value, Tensor):
+        is_number = not hasattr(value, "__len__") or isinstance(value, str)
+        value = (
+            finite_number(name, value) if is_number else torch.tensor(value, dtype=torch.float64)
+        )
+    check_positive(name, value, may_be_zero=may_be_zero)
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, real_tensor(name, value))
+    else:
+        setattr(module, name, value)
+
+
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether values can be checked without stalling a device or breaking a trace."""
+    return (
+        tensor.device.type == "cpu"
+        and not torch.compiler.is_compiling()
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def check_positive(name: str, value: Setting, *, may_be_zero: bool = False) -> None:
+    if isinstance(value, Tensor):
+        if value.numel() == 0 or not can_inspect(value):
+            return
+        least, most = (extreme.item() for extreme in value.detach().aminmax())
+    else:
+        least = most = value
+    if not ((least >= 0 if may_be_zero else least > 0) and most < float("inf")):
+        bound = "at least 0" if may_be_zero else "above 0"
+        cure = " Learn its logarithm instead." if getattr(value, "requires_grad", False) else ""
+        found = f"{least:g}" if least == most else f"{least:g} to {most:g}"
+        raise ValueError(f"{name} must be finite and {bound}, not {found}.{cure}")
+
+
+def check_finite(name: str, value: Tensor) -> None:
+    if can_inspect(value) and not value.detach().sum().isfinite():
+        if bad := int(value.isfinite().logical_not().sum()):
+            raise ValueError(f"{name} holds {bad} NaN or infinite values. Replace them first.")
+
+
+def like(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False) -> Tensor:
+    """A positive setting in the dtype and on the device of `data`, to which it must broadcast."""
+    check_positive(name, value, may_be_zero=may_be_zero)
+    if not isinstance(value, Tensor):
+        return data.new_full((), value)
+    if not _broadcasts(value.shape, data.shape):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to the data's"
+            f" {tuple(data.shape)}."
+        )
+    return value.to(data)
+
+
+def item_or_map(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = True) -> Tensor:
+    """Like `like`, but a tensor that is no map over the last two axes is one value an item."""
+    if isinstance(value, Tensor) and not (value.ndim >= 2 and _broadcasts(value.shape, data.shape)):
+        batch = data.shape[:-2]
+        if value.numel() == 1:
+            value = value.reshape(())
+        elif value.ndim <= len(batch) and _broadcasts(value.shape, batch[: value.ndim]):
+            value = value.reshape(*value.shape, *[1] * (data.ndim - value.ndim))
+        else:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}. Give a number, one value for each batch"
+                f" item {tuple(batch)}, or a map that broadcasts to {tuple(data.shape)}."
+            )
+    return like(name, value, data, may_be_zero=may_be_zero)
+
+
+def _broadcasts(shape: torch.Size, onto: torch.Size) -> bool:
+    sides = zip(reversed(shape), reversed(onto), strict=False)
+    return len(shape) <= len(onto) and all(side in (1, target) for side, target in sides)

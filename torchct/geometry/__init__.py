@@ -1,0 +1,1 @@
+"""Frozen values: scans, grids and scanner presets."""

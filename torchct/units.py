@@ -1,0 +1,16 @@
+"""Hounsfield units, for files and pictures."""
+
+from torch import Tensor
+
+WATER = 0.0192
+"""Attenuation of water at about 70 keV, 1/mm."""
+
+
+def to_hounsfield(attenuation: Tensor, water: float = WATER) -> Tensor:
+    """HU = 1000 (mu / water - 1), for mu in 1/mm."""
+    return 1000 * (attenuation / water - 1)
+
+
+def from_hounsfield(hounsfield: Tensor, water: float = WATER) -> Tensor:
+    """mu = water (1 + HU / 1000) in 1/mm. Values below -1000 HU, such as padding, give 0."""
+    return (water * (1 + hounsfield / 1000)).clamp(min=0)
