@@ -1,0 +1,53 @@
+"""Where an element meets each row of a band of the table, and with what weights."""
+
+from torchct.kernels.compiler import by_table_type, helper
+from torchct.kernels.tables import BAND, FLAT, LEAST_SLOPE, PARALLEL, Pixels, Rays
+from torchct.kernels.vectors import (
+    Vector,
+    load,
+    maximum,
+    minimum,
+    ramp,
+    sqrt,
+    width_of,
+    zeros,
+)
+
+ROWS = width_of(BAND)
+
+
+@helper
+def overlap(distance: Vector, sharpness: float) -> Vector:
+    """The share of a box, 1 / sharpness wide, in a cell whose centre is `distance` away."""
+    return minimum(maximum((0.5 - distance) * sharpness + 0.5, 0), 1)
+
+
+def _ray_footprint(rays: Rays, ray: int, first_row: int) -> tuple[Vector, float, Vector]:
+    slope = rays.slope[ray]
+    position = (ramp(rays.slope, ROWS) + (first_row - rays.middle)) * slope + rays.origin[ray]
+    sharpness = 1 / max(abs(slope), LEAST_SLOPE) if rays.siddon else 1.0
+    return position, sharpness, zeros(rays.slope, ROWS) + rays.length[ray]
+
+
+def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vector, float, Vector]:
+    x, y = pixels.x[pixel], pixels.y[pixel]
+    cos, sin = load(pixels.cos, first_view, ROWS), load(pixels.sin, first_view, ROWS)
+    across = cos * x + sin * y
+    depth = cos * y - sin * x + pixels.source_to_center
+    if pixels.detector == PARALLEL:
+        place, scale = across, zeros(pixels.x, ROWS) + 1
+    elif pixels.detector == FLAT:
+        nearness = 1 / depth
+        place, scale = across * nearness, nearness * nearness
+    else:
+        # The series converges for the tangent of half the fan angle, however wide the fan.
+        squared_distance = across * across + depth * depth
+        tangent = across / (sqrt(squared_distance) + depth)
+        series = zeros(pixels.x, ROWS)
+        for coefficient in pixels.arctangent:
+            series = series * (tangent * tangent) + coefficient
+        place, scale = 2 * tangent * series, 1 / squared_distance
+    return place * pixels.scale + pixels.centre, 1.0, scale
+
+
+footprint = by_table_type({Rays: _ray_footprint, Pixels: _pixel_footprint})

@@ -1,0 +1,54 @@
+"""The geometry that kernels read, as named tuples of arrays and numbers.
+
+Projection and FBP's backprojection are one operation. Each *element* of the result (a ray; a
+pixel) sums, over the rows of a *table* (the image; the sinogram), that row's samples around a
+position. `Rays` and `Pixels` say where. The torch path reads the same tuples, holding tensors.
+"""
+
+from typing import Any, NamedTuple
+
+Array = Any  # a tensor, or its numpy view inside a kernel
+
+BAND = 16  # table rows that are handled at once
+MARGIN = 2  # zeros on both sides of a packed table's rows
+LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between both sides
+LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
+
+PARALLEL, FLAT, ARC = range(3)
+
+
+class Rays(NamedTuple):
+    """Rays that cross an image's rows steeply: at column origin + slope * (row - middle)."""
+
+    target: Array  # flat index of each ray in the sinogram
+    origin: Array
+    slope: Array
+    length: Array  # mm of the ray in each row
+    middle: float
+    siddon: bool
+
+
+class Pixels(NamedTuple):
+    """Pixels, each seen in every view at channel centre + scale * (its place in the fan)."""
+
+    target: Array  # flat index of each pixel in the image
+    x: Array
+    y: Array
+    cos: Array  # of the view angles, padded to whole bands
+    sin: Array
+    arctangent: Array  # Taylor coefficients of atan(z) / z in z^2, the highest first
+    detector: int
+    source_to_center: float
+    scale: float
+    centre: float
+
+
+class Layout(NamedTuple):
+    """Lane k of packed[row, column] holds flat[starts[row, k] + steps[k] * column].
+
+    A start of -1 leaves that lane of the row empty.
+    """
+
+    starts: Array
+    steps: Array
+    columns: int

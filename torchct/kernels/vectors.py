@@ -1,0 +1,225 @@
+"""Fixed-width SIMD vectors for numba, as LLVM's portable vector type.
+
+Vectors take + - * / < > with each other and with numbers; a number adopts the
+vector's element type. A width is passed as a tuple of that length, which numba knows at compile
+time. LLVM splits vectors that are wider than the processor's.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector = Any  # what the functions below return inside a kernel
+Width = tuple[int, ...]
+
+
+def width_of(count: int) -> Width:
+    return (0,) * count
+
+
+class VectorType(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype} x {count})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(picks)), list(picks))
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _operands(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+    """The values as vectors, with each number repeated across the width."""
+    vector = _first_vector(*kinds)
+    empty = context.get_value_type(vector)(ir.Undefined)
+
+    def repeated(kind: Any, value: Any) -> Any:
+        element = context.cast(builder, value, kind, vector.dtype)
+        first = builder.insert_element(empty, element, cgutils.int32_t(0))
+        return _shuffle(builder, first, first, [0] * vector.count)
+
+    return [v if k == vector else repeated(k, v) for k, v in zip(kinds, values, strict=True)]
+
+
+def _first_vector(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
+
+
+def _define_operator(symbol: Any, emit: Callable[..., Any], compares: bool = False) -> None:
+    @type_callable(symbol)
+    def declare(context: Any) -> Callable[..., Any]:
+        def result_type(left: Any, right: Any) -> Any:
+            vector = _first_vector(left, right)
+            return VectorType(types.boolean, vector.count) if vector and compares else vector
+
+        return result_type
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *_operands(context, builder, signature.args, args))
+
+    for kinds in (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType):
+        lower_builtin(symbol, *kinds)(lower)
+
+
+def _arithmetic(real: str, whole: str) -> Callable[..., Any]:
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        if isinstance(left.type.element, ir.IntType):
+            return getattr(builder, whole)(left, right)
+        return getattr(builder, real)(left, right, flags=["contract"])
+
+    return emit
+
+
+for _symbols, _emit in [
+    ((operator.add, operator.iadd), _arithmetic("fadd", "add")),
+    ((operator.sub, operator.isub), _arithmetic("fsub", "sub")),
+    ((operator.mul, operator.imul), _arithmetic("fmul", "mul")),
+    ((operator.truediv,), _arithmetic("fdiv", "sdiv")),
+]:
+    for _symbol in _symbols:
+        _define_operator(_symbol, _emit)
+_define_operator(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+_define_operator(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+
+
+def _llvm_function(name: str) -> Any:
+    @intrinsic
+    def call(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = ir.FunctionType(args[0].type, [args[0].type])
+            full_name = f"llvm.{name}.v{vector.count}f{vector.dtype.bitwidth}"
+            function = cgutils.get_or_insert_function(builder.module, kind, full_name)
+            return builder.call(function, args)
+
+        return vector(vector), emit
+
+    return call
+
+
+def _extreme(comparison: str) -> Any:
+    @intrinsic
+    def choose(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a, b = _operands(context, builder, signature.args, args)
+            return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+        return _first_vector(left, right)(left, right), emit
+
+    return choose
+
+
+floor, sqrt, absolute = (_llvm_function(name) for name in ("floor", "sqrt", "fabs"))
+minimum, maximum = _extreme("<"), _extreme(">")
+
+
+@intrinsic
+def any_of(typing: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(mask.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), emit
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = args[0].type.element
+        kind = ir.FunctionType(element, [element, args[0].type])
+        name = f"llvm.vector.reduce.fadd.v{vector.count}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [element(-0.0), args[0]], fastmath=("reassoc",))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def to_int32(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fptosi(args[0], context.get_value_type(signature.return_type))
+
+    return VectorType(types.int32, vector.count)(vector), emit
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    """Where `vector` lies in the contiguous array args[0], at flat index args[1]."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    if context.enable_boundscheck:
+        for end in index, builder.add(index, index.type(vector.count - 1)):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    start = builder.gep(array.data, [index], inbounds=True)
+    return builder.bitcast(start, context.get_value_type(vector).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """array.flat[index : index + len(width)]"""
+    vector = VectorType(array.dtype, width.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+    return (vector(array, index, width), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """array.flat[index : index + len(vector)] = vector"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+
+    fits = array.layout == "C" and array.dtype == vector.dtype
+    return (types.void(array, index, vector), emit) if fits else None
+
+
+@intrinsic
+def zeros(typing: Any, array: Any, width: Any) -> Any:
+    """Zeros of the array's element type."""
+    vector = VectorType(array.dtype, width.count)
+    return vector(array, width), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def ramp(typing: Any, array: Any, width: Any) -> Any:
+    """0, 1, 2, ... of the array's element type."""
+    vector = VectorType(array.dtype, width.count)
+    steps = list(range(width.count))
+    return vector(array, width), lambda context, *_: context.get_value_type(vector)(steps)
+
+
+def _rearrangement(picks: Callable[[int, int], Sequence[int]]) -> Any:
+    """An intrinsic that picks from (first, second), by rule from the two widths."""
+
+    @intrinsic
+    def rearrange(typing: Any, first: Any, second: Any) -> Any:
+        chosen = picks(first.count, second.count)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _shuffle(builder, args[0], args[second == first], chosen)
+
+        return VectorType(first.dtype, len(chosen))(first, second), emit
+
+    return rearrange
+
+
+# interleave(ab, cd) = acbd; join(ab, cd) = abcd
+interleave = _rearrangement(lambda n, _: [i // 2 + i % 2 * n for i in range(2 * n)])
+join = _rearrangement(lambda n, _: range(2 * n))
+# With a width of 2: stretch(ab) = aabb; head(abcd) = ab; tail(abcd) = cd
+stretch = _rearrangement(lambda n, width: [i // width for i in range(n * width)])
+head = _rearrangement(lambda n, width: range(width))
+tail = _rearrangement(lambda n, width: range(n - width, n))

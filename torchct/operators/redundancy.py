@@ -1,0 +1,62 @@
+"""FBP's weight for each ray, such that every line through the field counts once."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.coverage import Coverage
+from torchct.geometry.scans import FanBeam, Scan
+
+
+def ray_weights(scan: Scan) -> Tensor:
+    """The angle that each view stands for, shared among the rays of one line: (views, channels)."""
+    coverage = _coverage(scan)
+    if scan.full_circle:
+        return coverage.widths[:, None] * _share_across_detector(scan)
+    if isinstance(scan, FanBeam):
+        return coverage.widths[:, None] * _parker(coverage, scan._fan(scan.channel_positions())[0])
+    return coverage.widths[:, None].expand(scan.shape)
+
+
+def field_radius(scan: Scan) -> float:
+    """Within this distance of the axis (mm), a complete scan has measured every line."""
+    reach = scan._reach()
+    return (reach.max() if scan.full_circle else reach.min()).item()
+
+
+def missing_arc(scan: Scan) -> float:
+    """How many radians the scan falls short of pi plus the fan angle, beyond one view's width."""
+    coverage = _coverage(scan)
+    fan = 2 * scan._fan(scan.channel_positions())[0].abs().max().item()
+    shortfall = math.pi + fan - coverage.arc
+    return shortfall if shortfall > coverage.widths.median() else 0.0
+
+
+def _coverage(scan: Scan) -> Coverage:
+    # Opposite parallel views hold the same lines.
+    folds = not scan.full_circle and not isinstance(scan, FanBeam)
+    return Coverage.of(scan.angles, math.pi if folds else math.tau)
+
+
+def _rise(t: Tensor) -> Tensor:
+    """Smoothly from 0 at t <= 0 to 1 at t >= 1, with rise(t) + rise(1 - t) = 1."""
+    return torch.sin(t.clamp(0, 1) * math.pi / 2) ** 2
+
+
+def _share_across_detector(scan: Scan) -> Tensor:
+    """One half, except towards the ends of an offset detector, whose long side is seen once."""
+    position = scan.channel_positions() * math.copysign(1, scan.offset)
+    short, long = scan._edges().abs().sort().values.tolist()
+    transition = min(short, long - short)
+    if transition == 0:
+        return torch.full_like(position, 0.5)
+    return 0.5 + 0.5 * position.sign() * _rise((position.abs() - short) / transition + 1)
+
+
+def _parker(coverage: Coverage, fan_angle: Tensor) -> Tensor:
+    """Parker's weights, widened to use all the arc. Ray (b, g) recurs as (b + pi - 2 g, -g)."""
+    position, excess = coverage.positions[:, None], coverage.arc - math.pi
+    seen_again = (excess + 2 * fan_angle).clamp(min=1e-12)
+    seen_before = (excess - 2 * fan_angle).clamp(min=1e-12)
+    return _rise(position / seen_again) * _rise((coverage.arc - position) / seen_before)

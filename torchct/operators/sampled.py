@@ -1,0 +1,117 @@
+"""Maps that sample a table (see `kernels.tables`), run by the compiled kernels."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct.kernels.tables import BAND, MARGIN, Layout, Pixels, Rays
+from torchct.kernels.threads import in_parallel
+
+_MOST_LANES = 16
+
+
+class Pass(NamedTuple):
+    """Elements, and the way round in which they read the table."""
+
+    elements: Rays | Pixels
+    layout: Layout
+    transposed: bool = False
+
+
+@dataclass(frozen=True)
+class SampledMap:
+    """A linear map from a table to values, as a sum of passes."""
+
+    table_shape: tuple[int, int]
+    values_shape: tuple[int, int]
+    values_layout: Layout
+    passes: list[Pass]
+
+
+def placed(table: Any, dtype: torch.dtype, device: torch.device) -> Any:
+    """A `Rays` or `Pixels` with its tensors on a device, and the real ones in a dtype."""
+
+    def place(field: Any) -> Any:
+        if not isinstance(field, Tensor):
+            return field
+        return field.to(device, dtype if field.is_floating_point() else torch.int32).contiguous()
+
+    return type(table)(*map(place, table))
+
+
+def as_arrays(table: Any) -> Any:
+    return type(table)(*(f.numpy() if isinstance(f, Tensor) else f for f in table))
+
+
+def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
+    """Apply the map. Symmetries fill the lanes first, and the batch fills what is left."""
+    result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    tables, values = (result, stack) if adjoint else (stack, result)
+    together = _MOST_LANES // len(plan.values_layout.steps)
+    for table_group, values_group in zip(
+        tables.split(together), values.split(together), strict=True
+    ):
+        packed_values = _Packed(values_group, plan.values_layout, margin=0)
+        if adjoint:
+            packed_values.read()
+        for elements, layout, _ in plan.passes:
+            packed_table = _Packed(table_group, layout, MARGIN)
+            if not adjoint:
+                packed_table.read()
+            _sample(packed_table.array, packed_values.array, as_arrays(elements), adjoint)
+            if adjoint:
+                packed_table.add_back()
+        if not adjoint:
+            packed_values.add_back()
+    return result
+
+
+class _Packed:
+    """A (rows, columns, lanes) buffer for a few items, each in all the layout's orientations."""
+
+    def __init__(self, items: Tensor, layout: Layout, margin: int) -> None:
+        slots = np.arange(1 << (len(items) - 1).bit_length())[:, None]
+        starts = layout.starts[:, None, :]
+        starts = np.where(
+            (starts >= 0) & (slots < len(items)), starts + slots * items[0].numel(), -1
+        ).reshape(len(starts), -1)
+        self.layout = Layout(
+            np.ascontiguousarray(starts), np.tile(layout.steps, len(slots)), layout.columns
+        )
+        self.flat, self.margin = items.view(-1).numpy(), margin
+        rows, lanes = starts.shape
+        # torch aligns its memory to cache lines, which numpy does not.
+        self.array = items.new_zeros(
+            rows + -rows % BAND, layout.columns + 2 * margin, lanes
+        ).numpy()
+
+    def read(self) -> None:
+        from torchct.kernels.lanes import pack
+
+        in_parallel(
+            lambda first, last: pack(self.flat, self.array, self.layout, self.margin, first, last),
+            len(self.layout.starts),
+            self.array.size,
+        )
+
+    def add_back(self) -> None:
+        from torchct.kernels.lanes import unpack
+
+        unpack(self.flat, self.array, self.layout, self.margin)
+
+
+def _sample(table: np.ndarray, values: np.ndarray, elements: Rays | Pixels, spread: bool) -> None:
+    """Threads share out what is written, so the result does not depend on their number."""
+    from torchct.kernels.sampling import new_queue, sample
+    from torchct.kernels.vectors import width_of
+
+    count, bands, lanes = len(elements.target), len(table) // BAND, width_of(table.shape[-1])
+
+    def job(first: int, last: int) -> None:
+        ranges = ((0, count), (first, last)) if spread else ((first, last), (0, bands))
+        sample(table, values, elements, *ranges, spread, new_queue(table.dtype), lanes)
+
+    in_parallel(job, bands if spread else count, count * len(table))
