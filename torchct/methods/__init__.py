@@ -1,0 +1,1 @@
+"""The papers' methods, each a short composition of operator, objective and solver."""

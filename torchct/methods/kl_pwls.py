@@ -1,0 +1,78 @@
+"""KL-PWLS across views."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchct._checks import count, real_tensor, working_dtype
+from torchct._parameters import Setting, can_inspect, check_finite, item_or_map, like, register
+from torchct.kernels.tables import LEAST_WEIGHT
+from torchct.methods.karhunen_loeve import Windows, restore_components
+from torchct.methods.kl_compiled import CompiledKL
+from torchct.noise.models import ExponentialNoise
+from torchct.solvers.tridiagonal import solve_tridiagonal
+
+# Beyond this multiple of the mean weight a penalty has flattened its component, and float64 would
+# begin to lose the weights beside it.
+_STRONGEST = 1e10
+
+
+class KLPWLS(nn.Module):
+    """Restore a sinogram in the principal components of each view and its neighbours.
+
+    Wang et al. (2006), section 2.4. Component l, with eigenvalue d_l and weights w_l, minimises
+
+        sum_i w_li (y_li - q_li)^2 + (beta / d_l) sum_i (q_l,i+1 - q_li)^2
+
+    along the channels i. Maps line integrals (..., views, channels) to the same.
+
+    Args:
+        noise: gives the weights, from a 3 x 3 mean of the data.
+        beta: the penalty's strength: a number, one a batch item, or a map over the sinogram.
+        window: how many views are transformed together; odd.
+        wrap: whether the last view neighbours the first. Pass `scan.full_circle`.
+    """
+
+    beta: Setting
+
+    def __init__(
+        self, noise: ExponentialNoise, beta: Setting = 3000.0, window: int = 3, wrap: bool = True
+    ) -> None:
+        super().__init__()
+        self.noise, self.window, self.wrap = noise, count("window", window), wrap
+        if window % 2 == 0:
+            raise ValueError(f"window must be odd (2 n + 1 views), not {window}.")
+        register(self, "beta", beta, may_be_zero=True)
+
+    def forward(self, y: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Restore y. `weights`, if given, replace those from the noise model."""
+        y = real_tensor("The sinogram", y, ("views", "channels"))
+        check_finite("The sinogram", y)
+        if y.shape[-2] < self.window:
+            raise ValueError(f"A window of {self.window} needs as many views, not {y.shape[-2]}.")
+        data = y.to(working_dtype(y.dtype))
+        if weights is None:
+            weights = self.noise.weights(data, self.wrap)
+        weights = like("weights", weights, data, may_be_zero=True).expand_as(data)
+        beta = torch.atleast_2d(item_or_map("beta", self.beta, data))
+        if beta.shape[-1] > 1:
+            beta = (beta[..., 1:] + beta[..., :-1]) / 2
+
+        windows = Windows(y.shape[-2], self.window, self.wrap, y.device)
+        if not can_inspect(data) or data.numel() == 0:
+            return _restore(data, weights, beta, windows).to(y.dtype)
+        beta = beta.expand(*y.shape[:-1], y.shape[-1] - 1)
+        stacks = (t[None].flatten(0, -3) for t in (data, weights, beta))
+        return CompiledKL.apply(*stacks, windows, _restore).view(y.shape).to(y.dtype)
+
+
+def _restore(y: Tensor, weights: Tensor, beta: Tensor, windows: Windows) -> Tensor:
+    def smooth(components: Tensor, weights: Tensor, eigenvalues: Tensor) -> Tensor:
+        weights = weights.double() + LEAST_WEIGHT
+        strongest = _STRONGEST * weights.mean(-1, keepdim=True)
+        coupling = -(beta[..., None, :] / eigenvalues).minimum(strongest)
+        coupling = coupling.expand(*components.shape[:-1], components.shape[-1] - 1)
+        diagonal = weights - pad(coupling, (1, 0)) - pad(coupling, (0, 1))
+        return solve_tridiagonal(coupling, diagonal, coupling, weights * components).to(y.dtype)
+
+    return restore_components(y, weights, windows, smooth)

@@ -1,0 +1,1 @@
+"""Variance models, sampling and calibration."""

@@ -1,0 +1,62 @@
+"""The variance of a line integral as a function of its mean."""
+
+import torch
+from torch import Tensor, nn
+
+from torchct._checks import real_tensor, working_dtype
+from torchct._parameters import Setting, like, register
+
+# exp() of more than this would leave float32 no room for the arithmetic that follows.
+_LARGEST_EXPONENT = 50.0
+
+
+class ExponentialNoise(nn.Module):
+    """Independent Gaussian noise of variance f * exp(p / eta) about a line integral p.
+
+    Wang et al. (2006), equation 1. For physical line integrals eta is 1, and f is one over the
+    photons that reach a channel through air.
+
+    Args:
+        f: a number, one value a channel, or any tensor that broadcasts to the sinograms.
+        eta: the line integral over which the variance grows by a factor e.
+    """
+
+    f: Setting
+    eta: Setting
+
+    def __init__(self, f: Setting, eta: Setting = 1.0) -> None:
+        super().__init__()
+        register(self, "f", f)
+        register(self, "eta", eta)
+
+    def variance(self, p: Tensor) -> Tensor:
+        """The variance at mean line integrals p, (..., views, channels)."""
+        p = real_tensor("p", p)
+        exact = p.to(working_dtype(p.dtype))
+        exponent = (exact / like("eta", self.eta, exact)).clamp(
+            -_LARGEST_EXPONENT, _LARGEST_EXPONENT
+        )
+        return (like("f", self.f, exact) * exponent.exp()).to(p.dtype)
+
+    def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """p + sqrt(variance(p)) * z with z standard normal; differentiable in p, f and eta."""
+        deviation = self.variance(p).sqrt()
+        z = torch.randn(p.shape, generator=generator, dtype=deviation.dtype, device=p.device)
+        return p + deviation * z
+
+    def weights(self, y: Tensor, wrap: bool = True) -> Tensor:
+        """1 / variance at the 3 x 3 mean of a measured sinogram y, (..., views, channels).
+
+        `wrap` says that the views go round a full circle.
+        """
+        y = real_tensor("The sinogram", y, ("views", "channels"))
+        return self.variance(local_mean(y, wrap)).reciprocal()
+
+
+def local_mean(y: Tensor, wrap: bool) -> Tensor:
+    """The 3 x 3 mean. Edge samples stand in for those beyond them, unless the views wrap."""
+    first, last = y[..., :1, :], y[..., -1:, :]
+    y = torch.cat([last, y, first] if wrap else [first, y, last], -2)
+    y = (y[..., :-2, :] + y[..., 1:-1, :]).add_(y[..., 2:, :])
+    y = torch.cat([y[..., :1], y, y[..., -1:]], -1)
+    return (y[..., :-2] + y[..., 1:-1]).add_(y[..., 2:]).div_(9)
