@@ -1,0 +1,3 @@
+_target_: torchct.FBP
+window: ${fbp.window}
+cutoff: ${fbp.cutoff}

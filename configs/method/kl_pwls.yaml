@@ -1,0 +1,3 @@
+_target_: torchct.KLPWLS
+beta: 3000.0
+window: 3            # views that are transformed together

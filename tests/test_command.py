@@ -1,0 +1,102 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+from support import SMALL, disc, within
+
+import torchct as ct
+
+FLAT = (
+    "geometry.channel_pitch=2",
+    "geometry.source_to_center=200",
+    "geometry.source_to_detector=400",
+    "geometry.detector=flat",
+    "grid.shape=32",
+    "grid.spacing=2",
+)
+
+
+def metrics(folder):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def save_disc(path, scan=None):
+    y = disc(20.0, (5.0, 0.0)).sinogram(scan or ct.FanBeam(90, 80, 2.0, 200.0, 400.0, "flat"))
+    np.save(path, ct.ExponentialNoise(1e-6).sample(y).numpy())
+
+
+def disc_value(folder):
+    image = np.load(Path(folder) / "image.npy")
+    return image[within(ct.Grid((32, 32), 2.0), 15.0, (5.0, 0.0))].mean()
+
+
+def test_the_default_run_restores_a_phantom(command):
+    status, text = command()
+    (folder,) = Path("outputs").iterdir()
+    image = np.load(folder / "image.npy")
+    assert status == 0 and str(folder / "report.png") in text
+    assert image.shape == (512, 512) and image.dtype == np.float32
+    assert metrics(folder)["rmse_hu"] < 0.4 * metrics(folder)["fbp_rmse_hu"]
+    assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
+    assert OmegaConf.load(folder / "config.yaml").dose.photons == 5e4
+
+
+@pytest.mark.parametrize("name", ["a scan, é=1 (${x}).npy", "it's.npy"])
+def test_a_sinogram_takes_its_geometry_from_the_config_under_any_path(command, name):
+    save_disc(name)
+    assert command(f"input={name}", "output=dé jà,vu=1", *FLAT)[0] == 0
+    assert disc_value("dé jà,vu=1") == pytest.approx(0.02, rel=0.01)
+
+
+def test_a_parallel_sinogram_over_a_stated_arc(command):
+    save_disc("y.npy", ct.ParallelBeam(torch.arange(90) * torch.pi / 45, 80))
+    geometry = "geometry=parallel", "geometry.channel_pitch=1", "geometry.arc_degrees=360"
+    assert command("input=y.npy", "output=out", "method=fbp", *geometry, *FLAT[-2:])[0] == 0
+    assert disc_value("out") == pytest.approx(0.02, rel=0.01)
+
+
+def test_a_sweep_keeps_each_job_and_the_same_noise(command):
+    status, _ = command("-m", "method.beta=30,-1,300", "output=out", *SMALL)
+    first, last = metrics("out/0"), metrics("out/2")
+    assert status != 0 and (first["beta"], last["beta"]) == (30, 300)
+    assert first["fbp_rmse_hu"] == last["fbp_rmse_hu"] and first["rmse_hu"] != last["rmse_hu"]
+
+
+def test_a_result_is_replaced_only_when_asked(command):
+    Path("out").mkdir()
+    Path("out/image.npy").write_text("earlier")
+    status, text = command("output=out", *SMALL)
+    assert status != 0 and "overwrite=true" in text
+    assert Path("out/image.npy").read_text() == "earlier"
+    assert command("output=out", "overwrite=true", *SMALL)[0] == 0
+    assert np.load("out/image.npy").shape == (48, 48)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["input=absent.mat"], "no file absent.mat"),
+        (["input=cut.npy"], "Cannot read cut.npy"),
+        (["input=line.npy"], "shape (5,)"),
+        (["input=nan.npy", *FLAT], "NaN"),
+        (["input=y.npy"], "geometry.channel_pitch"),
+        (["input=y.npy", "geometry=ge"], "888 channels"),
+        (["geometry.source_to_detector=100"], "from the source"),
+        (["grid.spacing=10"], "source"),
+        (["method.beta=soft", *SMALL], "beta"),
+        (["method.bta=3"], "method.bta"),
+        (["dose.photons=0", *SMALL], "photons"),
+        (["phantom=cat"], "shoulder"),
+    ],
+)
+def test_bad_input_gets_a_short_message_and_writes_nothing(command, arguments, cause):
+    save_disc("y.npy")
+    np.save("line.npy", np.ones(5))
+    np.save("nan.npy", np.full((90, 80), np.nan))
+    Path("cut.npy").write_bytes(Path("y.npy").read_bytes()[:999])
+    status, text = command(*arguments, "output=out")
+    assert status != 0 and cause in text and "Traceback" not in text
+    assert not Path("out").exists()

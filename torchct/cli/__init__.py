@@ -1,0 +1,1 @@
+"""The `torchct` command. The library never imports it."""
