@@ -2,7 +2,8 @@ defaults:
   - _self_
   - method: kl_pwls
   - geometry: auto
-  - override hydra/job_logging: none
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
 
 input: null          # a sinogram to reconstruct, or an image to simulate a scan from
 phantom: shoulder    # scanned when there is no input: shoulder, shepp_logan or qa_cylinder

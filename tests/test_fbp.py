@@ -51,7 +51,7 @@ def test_scale_at_any_magnification(magnification):
     ],
 )
 def test_windows_keep_the_scale_and_have_their_gain_at_half_the_cutoff(window, gain):
-    assert unevenness(BEAMS["arc"], window=window, cutoff=0.8) < 0.01
+    assert unevenness(BEAMS["arc"], window=window) < 0.01
     scan, grid = ct.ParallelBeam([0.0], 401), ct.Grid((1, 1), 1.0)
     wave = torch.cos(0.3 * math.pi * scan.channel_positions())[None]
     ramp = math.pi * 0.15

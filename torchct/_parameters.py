@@ -46,9 +46,9 @@ def check_positive(name: str, value: Setting, *, may_be_zero: bool = False) -> N
 
 
 def check_finite(name: str, value: Tensor) -> None:
-    if can_inspect(value) and not value.detach().sum().isfinite():
-        if bad := int(value.isfinite().logical_not().sum()):
-            raise ValueError(f"{name} holds {bad} NaN or infinite values. Replace them first.")
+    suspect = can_inspect(value) and not value.detach().sum().isfinite()
+    if suspect and (bad := int(value.isfinite().logical_not().sum())):
+        raise ValueError(f"{name} holds {bad} NaN or infinite values. Replace them first.")
 
 
 def like(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False) -> Tensor:
