@@ -16,6 +16,8 @@ import torchct as ct
 OPERATORS = {
     "joseph": lambda *geometry, **options: ct.Projector(*geometry, "joseph", **options),
     "siddon": lambda *geometry, **options: ct.Projector(*geometry, "siddon", **options),
+    "strip": lambda *geometry, **options: ct.Projector(*geometry, "strip", **options),
+    "area-fbp": lambda *geometry, **options: ct.FBP(*geometry, interpolation="area", **options),
     "fbp": lambda *geometry, **options: ct.FBP(*geometry, "hann", 0.9, **options),
 }
 

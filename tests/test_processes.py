@@ -64,6 +64,7 @@ def test_training_with_ever_new_operators_holds_no_more_memory():
             x = torch.rand(TINY_GRID.shape, requires_grad=True)
             ct.FBP(scan, TINY_GRID)(ct.Projector(scan, TINY_GRID)(x)).sum().backward()
         gc.collect()
+        sys._clear_type_cache()  # it keeps up to 4096 attribute names alive
         return tracemalloc.get_traced_memory()[0]
 
     train(range(950))

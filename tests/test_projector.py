@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchct as ct
 
-MODELS = ["joseph", "siddon"]
+MODELS = ["joseph", "siddon", "strip"]
 BEAMS = {
     "arc": ct.FanBeam(36, 150, 1.7, 300.0, 500.0, "arc", offset=1.25),
     "flat": ct.FanBeam(36, 151, 1.7, 300.0, 500.0, "flat"),
@@ -33,7 +33,7 @@ def test_siddon_agrees_with_astra(beam):
     assert relative_error(A.T(y), astra.create_backprojection(y.numpy(), peer)[1]) < 1e-3
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ["joseph", "siddon"])
 @pytest.mark.parametrize("beam", BEAMS)
 def test_finer_grids_approach_the_analytic_sinogram(beam, model):
     phantom, scan = ct.phantoms.shepp_logan(128.0), BEAMS[beam]
@@ -89,3 +89,23 @@ def test_phantoms_are_physical_and_keep_their_mass_in_every_view(name):
     mass = phantom.sinogram(ct.ParallelBeam(5, 2000, 0.25)).sum(1) * 0.25
     assert image.min() > -1e-9
     assert_close(mass, (image.sum() * 3.4**2).expand(5), rtol=5e-3, atol=0)
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+def test_a_strip_is_the_mean_of_the_lines_across_it(beam):
+    scan, grid, x = BEAMS[beam], ct.Grid((40, 50), 0.6), rand(40, 50)
+    finer = {"channels": 64 * scan.channels, "channel_pitch": scan.channel_pitch / 64}
+    lines = ct.Projector(
+        dataclasses.replace(scan, offset=64 * scan.offset, **finer), grid, "siddon"
+    )
+    mean = lines(x).unflatten(-1, (-1, 64)).mean(-1)
+    assert relative_error(ct.Projector(scan, grid, "strip")(x), mean) < 3e-4
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+def test_area_weighting_is_the_mean_over_each_pixel(beam):
+    scan = dataclasses.replace(BEAMS[beam], angles=180)
+    y = ct.phantoms.shepp_logan(100.0).sinogram(scan)
+    coarse = ct.FBP(scan, ct.Grid((20, 20), 4.0), interpolation="area")(y)
+    fine = ct.FBP(scan, ct.Grid((320, 320), 0.25), interpolation="area")(y)
+    assert relative_error(coarse, fine.view(20, 16, 20, 16).mean((1, 3))) < 2e-3

@@ -52,3 +52,7 @@ def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision is too coarse to accumulate in."""
     return torch.promote_types(dtype, torch.float32)
+
+
+def result_dtype(data: Tensor) -> torch.dtype:
+    return data.dtype if data.is_floating_point() else torch.float32

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import finite_number, real_tensor
+from torchct._checks import finite_number, real_tensor, working_dtype
 
 Setting = float | Tensor
 
@@ -48,7 +48,28 @@ def check_positive(name: str, value: Setting, *, may_be_zero: bool = False) -> N
 def check_finite(name: str, value: Tensor) -> None:
     suspect = can_inspect(value) and not value.detach().sum().isfinite()
     if suspect and (bad := int(value.isfinite().logical_not().sum())):
-        raise ValueError(f"{name} holds {bad} NaN or infinite values. Replace them first.")
+        raise ValueError(
+            f"{name} holds {bad} NaN or infinite values. Replace them, or give them weight 0."
+        )
+
+
+def measurement(name: str, y: Tensor, *, finite: bool = True) -> Tensor:
+    """Data (..., views, channels) in a dtype that is fit to compute in."""
+    y = real_tensor(name, y, ("views", "channels"))
+    if finite:
+        check_finite(name, y)
+    return y.to(working_dtype(y.dtype))
+
+
+def weights_for(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
+    """y and its weights (default 1). Samples of weight 0 may hold anything, even NaN."""
+    if isinstance(weights, Tensor):
+        weights = weights.to(y.dtype)
+    weights = like("weights", 1.0 if weights is None else weights, y, may_be_zero=True)
+    if not can_inspect(y) or not y.detach().sum().isfinite():
+        y = torch.where((weights == 0) & ~y.isfinite(), 0, y)
+        check_finite("The data", y)
+    return y, weights.expand_as(y)
 
 
 def like(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False) -> Tensor:

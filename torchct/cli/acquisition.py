@@ -1,7 +1,6 @@
 """The scan that a run starts from: measured, or simulated from an image or a phantom."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -40,9 +39,10 @@ class Acquisition:
     known_noise: ExponentialNoise | None
     truth: Tensor | None = None  # on the grid, if simulated
 
-    @cached_property
+    @property
     def noise(self) -> ExponentialNoise:
-        return self.known_noise or noise_from_air(self.sinogram)
+        self.known_noise = self.known_noise or noise_from_air(self.sinogram)
+        return self.known_noise
 
 
 def acquire(config: DictConfig) -> Acquisition:

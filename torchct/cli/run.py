@@ -72,7 +72,7 @@ def _measure(
     acquisition: Acquisition, image: Tensor, baseline: Tensor, water: float
 ) -> dict[str, Any]:
     metrics: dict[str, Any] = {"shape": list(image.shape), "spacing_mm": acquisition.grid.spacing}
-    if (noise := vars(acquisition).get("noise")) is not None:
+    if (noise := acquisition.known_noise) is not None:
         metrics["noise_f"] = torch.as_tensor(noise.f, dtype=torch.float64).min().item()
         metrics["noise_eta"] = float(noise.eta)
     if acquisition.truth is not None and (acquisition.truth > water / 2).any():

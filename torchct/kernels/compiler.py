@@ -36,6 +36,18 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def viewer(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that returns part of an array, which numba allows only with its runtime on."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS | {"_nrt": True})(
+        function
+    )
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that is too long to repeat at each call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def summation(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper whose sums may be taken in any order, which lets its loops vectorise."""
     return numba.njit(**_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)

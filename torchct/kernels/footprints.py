@@ -1,9 +1,10 @@
 """Where an element meets each row of a band of the table, and with what weights."""
 
 from torchct.kernels.compiler import by_table_type, helper
-from torchct.kernels.tables import BAND, FLAT, LEAST_SLOPE, PARALLEL, Pixels, Rays
+from torchct.kernels.tables import BAND, FLAT, LEAST_SLOPE, LEAST_WIDTH, PARALLEL, Pixels, Rays
 from torchct.kernels.vectors import (
     Vector,
+    absolute,
     load,
     maximum,
     minimum,
@@ -20,6 +21,22 @@ ROWS = width_of(BAND)
 def overlap(distance: Vector, sharpness: float) -> Vector:
     """The share of a box, 1 / sharpness wide, in a cell whose centre is `distance` away."""
     return minimum(maximum((0.5 - distance) * sharpness + 0.5, 0), 1)
+
+
+@helper
+def _soft_ramp(place: Vector, width: Vector, half_inverse: Vector) -> Vector:
+    inside = minimum(maximum(place + 0.5 * width, 0), width)
+    return inside * inside * half_inverse + maximum(place - 0.5 * width, 0)
+
+
+@helper
+def share_below(place: Vector, a: Vector, b: Vector) -> Vector:
+    """The share below `place` of a centred trapezoid: two boxes, a and b wide, convolved."""
+    narrow, wide = maximum(minimum(a, b), LEAST_WIDTH), maximum(a, b)
+    reach, half_inverse = 0.5 * (narrow + wide), 0.5 / narrow
+    place = minimum(maximum(place, 0 - reach), reach)
+    rising = _soft_ramp(place + 0.5 * wide, narrow, half_inverse)
+    return (rising - _soft_ramp(place - 0.5 * wide, narrow, half_inverse)) * (1 / wide)
 
 
 def _ray_footprint(rays: Rays, ray: int, first_row: int) -> tuple[Vector, float, Vector]:
@@ -50,4 +67,24 @@ def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vecto
     return place * pixels.scale + pixels.centre, 1.0, scale
 
 
+def _strip_boxes(rays: Rays, ray: int, first_row: int, scale: Vector) -> tuple[Vector, Vector]:
+    row = ramp(rays.slope, ROWS) + (first_row - rays.middle)
+    width = maximum(row * rays.widening[ray] + rays.width[ray], LEAST_WIDTH)
+    return zeros(rays.slope, ROWS) + abs(rays.slope[ray]), width
+
+
+def _pixel_boxes(
+    pixels: Pixels, pixel: int, first_view: int, scale: Vector
+) -> tuple[Vector, Vector]:
+    cos, sin = load(pixels.cos, first_view, ROWS), load(pixels.sin, first_view, ROWS)
+    if pixels.detector != PARALLEL:  # the vector from the source instead
+        cos = cos * pixels.source_to_center + pixels.y[pixel]
+        sin = sin * pixels.source_to_center - pixels.x[pixel]
+    magnified = scale * (pixels.side * pixels.scale)
+    return absolute(cos) * magnified, absolute(sin) * magnified
+
+
+# The position in each row, the sharpness of `overlap` there, and the weight to share out.
 footprint = by_table_type({Rays: _ray_footprint, Pixels: _pixel_footprint})
+# The widths for `share_below`, where elements are strips or squares instead of lines or points.
+boxes = by_table_type({Rays: _strip_boxes, Pixels: _pixel_boxes})

@@ -8,7 +8,7 @@ queue, so each is the other's exact adjoint.
 import numpy as np
 
 from torchct.kernels.compiler import helper, kernel
-from torchct.kernels.footprints import ROWS, footprint, overlap
+from torchct.kernels.footprints import ROWS, boxes, footprint, overlap, share_below
 from torchct.kernels.tables import BAND, MARGIN, Array, Pixels, Rays
 from torchct.kernels.vectors import (
     Vector,
@@ -31,14 +31,15 @@ from torchct.kernels.vectors import (
     zeros,
 )
 
-QUEUE = 32  # elements
+QUEUE = 32  # entries, each a tap in every row of the band
 _PAIR = width_of(2)
 
 
-def new_queue(dtype: np.dtype) -> tuple[Array, ...]:
-    """For each queued element: its target, its taps' offsets in the band, and their weights."""
-    offsets = np.empty((QUEUE, BAND), np.int32)
-    return np.empty(QUEUE, np.int64), offsets, np.empty((QUEUE, BAND, 2), dtype)
+def new_queue(table: Array) -> tuple[Array, ...]:
+    """For each entry: its target, its taps' offsets in the band, and their weights."""
+    entries = QUEUE + table.shape[1] // 2 + 1  # the last element may be as wide as the table
+    offsets = np.empty((entries, BAND), np.int32)
+    return np.empty(entries, np.int64), offsets, np.empty((entries, BAND, 2), table.dtype)
 
 
 @helper
@@ -74,6 +75,17 @@ def _spread(band: Array, values: Array, queue: tuple[Array, ...], count: int, la
             store(band, at, load(band, at, both) + share)
 
 
+@helper
+def _enqueue(
+    queue: tuple[Array, ...], entry: int, table: Array, left: Vector, pairs: Vector, lanes: Width
+) -> None:
+    _, offsets, weights = queue
+    row_starts = to_int32(ramp(table, ROWS)) * table.shape[1] + MARGIN
+    column = to_int32(minimum(maximum(left, -MARGIN), table.shape[1] - 2 * MARGIN))
+    store(offsets, entry * BAND, (row_starts + column) * len(lanes))
+    store(weights, entry * BAND * 2, pairs)
+
+
 @kernel
 def sample(
     table: Array,
@@ -82,27 +94,41 @@ def sample(
     element_range: tuple[int, int],
     band_range: tuple[int, int],
     spread: bool,
+    wide: bool | None,
     queue: tuple[Array, ...],
     lanes: Width,
 ) -> None:
-    """values += samples of the table; or, with `spread`, table += the adjoint of that."""
-    targets, offsets, weights = queue
-    columns = table.shape[1] - 2 * MARGIN
-    row_starts = to_int32(ramp(table, ROWS)) * table.shape[1] + MARGIN
+    """values += samples of the table; or, with `spread`, table += the adjoint of that.
+
+    `wide` elements take several taps a row. None, unlike False, compiles without that branch.
+    """
+    targets, columns = queue[0], table.shape[1] - 2 * MARGIN
     for band_index in range(*band_range):
-        band = table[band_index * BAND : (band_index + 1) * BAND]
+        first_row = band_index * BAND
+        band = table[first_row : first_row + BAND]
         element, last = element_range
         while element < last:
             count = 0
             while count < QUEUE and element < last:
-                position, sharpness, scale = footprint(elements, element, band_index * BAND)
-                if any_of(absolute(position - (columns - 1) / 2) < (columns + 1) / 2):
+                position, sharpness, scale = footprint(elements, element, first_row)
+                if wide is not None:
+                    a, b = boxes(elements, element, first_row, scale)
+                    end = minimum(position + 0.5 * (a + b) + 0.5, columns)
+                    left = maximum(floor(position - 0.5 * (a + b) + 0.5), 0)
+                    below = share_below(left - position - 0.5, a, b)
+                    while any_of(left < end):
+                        between = share_below(left - position + 0.5, a, b)
+                        above = share_below(left - position + 1.5, a, b)
+                        pairs = interleave((between - below) * scale, (above - between) * scale)
+                        _enqueue(queue, count, table, left, pairs, lanes)
+                        targets[count] = elements.target[element]
+                        count, left, below = count + 1, left + 2, above
+                elif any_of(absolute(position - (columns - 1) / 2) < (columns + 1) / 2):
                     left = floor(position)
                     left_weight = overlap(position - left, sharpness) * scale
-                    column = to_int32(minimum(maximum(left, -MARGIN), columns))
+                    pairs = interleave(left_weight, scale - left_weight)
+                    _enqueue(queue, count, table, left, pairs, lanes)
                     targets[count] = elements.target[element]
-                    store(offsets, count * BAND, (row_starts + column) * len(lanes))
-                    store(weights, count * BAND * 2, interleave(left_weight, scale - left_weight))
                     count += 1
                 element += 1
             if spread:

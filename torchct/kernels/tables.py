@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 Array = Any  # a tensor, or its numpy view inside a kernel
 
 BAND = 16  # table rows that are handled at once
+TILE = 4  # pixels a side that coordinate descent takes through the sinogram together
 MARGIN = 2  # zeros on both sides of a packed table's rows
 LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between both sides
+LEAST_WIDTH = 1e-15  # of a footprint's box, to divide by
 LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
 
 PARALLEL, FLAT, ARC = range(3)
@@ -24,6 +26,8 @@ class Rays(NamedTuple):
     origin: Array
     slope: Array
     length: Array  # mm of the ray in each row
+    width: Array  # of a strip along the middle row, in pixels; empty for lines
+    widening: Array  # from each row to the next
     middle: float
     siddon: bool
 
@@ -41,6 +45,46 @@ class Pixels(NamedTuple):
     source_to_center: float
     scale: float
     centre: float
+    side: float  # of a pixel, mm
+
+
+class Field(NamedTuple):
+    """What holds each variable of x, (rows of all items, columns), besides a projector.
+
+    Its own parabola is that of `Term.parabola`. Its neighbour n is x[links[row, n, 0], column +
+    shifts[n, 0]]; their pair costs couplings[links[row, n, 1], column + shifts[n, 1]] |t|^power.
+    """
+
+    weights: Array
+    targets: Array
+    growth: Array
+    couplings: Array
+    links: Array
+    shifts: Array
+    power: float
+    least: float  # the lower bound on x
+    relaxation: float
+
+
+class Lines(NamedTuple):
+    """All rays of a sinogram, for taking the projector's matrix by columns.
+
+    Ray i misses pixel (row, column) by lines[i, :3] . (1, row, column) pixels, and has the length
+    lines[i, 3] in it at most. A strip's width there is widths[i] . (1, row, column).
+    """
+
+    lines: Array
+    widths: Array
+    siddon: bool
+
+
+class Blur(NamedTuple):
+    """A detector's gain, then its 3 x 3 crosstalk between cells that are joined (1) or not (0)."""
+
+    gain: Array
+    taps: Array
+    joined_right: Array
+    joined_down: Array
 
 
 class Layout(NamedTuple):

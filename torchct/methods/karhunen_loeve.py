@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchct._checks import count
+from torchct.solvers.implicit import without_autocast
+
 # Eigenvalues closer than this fraction of the largest are equal, as far as float64 can tell.
 _RESOLUTION = 1e-13
 # The least eigenvalue, as a fraction of the largest; and for empty data.
@@ -13,17 +16,19 @@ _RELATIVE_FLOOR, _FLOOR = 1e-12, 1e-20
 
 
 class Windows:
-    """For each of `count` rows, the `size` rows around it.
+    """For each of `total` rows, or those to `keep`, the `size` rows around it.
 
     Without `wrap`, the windows of the first and last rows move inwards and keep their size.
     """
 
-    def __init__(self, count: int, size: int, wrap: bool, device: torch.device) -> None:
-        self.size, self._rows = size, torch.arange(count, device=device)
-        first = self._rows - size // 2
-        first = first if wrap else first.clamp(0, count - size)
-        self.members = (first[:, None] + torch.arange(size, device=device)) % count
-        self._own_place = self._rows - first
+    def __init__(
+        self, total: int, size: int, wrap: bool, device: torch.device, keep: slice = slice(None)
+    ) -> None:
+        rows = torch.arange(total, device=device)[keep]
+        first = rows - size // 2 if wrap else (rows - size // 2).clamp(0, total - size)
+        self.members = (first[:, None] + torch.arange(size, device=device)) % total
+        self.size, self._own_place = size, rows - first
+        self._rows = torch.arange(len(rows), device=device)
 
     def gather(self, rows: Tensor) -> Tensor:
         """(..., rows, samples) to (..., rows, size, samples)."""
@@ -36,6 +41,12 @@ class Windows:
         return basis, basis[..., self._rows, self._own_place, :], eigenvalues.maximum(floor)
 
 
+def odd_window(window: int) -> int:
+    if count("window", window) % 2 == 0:
+        raise ValueError(f"window must be odd (2 n + 1), not {window}.")
+    return window
+
+
 def restore_components(
     y: Tensor, weights: Tensor, windows: Windows, smooth: Callable[[Tensor, Tensor, Tensor], Tensor]
 ) -> Tensor:
@@ -45,13 +56,14 @@ def restore_components(
     (..., rows, size, samples), and eigenvalues (..., rows, size, 1).
     """
     # The small eigenvalues are differences of large entries, which float32 would lose.
-    centred = windows.gather(y.double() - y.mean(-1, keepdim=True, dtype=torch.float64))
+    members = windows.gather(y)
+    centred = members - members.mean(-1, keepdim=True, dtype=torch.float64)
     basis, own_share, eigenvalues = windows.eigensystem(
         centred @ centred.mT / max(y.shape[-1] - 1, 1)
     )
-    with torch.autocast("cpu" if y.is_meta else y.device.type, enabled=False):
+    with without_autocast(y):
         transform = basis.mT.to(y.dtype)
-        components = transform @ windows.gather(y)
+        components = transform @ members
         weights = transform.square() @ windows.gather(weights)
         smoothed = smooth(components, weights, eigenvalues[..., None])
         return (own_share[..., None, :].to(y.dtype) @ smoothed).squeeze(-2)

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchct._checks import count, real_tensor, working_dtype
-from torchct._parameters import Setting, can_inspect, check_finite, item_or_map, like, register
+from torchct._checks import result_dtype
+from torchct._parameters import Setting, can_inspect, item_or_map, register
 from torchct.kernels.tables import LEAST_WEIGHT
-from torchct.methods.karhunen_loeve import Windows, restore_components
+from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
 from torchct.methods.kl_compiled import CompiledKL
-from torchct.noise.models import ExponentialNoise
+from torchct.methods.weighting import checked_noise, weighted
+from torchct.noise.models import NoiseModel
 from torchct.solvers.tridiagonal import solve_tridiagonal
 
 # Beyond this multiple of the mean weight a penalty has flattened its component, and float64 would
@@ -36,34 +37,27 @@ class KLPWLS(nn.Module):
     beta: Setting
 
     def __init__(
-        self, noise: ExponentialNoise, beta: Setting = 3000.0, window: int = 3, wrap: bool = True
+        self, noise: NoiseModel, beta: Setting = 3000.0, window: int = 3, wrap: bool = True
     ) -> None:
         super().__init__()
-        self.noise, self.window, self.wrap = noise, count("window", window), wrap
-        if window % 2 == 0:
-            raise ValueError(f"window must be odd (2 n + 1 views), not {window}.")
+        self.noise, self.window, self.wrap = checked_noise(noise), odd_window(window), wrap
         register(self, "beta", beta, may_be_zero=True)
 
     def forward(self, y: Tensor, weights: Tensor | None = None) -> Tensor:
         """Restore y. `weights`, if given, replace those from the noise model."""
-        y = real_tensor("The sinogram", y, ("views", "channels"))
-        check_finite("The sinogram", y)
+        data, weights = weighted(y, weights, self.noise, self.wrap)
         if y.shape[-2] < self.window:
             raise ValueError(f"A window of {self.window} needs as many views, not {y.shape[-2]}.")
-        data = y.to(working_dtype(y.dtype))
-        if weights is None:
-            weights = self.noise.weights(data, self.wrap)
-        weights = like("weights", weights, data, may_be_zero=True).expand_as(data)
         beta = torch.atleast_2d(item_or_map("beta", self.beta, data))
         if beta.shape[-1] > 1:
             beta = (beta[..., 1:] + beta[..., :-1]) / 2
 
         windows = Windows(y.shape[-2], self.window, self.wrap, y.device)
         if not can_inspect(data) or data.numel() == 0:
-            return _restore(data, weights, beta, windows).to(y.dtype)
+            return _restore(data, weights, beta, windows).to(result_dtype(y))
         beta = beta.expand(*y.shape[:-1], y.shape[-1] - 1)
         stacks = (t[None].flatten(0, -3) for t in (data, weights, beta))
-        return CompiledKL.apply(*stacks, windows, _restore).view(y.shape).to(y.dtype)
+        return CompiledKL.apply(*stacks, windows, _restore).view(y.shape).to(result_dtype(y))
 
 
 def _restore(y: Tensor, weights: Tensor, beta: Tensor, windows: Windows) -> Tensor:

@@ -4,13 +4,40 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import real_tensor, working_dtype
+from torchct._derivatives import derivative
 from torchct._parameters import Setting, like, register
 
 # exp() of more than this would leave float32 no room for the arithmetic that follows.
 _LARGEST_EXPONENT = 50.0
 
 
-class ExponentialNoise(nn.Module):
+class NoiseModel(nn.Module):
+    """Independent Gaussian noise about line integrals. A subclass defines `variance`."""
+
+    def variance(self, p: Tensor) -> Tensor:
+        """The variance at mean line integrals p, (..., views, channels)."""
+        raise NotImplementedError
+
+    def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """p + sqrt(variance(p)) * z with z standard normal; differentiable in p and the model."""
+        deviation = self.variance(p).sqrt()
+        z = torch.randn(p.shape, generator=generator, dtype=deviation.dtype, device=p.device)
+        return p + deviation * z
+
+    def weights(self, y: Tensor, wrap: bool = True) -> Tensor:
+        """1 / variance at the 3 x 3 mean of a measured sinogram y, (..., views, channels).
+
+        `wrap` says that the views go round a full circle.
+        """
+        y = real_tensor("The sinogram", y, ("views", "channels"))
+        return self.variance(local_mean(y, wrap)).reciprocal()
+
+    def _growth(self, p: Tensor) -> Tensor:
+        """d ln(variance) / dp."""
+        return derivative(lambda p: self.variance(p).log(), p)
+
+
+class ExponentialNoise(NoiseModel):
     """Independent Gaussian noise of variance f * exp(p / eta) about a line integral p.
 
     Wang et al. (2006), equation 1. For physical line integrals eta is 1, and f is one over the
@@ -30,27 +57,17 @@ class ExponentialNoise(nn.Module):
         register(self, "eta", eta)
 
     def variance(self, p: Tensor) -> Tensor:
-        """The variance at mean line integrals p, (..., views, channels)."""
         p = real_tensor("p", p)
         exact = p.to(working_dtype(p.dtype))
-        exponent = (exact / like("eta", self.eta, exact)).clamp(
-            -_LARGEST_EXPONENT, _LARGEST_EXPONENT
-        )
-        return (like("f", self.f, exact) * exponent.exp()).to(p.dtype)
+        growth = bounded_exp(exact / like("eta", self.eta, exact))
+        return (like("f", self.f, exact) * growth).to(p.dtype)
 
-    def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """p + sqrt(variance(p)) * z with z standard normal; differentiable in p, f and eta."""
-        deviation = self.variance(p).sqrt()
-        z = torch.randn(p.shape, generator=generator, dtype=deviation.dtype, device=p.device)
-        return p + deviation * z
+    def _growth(self, p: Tensor) -> Tensor:
+        return 1 / like("eta", self.eta, p)
 
-    def weights(self, y: Tensor, wrap: bool = True) -> Tensor:
-        """1 / variance at the 3 x 3 mean of a measured sinogram y, (..., views, channels).
 
-        `wrap` says that the views go round a full circle.
-        """
-        y = real_tensor("The sinogram", y, ("views", "channels"))
-        return self.variance(local_mean(y, wrap)).reciprocal()
+def bounded_exp(exponent: Tensor) -> Tensor:
+    return exponent.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp_()
 
 
 def local_mean(y: Tensor, wrap: bool) -> Tensor:

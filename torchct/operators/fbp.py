@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from torchct._checks import one_of, positive_number
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam, Scan
-from torchct.kernels.tables import ARC, BAND, FLAT, PARALLEL, Pixels
+from torchct.kernels.tables import PARALLEL, Pixels
+from torchct.operators.elements import pixel_table
 from torchct.operators.ramp import WINDOWS, filter_rows, ramp_response
 from torchct.operators.redundancy import field_radius, missing_arc, ray_weights
 from torchct.operators.sampled import Pass, SampledMap, placed
@@ -33,6 +34,8 @@ class FBP(TomographicOperator):
         grid: the pixels.
         window: "ramp", "shepp-logan", "cosine", "hamming", "hann" or "blackman".
         cutoff: where the window ends, as a fraction of the detector's Nyquist frequency.
+        interpolation: "linear" between two channels; or "area", which weights each channel by the
+            area that its beam shares with the pixel (Wang et al. 2008).
         backend: as for `Projector`.
     """
 
@@ -45,10 +48,13 @@ class FBP(TomographicOperator):
         window: str = "ramp",
         cutoff: float = 1.0,
         *,
+        interpolation: str = "linear",
         backend: str = "auto",
     ) -> None:
         super().__init__(scan, grid, backend)
         one_of("window", window, WINDOWS)
+        one_of("interpolation", interpolation, ("linear", "area"))
+        self.interpolation = interpolation
         self.window, self.cutoff = window, positive_number("cutoff", cutoff)
         if self.cutoff > 1:
             raise ValueError(f"cutoff is a fraction of Nyquist, at most 1, not {cutoff}.")
@@ -69,10 +75,12 @@ class FBP(TomographicOperator):
 
         def compute(items: Tensor) -> Tensor:
             if adjoint:
-                filtered = filter_rows(self._run(_plan, "linear", items, adjoint), response)
+                filtered = filter_rows(
+                    self._run(_plan, self.interpolation, items, adjoint), response
+                )
                 return filtered[..., before:-after] * weights
             filtered = filter_rows(pad(items * weights, (before, after)), response)
-            return self._run(_plan, "linear", filtered.contiguous(), adjoint)
+            return self._run(_plan, self.interpolation, filtered.contiguous(), adjoint)
 
         return torch.cat([compute(items) for items in stack.split(_ITEMS_AT_ONCE)])
 
@@ -98,38 +106,22 @@ def _plan(
     scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, symmetric: bool
 ) -> SampledMap:
     families = ViewFamilies.find(scan, grid, dtype) if symmetric else ViewFamilies.none(scan)
-    angles = scan.angles[families.traced]
-    angles = pad(angles, (0, -len(angles) % BAND))
     x, y = (coordinate.flatten() for coordinate in grid.coordinates())
     target = (x**2 + y**2 <= field_radius(scan) ** 2).nonzero()[:, 0]
     before, after = _extension(scan)
-
-    detector, source_to_center, scale = PARALLEL, 0.0, 1 / scan.channel_pitch
-    if isinstance(scan, FanBeam):
-        detector = ARC if scan.detector == "arc" else FLAT
-        source_to_center, scale = scan.source_to_center, scan.source_to_detector * scale
-    pixels = Pixels(
-        target,
-        x[target],
-        y[target],
-        angles.cos(),
-        angles.sin(),
-        _arctangent_series(scan, dtype),
-        detector,
-        source_to_center,
-        scale,
-        centre=before + (scan.channels - 1) / 2 - scan.offset,
-    )
+    pixels = pixel_table(scan, grid, x[target], y[target], scan.angles[families.traced], dtype)
+    pixels = pixels._replace(target=target, centre=before + pixels.centre)
     channels = before + scan.channels + after
+    span = min(_widest_shadow(pixels), channels) if model == "area" else 0
     only_pass = Pass(placed(pixels, dtype, device), families.sinogram_layout(channels))
-    return SampledMap(
-        (scan.shape[0], channels), grid.shape, families.image_layout(grid), [only_pass]
-    )
+    layout = families.image_layout(grid)
+    return SampledMap((scan.shape[0], channels), grid.shape, layout, [only_pass], span)
 
 
-def _arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
-    """As many terms as reach the dtype's precision at the tangent of half the widest fan angle."""
-    tangent = max(math.tan(scan._fan(scan._edges())[0].abs().max().item() / 2), 1e-3)
-    terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))
-    order = torch.arange(terms - 1, -1, -1, dtype=torch.float64, device="cpu")
-    return (-1) ** order / (2 * order + 1)
+def _widest_shadow(pixels: Pixels) -> int:
+    """A bound on the channels that one pixel covers."""
+    channels = math.sqrt(2) * pixels.side * pixels.scale
+    if pixels.detector != PARALLEL and len(pixels.x):
+        radius, source = pixels.x.hypot(pixels.y).max().item(), pixels.source_to_center
+        channels /= (source - radius) * (1 - (radius / source) ** 2)
+    return int(channels) + 2

@@ -1,11 +1,15 @@
 """Linear operators whose adjoint is their gradient, to every order."""
 
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import real_tensor, working_dtype
+
+_PROBES = 16
 
 
 class LinearOperator(nn.Module):
@@ -27,17 +31,30 @@ class LinearOperator(nn.Module):
         """The map on a contiguous, non-empty (items, ., .) stack in float32 or float64."""
         raise NotImplementedError
 
+    def _diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of A' diag(weights) A, well enough to precondition with."""
+        return probed_diagonal(self.T, weights)
+
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
-        name = self._names[adjoint]
-        expected = self.output_shape if adjoint else self.input_shape
-        x = real_tensor(f"The {name}", x)
+        x = real_tensor(f"The {self._names[adjoint]}", x)
+        self._check_shape(x, adjoint)
+        return _Apply.apply(x, self, adjoint)
+
+    def _check_shape(self, x: Tensor, adjoint: bool) -> None:
+        name, expected = self._names[adjoint], self.output_shape if adjoint else self.input_shape
         if x.shape[-2:] != expected:
             cure = ": transpose it" if x.shape[-2:] == expected[::-1] else ""
             raise ValueError(
                 f"The {name} has shape {tuple(x.shape)}, but this geometry needs"
                 f" (..., {expected[0]}, {expected[1]}){cure}."
             )
-        return _Apply.apply(x, self, adjoint)
+
+
+def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
+    """The variance of A' z is that diagonal, if the z are independent with variance `weights`."""
+    generator, root = torch.Generator().manual_seed(0), weights.abs().sqrt()
+    signs = (torch.randn(root.shape[-2:], generator=generator).sign() for _ in range(_PROBES))
+    return reduce(torch.add, (adjoint(root * z.to(root)).square() for z in signs)) / _PROBES
 
 
 class Adjoint(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchct._checks import one_of
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
-from torchct.kernels.tables import Rays
+from torchct.operators.elements import ray_tables
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
 from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
@@ -23,7 +23,8 @@ class Projector(TomographicOperator):
         scan: the rays.
         grid: the pixels.
         model: "joseph" interpolates linearly between the two nearest pixels of each row or
-            column; "siddon" takes the length of the ray inside each square pixel.
+            column; "siddon" takes the length of the ray inside each square pixel; "strip" takes
+            the area that the channel's beam shares with the pixel, over the beam's width.
         backend: "auto" runs compiled kernels on the CPU and plain torch on other devices;
             "torch" runs plain torch everywhere.
     """
@@ -34,7 +35,7 @@ class Projector(TomographicOperator):
         self, scan: Scan, grid: Grid, model: str = "joseph", *, backend: str = "auto"
     ) -> None:
         super().__init__(scan, grid, backend)
-        one_of("model", model, ("joseph", "siddon"))
+        one_of("model", model, ("joseph", "siddon", "strip"))
         self.model = model
         self.input_shape, self.output_shape = grid.shape, scan.shape
 
@@ -44,32 +45,25 @@ class Projector(TomographicOperator):
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
         return self._run(_plan, self.model, stack, adjoint)
 
+    def _diagonal(self, weights: Tensor) -> Tensor:
+        # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
+        return 0.75 * self.grid.spacing * self.T(weights)
+
 
 @lru_cache(maxsize=PLANS_KEPT)
 def _plan(
     scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, symmetric: bool
 ) -> SampledMap:
-    families = ViewFamilies.find(scan, grid, dtype) if symmetric else ViewFamilies.none(scan)
-    theta, distance = (t[families.traced].flatten() for t in scan.rays())
-    cos, sin, distance = theta.cos(), theta.sin(), distance / grid.spacing
-    steep = cos.abs() >= sin.abs()
-    rows, columns = grid.shape
-    hits = distance.abs() < (cos.abs() * (columns + 1) + sin.abs() * (rows + 1)) / 2
-
-    passes = []
-    # Transposing the image swaps x with -y.
-    for transposed, across, along in (False, cos, sin), (True, -sin, -cos):
-        target = (hits & (steep != transposed)).nonzero()[:, 0]
-        across, along = across[target], along[target]
-        height, width = (columns, rows) if transposed else (rows, columns)
-        rays = Rays(
-            target,
-            origin=distance[target] / across + (width - 1) / 2,
-            slope=along / across,
-            length=grid.spacing / across.abs(),
-            middle=(height - 1) / 2,
-            siddon=model == "siddon",
-        )
+    # A widening strip along a diagonal differs a little by rows and by columns; mirrors swap them.
+    mirror = model != "strip" or scan.channels % 2 == 0
+    families = (
+        ViewFamilies.find(scan, grid, dtype, mirror) if symmetric else ViewFamilies.none(scan)
+    )
+    passes, span = [], 0
+    for transposed, rays in ray_tables(scan, grid, model, families.traced):
         layout = families.image_layout(grid, transposed)
         passes.append(Pass(placed(rays, dtype, device), layout, transposed))
-    return SampledMap(grid.shape, scan.shape, families.sinogram_layout(scan.channels), passes)
+        if len(rays.width):
+            span = max(span, int((rays.width + rays.widening.abs() * rays.middle).max()) + 3)
+    layout = families.sinogram_layout(scan.channels)
+    return SampledMap(grid.shape, scan.shape, layout, passes, span)

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchct.kernels.tables import FLAT, LEAST_SLOPE, PARALLEL, Pixels, Rays
+from torchct.kernels.tables import FLAT, LEAST_SLOPE, LEAST_WIDTH, PARALLEL, Pixels, Rays
 from torchct.operators.sampled import SampledMap
 
 _CHUNK = 1 << 20  # samples in memory at once
+
+# The position in each row, the weight to share out, and the widths of one or two boxes.
+_Footprint = tuple[Tensor, Tensor, Tensor, Tensor | None]
 
 
 def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
@@ -25,7 +28,7 @@ def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
         for first in range(0, len(elements.target), chunk):
             part = slice(first, first + chunk)
             target = elements.target[part].long()
-            for index, weight in _taps(elements, part, rows, columns):
+            for index, weight in _taps(elements, part, rows, columns, plan.span):
                 if adjoint:
                     shares = weight * values[:, target, None]
                     padded.index_add_(1, index.flatten(), shares.flatten(1))
@@ -37,28 +40,60 @@ def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
 
 
 def _taps(
-    elements: Rays | Pixels, part: slice, rows: int, columns: int
+    elements: Rays | Pixels, part: slice, rows: int, columns: int, span: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Flat indices into the padded table and their weights, each (elements, rows)."""
     row = torch.arange(rows, device=elements.target.device)
     if isinstance(elements, Rays):
-        position, width, scale = _ray_footprint(elements, part, row)
+        position, scale, a, b = _ray_footprint(elements, part, row, span > 0)
     else:
-        position, width, scale = _pixel_footprint(elements, part, rows)
-    left = position.floor()
-    left_share = ((left + 0.5 - position) / width + 0.5).clamp(0, 1)
-    for column, share in (left, left_share), (left + 1, 1 - left_share):
+        position, scale, a, b = _pixel_footprint(elements, part, rows, span > 0)
+    for column, share in _shares(position, a) if b is None else _wide_shares(position, a, b, span):
         yield row * (columns + 2) + column.clamp(-1, columns).long() + 1, share * scale
 
 
-def _ray_footprint(rays: Rays, part: slice, row: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
-    slope = rays.slope[part, None]
-    position = rays.origin[part, None] + slope * (row.to(slope.dtype) - rays.middle)
-    width = slope.abs().clamp(min=LEAST_SLOPE) if rays.siddon else 1.0
-    return position, width, rays.length[part, None]
+def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The cells that a box, at most one cell wide, falls into; and its share in each."""
+    left = position.floor()
+    left_share = ((left + 0.5 - position) / width + 0.5).clamp(0, 1)
+    yield left, left_share
+    yield left + 1, 1 - left_share
 
 
-def _pixel_footprint(pixels: Pixels, part: slice, views: int) -> tuple[Tensor, float, Tensor]:
+def _wide_shares(
+    position: Tensor, a: Tensor, b: Tensor, span: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same for a trapezoid: two boxes, a and b wide, convolved."""
+    narrow, wide, reach = a.minimum(b).clamp(min=LEAST_WIDTH), a.maximum(b), (a + b) / 2
+
+    def soft_ramp(place: Tensor) -> Tensor:
+        return (place + narrow / 2).relu().minimum(narrow) ** 2 / (2 * narrow) + (
+            place - narrow / 2
+        ).relu()
+
+    def share_below(place: Tensor) -> Tensor:
+        place = place.clamp(-reach, reach)
+        return (soft_ramp(place + wide / 2) - soft_ramp(place - wide / 2)) / wide
+
+    column = (position - reach + 0.5).floor().clamp(min=0)
+    below = share_below(column - position - 0.5)
+    for _ in range(span):
+        above = share_below(column - position + 0.5)
+        yield column, above - below
+        column, below = column + 1, above
+
+
+def _ray_footprint(rays: Rays, part: slice, row: Tensor, wide: bool) -> _Footprint:
+    slope, row = rays.slope[part, None], row.to(rays.slope.dtype) - rays.middle
+    position, length = rays.origin[part, None] + slope * row, rays.length[part, None]
+    if wide:
+        width = rays.width[part, None] + rays.widening[part, None] * row
+        return position, length, slope.abs(), width.clamp(min=LEAST_WIDTH)
+    box = slope.abs().clamp(min=LEAST_SLOPE) if rays.siddon else slope.new_ones(())
+    return position, length, box, None
+
+
+def _pixel_footprint(pixels: Pixels, part: slice, views: int, wide: bool) -> _Footprint:
     x, y = pixels.x[part, None], pixels.y[part, None]
     cos, sin = pixels.cos[:views], pixels.sin[:views]
     across = x * cos + y * sin
@@ -69,4 +104,10 @@ def _pixel_footprint(pixels: Pixels, part: slice, views: int) -> tuple[Tensor, f
         place, scale = across / depth, depth**-2
     else:
         place, scale = torch.atan2(across, depth), 1 / (across**2 + depth**2)
-    return place * pixels.scale + pixels.centre, 1.0, scale
+    position = place * pixels.scale + pixels.centre
+    if not wide:
+        return position, scale, x.new_ones(()), None
+    if pixels.detector != PARALLEL:  # the vector from the source instead
+        cos, sin = cos * pixels.source_to_center + y, sin * pixels.source_to_center - x
+    magnified = scale * (pixels.side * pixels.scale)
+    return position, scale, cos.abs() * magnified, sin.abs() * magnified

@@ -23,12 +23,16 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True)
 class SampledMap:
-    """A linear map from a table to values, as a sum of passes."""
+    """A linear map from a table to values, as a sum of passes.
+
+    `span` is 0 for lines and points; for strips and squares, the most samples that one covers.
+    """
 
     table_shape: tuple[int, int]
     values_shape: tuple[int, int]
     values_layout: Layout
     passes: list[Pass]
+    span: int = 0
 
 
 def placed(table: Any, dtype: torch.dtype, device: torch.device) -> Any:
@@ -61,7 +65,9 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
             packed_table = _Packed(table_group, layout, MARGIN)
             if not adjoint:
                 packed_table.read()
-            _sample(packed_table.array, packed_values.array, as_arrays(elements), adjoint)
+            _sample(
+                packed_table.array, packed_values.array, as_arrays(elements), adjoint, plan.span > 0
+            )
             if adjoint:
                 packed_table.add_back()
         if not adjoint:
@@ -103,7 +109,9 @@ class _Packed:
         unpack(self.flat, self.array, self.layout, self.margin)
 
 
-def _sample(table: np.ndarray, values: np.ndarray, elements: Rays | Pixels, spread: bool) -> None:
+def _sample(
+    table: np.ndarray, values: np.ndarray, elements: Rays | Pixels, spread: bool, wide: bool
+) -> None:
     """Threads share out what is written, so the result does not depend on their number."""
     from torchct.kernels.sampling import new_queue, sample
     from torchct.kernels.vectors import width_of
@@ -112,6 +120,6 @@ def _sample(table: np.ndarray, values: np.ndarray, elements: Rays | Pixels, spre
 
     def job(first: int, last: int) -> None:
         ranges = ((0, count), (first, last)) if spread else ((first, last), (0, bands))
-        sample(table, values, elements, *ranges, spread, new_queue(table.dtype), lanes)
+        sample(table, values, elements, *ranges, spread, wide or None, new_queue(table), lanes)
 
     in_parallel(job, bands if spread else count, count * len(table))

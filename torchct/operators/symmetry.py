@@ -35,10 +35,12 @@ class ViewFamilies:
         return cls([Symmetry(0, False)], np.arange(scan.shape[0])[:, None])
 
     @classmethod
-    def find(cls, scan: Scan, grid: Grid, dtype: torch.dtype) -> "ViewFamilies":
+    def find(
+        cls, scan: Scan, grid: Grid, dtype: torch.dtype, mirror: bool = True
+    ) -> "ViewFamilies":
         """The cheapest grouping whose angles agree to the precision of `dtype`."""
         turns = range(4) if grid.shape[0] == grid.shape[1] else (0, 2)
-        mirrors = (False, True) if scan.offset == 0 else (False,)
+        mirrors = (False, True) if mirror and scan.offset == 0 else (False,)
         symmetries = [Symmetry(turn, mirror) for mirror in mirrors for turn in turns]
         tolerance = 2 * math.tau * torch.finfo(dtype).eps
         partners = np.stack([_partners(scan.angles.numpy(), s, tolerance) for s in symmetries], 1)

@@ -1,0 +1,101 @@
+"""PWLS on the image."""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchct._checks import positive_number, result_dtype
+from torchct._parameters import Setting, measurement, register, weights_for
+from torchct.geometry.coverage import order_around
+from torchct.methods.weighting import checked_noise
+from torchct.noise.models import NoiseModel, local_mean
+from torchct.objectives.penalties import Penalty
+from torchct.objectives.problem import Problem
+from torchct.objectives.pwls import checked_penalty, zero_input
+from torchct.objectives.terms import LeastSquares, Reweighted, Term
+from torchct.operators.fbp import FBP
+from torchct.operators.projector import Projector
+from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
+from torchct.solvers.solution import Solution
+
+
+class ImagePWLS(nn.Module):
+    """Minimise sum_i w_i (y_i - [A x]_i)^2 + beta R(x): Wang et al. (2006), section 2.2.
+
+    Maps line integrals (..., views, channels) to attenuation (..., rows, columns) in 1/mm.
+
+    Args:
+        projector: A.
+        noise: gives the weights, from a 3 x 3 mean of the data.
+        beta: a number, one a batch item, or a map over the image; mm^2.
+        penalty: the default is `Quadratic()`. With 26 neighbours a stack is one volume.
+        solver: the default is `ConjugateGradient()`. `CoordinateDescent()` is the paper's
+            Gauss-Seidel method, and keeps x >= 0.
+        reestimate: whether the weights follow the estimate, as 1 / variance(A x). The result is
+            then that fixed point, and has its gradient.
+        max_weight: a cap on the weights. Rays through air weigh far more than any other, which
+            slows solvers and gains nothing.
+    """
+
+    beta: Setting
+
+    def __init__(
+        self,
+        projector: Projector,
+        noise: NoiseModel,
+        beta: Setting = 1.5e5,
+        penalty: Penalty | None = None,
+        solver: Solver | None = None,
+        reestimate: bool = False,
+        max_weight: float | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(projector, Projector):
+            raise TypeError("ImagePWLS needs a Projector. For another operator, solve a PWLS.")
+        self.projector, self.noise = projector, checked_noise(noise)
+        self.penalty, self.reestimate = checked_penalty(penalty), reestimate
+        self.solver = checked_solver(solver, ConjugateGradient())
+        self.max_weight = None if max_weight is None else positive_number("max_weight", max_weight)
+        register(self, "beta", beta, may_be_zero=True)
+
+    def forward(
+        self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> Tensor:
+        """The image. See `solve`."""
+        return self.solve(y, weights, start).value
+
+    def solve(
+        self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> Solution:
+        """The image with its status. The default `start` is FBP.
+
+        `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
+        """
+        problem, data = self._problem(y, weights)
+        solution = self.solver._solve(problem, self._start(data) if start is None else start)
+        return replace(solution, value=solution.value.to(result_dtype(y)))
+
+    def _problem(self, y: Tensor, weights: Tensor | None) -> tuple[Problem, Tensor]:
+        y, given = weights_for(measurement("The sinogram", y, finite=False), weights)
+        zero, fit = zero_input(self.projector, y), self._fit(y, given, weights is None)
+        return Problem.penalised(fit, zero, self.penalty, self.beta), y
+
+    def _fit(self, y: Tensor, weights: Tensor, from_noise: bool) -> Term:
+        if self.reestimate:
+            return Reweighted(self.projector, self.noise, y, weights > 0, self.max_weight)
+        if from_noise:
+            scan = self.projector.scan
+            order = order_around(scan.angles).to(y.device)
+            mean = local_mean(y[..., order, :], scan.full_circle)[..., order.argsort(), :]
+            weights = 1 / self.noise.variance(mean)
+        if self.max_weight is not None:
+            weights = weights.clamp(max=self.max_weight)
+        return LeastSquares(self.projector, weights, y)
+
+    @torch.no_grad()
+    def _start(self, y: Tensor) -> Tensor:
+        with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
+            fbp = FBP(self.projector.scan, self.projector.grid, "hann", 0.7)
+        return fbp(y.detach())

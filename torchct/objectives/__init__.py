@@ -1,0 +1,1 @@
+"""PWLS, its penalties, and the sums of terms that solvers minimise."""

@@ -1,0 +1,94 @@
+"""A cost with its data in place: what solvers minimise."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchct._parameters import Setting, item_or_map
+from torchct.objectives.penalties import Penalty
+from torchct.objectives.terms import LeastSquares, Roughness, Term
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A sum of terms, for each batch item apart.
+
+    Attributes:
+        terms: the data's term comes first.
+        zero: x = 0, which gives the unknown's shape, dtype and device.
+        axes: how many of its last axes make one item.
+        free: if given, x is held where this is 0.
+    """
+
+    terms: Sequence[Term]
+    zero: Tensor
+    axes: int
+    free: Tensor | None = None
+
+    @classmethod
+    def penalised(cls, fit: Term, zero: Tensor, penalty: Penalty, beta: Setting) -> "Problem":
+        """fit + beta R(x). A pair takes the mean of a map of beta at its two ends."""
+        differences, weights = penalty._differences, penalty._pair_weights(zero)
+        beta = item_or_map("beta", beta, zero)
+        beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
+        weights = weights * ((beta + differences.partners(beta)) / 2)
+        return cls([fit, Roughness(differences, weights, penalty)], zero, len(differences.axes))
+
+    @property
+    def batch(self) -> torch.Size:
+        return self.zero.shape[: -self.axes]
+
+    @property
+    def quadratic(self) -> bool:
+        return all(term.quadratic for term in self.terms)
+
+    def plus(self, term: Term) -> "Problem":
+        return replace(self, terms=[*self.terms, term])
+
+    def on_cpu(self) -> "Problem":
+        return replace(self, terms=[term.on_cpu() for term in self.terms], zero=self.zero.cpu())
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum over each item, keeping its axes."""
+        summed = values.sum(tuple(range(-self.axes, 0)), keepdim=True)
+        return summed.sum(0) if values.ndim > self.zero.ndim else summed
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.total(x * x).sqrt()
+
+    def mapped(self, x: Tensor) -> list[Tensor]:
+        """Each term's L x, which the methods below take in place of x."""
+        return [term.map(x) for term in self.terms]
+
+    def cost(self, mapped: Sequence[Tensor]) -> Tensor:
+        pairs = zip(self.terms, mapped, strict=True)
+        return add_up(self.total(term.values(u)) for term, u in pairs)
+
+    def models(self, mapped: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        return [term.model(u) for term, u in zip(self.terms, mapped, strict=True)]
+
+    def gradient(self, models: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+        """Half the cost's gradient."""
+        pairs = zip(self.terms, models, strict=True)
+        return self.held(add_up(term.map.T(slope) for term, (slope, _) in pairs))
+
+    def held(self, change: Tensor) -> Tensor:
+        return change if self.free is None else change * self.free
+
+    def scale(self) -> Tensor:
+        """The norm of A' W y, by which residuals are divided."""
+        forces = (t.map.T(force) for t in self.terms if (force := t.force()) is not None)
+        return self.norm(add_up(forces))
+
+    def hessian(self, mapped: Sequence[Tensor], free: Tensor | None) -> "Problem":
+        """The problem x' H x, for half the cost's Hessian H."""
+        pairs = zip(self.terms, mapped, strict=True)
+        terms = [LeastSquares(term.map, term.curvature(u).detach()) for term, u in pairs]
+        return replace(self, terms=terms, free=free)
+
+
+def add_up(parts: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, parts)

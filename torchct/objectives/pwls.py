@@ -1,0 +1,81 @@
+"""The penalised weighted least-squares objective."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchct._checks import real_tensor
+from torchct._parameters import Setting, measurement, register, weights_for
+from torchct.objectives.penalties import Penalty, Quadratic
+from torchct.objectives.problem import Problem
+from torchct.objectives.terms import LeastSquares
+from torchct.operators.linear import LinearOperator
+from torchct.operators.maps import Map, as_map
+
+
+class PWLS(nn.Module):
+    """Phi(x) = sum_i w_i (y_i - [A x]_i)^2 + beta R(x).
+
+    `objective(x, y, weights)` gives one value a batch item, and so serves as a loss. A solver's
+    `solve(objective, y, weights)` finds the x that minimises it.
+
+    Args:
+        operator: A. None is the identity. Besides a `Projector`, anything will do that has
+            `A(x)` and its adjoint `A.T(y)`, acting on the last two axes.
+        penalty: R; the default is `Quadratic()`.
+        beta: a number, one a batch item, or a map over x.
+    """
+
+    beta: Setting
+
+    def __init__(
+        self, operator: Any = None, penalty: Penalty | None = None, beta: Setting = 1.0
+    ) -> None:
+        super().__init__()
+        as_map(operator)
+        self.operator, self.penalty = operator, checked_penalty(penalty)
+        register(self, "beta", beta, may_be_zero=True)
+
+    def forward(self, x: Tensor, y: Tensor, weights: Setting | None = None) -> Tensor:
+        """Phi at x, for data y and weights (default 1) that broadcast to y."""
+        x, y = real_tensor("x", x, ("rows", "columns")), real_tensor("y", y, ("views", "channels"))
+        if x.ndim > y.ndim:  # several candidates for the same data
+            y = y.expand(*x.shape[:-2], *y.shape[-2:])
+        problem = self._problem(y, weights)
+        cost = problem.cost(problem.mapped(fitted("x", x, problem)))
+        return cost.view(problem.batch).to(x.dtype)
+
+    def _problem(self, y: Tensor, weights: Setting | None) -> Problem:
+        y, weights = weights_for(measurement("y", y, finite=False), weights)
+        operator = as_map(self.operator)
+        fit = LeastSquares(operator, weights, y)
+        return Problem.penalised(fit, zero_input(operator, y), self.penalty, self.beta)
+
+
+def checked_penalty(penalty: Penalty | None) -> Penalty:
+    if not isinstance(penalty, Penalty | None):
+        raise TypeError(f"penalty must be a torchct.Penalty, such as Quadratic(), not {penalty!r}.")
+    return Quadratic() if penalty is None else penalty
+
+
+def zero_input(operator: Map, y: Tensor) -> Tensor:
+    """x = 0, for data y; it takes no memory."""
+    if isinstance(operator, LinearOperator):
+        operator._check_shape(y, adjoint=True)
+        return y.new_zeros(()).expand(*y.shape[:-2], *operator.input_shape)
+    return y.new_zeros(()).expand(operator.T(y.detach()).shape)
+
+
+def fitted(name: str, x: Tensor, problem: Problem) -> Tensor:
+    """A user's x in the unknown's shape, dtype and device."""
+    x, zero = real_tensor(name, x), problem.zero
+    batches = zip(x.shape[::-1], zero.shape[::-1], strict=False)
+    if (
+        x.ndim > zero.ndim
+        or x.shape[-2:] != zero.shape[-2:]
+        or any(a not in (1, b) for a, b in batches)
+    ):
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but these data need {tuple(zero.shape)}."
+        )
+    return x.to(zero).expand_as(zero)

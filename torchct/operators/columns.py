@@ -1,0 +1,64 @@
+"""The tables from which coordinate descent computes the projector's columns."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import Scan
+from torchct.kernels.tables import TILE, Lines, Pixels
+from torchct.operators.elements import pixel_table, ray_tables
+from torchct.operators.sampled import as_arrays, placed
+
+# Blocks of tiles go in a fixed random order, which converges far faster than a raster. The tiles
+# of one block share most of their rays, which then stay in the cache.
+_BLOCK = 4 * TILE
+
+
+class Columns(NamedTuple):
+    table: Lines
+    tiles: np.ndarray  # (top, left) of each, in the order of a sweep
+    outline: Pixels  # for each tile, the corners of what its pixels' footprints cover
+
+
+@lru_cache(maxsize=1)
+def columns_of(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Columns:
+    tiles = _tiles(grid)
+    return Columns(_lines(scan, grid, model, dtype), tiles, _outline(scan, grid, tiles, dtype))
+
+
+def _lines(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Lines:
+    views, channels = scan.shape
+    lines = torch.zeros(views * channels, 4, dtype=dtype, device="cpu")
+    widths = lines.new_ones(len(lines) if model == "strip" else 0, 3)
+    for some in torch.arange(views, device="cpu").split(256):
+        for transposed, rays in ray_tables(scan, grid, model, some):
+            order, at = [0, 2, 1] if transposed else [0, 1, 2], rays.target + some[0] * channels
+            start, back = rays.origin - rays.slope * rays.middle, -torch.ones_like(rays.slope)
+            line = torch.stack([start, rays.slope, back, rays.length], 1)
+            lines[at] = line[:, [*order, 3]].to(dtype)
+            if model == "strip":
+                start = rays.width - rays.widening * rays.middle
+                widths[at] = torch.stack([start, rays.widening, 0 * start], 1)[:, order].to(dtype)
+    return Lines(lines.numpy(), widths.numpy(), model == "siddon")
+
+
+def _tiles(grid: Grid) -> np.ndarray:
+    tiles = np.mgrid[: grid.shape[0] : TILE, : grid.shape[1] : TILE].reshape(2, -1).T
+    random, blocks = np.random.default_rng(0), tiles // _BLOCK
+    rank = random.random(blocks.max(0) + 1)[blocks[:, 0], blocks[:, 1]]
+    return np.ascontiguousarray(tiles[np.lexsort((random.random(len(tiles)), rank))])
+
+
+def _outline(scan: Scan, grid: Grid, tiles: np.ndarray, dtype: torch.dtype) -> Pixels:
+    """An octagon: no ray weights a pixel that it misses by a whole pixel along row and column."""
+    first = torch.from_numpy(tiles).double()
+    size = first.new_tensor(grid.shape)
+    (top, left), (bottom, right) = first.T, (first + TILE - 1).minimum(size - 1).T
+    rows = torch.stack([top - 1, top - 1, top, top, bottom, bottom, bottom + 1, bottom + 1], 1)
+    columns = torch.stack([left, right, left - 1, right + 1, left - 1, right + 1, left, right], 1)
+    x = (columns.flatten() - (size[1] - 1) / 2) * grid.spacing
+    y = ((size[0] - 1) / 2 - rows.flatten()) * grid.spacing
+    return as_arrays(placed(pixel_table(scan, grid, x, y, scan.angles, dtype), dtype, x.device))

@@ -1,0 +1,54 @@
+"""Differences between neighbouring samples."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+Offset = tuple[int, ...]
+
+
+class Differences:
+    """[D x][k, ..., j] = x[j] - x[j + offsets[k]], over the last axes.
+
+    It wraps round on every axis. `joined` says which of those pairs are real neighbours.
+    """
+
+    def __init__(self, offsets: Sequence[Offset]) -> None:
+        self.offsets = tuple(offsets)
+        self.axes = tuple(range(-len(self.offsets[0]), 0))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.partners(x).neg_().add_(x)
+
+    def T(self, pairs: Tensor) -> Tensor:
+        return pairs.sum(0) - self._to_partners(pairs)
+
+    def _diagonal(self, weights: Tensor) -> Tensor:
+        return weights.sum(0) + self._to_partners(weights)
+
+    def partners(self, x: Tensor) -> Tensor:
+        """x[j + offsets[k]], as (offsets, *x.shape)."""
+        return torch.stack([_rolled(x, offset, -1) for offset in self.offsets])
+
+    def joined(self, x: Tensor, wrap: bool) -> Tensor:
+        """1 for pairs inside x, or across its first and last rows if they `wrap`; else 0."""
+        inside = x.new_ones(len(self.offsets), *x.shape[self.axes[0] :])
+        for mask, offset in zip(inside, self.offsets, strict=True):
+            for axis, step in zip(self.axes, offset, strict=True):
+                size = x.shape[axis]
+                if not (wrap and axis == -2 and size > 2 * abs(step)):
+                    beyond = min(abs(step), size)
+                    mask.narrow(axis, size - beyond if step > 0 else 0, beyond).zero_()
+        return inside.view(len(inside), *[1] * (x.ndim - len(self.axes)), *inside.shape[1:])
+
+    def _to_partners(self, pairs: Tensor) -> Tensor:
+        moved = (_rolled(p, offset, 1) for p, offset in zip(pairs, self.offsets, strict=True))
+        return reduce(torch.add, moved)
+
+
+def _rolled(x: Tensor, offset: Offset, sign: int) -> Tensor:
+    for axis, step in enumerate(offset, -len(offset)):
+        x = x.roll(sign * step, axis) if step else x
+    return x

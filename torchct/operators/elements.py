@@ -1,0 +1,86 @@
+"""A scan's rays and a grid's pixels, as the tables that kernels read."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import FanBeam, Scan
+from torchct.kernels.tables import ARC, BAND, FLAT, PARALLEL, Pixels, Rays
+
+
+def ray_tables(scan: Scan, grid: Grid, model: str, views: Tensor) -> Iterator[tuple[bool, Rays]]:
+    """The rays of some views that meet the grid: the steep ones, then the rest, transposed."""
+    theta, distance = (t[views].flatten() for t in scan.rays())
+    cos, sin, distance = theta.cos(), theta.sin(), distance / grid.spacing
+    # Diagonal rays go by a rule that quarter turns keep, whatever the rounding.
+    steep, strips = cos.abs() - sin.abs() + 1e-6 * cos * sin > 0, model == "strip"
+    rows, columns = grid.shape
+    reach = (cos.abs() * (columns + 1) + sin.abs() * (rows + 1)) / 2
+    if strips:
+        width, opening = (t.repeat(len(views)) for t in _strips(scan))
+        width = width / grid.spacing
+        reach = reach + width + opening * (rows + columns)
+
+    # Transposing the image swaps x with -y, and so reverses the rays.
+    for transposed, across, along in (False, cos, sin), (True, -sin, -cos):
+        target = ((distance.abs() < reach) & (steep != transposed)).nonzero()[:, 0]
+        across, along, place = across[target], along[target], distance[target]
+        height, breadth = (columns, rows) if transposed else (rows, columns)
+        middle_width = widening = across[:0]
+        if strips:
+            widening = (1 if transposed else -1) * opening[target] / (across * across.abs())
+            middle_width = width[target] / across.abs() + widening * place * along
+        rays = Rays(
+            target,
+            origin=place / across + (breadth - 1) / 2,
+            slope=along / across,
+            length=grid.spacing / across.abs(),
+            width=middle_width,
+            widening=widening,
+            middle=(height - 1) / 2,
+            siddon=model == "siddon",
+        )
+        yield transposed, rays
+
+
+def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
+    """Each channel's width (mm) where it passes nearest the axis, and its opening angle."""
+    centres, half = scan.channel_positions(), scan.channel_pitch / 2
+    (left_angle, left), (right_angle, right) = scan._fan(centres - half), scan._fan(centres + half)
+    return right - left, right_angle - left_angle
+
+
+def pixel_table(
+    scan: Scan, grid: Grid, x: Tensor, y: Tensor, angles: Tensor, dtype: torch.dtype
+) -> Pixels:
+    """Points (x, y), in mm, as the scan sees them from the given angles."""
+    angles = pad(angles, (0, -len(angles) % BAND))
+    detector, source_to_center, scale = PARALLEL, 0.0, 1 / scan.channel_pitch
+    if isinstance(scan, FanBeam):
+        detector = ARC if scan.detector == "arc" else FLAT
+        source_to_center, scale = scan.source_to_center, scan.source_to_detector * scale
+    return Pixels(
+        torch.arange(len(x), device="cpu"),
+        x,
+        y,
+        angles.cos(),
+        angles.sin(),
+        _arctangent_series(scan, dtype),
+        detector,
+        source_to_center,
+        scale,
+        centre=(scan.channels - 1) / 2 - scan.offset,
+        side=grid.spacing,
+    )
+
+
+def _arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
+    """As many terms as reach the dtype's precision at the tangent of half the widest fan angle."""
+    tangent = max(math.tan(scan._fan(scan._edges())[0].abs().max().item() / 2), 1e-3)
+    terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))
+    order = torch.arange(terms - 1, -1, -1, dtype=torch.float64, device="cpu")
+    return (-1) ** order / (2 * order + 1)

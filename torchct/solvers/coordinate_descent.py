@@ -1,0 +1,151 @@
+"""Sweeps of coordinate descent, by the compiled kernels."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct.kernels.tables import Field
+from torchct.kernels.threads import in_parallel
+from torchct.objectives.problem import Problem, add_up
+from torchct.objectives.terms import Roughness, Term
+from torchct.operators.columns import columns_of
+from torchct.operators.differences import Offset
+from torchct.operators.maps import Identity
+from torchct.operators.projector import Projector
+from torchct.solvers.solution import Solution, Steps, Stopping, follow
+
+
+def coordinate_descent(
+    problem: Problem, start: Tensor, stopping: Stopping, nonnegative: bool, relaxation: float
+) -> Solution:
+    operator = problem.terms[0].map
+    if not isinstance(operator, Identity | Projector):
+        raise ValueError(
+            "CoordinateDescent needs the operator's columns, which it knows only for the identity"
+            " and a Projector. Use ConjugateGradient."
+        )
+    least = 0.0 if nonnegative else -math.inf
+    x = start.clamp(min=least).contiguous()
+    return follow(_steps(problem, x, least, float(relaxation)), problem, stopping)
+
+
+def _steps(problem: Problem, x: Tensor, least: float, relaxation: float) -> Steps:
+    """Each sweep descends parabolas that lie above the potential, and touch it at the start."""
+    fit, roughness, *_ = problem.terms
+    assert isinstance(roughness, Roughness)
+    offsets, power = roughness.map.offsets, roughness.penalty._power()
+    lattice = _Lattice(x.shape, offsets)
+    sweeper = _Tiles(fit, fit.map, x, offsets) if isinstance(fit.map, Projector) else None
+    own_terms = [term for term in problem.terms if isinstance(term.map, Identity)]
+
+    def mapped() -> list[Tensor]:
+        first = x if sweeper is None else sweeper.projection
+        return [first, *(term.map(x) for term in problem.terms[1:])]
+
+    now, couplings = mapped(), None
+    cost = problem.cost(now)
+    moving = yield x, cost, torch.full_like(cost, math.inf)
+    while True:
+        if couplings is None or power is None:
+            stiffness = roughness.model(now[1])[1] if power is None else roughness.weights
+            couplings = _rows(stiffness.expand(len(offsets), *x.shape).contiguous())
+        own = (_rows(t.expand_as(x)) for t in _merged_parabola(own_terms, x))
+        field = Field(*own, couplings, *lattice.neighbours, power or 2.0, least, relaxation)  # type: ignore[call-arg, arg-type]
+        moving_rows = moving.expand(*x.shape[:-1], 1).flatten().numpy()
+        squares = np.zeros(len(moving_rows))
+        (sweeper or lattice).sweep(_rows(x), field, moving_rows, squares)
+        norm = problem.total(torch.from_numpy(squares).view(*x.shape[:-1], 1)).sqrt()
+        now = mapped()
+        moving = yield x, problem.cost(now), norm.to(x.dtype)
+
+
+def _rows(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().flatten(0, -2).numpy()
+
+
+def _merged_parabola(terms: Sequence[Term], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    parabolas, zero = [term.parabola(x) for term in terms], x.new_zeros(())
+    if len(parabolas) > 1:
+        weights = add_up(w for w, _, _ in parabolas)
+        return weights, (add_up(w * y for w, y, _ in parabolas) / weights).nan_to_num(0), zero
+    weights, targets, growth = parabolas[0] if parabolas else (zero, zero, None)
+    return weights, targets, zero if growth is None else growth
+
+
+class _Lattice:
+    """Who neighbours whom among the rows of all items, and which rows can move at once."""
+
+    def __init__(self, shape: torch.Size, offsets: Sequence[Offset]) -> None:
+        rows = np.arange(math.prod(shape[:-1])).reshape(shape[:-1])
+        axes, links, shifts = tuple(range(1 - len(offsets[0]), 0)), [], []
+        for k, (*across, along) in enumerate(offsets):
+            ahead, behind = (np.roll(rows, [sign * n for n in across], axes) for sign in (-1, 1))
+            links += [(ahead, rows + k * rows.size), (behind, behind + k * rows.size)]
+            shifts += [(along, 0), (-along, -along)]
+        by_row = np.array(links).reshape(len(links), 2, -1).transpose(2, 0, 1)
+        self.neighbours = np.ascontiguousarray(by_row, np.uint32), np.array(shifts)
+
+        # Rows of one colour are no neighbours. The last few, which may wrap, get their own.
+        colours = np.zeros_like(rows)
+        for axis in axes:
+            period = 1 + max(abs(offset[axis - 1]) for offset in offsets)
+            place = np.indices(rows.shape)[axis]
+            left_over = place >= rows.shape[axis] // period * period
+            colours = colours * 2 * period + place % period + period * left_over
+        self._groups = [rows[colours == colour] for colour in np.unique(colours)]
+
+    def sweep(self, x: np.ndarray, field: Field, moving: np.ndarray, squares: np.ndarray) -> None:
+        from torchct.kernels.descent import sweep_rows
+
+        for group in self._groups:
+            rows = group[moving[group]]
+            job = partial(sweep_rows, x, field, rows, squares)
+            in_parallel(job, len(rows), 4 * len(rows) * x.shape[1])
+
+
+class _Tiles:
+    """The running projection of an image, and the sweeps that keep it."""
+
+    def __init__(
+        self, fit: Term, projector: Projector, x: Tensor, offsets: Sequence[Offset]
+    ) -> None:
+        self._turns = 1 + max(abs(offset[0]) if len(offset) == 3 else 0 for offset in offsets)
+        self._fit, self._projector, self.projection = fit, projector, projector(x)
+        self._columns = columns_of(projector.scan, projector.grid, projector.model, x.dtype)
+        self._weights, target, _ = fit.parabola(self.projection)
+        self._target, self._residual = target, (self.projection - target).contiguous()
+        self._grams: dict[int, np.ndarray] = {}
+
+    def sweep(self, x: np.ndarray, field: Field, moving: np.ndarray, squares: np.ndarray) -> None:
+        from torchct.kernels.tiles import LANES, new_scratch, sweep_tiles
+
+        if not self._fit.quadratic:
+            self._weights, self._grams = self._fit.parabola(self.projection)[0], {}
+        grid, scan = self._projector.grid, self._projector.scan
+        rays, height = math.prod(scan.shape), grid.shape[0]
+        residuals = self._residual.view(-1, rays).numpy()
+        weights = (
+            self._weights.detach().expand_as(self._residual).contiguous().view(-1, rays).numpy()
+        )
+        table, tiles, outline = self._columns
+        wide = self._projector.model == "strip" or None
+
+        def sweep_images(images: np.ndarray, first: int, last: int) -> None:
+            scratch = new_scratch(rays, x.dtype)
+            for n in images[first:last]:
+                known = n in self._grams
+                grams = self._grams.setdefault(n, np.empty((len(tiles), LANES, LANES), x.dtype))
+                state = x, field, n * height, residuals[n], weights[n], grams, known
+                geometry = table, wide, tiles, outline, (grid.shape, scan.shape)
+                squares[n * height] = sweep_tiles(*state, *geometry, scratch)
+
+        # Within a volume, neighbouring slices take turns.
+        images = np.flatnonzero(moving[::height])
+        for turn in range(self._turns):
+            group = images[images % self._turns == turn]
+            in_parallel(partial(sweep_images, group), len(group), len(group) * rays * height)
+        self.projection = self._residual + self._target

@@ -1,0 +1,77 @@
+"""The one rule by which gradients pass through every iterative solver.
+
+At the solution, the cost's gradient g(x, settings) is 0 on the free variables. So there
+dx = -H^-1 dg: one more solve, with the Hessian, however many iterations found x.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchct.objectives.problem import Problem
+from torchct.objectives.terms import Tilt
+from torchct.operators.maps import Identity
+from torchct.solvers.conjugate_gradient import conjugate_gradient
+from torchct.solvers.solution import ConvergenceWarning, Stopping
+
+
+def wants_gradient(problem: Problem) -> bool:
+    in_forward_mode = torch.autograd.forward_ad._current_level >= 0
+    return in_forward_mode or (
+        torch.is_grad_enabled() and any(t.learnable() for t in problem.terms)
+    )
+
+
+def with_gradient(
+    x: Tensor, problem: Problem, free: Tensor | None, stopping: Stopping, preconditioner: str | None
+) -> Tensor:
+    """The solution x, joined to the graph of everything that the problem holds."""
+    mapped = problem.mapped(x)
+    gradient = problem.gradient(problem.models(mapped))
+    with torch.no_grad():
+        hessian = problem.hessian(mapped, free)
+
+    @torch.no_grad()
+    def respond(push: Tensor) -> Tensor:
+        push = hessian.held(push.detach())
+        # Squares of a loss's tiny gradients would underflow.
+        size = push.abs().amax(tuple(range(-problem.axes, 0)), keepdim=True)
+        system = hessian.plus(Tilt(Identity(), push / torch.where(size > 0, size, 1)))
+        with without_autocast(x):
+            solution = conjugate_gradient(system, system.zero, stopping, preconditioner)
+        if stopping.tol > 0 and not solution.converged.all():
+            warnings.warn(
+                f"The gradient's own solve stopped at a residual of {solution.residual.max():.2g},"
+                f" short of {stopping.tol:.2g}, so the gradient is inexact. Raise max_iter.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return -size * solution.value
+
+    return _AtOptimum.apply(gradient, x, respond)
+
+
+def without_autocast(x: Tensor) -> torch.autocast:
+    return torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False)
+
+
+class _AtOptimum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, _: Tensor, x: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.respond = respond
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, push: Tensor) -> tuple[Tensor, None, None]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "An iterative solve has first derivatives only: leave out create_graph=True."
+            )
+        return ctx.respond(push), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, push: Tensor, *_: Tensor | None) -> Tensor:
+        return ctx.respond(push)

@@ -1,0 +1,76 @@
+"""CG's compiled path, for quadratic costs on sinograms or detector frames with 4 neighbours."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct.kernels.threads import in_parallel
+from torchct.objectives.problem import Problem
+from torchct.objectives.terms import LeastSquares, Roughness, Tilt
+from torchct.operators.differences import Differences
+from torchct.operators.maps import Identity
+from torchct.solvers.solution import Solution, Stopping
+
+_RIGHT, _DOWN = (0, 1), (1, 0)
+
+
+def solve_lattice(
+    problem: Problem, start: Tensor, stopping: Stopping, preconditioner: str | None
+) -> Solution | None:
+    """None if the problem is of another kind. "auto" is multigrid for the identity, else Jacobi."""
+    fit, roughness, *rest = problem.terms
+    if not (
+        start.device.type == "cpu"
+        and problem.quadratic
+        and problem.free is None
+        and preconditioner != "circulant"
+        and isinstance(fit, LeastSquares)
+        and isinstance(fit.map, Identity)
+        and isinstance(roughness, Roughness | LeastSquares)
+        and isinstance(roughness.map, Differences)
+        and set(roughness.map.offsets) <= {_RIGHT, _DOWN}
+        and all(isinstance(term, Tilt) for term in rest)
+    ):
+        return None
+    from torchct.kernels.lattice import new_scratch, solve
+
+    shape, zero = start.shape[-2:], start.new_zeros(())
+    couplings = dict(zip(roughness.map.offsets, roughness.weights, strict=True))
+    target, rhs = zero if fit.target is None else fit.target, rest[0].force() if rest else zero
+    parts = fit.weights, couplings.get(_RIGHT, zero), couplings.get(_DOWN, zero), start, target, rhs
+    arrays = [_items(part, start.shape) for part in parts if part is not None]
+    blur = None
+    multigrid = preconditioner == "auto" and blur is None
+
+    x = start.new_empty(start.shape)
+    solutions = x.view(-1, shape.numel()).numpy()
+    histories: dict[int, np.ndarray] = {}
+    residuals = np.empty(len(solutions))
+
+    def job(first: int, last: int) -> None:
+        scratch = new_scratch((shape[0], shape[1]), solutions.dtype, multigrid, blur is not None)
+        costs = np.empty(stopping.max_iter + 1)
+        settings = blur, preconditioner is not None, float(stopping.tol), costs, *scratch
+        for n in range(first, last):
+            item = tuple(array[n % len(array)] for array in arrays)
+            done, residuals[n] = solve(item, solutions[n], *settings)
+            histories[n] = costs[: done + 1].copy()
+
+    in_parallel(job, len(solutions), 20 * x.numel())
+    iterations = np.array([len(histories[n]) - 1 for n in range(len(solutions))])
+    steps = np.arange(iterations.max() + 1)
+    costs = np.stack([histories[n][np.minimum(steps, k)] for n, k in enumerate(iterations)], 1)
+    status = residuals <= stopping.tol, iterations, residuals.astype(solutions.dtype)
+    converged, counts, residual = (torch.from_numpy(a).view(problem.batch) for a in status)
+    history = torch.from_numpy(costs).to(x.dtype).view(len(costs), *problem.batch)
+    return Solution(x, converged, counts, residual, history)
+
+
+def _items(part: Tensor, shape: torch.Size) -> np.ndarray:
+    """(items, samples); a single item if all share it."""
+    shared = part.ndim <= 2 or not any(
+        n > 1 and step for n, step in zip(part.shape[:-2], part.stride(), strict=False)
+    )
+    part = part.detach().expand(shape)
+    part = part[(0,) * (len(shape) - 2)] if shared else part
+    return part.contiguous().view(-1, shape[-2] * shape[-1]).numpy()

@@ -1,0 +1,78 @@
+"""What an iterative solve returns, and when it stops."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchct.objectives.problem import Problem
+
+# Yields x, its cost and the norm of its gradient; is sent which items are still to move.
+Steps = Generator[tuple[Tensor, Tensor, Tensor], Tensor, None]
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stopped short of its tolerance."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of a solve. The status has one entry a batch item.
+
+    Attributes:
+        value: the minimiser, with gradients.
+        converged: whether the residual reached the tolerance.
+        iterations: how many the item took.
+        residual: |A' W (A x - y) + beta grad R(x) / 2| / |A' W y|, over the variables that are
+            not held at 0. Coordinate descent takes each variable's part as it visits it.
+        costs: (1 + most iterations, ...), the objective at the start and after each.
+    """
+
+    value: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    costs: Tensor
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float
+    max_iter: int
+    progress: bool = False
+
+
+def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
+    """Take steps until every item has converged."""
+    x, cost, norm = next(steps)
+    scale = problem.scale()
+    costs, iterations = [cost], torch.zeros_like(cost, dtype=torch.int64)
+    residual, bar = _relative(norm, scale), None
+    if stopping.progress:
+        from tqdm import tqdm
+
+        bar = tqdm(total=stopping.max_iter, desc="Solving", delay=2, leave=False)
+    for _ in range(stopping.max_iter):
+        moving = residual > stopping.tol
+        if stopping.tol > 0 and not moving.any():  # a fixed count never waits for the device
+            break
+        # With no data to compare with, the first gradient sets the scale.
+        scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
+        x, cost, norm = steps.send(moving)
+        costs.append(torch.where(moving, cost, costs[-1]))
+        iterations += moving
+        residual = torch.where(moving, _relative(norm, scale), residual)
+        if bar is not None:
+            bar.set_postfix_str(f"residual {residual.max():.1e} of {stopping.tol:.0e}", False)
+            bar.update()
+    if bar is not None:
+        bar.close()
+    status = (t.view(problem.batch) for t in (residual <= stopping.tol, iterations, residual))
+    converged, iterations, residual = status
+    history = torch.stack(costs).view(len(costs), *problem.batch)
+    return Solution(x, converged, iterations, residual, history)
+
+
+def _relative(norm: Tensor, scale: Tensor) -> Tensor:
+    return torch.where(norm == 0, 0, norm / scale)
