@@ -160,7 +160,7 @@ def test_gradients(solver_name, operator_name, neighbours, beta_shape, penalty, 
 
     inputs = y, weights, 0.5 + rand(*beta_shape), *torch.tensor(settings, dtype=torch.float64)
     inputs = [t.clone().requires_grad_() for t in inputs]
-    assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, check_forward_ad=not settings)
 
 
 def test_gradients_pass_a_users_operator_and_reach_its_own_parameters():

@@ -2,7 +2,7 @@
 
 import math
 
-from torchct.kernels.compiler import helper, kernel, subroutine
+from torchct.kernels.compiler import helper, kernel, subroutine, summation
 from torchct.kernels.tables import Array, Field
 
 # The search along a variable ends when it knows the step to this fraction.
@@ -66,12 +66,8 @@ def move(
 
     Returns the step, and the slope that it removed.
     """
-    value, weight, growth = x[row, column], field.weights[row, column], field.growth[row, column]
-    error = value - field.targets[row, column]
-    slope += weight * error * (1 - 0.5 * growth * error) + (0.5 * growth if weight else 0.0)
-    stiffness += weight * (1 - growth * error)
-    bend = -0.5 * growth * weight
-
+    value, weight = x[row, column], field.weights[row, column]
+    slope, stiffness = slope + weight * (value - field.targets[row, column]), stiffness + weight
     if field.power == 2:
         for n in range(len(field.shifts)):
             beside = column + field.shifts[n, 0]
@@ -79,27 +75,85 @@ def move(
                 coupling = field.couplings[field.links[row, n, 1], column + field.shifts[n, 1]]
                 slope += coupling * (value - x[field.links[row, n, 0], beside])
                 stiffness += coupling
-        # The root of slope + stiffness t + bend t^2 at which it rises; failing one, its vertex.
-        discriminant = stiffness * stiffness - 4 * bend * slope
-        if stiffness > 0 and discriminant >= 0:
-            step = -2 * slope / (stiffness + math.sqrt(discriminant))
-        else:
-            step = -0.5 * stiffness / bend if bend else 0.0
-        step *= field.relaxation
+        step = -field.relaxation * slope / stiffness if stiffness > 0 else 0.0
     else:
         step = _searched_step(x, field, row, column, slope, stiffness) * min(field.relaxation, 1)
-
     x[row, column] = max(value + step, field.least)
     step = x[row, column] - value
     return step, step * stiffness / field.relaxation
 
 
 @kernel
-def sweep_rows(x: Array, field: Field, rows: Array, squares: Array, first: int, last: int) -> None:
+def search_rows(x: Array, field: Field, rows: Array, squares: Array, first: int, last: int) -> None:
     """Sweep rows that do not neighbour each other; note the squared slopes removed in each."""
     for row in rows[first:last]:
-        removed = 0.0
-        for parity in range(2):  # so that a move need not wait for the one before
-            for column in range(parity, x.shape[1], 2):
-                removed += move(x, field, row, column, 0.0, 0.0)[1] ** 2
-        squares[row] = removed
+        for column in range(x.shape[1]):
+            squares[row] += move(x, field, row, column, 0.0, 0.0)[1] ** 2
+
+
+@subroutine
+def _add_neighbours(x: Array, field: Field, row: int, slope: Array, stiffness: Array) -> None:
+    for n in range(len(field.shifts)):
+        shift, coupling_shift = field.shifts[n, 0], field.shifts[n, 1]
+        first, last = max(0, -shift), max(0, x.shape[1] - max(0, shift))
+        own, other = x[row, first:last], x[field.links[row, n, 0], first + shift :]
+        couplings = field.couplings[field.links[row, n, 1], first + coupling_shift :]
+        slopes, stiffnesses = slope[first:], stiffness[first:]
+        for i in range(len(own)):
+            slopes[i] += couplings[i] * (own[i] - other[i])
+            stiffnesses[i] += couplings[i]
+
+
+@summation
+def _move_some(
+    x: Array, field: Field, slope: Array, stiffness: Array, bend: Array, chosen: Array
+) -> float:
+    """Go to where slope + stiffness t + bend t^2 rises through 0; failing that, to its vertex."""
+    number = x.dtype.type
+    zero, two, least, relaxation = (
+        number(0),
+        number(2),
+        number(field.least),
+        number(field.relaxation),
+    )
+    removed = zero
+    for i in range(len(x)):
+        discriminant = stiffness[i] * stiffness[i] - two * two * bend[i] * slope[i]
+        crosses = (stiffness[i] > zero) & (discriminant >= zero)
+        root = math.sqrt(max(discriminant, zero))
+        above = two * slope[i] if crosses else stiffness[i]
+        below = stiffness[i] + root if crosses else two * bend[i]
+        moved = max(x[i] - relaxation * above / below, least)
+        moved = moved if (below != zero) & (chosen[i] != zero) else x[i]
+        change = (moved - x[i]) * stiffness[i]
+        x[i], removed = moved, removed + change * change
+    return removed / field.relaxation**2
+
+
+@kernel
+def sweep_rows(
+    x: Array,
+    field: Field,
+    rows: Array,
+    squares: Array,
+    colours: Array,
+    scratch: Array,
+    first: int,
+    last: int,
+) -> None:
+    """As `search_rows`, for pairs that cost t^2: all columns of one colour move at once."""
+    slope, stiffness, bend = scratch[0], scratch[1], scratch[2]
+    one, half = x.dtype.type(1), x.dtype.type(0.5)
+    for row in rows[first:last]:
+        values, weights, targets = x[row], field.weights[row], field.targets[row]
+        growths = field.growth[row % len(field.growth)]
+        for colour in range(len(colours)):
+            for i in range(len(values)):
+                error, half_growth = values[i] - targets[i], half * growths[i]
+                offset = half_growth if weights[i] != 0 else weights[i]
+                slope[i] = weights[i] * error * (one - half_growth * error) + offset
+                stiffness[i] = weights[i] * (one - growths[i] * error)
+            for i in range(len(values)):
+                bend[i] = -half * growths[i] * weights[i]
+            _add_neighbours(x, field, row, slope, stiffness)
+            squares[row] += _move_some(values, field, slope, stiffness, bend, colours[colour])

@@ -51,7 +51,8 @@ class Pixels(NamedTuple):
 class Field(NamedTuple):
     """What holds each variable of x, (rows of all items, columns), besides a projector.
 
-    Its own parabola is that of `Term.parabola`. Its neighbour n is x[links[row, n, 0], column +
+    Its own parabola is that of `Term.parabola`, and rows may share one of growth. Its
+    neighbour n is x[links[row, n, 0], column +
     shifts[n, 0]]; their pair costs couplings[links[row, n, 1], column + shifts[n, 1]] |t|^power.
     """
 
@@ -69,8 +70,9 @@ class Field(NamedTuple):
 class Lines(NamedTuple):
     """All rays of a sinogram, for taking the projector's matrix by columns.
 
-    Ray i misses pixel (row, column) by lines[i, :3] . (1, row, column) pixels, and has the length
-    lines[i, 3] in it at most. A strip's width there is widths[i] . (1, row, column).
+    Ray i misses pixel (row, column) by lines[i, :3] . (1, row, column) pixels, and a strip's width
+    there is widths[i] . (1, row, column). A sweep keeps the ray's weight and residual, both for a
+    ray of unit length in each row, in lines[i, 3:], so that all it reads of a view lies together.
     """
 
     lines: Array

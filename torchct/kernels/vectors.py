@@ -218,6 +218,9 @@ def _rearrangement(picks: Callable[[int, int], Sequence[int]]) -> Any:
 
 # interleave(ab, cd) = acbd; join(ab, cd) = abcd
 interleave = _rearrangement(lambda n, _: [i // 2 + i % 2 * n for i in range(2 * n)])
+# evens(ab, cd) = ac; odds(ab, cd) = bd
+evens = _rearrangement(lambda n, _: range(0, 2 * n, 2))
+odds = _rearrangement(lambda n, _: range(1, 2 * n, 2))
 join = _rearrangement(lambda n, _: range(2 * n))
 # With a width of 2: stretch(ab) = aabb; head(abcd) = ab; tail(abcd) = cd
 stretch = _rearrangement(lambda n, width: [i // width for i in range(n * width)])

@@ -74,7 +74,9 @@ class ImagePWLS(nn.Module):
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
         problem, data = self._problem(y, weights)
-        solution = self.solver._solve(problem, self._start(data) if start is None else start)
+        solution = self.solver._solve(
+            problem, self._start(data) if start is None else start, history=True
+        )
         return replace(solution, value=solution.value.to(result_dtype(y)))
 
     def _problem(self, y: Tensor, weights: Tensor | None) -> tuple[Problem, Tensor]:

@@ -15,10 +15,12 @@ from torchct.operators.sampled import as_arrays, placed
 # Blocks of tiles go in a fixed random order, which converges far faster than a raster. The tiles
 # of one block share most of their rays, which then stay in the cache.
 _BLOCK = 4 * TILE
+_FAR = 1e6  # pixels by which a ray beside the grid misses
 
 
 class Columns(NamedTuple):
     table: Lines
+    lengths: np.ndarray  # mm of each ray in a row
     tiles: np.ndarray  # (top, left) of each, in the order of a sweep
     outline: Pixels  # for each tile, the corners of what its pixels' footprints cover
 
@@ -26,12 +28,12 @@ class Columns(NamedTuple):
 @lru_cache(maxsize=1)
 def columns_of(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Columns:
     tiles = _tiles(grid)
-    return Columns(_lines(scan, grid, model, dtype), tiles, _outline(scan, grid, tiles, dtype))
+    return Columns(*_lines(scan, grid, model, dtype), tiles, _outline(scan, grid, tiles, dtype))
 
 
-def _lines(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Lines:
+def _lines(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> tuple[Lines, np.ndarray]:
     views, channels = scan.shape
-    lines = torch.zeros(views * channels, 4, dtype=dtype, device="cpu")
+    lines = torch.tensor([_FAR, 0, 0, 1], dtype=dtype, device="cpu").repeat(views * channels, 1)
     widths = lines.new_ones(len(lines) if model == "strip" else 0, 3)
     for some in torch.arange(views, device="cpu").split(256):
         for transposed, rays in ray_tables(scan, grid, model, some):
@@ -42,7 +44,7 @@ def _lines(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Lines:
             if model == "strip":
                 start = rays.width - rays.widening * rays.middle
                 widths[at] = torch.stack([start, rays.widening, 0 * start], 1)[:, order].to(dtype)
-    return Lines(lines.numpy(), widths.numpy(), model == "siddon")
+    return Lines(lines[:, :3].numpy(), widths.numpy(), model == "siddon"), lines[:, 3].numpy()
 
 
 def _tiles(grid: Grid) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Differences between neighbouring samples."""
 
+import itertools
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +22,13 @@ class Differences:
         self.axes = tuple(range(-len(self.offsets[0]), 0))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.partners(x).neg_().add_(x)
+        differences = x.expand(len(self.offsets), *x.shape).clone(
+            memory_format=torch.contiguous_format
+        )
+        for k, offset in enumerate(self.offsets):
+            for here, there in _blocks(x.shape, offset):
+                differences[k][here].sub_(x[there])
+        return differences
 
     def T(self, pairs: Tensor) -> Tensor:
         return pairs.sum(0) - self._to_partners(pairs)
@@ -46,6 +54,18 @@ class Differences:
     def _to_partners(self, pairs: Tensor) -> Tensor:
         moved = (_rolled(p, offset, 1) for p, offset in zip(pairs, self.offsets, strict=True))
         return reduce(torch.add, moved)
+
+
+@lru_cache(maxsize=256)
+def _blocks(shape: torch.Size, offset: Offset) -> list[tuple[Any, Any]]:
+    """Pairs of indices that cover (j, j + offset) without the copy that rolling makes."""
+    by_axis = []
+    for size, step in zip(shape[-len(offset) :], offset, strict=True):
+        step %= max(size, 1)
+        parts = [(slice(size - step), slice(step, size)), (slice(size - step, size), slice(step))]
+        by_axis.append(parts[: 1 + bool(step)])
+    blocks = (zip(*parts, strict=True) for parts in itertools.product(*by_axis))
+    return [((..., *here), (..., *there)) for here, there in blocks]
 
 
 def _rolled(x: Tensor, offset: Offset, sign: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients, linear or not."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ def _steps(problem: Problem, x: Tensor, preconditioning: str | None) -> Steps:
     mapped = problem.mapped(x)
     models = problem.models(mapped)
     gradient = problem.gradient(models)
-    moving = yield x, problem.cost(mapped), problem.norm(gradient)
+    moving = yield x, partial(problem.cost, mapped), problem.norm(gradient)
 
     precondition = preconditioner(preconditioning, problem, mapped, [h for _, h in models])
     scaled = precondition(gradient)
@@ -37,7 +38,7 @@ def _steps(problem: Problem, x: Tensor, preconditioning: str | None) -> Steps:
         mapped = [u.addcmul(step, v) for u, v in zip(mapped, along, strict=True)]
         models = problem.models(mapped)
         previous, gradient = gradient, problem.gradient(models)
-        moving = yield x, problem.cost(mapped), problem.norm(gradient)
+        moving = yield x, partial(problem.cost, mapped), problem.norm(gradient)
 
         scaled = precondition(gradient)
         memory = _ratio(problem.total((gradient - previous) * scaled), progress).clamp(min=0)

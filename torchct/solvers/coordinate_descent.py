@@ -42,29 +42,29 @@ def _steps(problem: Problem, x: Tensor, least: float, relaxation: float) -> Step
     sweeper = _Tiles(fit, fit.map, x, offsets) if isinstance(fit.map, Projector) else None
     own_terms = [term for term in problem.terms if isinstance(term.map, Identity)]
 
-    def mapped() -> list[Tensor]:
+    def cost() -> Tensor:
         first = x if sweeper is None else sweeper.projection
-        return [first, *(term.map(x) for term in problem.terms[1:])]
+        return problem.cost([first, *(term.map(x) for term in problem.terms[1:])])
 
-    now, couplings = mapped(), None
-    cost = problem.cost(now)
-    moving = yield x, cost, torch.full_like(cost, math.inf)
+    couplings = None
+    moving = yield x, cost, x.new_full((*problem.batch, *[1] * problem.axes), math.inf)
     while True:
         if couplings is None or power is None:
-            stiffness = roughness.model(now[1])[1] if power is None else roughness.weights
-            couplings = _rows(stiffness.expand(len(offsets), *x.shape).contiguous())
-        own = (_rows(t.expand_as(x)) for t in _merged_parabola(own_terms, x))
-        field = Field(*own, couplings, *lattice.neighbours, power or 2.0, least, relaxation)  # type: ignore[call-arg, arg-type]
+            stiffness = roughness.model(roughness.map(x))[1] if power is None else roughness.weights
+            couplings = _rows(stiffness.expand(len(offsets), *x.shape))
+        weights, targets, growth = _merged_parabola(own_terms, x)
+        growth = growth.expand(x.shape if growth.ndim > 1 else (1, x.shape[-1]))
+        own = _rows(weights.expand_as(x)), _rows(targets.expand_as(x)), _rows(growth)
+        field = Field(*own, couplings, *lattice.neighbours, power or 2.0, least, relaxation)
         moving_rows = moving.expand(*x.shape[:-1], 1).flatten().numpy()
         squares = np.zeros(len(moving_rows))
         (sweeper or lattice).sweep(_rows(x), field, moving_rows, squares)
         norm = problem.total(torch.from_numpy(squares).view(*x.shape[:-1], 1)).sqrt()
-        now = mapped()
-        moving = yield x, problem.cost(now), norm.to(x.dtype)
+        moving = yield x, cost, norm.to(x.dtype)
 
 
 def _rows(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().flatten(0, -2).numpy()
+    return tensor.detach().contiguous().flatten(0, -2).numpy()
 
 
 def _merged_parabola(terms: Sequence[Term], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,12 +99,21 @@ class _Lattice:
         self._groups = [rows[colours == colour] for colour in np.unique(colours)]
 
     def sweep(self, x: np.ndarray, field: Field, moving: np.ndarray, squares: np.ndarray) -> None:
-        from torchct.kernels.descent import sweep_rows
+        from torchct.kernels.descent import search_rows, sweep_rows
+
+        period = 1 + field.shifts.max()
+        colours = (np.arange(x.shape[1]) % period == np.arange(period)[:, None]).astype(x.dtype)
+
+        def job(rows: np.ndarray, *span: int) -> None:
+            if field.power == 2:
+                scratch = np.empty((3, x.shape[1]), x.dtype)
+                sweep_rows(x, field, rows, squares, colours, scratch, *span)
+            else:
+                search_rows(x, field, rows, squares, *span)
 
         for group in self._groups:
             rows = group[moving[group]]
-            job = partial(sweep_rows, x, field, rows, squares)
-            in_parallel(job, len(rows), 4 * len(rows) * x.shape[1])
+            in_parallel(partial(job, rows), len(rows), 2 * len(rows) * x.shape[1])
 
 
 class _Tiles:
@@ -121,7 +130,7 @@ class _Tiles:
         self._grams: dict[int, np.ndarray] = {}
 
     def sweep(self, x: np.ndarray, field: Field, moving: np.ndarray, squares: np.ndarray) -> None:
-        from torchct.kernels.tiles import LANES, new_scratch, sweep_tiles
+        from torchct.kernels.tiles import FIELDS, LANES, RESIDUAL, WEIGHT, new_scratch, sweep_tiles
 
         if not self._fit.quadratic:
             self._weights, self._grams = self._fit.parabola(self.projection)[0], {}
@@ -131,17 +140,29 @@ class _Tiles:
         weights = (
             self._weights.detach().expand_as(self._residual).contiguous().view(-1, rays).numpy()
         )
-        table, tiles, outline = self._columns
+        table, lengths, tiles, outline = self._columns
         wide = self._projector.model == "strip" or None
 
         def sweep_images(images: np.ndarray, first: int, last: int) -> None:
-            scratch = new_scratch(rays, x.dtype)
+            scratch, lines = new_scratch(rays, x.dtype), np.empty((rays, FIELDS), x.dtype)
+            lines[:, :WEIGHT] = table.lines
             for n in images[first:last]:
+                lines[:, WEIGHT], lines[:, RESIDUAL] = (
+                    weights[n] * lengths**2,
+                    residuals[n] / lengths,
+                )
                 known = n in self._grams
                 grams = self._grams.setdefault(n, np.empty((len(tiles), LANES, LANES), x.dtype))
-                state = x, field, n * height, residuals[n], weights[n], grams, known
-                geometry = table, wide, tiles, outline, (grid.shape, scan.shape)
+                state = x, field, n * height, grams, known
+                geometry = (
+                    table._replace(lines=lines),
+                    wide,
+                    tiles,
+                    outline,
+                    (grid.shape, scan.shape),
+                )
                 squares[n * height] = sweep_tiles(*state, *geometry, scratch)
+                residuals[n] = lines[:, RESIDUAL] * lengths
 
         # Within a volume, neighbouring slices take turns.
         images = np.flatnonzero(moving[::height])

@@ -5,7 +5,9 @@ dx = -H^-1 dg: one more solve, with the Hessian, however many iterations found x
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -31,17 +33,19 @@ def with_gradient(
     """The solution x, joined to the graph of everything that the problem holds."""
     mapped = problem.mapped(x)
     gradient = problem.gradient(problem.models(mapped))
-    with torch.no_grad():
+    with without_gradients():
         hessian = problem.hessian(mapped, free)
 
-    @torch.no_grad()
+    @without_gradients()
     def respond(push: Tensor) -> Tensor:
         push = hessian.held(push.detach())
         # Squares of a loss's tiny gradients would underflow.
         size = push.abs().amax(tuple(range(-problem.axes, 0)), keepdim=True)
         system = hessian.plus(Tilt(Identity(), push / torch.where(size > 0, size, 1)))
         with without_autocast(x):
-            solution = conjugate_gradient(system, system.zero, stopping, preconditioner)
+            solution = conjugate_gradient(
+                system, system.zero, replace(stopping, history=False), preconditioner
+            )
         if stopping.tol > 0 and not solution.converged.all():
             warnings.warn(
                 f"The gradient's own solve stopped at a residual of {solution.residual.max():.2g},"
@@ -52,6 +56,12 @@ def with_gradient(
         return -size * solution.value
 
     return _AtOptimum.apply(gradient, x, respond)
+
+
+@contextmanager
+def without_gradients() -> Iterator[None]:
+    with torch.no_grad(), torch.autograd.forward_ad._set_fwd_grad_enabled(False):
+        yield
 
 
 def without_autocast(x: Tensor) -> torch.autocast:

@@ -15,7 +15,12 @@ from torchct.objectives.terms import Roughness
 from torchct.solvers import preconditioners
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
-from torchct.solvers.implicit import wants_gradient, with_gradient, without_autocast
+from torchct.solvers.implicit import (
+    wants_gradient,
+    with_gradient,
+    without_autocast,
+    without_gradients,
+)
 from torchct.solvers.solution import ConvergenceWarning, Solution, Stopping
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
@@ -46,12 +51,12 @@ class Solver(ABC):
         """
         if not isinstance(objective, PWLS):
             raise TypeError(f"objective must be a torchct.PWLS, not {type(objective).__name__}.")
-        solution = self._solve(objective._problem(y, weights), start)
+        solution = self._solve(objective._problem(y, weights), start, history=True)
         return replace(solution, value=solution.value.to(result_dtype(y)))
 
-    def _solve(self, problem: Problem, start: Tensor | None) -> Solution:
+    def _solve(self, problem: Problem, start: Tensor | None, history: bool = False) -> Solution:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(Solver._solve)(self, problem, start)
+            return torch.compiler.disable(Solver._solve)(self, problem, start, history)
         if torch._C._are_functorch_transforms_active():
             raise NotImplementedError(
                 "Iterative solvers do not run under torch.func. They take batches as they are, and"
@@ -66,10 +71,10 @@ class Solver(ABC):
             _check_smooth(problem, "A gradient through the solution")
         default_tol = _DEFAULT_TOL[start.dtype]
         tol = default_tol if self.tol is None else self.tol
-        stopping = Stopping(tol, self.max_iter, self.progress)
+        stopping = Stopping(tol, self.max_iter, self.progress, history)
 
         with without_autocast(start):
-            with torch.no_grad():
+            with without_gradients():
                 solution = self._minimise(problem, start, stopping)
             x = solution.value.detach()
             x = self._with_gradient(x, problem, stopping) if differentiate else x.contiguous()
@@ -161,7 +166,7 @@ def _check_smooth(problem: Problem, user: str) -> None:
 def _warn_if_short(solution: Solution, tol: float, differentiated: bool) -> None:
     if not (worst := solution.residual.max().item()) <= tol:
         warnings.warn(
-            f"The solve stopped after {len(solution.costs) - 1} iterations at a residual of"
+            f"The solve stopped after {solution.iterations.max()} iterations at a residual of"
             f" {worst:.2g}, short of {tol:.2g}"
             f"{', and its gradient holds only at convergence' if differentiated else ''}."
             " Raise max_iter or tol.",

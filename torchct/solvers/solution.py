@@ -1,6 +1,6 @@
 """What an iterative solve returns, and when it stops."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchct.objectives.problem import Problem
 
-# Yields x, its cost and the norm of its gradient; is sent which items are still to move.
-Steps = Generator[tuple[Tensor, Tensor, Tensor], Tensor, None]
+# Yields x, a way to its cost, and its gradient's norm; is sent which items are still to move.
+Steps = Generator[tuple[Tensor, Callable[[], Tensor], Tensor], Tensor, None]
 
 
 class ConvergenceWarning(UserWarning):
@@ -41,13 +41,15 @@ class Stopping:
     tol: float
     max_iter: int
     progress: bool = False
+    history: bool = False  # whether anyone will read the costs
 
 
 def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     """Take steps until every item has converged."""
     x, cost, norm = next(steps)
     scale = problem.scale()
-    costs, iterations = [cost], torch.zeros_like(cost, dtype=torch.int64)
+    costs = [cost() if stopping.history else torch.full_like(norm, torch.nan)]
+    iterations = torch.zeros_like(norm, dtype=torch.int64)
     residual, bar = _relative(norm, scale), None
     if stopping.progress:
         from tqdm import tqdm
@@ -60,7 +62,8 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         # With no data to compare with, the first gradient sets the scale.
         scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
         x, cost, norm = steps.send(moving)
-        costs.append(torch.where(moving, cost, costs[-1]))
+        if stopping.history:
+            costs.append(torch.where(moving, cost(), costs[-1]))
         iterations += moving
         residual = torch.where(moving, _relative(norm, scale), residual)
         if bar is not None:
