@@ -8,7 +8,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchct as ct
-from torchct.noise.estimation import noise_from_air
+from torchct.noise import estimate_noise
 
 
 def test_samples_have_the_stated_mean_and_variance_in_each_channel():
@@ -51,9 +51,9 @@ def test_a_bowtie_raises_the_noise_towards_the_detectors_ends():
 def test_the_air_channels_give_the_noise_level():
     exact = ct.phantoms.shoulder().sinogram(ct.ge_scanner(200))
     y = ct.ExponentialNoise(1e-4).sample(exact) + 0.02 * torch.randn(888)
-    assert noise_from_air(y).f == pytest.approx(1e-4, rel=0.06)
+    assert estimate_noise(y).f == pytest.approx(1e-4, rel=0.06)
     with pytest.raises(ValueError, match=r"noise\.f"):
-        noise_from_air(exact)
+        estimate_noise(0 * exact)
 
 
 def test_bad_settings_are_named():

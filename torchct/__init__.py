@@ -4,20 +4,33 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import phantoms
+from torchct import evaluation, noise, phantoms
 from torchct.geometry.grid import Grid
 from torchct.geometry.presets import ge_scanner
 from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.methods.filling import fill_masked
 from torchct.methods.icm_pwls import ICMPWLS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.kl_pwls import KLPWLS
+from torchct.methods.low_signal import (
+    AbsoluteCounts,
+    ClipCounts,
+    IterativePositiveFilter,
+    MeanPreservingFilter,
+)
+from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.slice_kl_pwls import SliceKLPWLS
+from torchct.methods.wiener import WienerFilter
+from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, simulate_dose
-from torchct.noise.models import ExponentialNoise
+from torchct.noise.hardening import BeamHardening
+from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.objectives.penalties import GGMRF, QGGMRF, Huber, Hyperbola, Penalty, Quadratic
 from torchct.objectives.pwls import PWLS
+from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
+from torchct.solvers.banded import BandedCholesky
 from torchct.solvers.iterative import ConjugateGradient, CoordinateDescent
 from torchct.solvers.solution import ConvergenceWarning, Solution
 from torchct.solvers.tridiagonal import solve_tridiagonal
@@ -31,25 +44,42 @@ __all__ = [
     "PWLS",
     "QGGMRF",
     "WATER",
+    "AbsoluteCounts",
+    "BandedCholesky",
+    "BeamHardening",
+    "ClipCounts",
     "ConjugateGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Crosstalk",
+    "CrosstalkLikelihood",
+    "CrosstalkPWLS",
+    "Detector",
+    "ElectronicNoise",
     "ExponentialNoise",
     "FanBeam",
+    "FlatField",
     "Grid",
     "Huber",
     "Hyperbola",
     "ImagePWLS",
+    "IterativePositiveFilter",
+    "MeanPreservingFilter",
     "ParallelBeam",
     "Penalty",
     "Projector",
     "Quadratic",
     "SliceKLPWLS",
     "Solution",
+    "WienerFilter",
     "bowtie",
+    "evaluation",
+    "fill_masked",
     "from_hounsfield",
     "ge_scanner",
+    "noise",
     "phantoms",
+    "philips_detector",
     "simulate_dose",
     "solve_tridiagonal",
     "to_hounsfield",

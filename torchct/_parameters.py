@@ -1,5 +1,7 @@
 """Settings that may be a number, a tensor or an `nn.Parameter`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -8,7 +10,7 @@ from torchct._checks import finite_number, real_tensor, working_dtype
 Setting = float | Tensor
 
 
-def register(module: nn.Module, name: str, value: Setting, *, may_be_zero: bool = False) -> None:
+def register(module: nn.Module, name: str, value: Any, *, may_be_zero: bool = False) -> None:
     """Keep a positive setting so that tensors follow `.to()` and enter the `state_dict`."""
     if not isinstance(value, Tensor):
         is_number = not hasattr(value, "__len__") or isinstance(value, str)

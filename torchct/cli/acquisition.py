@@ -17,7 +17,7 @@ from torchct.geometry.scans import Scan
 from torchct.io.contents import Image, Sinogram
 from torchct.io.reading import read
 from torchct.noise.dose import noise_at_dose
-from torchct.noise.estimation import noise_from_air
+from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 from torchct.units import from_hounsfield
@@ -41,7 +41,7 @@ class Acquisition:
 
     @property
     def noise(self) -> ExponentialNoise:
-        self.known_noise = self.known_noise or noise_from_air(self.sinogram)
+        self.known_noise = self.known_noise or estimate_noise(self.sinogram)
         return self.known_noise
 
 

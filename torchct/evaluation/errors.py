@@ -1,11 +1,54 @@
-"""Distances from a reference image."""
+"""Distances from a reference image. Each gives one value a batch item."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchct._checks import real_tensor
+from torchct.evaluation.regions import masked_mean
 from torchct.units import WATER
 
 
+def rmse(image: Tensor, reference: Tensor, mask: Tensor | None = None) -> Tensor:
+    """sqrt(mean (image - reference)^2) over the pixels of `mask`, in the images' units."""
+    _check_alike(image, reference)
+    return masked_mean((image - reference).square(), mask).sqrt()
+
+
 def tissue_rmse(image: Tensor, reference: Tensor, water: float = WATER) -> float:
-    """Root mean square error in HU over the reference's pixels above -500 HU; both in 1/mm."""
-    error = (image - reference)[reference > water / 2]
+    """The RMSE in HU over all the reference's pixels above -500 HU; both in 1/mm."""
+    _check_alike(image, reference)
+    error = (image - reference).masked_select(reference > water / 2)
     return 1000 / water * error.square().mean().sqrt().item()
+
+
+def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
+    """20 log10(data_range / RMSE), dB. The default range is the reference's own."""
+    return 20 * (_range(reference, data_range) / rmse(image, reference)).log10()
+
+
+def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
+    """Structural similarity with a Gaussian window of 1.5 pixels. It has no gradient."""
+    from skimage.metrics import structural_similarity
+
+    _check_alike(image, reference)
+    pair = torch.stack(torch.broadcast_tensors(image, reference), -3).detach().cpu().double()
+    ranges = _range(pair[..., 1, :, :], data_range).expand(pair.shape[:-3]).flatten().tolist()
+    settings = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
+    values = [
+        structural_similarity(*images, data_range=span, **settings)
+        for images, span in zip(pair.reshape(-1, *pair.shape[-3:]).numpy(), ranges, strict=True)
+    ]
+    return torch.from_numpy(np.array(values)).view(pair.shape[:-3]).to(image)
+
+
+def _range(reference: Tensor, stated: float | None) -> Tensor:
+    if stated is not None:
+        return reference.new_tensor(stated)
+    return reference.amax((-2, -1)) - reference.amin((-2, -1))
+
+
+def _check_alike(image: Tensor, reference: Tensor) -> None:
+    a, b = (real_tensor("An image", x, ("rows", "columns")).shape[-2:] for x in (image, reference))
+    if a != b:
+        raise ValueError(f"The image is {tuple(a)}, but the reference is {tuple(b)}.")

@@ -84,7 +84,7 @@ class Blur(NamedTuple):
     """A detector's gain, then its 3 x 3 crosstalk between cells that are joined (1) or not (0)."""
 
     gain: Array
-    taps: Array
+    taps: Array  # the kernel, its adjoint's, and that squared
     joined_right: Array
     joined_down: Array
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchct._checks import positive_number, result_dtype
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.geometry.coverage import order_around
+from torchct.methods.filling import fill_masked
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty
@@ -74,6 +75,8 @@ class ImagePWLS(nn.Module):
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
         problem, data = self._problem(y, weights)
+        if start is None and weights is not None:
+            data = fill_masked(data.detach(), torch.as_tensor(weights) > 0)
         solution = self.solver._solve(
             problem, self._start(data) if start is None else start, history=True
         )

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchct._parameters import Setting, measurement, weights_for
+from torchct.methods.filling import fill_masked
 from torchct.noise.models import NoiseModel
 
 
@@ -19,4 +20,6 @@ def weighted(
 ) -> tuple[Tensor, Tensor]:
     """The sinogram in its working dtype, and the given weights or else the noise model's."""
     y = measurement("The sinogram", y, finite=weights is None)
-    return weights_for(y, noise.weights(y, wrap) if weights is None else weights)
+    checked, weights = weights_for(y, noise.weights(y, wrap) if weights is None else weights)
+    # A transform mixes samples, so those that are not finite need a likely value.
+    return y if checked is y else fill_masked(y, y.isfinite()), weights

@@ -1,30 +1,66 @@
-"""The noise level, read from a scan itself."""
+"""The noise model, read from a single scan."""
 
-import math
-
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchct._checks import real_tensor
-from torchct.noise.models import ExponentialNoise
+from torchct._checks import positive_number
+from torchct._parameters import measurement
+from torchct.noise.models import ExponentialNoise, local_mean
 
-_AIR_LEVEL = 0.02  # of the range of the channels' means
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
+_CHANNEL_GROUPS, _LEVELS = 24, 4
+# Channels see air if their views vary by no more than this multiple of their noise.
+_STILL = 1.5
 
 
-def noise_from_air(y: Tensor) -> ExponentialNoise:
-    """Fit f, with eta = 1, to the least attenuated channels of sinograms (..., views, channels).
+def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> ExponentialNoise:
+    """Fit f in variance = f exp(p / eta) to line integrals (..., views, channels), views in order.
 
-    It takes the median of second differences along the views, which ignores each channel's own
-    offset, slow drift and the odd edge.
+    ln f is a parabola across the channels, as behind a bowtie filter. The noise is taken from
+    medians of high differences, which hardly see the object. Samples where `mask` is False are
+    left out.
     """
-    y = real_tensor("The sinogram", y, ("views", "channels")).detach().double()
-    level = y.flatten(0, -2).mean(0)
-    air = level <= level.min() + _AIR_LEVEL * (level.max() - level.min())
-    roughness = y[..., air].diff(2, -2).abs() / (math.sqrt(6) * (level[air] / 2).exp())
-    deviation = roughness.median().item() / _MEDIAN_OF_ABSOLUTE_NORMAL
-    if not deviation > 0:
+    y = measurement("The sinogram", y).detach().cpu()
+    if min(y.shape[-2:]) < 8:
+        raise ValueError(f"{tuple(y.shape)} samples cannot show their noise. State noise.f.")
+    level = local_mean(y, wrap=False)[..., 2:-2, 1:-1].flatten(0, -2) / positive_number("eta", eta)
+    usable = y if mask is None else torch.where(mask.cpu(), y, torch.nan)
+    along_views = usable.diff(4, -2).flatten(0, -2) / 70**0.5
+    along_both = along_views.diff(2, -1) / 6**0.5
+    scaled = (along_both.abs() * (-level / 2).exp()).numpy() / _MEDIAN_OF_ABSOLUTE_NORMAL
+
+    place = np.linspace(-1, 1, y.shape[-1])
+    cells, groups = [], min(_CHANNEL_GROUPS, scaled.shape[1] // 2)
+    for channels in np.array_split(np.arange(scaled.shape[1]), groups):
+        values, depths = scaled[:, channels].ravel(), level.numpy()[:, channels].ravel()
+        kept = np.isfinite(values)
+        for part in np.array_split(values[kept][depths[kept].argsort()], _LEVELS):
+            if len(part) and (deviation := np.median(part)) > 0:
+                cells.append((place[1:-1][channels].mean(), 2 * np.log(deviation)))
+    if len(cells) < groups * _LEVELS / 2:
         raise ValueError(
-            "The air channels show no noise, so they cannot give its level. State it: noise.f is"
-            " one over the photons a ray."
+            "The sinogram shows no noise, so its level cannot be found. State it: noise.f is one"
+            " over the photons a ray."
         )
-    return ExponentialNoise(deviation**2)
+    f = torch.from_numpy(np.exp(np.polyval(_robust_parabola(*np.array(cells).T), place)))
+    return ExponentialNoise(f * _blur_correction(y, along_views[:, 1:-1], along_both), eta)
+
+
+def _robust_parabola(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The object's detail can only add to the noise, so points above the curve count for less."""
+    weights = np.ones_like(x)
+    for _ in range(20):
+        parabola = np.polyfit(x, y, 2, w=weights)
+        weights = 1 / np.hypot(1, np.maximum(y - np.polyval(parabola, x), 0) / 0.2)
+    return parabola
+
+
+def _blur_correction(y: Tensor, along_views: Tensor, along_both: Tensor) -> float:
+    """A detector's blur hides noise from differences across channels. Air shows by how much."""
+    deviation = along_views.square().mean(0).sqrt()
+    air = y.flatten(0, -2)[:, 1:-1].std(0) < _STILL * deviation
+    if air.sum() < 4:
+        return 1.0
+    ratio = along_views[:, air].abs().nanmedian() / along_both[:, air].abs().nanmedian()
+    return max(ratio.item() ** 2, 1.0) if ratio.isfinite() else 1.0

@@ -9,6 +9,7 @@ from torchct._parameters import Setting, like, register
 
 # exp() of more than this would leave float32 no room for the arithmetic that follows.
 _LARGEST_EXPONENT = 50.0
+_LARGEST_RATIO = 1e10
 
 
 class NoiseModel(nn.Module):
@@ -64,6 +65,34 @@ class ExponentialNoise(NoiseModel):
 
     def _growth(self, p: Tensor) -> Tensor:
         return 1 / like("eta", self.eta, p)
+
+
+class ElectronicNoise(ExponentialNoise):
+    """Photon and electronic noise: variance v (1 + sigma^2 v), where v = f * exp(p / eta).
+
+    Wang et al. (2008), equation 4. Its inverse is the weight of Thibault et al. (2006), equation 16.
+
+    Args:
+        f, eta: as for `ExponentialNoise`.
+        sigma: the standard deviation of the electronic noise, in photons.
+    """
+
+    sigma: Setting
+
+    def __init__(self, f: Setting, eta: Setting = 1.0, *, sigma: Setting) -> None:
+        super().__init__(f, eta)
+        register(self, "sigma", sigma, may_be_zero=True)
+
+    def variance(self, p: Tensor) -> Tensor:
+        photon = super().variance(p)
+        return photon * (1 + self._ratio(photon))
+
+    def _growth(self, p: Tensor) -> Tensor:
+        return super()._growth(p) * (2 - 1 / (1 + self._ratio(super().variance(p))))
+
+    def _ratio(self, photon: Tensor) -> Tensor:
+        ratio = like("sigma", self.sigma, photon, may_be_zero=True) ** 2 * photon
+        return ratio.clamp(max=min(_LARGEST_RATIO, torch.finfo(ratio.dtype).max))
 
 
 def bounded_exp(exponent: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchct._parameters import Setting, item_or_map
 from torchct.objectives.penalties import Penalty
-from torchct.objectives.terms import LeastSquares, Roughness, Term
+from torchct.objectives.terms import Roughness, Term
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Problem:
     def hessian(self, mapped: Sequence[Tensor], free: Tensor | None) -> "Problem":
         """The problem x' H x, for half the cost's Hessian H."""
         pairs = zip(self.terms, mapped, strict=True)
-        terms = [LeastSquares(term.map, term.curvature(u).detach()) for term, u in pairs]
+        terms = [part for term, u in pairs for part in term.hessian(u)]
         return replace(self, terms=terms, free=free)
 
 

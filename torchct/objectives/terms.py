@@ -41,8 +41,12 @@ class Term(ABC):
         slope, stiffness = self.model(u)
         return stiffness, u - slope / stiffness, None
 
-    def curvature(self, u: Tensor) -> Tensor:
-        return self.model(u)[1] if self.quadratic else derivative(lambda u: self.model(u)[0], u)
+    def hessian(self, u: Tensor) -> "list[LeastSquares]":
+        """Terms that add up to the second-order part at u."""
+        curvature = (
+            self.model(u)[1] if self.quadratic else derivative(lambda u: self.model(u)[0], u)
+        )
+        return [LeastSquares(self.map, curvature.detach())]
 
     def learnable(self) -> bool:
         """Whether anything in the term may want a gradient."""

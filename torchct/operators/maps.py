@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.linear import LinearOperator, probed_diagonal
 
 
@@ -46,7 +47,7 @@ class UserMap:
 def as_map(operator: Any) -> Map:
     if operator is None or isinstance(operator, torch.nn.Identity):
         return Identity()
-    if isinstance(operator, LinearOperator):
+    if isinstance(operator, LinearOperator | Crosstalk):
         return operator
     adjoint = getattr(operator, "T", getattr(operator, "adjoint", None))
     if not (callable(operator) and callable(adjoint)):

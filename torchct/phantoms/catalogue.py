@@ -59,6 +59,13 @@ def qa_cylinder() -> Phantom:
     return _phantom(*rows)
 
 
+def rod_oval() -> Phantom:
+    """A 400 x 250 mm water oval with a dense rod on each side. Rays through both are starved."""
+    rods: list[_Row] = [(1000, side * 125, 0, 30, 30, 0) for side in (-1, 1)]
+    inserts: list[_Row] = [(hu, 0, y, 12, 12, 0) for hu, y in ((100, 70), (-100, -70))]
+    return _phantom((1000, 0, 0, 200, 125, 0), *rods, *inserts)
+
+
 def _phantom(*rows: _Row, unit: float = 1.0) -> Phantom:
     return Phantom(
         [

@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct.kernels.tables import Blur
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares, Roughness, Tilt
+from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity
 from torchct.solvers.solution import Solution, Stopping
@@ -25,7 +27,7 @@ def solve_lattice(
         and problem.free is None
         and preconditioner != "circulant"
         and isinstance(fit, LeastSquares)
-        and isinstance(fit.map, Identity)
+        and (isinstance(fit.map, Identity) or _shares_gain(fit.map))
         and isinstance(roughness, Roughness | LeastSquares)
         and isinstance(roughness.map, Differences)
         and set(roughness.map.offsets) <= {_RIGHT, _DOWN}
@@ -39,7 +41,7 @@ def solve_lattice(
     target, rhs = zero if fit.target is None else fit.target, rest[0].force() if rest else zero
     parts = fit.weights, couplings.get(_RIGHT, zero), couplings.get(_DOWN, zero), start, target, rhs
     arrays = [_items(part, start.shape) for part in parts if part is not None]
-    blur = None
+    blur = _blur(fit.map, start) if isinstance(fit.map, Crosstalk) else None
     multigrid = preconditioner == "auto" and blur is None
 
     x = start.new_empty(start.shape)
@@ -64,6 +66,18 @@ def solve_lattice(
     converged, counts, residual = (torch.from_numpy(a).view(problem.batch) for a in status)
     history = torch.from_numpy(costs).to(x.dtype).view(len(costs), *problem.batch)
     return Solution(x, converged, counts, residual, history)
+
+
+def _shares_gain(operator: object) -> bool:
+    return isinstance(operator, Crosstalk) and getattr(operator.gain, "ndim", 0) <= 2
+
+
+def _blur(crosstalk: Crosstalk, x: Tensor) -> Blur:
+    kernel = crosstalk.kernel.detach().to(x)
+    taps = torch.stack([kernel, kernel.flip(0, 1), kernel.flip(0, 1) ** 2]).numpy()
+    cells = crosstalk._gain(x), crosstalk._joined(x, -1), crosstalk._joined(x, -2)[:, None]
+    gain, right, down = (_items(part, x.shape)[0] for part in cells)
+    return Blur(gain, taps, right, down)
 
 
 def _items(part: Tensor, shape: torch.Size) -> np.ndarray:

@@ -1,0 +1,49 @@
+"""Statistics of regions of interest in images (..., rows, columns)."""
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.grid import Grid
+
+Point = tuple[float, float]
+
+
+def distance_from(grid: Grid, center: Point) -> Tensor:
+    x, y = grid.coordinates()
+    return torch.hypot(x - center[0], y - center[1])
+
+
+def disc(grid: Grid, center: Point, radius: float) -> Tensor:
+    """True for the pixels within `radius` of (x, y), all in mm."""
+    return distance_from(grid, center) < radius
+
+
+def patch(image: Tensor, grid: Grid, center: Point, size: int) -> Tensor:
+    """The size x size pixels around (x, y), in mm."""
+    top = round((grid.shape[0] - size) / 2 - center[1] / grid.spacing)
+    left = round((grid.shape[1] - size) / 2 + center[0] / grid.spacing)
+    if min(top, left) < 0 or top + size > grid.shape[0] or left + size > grid.shape[1]:
+        raise ValueError(f"A patch of {size} pixels at {center} mm does not fit in {grid}.")
+    return image[..., top : top + size, left : left + size]
+
+
+def masked_mean(values: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return values.mean((-2, -1))
+    if not mask.any():
+        raise ValueError("The region holds no pixel. Give its centre and radius in mm.")
+    mask = mask.to(values.device)
+    return torch.where(mask, values, 0).sum((-2, -1)) / mask.sum((-2, -1))
+
+
+def roi_noise(image: Tensor, region: Tensor) -> Tensor:
+    """The standard deviation of the pixels where `region` is True."""
+    deviations = image - masked_mean(image, region)[..., None, None]
+    pixels = region.sum((-2, -1)).to(image)
+    return (masked_mean(deviations.square(), region) * pixels / (pixels - 1)).sqrt()
+
+
+def cnr(image: Tensor, target: Tensor, background: Tensor) -> Tensor:
+    """|mean of the target - mean of the background| / the background's standard deviation."""
+    contrast = masked_mean(image, target) - masked_mean(image, background)
+    return contrast.abs() / roi_noise(image, background)

@@ -1,0 +1,113 @@
+"""ROC analysis of an observer's ratings, higher where it believes that the signal is present."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+_NORMAL = NormalDist()
+
+
+@dataclass(frozen=True)
+class ROC:
+    """True against false positive fractions, and the area under that curve."""
+
+    false_positives: Tensor
+    true_positives: Tensor
+    area: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, its confidence interval, and the two-sided p-value of "no effect"."""
+
+    value: float
+    low: float
+    high: float
+    p_value: float
+
+
+def empirical_roc(present: Tensor, absent: Tensor) -> ROC:
+    """One point for each threshold."""
+    present, absent = _ratings(present), _ratings(absent)
+    thresholds = torch.cat([present, absent, present.new_tensor([math.inf])]).unique().flip(0)
+    false, true = (
+        1 - torch.searchsorted(r.sort().values, thresholds).double() / len(r)
+        for r in (absent, present)
+    )
+    return ROC(false, true, torch.trapezoid(true, false).item())
+
+
+def binormal_roc(present: Tensor, absent: Tensor) -> ROC:
+    """TPF = Phi(a + b Phi^-1(FPF)), from the two classes' means and deviations."""
+    present, absent = _ratings(present), _ratings(absent)
+    a, b = (present.mean() - absent.mean()) / present.std(), absent.std() / present.std()
+    false = torch.linspace(0, 1, 201, dtype=torch.float64) ** 2
+    true = torch.special.ndtr(a + b * torch.special.ndtri(false))
+    return ROC(false, true, _NORMAL.cdf((a / (1 + b * b).sqrt()).item()))
+
+
+def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
+    """The empirical area, with DeLong's interval on the logit scale; "no effect" is 0.5."""
+    area, error = _with_error(*_placements(present, absent))
+    z = _quantile(confidence)
+    if area in (0, 1):  # no overlap: the bound for no failure in that many trials
+        margin = 1 - (1 - confidence) ** (1 / min(len(present), len(absent)))
+        return Estimate(area, max(area - margin, 0), min(area + margin, 1), 0.0)
+    factor = math.exp(z * error / (area * (1 - area)))
+    low, high = (1 / (1 + (1 - area) / area * f) for f in (factor, 1 / factor))
+    return Estimate(area, low, high, _p_value(area - 0.5, error))
+
+
+def compare_auc(
+    first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], confidence: float = 0.95
+) -> Estimate:
+    """DeLong's paired test of the first area less the second.
+
+    Each is (present, absent): two methods' ratings of the same realisations, in the same order.
+    """
+    if [r.shape for r in first] != [r.shape for r in second]:
+        raise ValueError("A paired test needs both methods' ratings of the same realisations.")
+    (a, b), (c, d) = _placements(*first), _placements(*second)
+    difference, error = _with_error(a - c, b - d)
+    margin = _quantile(confidence) * error
+    return Estimate(
+        difference, difference - margin, difference + margin, _p_value(difference, error)
+    )
+
+
+def _placements(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
+    """For each rating, the share of the other class against which it is ranked rightly."""
+
+    def share_below(ratings: Tensor, others: Tensor) -> Tensor:
+        ordered = others.sort().values
+        ranks = (torch.searchsorted(ordered, ratings, side=side) for side in ("left", "right"))
+        return torch.add(*ranks).double() / (2 * len(others))
+
+    present, absent = _ratings(present), _ratings(absent)
+    return share_below(present, absent), 1 - share_below(absent, present)
+
+
+def _with_error(present: Tensor, absent: Tensor) -> tuple[float, float]:
+    return present.mean().item(), math.sqrt(
+        present.var() / len(present) + absent.var() / len(absent)
+    )
+
+
+def _p_value(effect: float, error: float) -> float:
+    return 2 * _NORMAL.cdf(-abs(effect) / error) if error else float(effect == 0)
+
+
+def _quantile(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence is a fraction, such as 0.95, not {confidence}.")
+    return _NORMAL.inv_cdf((1 + confidence) / 2)
+
+
+def _ratings(ratings: Tensor) -> Tensor:
+    ratings = torch.as_tensor(ratings).detach().cpu().double().contiguous()
+    if ratings.ndim != 1 or len(ratings) < 2 or not ratings.isfinite().all():
+        raise ValueError("Each class needs a flat list of 2 or more finite ratings.")
+    return ratings

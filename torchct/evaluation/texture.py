@@ -1,0 +1,58 @@
+"""The texture of noise."""
+
+import torch
+from torch import Tensor
+
+from torchct._checks import positive_number, real_tensor
+
+
+def noise_power_spectrum(patches: Tensor, spacing: float) -> Tensor:
+    """spacing^2 / pixels * mean |DFT(patch - mean patch)|^2, in (the image's unit * mm)^2.
+
+    `patches` is (realisations, rows, columns) of one place. The result is (rows, columns), with
+    frequency 0 in the middle; its integral over frequency is the pixels' variance.
+    """
+    patches = real_tensor("patches", patches)
+    if patches.ndim != 3 or len(patches) < 2:
+        raise ValueError(f"Give (2 or more, rows, columns), not {tuple(patches.shape)}.")
+    power = torch.fft.fft2(patches - patches.mean(0), norm="ortho").abs().square()
+    return (
+        torch.fft.fftshift(power.sum(0) / (len(patches) - 1))
+        * positive_number("spacing", spacing) ** 2
+    )
+
+
+def radial_average(spectrum: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
+    """Frequencies in cycles/mm up to Nyquist, and a centred spectrum's mean on each ring."""
+    down, right = (torch.fft.fftshift(torch.fft.fftfreq(n)) for n in spectrum.shape)
+    size = min(spectrum.shape)
+    rings = (torch.hypot(down[:, None], right) * size).round().long().flatten().to(spectrum.device)
+    means = spectrum.new_zeros(size).index_add(0, rings, spectrum.flatten()) / rings.bincount(
+        minlength=size
+    ).clamp(min=1)
+    return torch.arange(size // 2 + 1) / (size * spacing), means[: size // 2 + 1]
+
+
+def streak_strength(error: Tensor, mask: Tensor | None = None, size: int = 32) -> Tensor:
+    """The RMS of the one-directional part of an error image (..., rows, columns), in its units.
+
+    In each size x size patch (wholly within `mask`), with power spectrum P, that part's variance
+    is |sum P exp(2 i direction)|. Parallel streaks score their own RMS; isotropic noise scores
+    about a quarter of its own, by chance.
+    """
+    error = real_tensor("error", error, ("rows", "columns"))
+    mask = torch.ones(error.shape[-2:], dtype=torch.bool) if mask is None else mask
+
+    def patches(x: Tensor) -> Tensor:
+        return x.unfold(-2, size, size // 2).unfold(-2, size, size // 2)
+
+    if min(error.shape[-2:]) < size or not (inside := patches(mask).flatten(-2).all(-1)).any():
+        raise ValueError(f"No patch of {size} pixels fits in the region. Pass a smaller size.")
+    tiles = patches(error)[..., inside.to(error.device), :, :]
+    taper = torch.hann_window(size, dtype=error.dtype, device=error.device)
+    window = torch.outer(taper, taper) / taper.square().mean()
+    centred = (tiles - tiles.mean((-2, -1), keepdim=True)) * window
+    power = torch.fft.fft2(centred, norm="forward").abs().square()
+    frequency = torch.fft.fftfreq(size, dtype=error.dtype, device=error.device)
+    doubled = torch.complex(*torch.meshgrid(frequency, frequency, indexing="ij")).sgn().square()
+    return (power * doubled).sum((-2, -1)).abs().mean(-1).sqrt()

@@ -1,0 +1,28 @@
+"""Values for samples that were not measured."""
+
+import torch
+from torch import Tensor
+
+from torchct._checks import real_tensor
+
+
+def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
+    """y (..., views, channels), interpolated where `mask` is False.
+
+    It interpolates linearly along the channels, or along the views for a view that has none left.
+    Give the filled samples weight 0.
+    """
+    y = real_tensor("The sinogram", y, ("views", "channels"))
+    mask = (mask != 0).expand_as(y)
+    return _interpolated(_interpolated(y, mask).mT, mask.any(-1, keepdim=True).expand_as(y).mT).mT
+
+
+def _interpolated(y: Tensor, mask: Tensor) -> Tensor:
+    size, known = y.shape[-1], torch.where(mask, y, 0)
+    place = torch.arange(size, device=y.device)
+    before = torch.where(mask, place, -1).cummax(-1).values
+    after = torch.where(mask, place, size).flip(-1).cummin(-1).values.flip(-1)
+    before, after = torch.where(before < 0, after, before), torch.where(after < size, after, before)
+    share = (place - before).to(y.dtype) / (after - before).clamp(min=1) * (after > before)
+    left, right = (known.gather(-1, end.clamp(0, size - 1)) for end in (before, after))
+    return left.lerp(right, share)
