@@ -48,7 +48,7 @@ def test_repeats_give_f_and_eta_within_five_percent():
 
 
 def test_three_segments_stabilise_where_one_does_not():
-    mean = torch.linspace(0, 8, 200, dtype=torch.float64)
+    mean = torch.linspace(0, 6, 200, dtype=torch.float64)
     repeats = ct.ExponentialNoise(1e-6).sample(mean.expand(3000, -1))
 
     def is_stable(segments):

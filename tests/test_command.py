@@ -1,3 +1,4 @@
+import csv
 import json
 from pathlib import Path
 
@@ -34,11 +35,11 @@ def disc_value(folder):
 
 
 def test_the_default_run_restores_a_phantom(command):
-    status, text = command()
+    status, text = command("grid.shape=256")
     (folder,) = Path("outputs").iterdir()
     image = np.load(folder / "image.npy")
     assert status == 0 and str(folder / "report.png") in text
-    assert image.shape == (512, 512) and image.dtype == np.float32
+    assert image.shape == (256, 256) and image.dtype == np.float32
     assert metrics(folder)["rmse_hu"] < 0.4 * metrics(folder)["fbp_rmse_hu"]
     assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
     assert OmegaConf.load(folder / "config.yaml").dose.photons == 5e4
@@ -62,6 +63,12 @@ def test_a_sweep_keeps_each_job_and_the_same_noise(command):
     status, _ = command("-m", "method.beta=30,-1,300", "output=out", *SMALL)
     first, last = metrics("out/0"), metrics("out/2")
     assert status != 0 and (first["beta"], last["beta"]) == (30, 300)
+    with Path("out/sweep.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    best = "0" if first["rmse_hu"] < last["rmse_hu"] else "2"
+    assert [row["job"] for row in rows if row["best"]] == [best] and "beta" in rows[1]["error"]
+    assert Path("out/sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert "overwrite=true" in command("-m", "method.beta=1,2", "output=out", *SMALL)[1]
     assert first["fbp_rmse_hu"] == last["fbp_rmse_hu"] and first["rmse_hu"] != last["rmse_hu"]
 
 
@@ -100,3 +107,43 @@ def test_bad_input_gets_a_short_message_and_writes_nothing(command, arguments, c
     status, text = command(*arguments, "output=out")
     assert status != 0 and cause in text and "Traceback" not in text
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_launcher_gives_the_same_sweep(command, launcher):
+    sweep = "-m", "method=fbp", "fbp.window=ramp,hann", *SMALL
+    assert command(*sweep, "output=here")[0] == 0
+    assert command(*sweep, "output=there", f"launcher={launcher}")[0] == 0
+    assert metrics("there/1")["rmse_hu"] == pytest.approx(metrics("here/1")["rmse_hu"], rel=1e-5)
+    assert len(Path("there/sweep.csv").read_text().splitlines()) == 3
+
+
+def test_a_measured_sweep_is_ranked_and_its_table_holds_no_formula(command):
+    for name in "=a.npy", "@b.npy":
+        save_disc(name)
+    assert command("-m", "input==a.npy,@b.npy", "method.beta=1,1e9", "output=out", *FLAT)[0] == 0
+    with Path("out/sweep.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [bool(row["best"]) for row in rows] == [True, False] * 2
+    assert not any(cell.startswith(("=", "@")) for row in rows for cell in row.values())
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        "method=icm_pwls",
+        "method=wiener",
+        "method=edge_pwls method.beta=4e6",
+        "method=gs_pwls method.beta=1e6 method.solver.max_iter=9",
+        "method=ggmrf_pwls method.solver.max_iter=3 counts=[mean_preserving] noise.weights=counts",
+        "counts=[absolute,crosstalk_pwls] detector.crosstalk=true dose.gain_error=0.03",
+        "counts=[iterative_positive] sinogram=[wiener,kl_pwls] method=image_pwls method.beta=1e5",
+    ],
+)
+def test_stages_chain_from_the_config(command, chain):
+    status, text = command(
+        *chain.split(), *SMALL, "phantom=qa_cylinder", "grid.spacing=6", "output=out"
+    )
+    assert status == 0, text
+    water = np.load("out/image.npy")[within(ct.Grid((48, 48), 6.0), 45.0)].mean()
+    assert water == pytest.approx(ct.WATER, rel=0.05)

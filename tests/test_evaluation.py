@@ -20,7 +20,7 @@ def test_errors_and_regions():
     same, worse = measure.ssim(torch.stack([reference, reference + torch.randn(64, 64)]), reference)
     assert same == pytest.approx(1) and worse < 0.5
     image = 2 * torch.randn(64, 64) + 6 * left
-    assert measure.roi_noise(image, left) == pytest.approx(image[left].std(), rel=1e-5)
+    assert measure.roi_noise(image, left) == pytest.approx(image[left].std().item(), rel=1e-5)
     assert measure.cnr(image, left, ~left) == pytest.approx(3, rel=0.05)
 
 
@@ -40,7 +40,9 @@ def test_resolution_recovers_a_gaussian_blur():
 def test_the_noise_spectrum_integrates_to_the_variance():
     patches = 3 * torch.randn(200, 32, 24, dtype=torch.float64) + 50 * rand(32, 24)
     spectrum = measure.noise_power_spectrum(patches, 0.5)
-    assert spectrum.sum() / (32 * 24 * 0.25) == pytest.approx(patches.var(0).mean(), rel=1e-10)
+    assert spectrum.sum() / (32 * 24 * 0.25) == pytest.approx(
+        patches.var(0).mean().item(), rel=1e-10
+    )
     assert (
         relative_error(measure.radial_average(spectrum, 0.5)[1], torch.full((13,), 9 * 0.25)) < 0.05
     )

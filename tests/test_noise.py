@@ -48,10 +48,10 @@ def test_a_bowtie_raises_the_noise_towards_the_detectors_ends():
     assert_close(y.var((0, 1)), noise.f.float(), rtol=0.05, atol=0)
 
 
-def test_the_air_channels_give_the_noise_level():
+def test_a_single_scan_gives_its_noise_level():
     exact = ct.phantoms.shoulder().sinogram(ct.ge_scanner(200))
     y = ct.ExponentialNoise(1e-4).sample(exact) + 0.02 * torch.randn(888)
-    assert estimate_noise(y).f == pytest.approx(1e-4, rel=0.06)
+    assert (estimate_noise(y).f / 1e-4 - 1).abs().max() < 0.06
     with pytest.raises(ValueError, match=r"noise\.f"):
         estimate_noise(0 * exact)
 

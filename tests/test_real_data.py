@@ -16,7 +16,7 @@ SLICE = "colonography/singles/1-331.dcm"
 @pytest.fixture(scope="module")
 def pelvis(data):
     image = read(data / SLICE)
-    truth, A = ct.from_hounsfield(image.hounsfield), ct.Projector(ct.ge_scanner(), image.grid)
+    truth, A = ct.from_hounsfield(image.values()), ct.Projector(ct.ge_scanner(), image.grid)
     return truth, A, *ct.simulate_dose(truth, A, 5e4, generator=torch.Generator().manual_seed(0))
 
 
@@ -52,5 +52,5 @@ def test_rescale_and_padding_give_hounsfield_units(data, tmp_path):
     stored[1] = -1024
     dataset.PixelData, dataset.RescaleSlope = stored.tobytes(), 2
     dataset.save_as(tmp_path / "slice")
-    hounsfield = read(tmp_path / "slice").hounsfield
+    hounsfield = read(tmp_path / "slice").values()
     assert (hounsfield[2:] == 0).all() and (ct.from_hounsfield(hounsfield[:2]) == 0).all()

@@ -4,10 +4,12 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import evaluation, noise, phantoms
+from torchct import evaluation, io, noise, phantoms
 from torchct.geometry.grid import Grid
-from torchct.geometry.presets import ge_scanner
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.presets import ge_scanner, philips_scanner
 from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.methods.centre import find_offset
 from torchct.methods.filling import fill_masked
 from torchct.methods.icm_pwls import ICMPWLS
 from torchct.methods.image_pwls import ImagePWLS
@@ -20,6 +22,8 @@ from torchct.methods.low_signal import (
 )
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.slice_kl_pwls import SliceKLPWLS
+from torchct.methods.streaming import stream_views
+from torchct.methods.tuning import BetaChoice, choose_beta
 from torchct.methods.wiener import WienerFilter
 from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, simulate_dose
@@ -30,6 +34,8 @@ from torchct.objectives.pwls import PWLS
 from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
+from torchct.operators.rebinning import SliceRebinning
+from torchct.operators.wedge import WedgeFBP
 from torchct.solvers.banded import BandedCholesky
 from torchct.solvers.iterative import ConjugateGradient, CoordinateDescent
 from torchct.solvers.solution import ConvergenceWarning, Solution
@@ -47,6 +53,7 @@ __all__ = [
     "AbsoluteCounts",
     "BandedCholesky",
     "BeamHardening",
+    "BetaChoice",
     "ClipCounts",
     "ConjugateGradient",
     "ConvergenceWarning",
@@ -60,6 +67,7 @@ __all__ = [
     "FanBeam",
     "FlatField",
     "Grid",
+    "HelicalBeam",
     "Huber",
     "Hyperbola",
     "ImagePWLS",
@@ -70,17 +78,24 @@ __all__ = [
     "Projector",
     "Quadratic",
     "SliceKLPWLS",
+    "SliceRebinning",
     "Solution",
+    "WedgeFBP",
     "WienerFilter",
     "bowtie",
+    "choose_beta",
     "evaluation",
     "fill_masked",
+    "find_offset",
     "from_hounsfield",
     "ge_scanner",
+    "io",
     "noise",
     "phantoms",
     "philips_detector",
+    "philips_scanner",
     "simulate_dose",
     "solve_tridiagonal",
+    "stream_views",
     "to_hounsfield",
 ]

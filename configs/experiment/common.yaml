@@ -1,14 +1,17 @@
 # @package _global_
-# Every experiment runs in its own output folder.
 defaults:
   - _self_
   - override /hydra/job_logging: disabled
+  - override /hydra/hydra_logging: disabled
 
-output: outputs/${hydra:job.name}/${now:%Y-%m-%d_%H-%M-%S}
+preset: full         # or quick, which applies the experiment's `quick` settings
+output: outputs/${hydra:job.name}/${preset}  # a study that stopped resumes from here
+data: ${oc.env:TORCHCT_DATA,data}
 seed: 0
 
 hydra:
   run:
-    dir: ${output}
+    dir: .
+  output_subdir: null
   job:
     chdir: false

@@ -1,10 +1,20 @@
 # What is null comes from the file. A simulated scan takes it from the GE scanner.
-beam: null                # fan or parallel
-angles: null              # a number of views, or a list of radians
+file: null                # a YAML or JSON file of the keys below, or of ASTRA's
+beam: null                # fan, parallel or helical
+angles: null              # a number of views, a list of radians, or a file of angles
+angle_unit: null          # degrees or radians, where the angles leave it open
 arc_degrees: null         # that a number of views spreads over: 360 for a fan, 180 if parallel
 channels: null
 channel_pitch: null       # mm, at the detector
 source_to_center: null    # mm
 source_to_detector: null  # mm
 detector: null            # arc or flat
-offset: null              # channels
+offset: null              # channels, or auto, which is the default if the file does not say
+slice_spacing: null       # mm, for the files that a stack is written to
+# For a helical scan:
+views: null
+views_per_turn: null
+rows: null
+row_pitch: null           # mm, at the detector
+feed: null                # mm a turn; its sign is the table's direction
+first_angle: null         # radians

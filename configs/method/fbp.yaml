@@ -1,3 +1,4 @@
 _target_: torchct.FBP
 window: ${fbp.window}
 cutoff: ${fbp.cutoff}
+interpolation: ${fbp.interpolation}

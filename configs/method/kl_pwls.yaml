@@ -1,3 +1,3 @@
 _target_: torchct.KLPWLS
-beta: 3000.0
+beta: auto           # 3000 suits a clinical scan
 window: 3            # views that are transformed together

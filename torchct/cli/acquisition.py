@@ -1,94 +1,116 @@
-"""The scan that a run starts from: measured, or simulated from an image or a phantom."""
+"""The scan that a run starts from, whether measured or simulated, read a few slices at a time."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
 
-import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchct import phantoms
-from torchct._checks import count, one_of
-from torchct._parameters import check_finite
-from torchct.cli.geometry import grid_from, scan_from
+from torchct._checks import one_of
+from torchct.cli.building import build
 from torchct.geometry.grid import Grid
-from torchct.geometry.presets import ge_scanner
+from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
-from torchct.io.contents import Image, Sinogram
-from torchct.io.reading import read
-from torchct.noise.dose import noise_at_dose
-from torchct.noise.estimation import estimate_noise
-from torchct.noise.models import ExponentialNoise
-from torchct.operators.projector import Projector
-from torchct.units import from_hounsfield
+from torchct.io.calibration import load_calibration
+from torchct.io.placement import Placement
+from torchct.methods.filling import fill_masked
+from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
+from torchct.methods.streaming import stream_views
+from torchct.noise.detector import Detector
+from torchct.noise.hardening import BeamHardening
+from torchct.noise.models import ElectronicNoise, ExponentialNoise
+from torchct.operators.crosstalk import Crosstalk
 
-# Each phantom, and the width in mm of a grid that holds it.
-_PHANTOMS = {
-    "shoulder": (phantoms.shoulder, 440.0),
-    "shepp_logan": (phantoms.shepp_logan, 256.0),
-    "qa_cylinder": (phantoms.qa_cylinder, 256.0),
-}
+_LEAST_COUNT = 0.5
+
+
+@dataclass(frozen=True)
+class Slices:
+    """Line integrals (slices, views, channels), and what is known about them."""
+
+    y: Tensor
+    mask: Tensor | None = None  # False where y is filled in
+    weights: Tensor | None = None  # if they are not the noise model's
+    truth: Tensor | None = None  # on the grid, if simulated
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Slices":
+        """Apply a change to all that is shaped like y."""
+        y, mask, weights = (
+            t if t is None else change(t) for t in (self.y, self.mask, self.weights)
+        )
+        assert y is not None
+        return Slices(y, mask, weights, self.truth)
+
+    def __getitem__(self, part: slice) -> "Slices":
+        truth = None if self.truth is None else self.truth[part]
+        return replace(self.map(lambda t: t[part]), truth=truth)
 
 
 @dataclass
 class Acquisition:
     name: str
-    sinogram: Tensor
     scan: Scan
     grid: Grid
-    known_noise: ExponentialNoise | None
-    truth: Tensor | None = None  # on the grid, if simulated
-
-    @property
-    def noise(self) -> ExponentialNoise:
-        self.known_noise = self.known_noise or estimate_noise(self.sinogram)
-        return self.known_noise
-
-
-def acquire(config: DictConfig) -> Acquisition:
-    if config.input is None:
-        return _scan_phantom(config)
-    name, contents = Path(str(config.input)).name, read(str(config.input))
-    values = contents.hounsfield if isinstance(contents, Image) else contents.values
-    if values.ndim != 2 or values.numel() == 0:
-        raise ValueError(f"{name} has shape {tuple(values.shape)}; a single slice has two axes.")
-    check_finite(name, values)
-    if isinstance(contents, Image):
-        return _scan_image(config, name, contents)
-    return _measured(config, name, contents)
+    count: int  # of slices; or of a helical scan's rows
+    load: Callable[[int, int], Slices]
+    is_stack: bool
+    placement: Placement
+    noise: ExponentialNoise | None  # None: to be estimated
+    helix: HelicalBeam | None = None
+    truth_at: Callable[[Tensor], Tensor] | None = None  # of a helical phantom, by z
+    notes: dict[str, Any] = field(default_factory=dict)  # what was found from the data
 
 
-def _measured(config: DictConfig, name: str, contents: Sinogram) -> Acquisition:
-    scan = scan_from(config.geometry, contents.scan, contents.values.shape)
-    grid = grid_from(config.grid, contents.grid or scan.default_grid())
-    return Acquisition(name, contents.values, scan, grid, _stated_noise(config))
+def stated_noise(config: DictConfig) -> ExponentialNoise | None:
+    if config.calibration is not None:
+        return load_calibration(str(config.calibration))
+    return None if config.f is None else ExponentialNoise(config.f, config.eta)
 
 
-def _scan_phantom(config: DictConfig) -> Acquisition:
-    one_of("phantom", config.phantom, _PHANTOMS)
-    make, width = _PHANTOMS[config.phantom]
-    scan = scan_from(config.geometry, ge_scanner())
-    grid = grid_from(config.grid, Grid((512, 512), width / 512))
-    name = f"{config.phantom} phantom"
-    return _simulated(config, name, make().sinogram(scan), scan, grid, make().image(grid))
+class CountChain:
+    """From photons to line integrals, through the config's stages."""
+
+    def __init__(self, config: DictConfig, photons: Tensor, sigma: float | Tensor) -> None:
+        """`photons` is (rows, 1, channels), before any crosstalk."""
+        one_of("noise.weights", config.noise.weights, ("model", "counts"))
+        self._config, self._photons, self._sigma = config, photons, sigma
+        self.crosstalk = crosstalk_from(config.detector)
+
+    def detector(self, rows: slice) -> Detector:
+        curve = self._config.detector.hardening
+        hardening = None if curve is None else BeamHardening(*map(list, curve))
+        return Detector(self._photons[rows], self._sigma, 1.0, self.crosstalk, hardening)
+
+    def noise(self) -> ElectronicNoise:
+        return ElectronicNoise((1 / self._photons).mean((0, 1)), sigma=self._sigma)
+
+    def __call__(self, counts: Tensor, rows: slice, mask: Tensor | None = None) -> Slices:
+        detector = self.detector(rows)
+        if mask is not None:
+            air = detector._air(counts)
+            counts = fill_masked(counts / air, mask) * air
+        for name, settings in self._config.counts.items():
+            stage = build(settings, {"detector": lambda: detector})
+            restores = isinstance(stage, CrosstalkPWLS | CrosstalkLikelihood)
+            if restores and self.crosstalk is None:
+                raise ValueError(
+                    f"counts={name} needs a crosstalk to undo: set detector.crosstalk."
+                )
+            counts = stage(counts) if restores else stream_views(stage, counts, views=2048)
+        weights = detector.weights(counts) if self._config.noise.weights == "counts" else None
+        return Slices(detector.line_integrals(counts, _LEAST_COUNT), mask, weights)
 
 
-def _scan_image(config: DictConfig, name: str, image: Image) -> Acquisition:
-    scan, grid = scan_from(config.geometry, ge_scanner()), grid_from(config.grid, image.grid)
-    attenuation = from_hounsfield(image.hounsfield, config.water)
-    exact = Projector(scan, image.grid, config.projector.model)(attenuation)
-    return _simulated(config, name, exact, scan, grid, attenuation if grid == image.grid else None)
+def crosstalk_from(config: DictConfig) -> Crosstalk | None:
+    if not config.crosstalk:
+        return None
+    kernel = None if config.crosstalk is True else [list(row) for row in config.crosstalk]
+    return Crosstalk(kernel, config.module and list(config.module))
 
 
-def _simulated(
-    config: DictConfig, name: str, exact: Tensor, scan: Scan, grid: Grid, truth: Tensor | None
-) -> Acquisition:
-    noise = _stated_noise(config) or ExponentialNoise(
-        noise_at_dose(scan, config.dose.photons, config.dose.bowtie_edge).f, config.noise.eta
-    )
-    generator = torch.Generator().manual_seed(count("seed", config.seed, least=0))
-    return Acquisition(name, noise.sample(exact, generator), scan, grid, noise, truth)
-
-
-def _stated_noise(config: DictConfig) -> ExponentialNoise | None:
-    return None if config.noise.f is None else ExponentialNoise(config.noise.f, config.noise.eta)
+def all_at_once(load: Callable[[int, int], Slices], count: int) -> Callable[[int, int], Slices]:
+    """For rows that cannot be processed apart."""
+    whole = cache(lambda: load(0, count))
+    return lambda first, last: whole()[first:last]

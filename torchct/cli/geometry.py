@@ -1,57 +1,129 @@
 """The scan and the grid, from a file's own and the config's."""
 
 import math
-from dataclasses import fields
+from dataclasses import MISSING, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from torchct._checks import count, finite_number, one_of
+from torchct._checks import count, finite_number, one_of, positive_number
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, ParallelBeam, Scan
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.io.angles import in_radians, read_angles
+from torchct.io.contents import Contents, Options
+from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
 
-_BEAMS: dict[str, type[Scan]] = {"fan": FanBeam, "parallel": ParallelBeam}
 
+class Geometry:
+    """What is stated about a scan. The config wins, then a geometry file, then the input."""
 
-def scan_from(config: DictConfig, base: Scan | None, shape: tuple[int, ...] | None = None) -> Scan:
-    """The config's keys win over `base`. A sinogram's `shape` supplies the views and channels."""
-    stated: dict[str, Any] = {str(key): value for key, value in config.items() if value is not None}
-    beam = stated.pop("beam", "parallel" if isinstance(base, ParallelBeam) else "fan")
-    one_of("geometry.beam", beam, _BEAMS)
-    arc_degrees = stated.pop("arc_degrees", None)
-    names = [field.name for field in fields(_BEAMS[beam])]
-    if extra := [key for key in stated if key not in names]:
-        raise ValueError(f"geometry.{extra[0]} has no meaning for a {beam} beam.")
+    def __init__(
+        self, config: DictConfig, options: Options, contents: Contents | None = None
+    ) -> None:
+        stated = _present(OmegaConf.to_container(config, resolve=True))
+        self.grid, folder = None, Path()
+        if file := stated.pop("file", None):
+            path = Path(str(file)).expanduser()
+            from_file, self.grid = read_geometry(path, options)
+            if unknown := [key for key in from_file if key not in config or key == "file"]:
+                raise ValueError(
+                    f"{path} has the key {unknown[0]!r}. Geometry has:"
+                    f" {', '.join(map(str, config))}."
+                )
+            folder = folder if "angles" in stated else path.parent
+            stated = _present(from_file) | stated
+        self.is_stated = bool(stated)
 
-    settings: dict[str, Any] = {"offset": 0.0}
-    if shape is not None:
-        settings |= {"angles": shape[-2], "channels": shape[-1]}
-    settings |= {name: getattr(base, name) for name in names if hasattr(base, name)} | stated
-    if missing := [name for name in names if name not in settings]:
-        raise ValueError(
-            f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)}; or"
-            " geometry=parallel with its geometry.channel_pitch; or geometry=ge."
-        )
-    if arc_degrees is not None:
-        angles = settings["angles"]
-        views = len(angles) if hasattr(angles, "__len__") else count("geometry.angles", angles)
-        arc = math.radians(finite_number("geometry.arc_degrees", arc_degrees))
-        settings["angles"] = np.arange(views) * (arc / views)
+        unit, angles = stated.pop("angle_unit", None), stated.get("angles")
+        if isinstance(angles, str):
+            angles, titled = read_angles(folder / Path(angles).expanduser(), options)
+            stated["angles"] = in_radians(angles, unit or titled)
+        elif isinstance(angles, list) and unit:
+            stated["angles"] = in_radians(np.array(angles), unit)
+        self._stated = stated
+        self._base: dict[str, Any] = {}
+        self.slice_spacing = stated.pop("slice_spacing", None)
+        if self.slice_spacing is not None:
+            positive_number("geometry.slice_spacing", self.slice_spacing)
 
-    scan = _BEAMS[beam](**settings)
-    if shape is not None and scan.shape != tuple(shape[-2:]):
-        raise ValueError(
-            f"The sinogram's shape is {tuple(shape)}, but the geometry has {scan.shape[0]} views of"
-            f" {scan.channels} channels. Correct geometry.angles or geometry.channels, or save the"
-            " sinogram as (views, channels)."
-        )
-    return scan
+        if contents is not None and contents.scan is not None:
+            self.fall_back_on(contents.scan)
+        elif contents is not None and contents.angles is not None and angles is None:
+            self._base = {"angles": in_radians(contents.angles, unit or contents.angle_unit)}
+
+    def fall_back_on(self, scan: Scan | HelicalBeam) -> None:
+        self._base = as_settings(scan)
+
+    def assume_parallel(self) -> bool:
+        """For projections that come with angles alone. Says whether the pitch is a guess too."""
+        if not {"beam", "source_to_center", "source_to_detector"} & self._settings.keys():
+            self._base |= {"beam": "parallel"}
+        guessed = self.beam == "parallel" and "channel_pitch" not in self._settings
+        self._base |= {"channel_pitch": 1.0} if guessed else {}
+        return guessed
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return self._base | self._stated
+
+    @property
+    def beam(self) -> str:
+        return self._settings.get("beam", "helical" if "feed" in self._settings else "fan")
+
+    @property
+    def finds_offset(self) -> bool:
+        return self._settings.get("offset", "auto") == "auto"
+
+    def sizes(self) -> tuple[int | None, int | None, int | None]:
+        """(rows, views, channels), as far as they are stated."""
+        views: Any = self._settings.get("views", self._settings.get("angles"))
+        views = len(views) if hasattr(views, "__len__") else views
+        return self._settings.get("rows"), views, self._settings.get("channels")
+
+    def scan(self, shape: tuple[int, ...] | None = None) -> Any:
+        """The data's `shape` supplies the sizes that are not stated."""
+        one_of("geometry.beam", self.beam, BEAMS)
+        known = {field.name: field.default for field in fields(BEAMS[self.beam])}
+        if extra := [key for key in self._stated if key not in (*known, "beam", "arc_degrees")]:
+            raise ValueError(f"geometry.{extra[0]} has no meaning for a {self.beam} beam.")
+        sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
+        settings = sizes | ({"angles": shape[-2]} if shape else {}) | self._settings
+        settings |= {"offset": 0.0} if self.finds_offset else {}
+        if missing := [
+            k for k, default in known.items() if k not in settings and default is MISSING
+        ]:
+            raise ValueError(
+                f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
+                " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"
+                " geometry.file. If it is an image, pass read.kind=image."
+            )
+        if "arc_degrees" in settings and "angles" in known:
+            views = count("geometry.angles", self.sizes()[1] or settings["angles"])
+            arc = math.radians(finite_number("geometry.arc_degrees", settings["arc_degrees"]))
+            settings["angles"] = np.arange(views) * (arc / views)
+
+        scan = BEAMS[self.beam](**{key: settings[key] for key in known if key in settings})
+        if shape is not None and scan.shape != shape[-len(scan.shape) :]:
+            rows = f" in {scan.rows} rows" if self.beam == "helical" else ""
+            raise ValueError(
+                f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
+                f" {scan.channels} channels{rows}."
+                " Correct geometry.angles or geometry.channels; or for an image, pass"
+                " read.kind=image."
+            )
+        return scan
 
 
 def grid_from(config: DictConfig, base: Grid) -> Grid:
     """A new shape without a spacing keeps the width of `base`."""
     shape = base.shape if config.shape is None else config.shape
     grid = Grid((shape, shape) if isinstance(shape, int) else shape, base.spacing)
-    same_width = base.spacing * max(base.shape) / max(grid.shape)
+    same_width = base.spacing * (max(base.shape) / max(grid.shape))
     return Grid(grid.shape, same_width if config.spacing is None else config.spacing)
+
+
+def _present(settings: Any) -> dict[str, Any]:
+    return {str(key): value for key, value in settings.items() if value is not None}

@@ -1,12 +1,15 @@
 """The Hydra entry point."""
 
-import re
+import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hydra
+import torch
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import CompactHydraException, InstantiationException
@@ -14,9 +17,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchct.cli.run import run
+from torchct._checks import count
+from torchct.cli.progress import fingerprint
+from torchct.cli.run import escaped, run
+from torchct.cli.sweep import recorded
 
-_PATH_KEYS = "input", "output"
+_PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
+_USERS_ERRORS = ValueError, TypeError, OSError, InstantiationException, OmegaConfBaseException
 
 
 class BadInput(CompactHydraException):
@@ -27,33 +34,56 @@ class BadInput(CompactHydraException):
 def _job(config: DictConfig) -> dict[str, Any]:
     job = HydraConfig.get()
     warnings.formatwarning = lambda message, *_, **__: f"torchct: warning: {message}\n"
+    method = job.runtime.choices["method"]
     try:
-        folder = job.runtime.output_dir if job.mode == RunMode.MULTIRUN else str(config.output)
-        return run(config, job.runtime.choices["method"], Path(folder).expanduser())
-    except (
-        ValueError,
-        TypeError,
-        OSError,
-        InstantiationException,
-        OmegaConfBaseException,
-    ) as error:
+        if threads := _threads(config, job):
+            torch.set_num_threads(threads)
+        if job.mode != RunMode.MULTIRUN:
+            return run(config, method, Path(str(config.output)).expanduser())
+        folder = Path(job.runtime.output_dir)
+        work = partial(run, config, method, folder, in_sweep=True)
+        return recorded(
+            folder, list(job.overrides.task), fingerprint(config), config.overwrite, work
+        )
+    except _USERS_ERRORS as error:
         cause = error.__cause__ if isinstance(error, InstantiationException) else None
         raise BadInput(f"torchct: error: {cause or error}") from None
+
+
+def _threads(config: DictConfig, job: HydraConf) -> int | None:
+    """As stated; else a job's share of the cores under a launcher; else torch's own choice."""
+    if config.threads is not None:
+        return count("threads", config.threads)
+    if job.mode != RunMode.MULTIRUN:
+        return None
+    if workers := job.launcher.get("n_jobs"):
+        cores = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        return max(1, cores // workers)
+    return job.launcher.get("cpus_per_task")
 
 
 def main() -> None:
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [_quote_paths(argument, sweeping) for argument in sys.argv[1:]]
-    _job()
+    try:
+        _job()
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 def _quote_paths(argument: str, sweeping: bool) -> str:
     """Let a path through Hydra's grammar as typed, whatever characters it holds."""
     key, _, value = argument.partition("=")
-    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+    is_path = key in _PATH_KEYS or (key == "geometry.angles" and os.path.isfile(value))  # noqa: PTH113
+    if not is_path or value in ("", "null") or value[0] in "'\"":
         return argument
-    is_list = sweeping and key == "input" and not Path(value).exists()
-    paths = value.split(",") if is_list else [value]
-    if key == "input":  # the output may well be an interpolation, such as out/${method.beta}
-        paths = [re.sub(r"(\\*)\$\{", r"\1\1\\${", path) for path in paths]
+    if key == "output":  # it may well be an interpolation, such as out/${method.beta}
+        paths = [os.path.expanduser(value)]  # noqa: PTH111
+    else:
+        is_list = sweeping and not os.path.exists(value)  # noqa: PTH110
+        paths = [escaped(path) for path in (value.split(",") if is_list else [value])]
     return f"{key}=" + ",".join(QuotedString(p, Quote.single).with_quotes() for p in paths)

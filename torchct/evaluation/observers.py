@@ -65,8 +65,8 @@ def _hotelling(present: Tensor, absent: Tensor, channels: Tensor | None) -> tupl
     for patches in present, absent:
         if patches.shape[1:] != channels.shape[1:] or len(patches) <= len(channels):
             raise ValueError(
-                f"Each class needs more than {len(channels)} patches of {tuple(channels.shape[1:])},"
-                f" not {tuple(patches.shape)}."
+                f"Each class needs more than {len(channels)} patches of"
+                f" {tuple(channels.shape[1:])}, not {tuple(patches.shape)}."
             )
     channels = channels.to(present.device, torch.float64)
     a, b = (channels.flatten(1) @ patches.flatten(1).double().T for patches in (present, absent))

@@ -1,1 +1,20 @@
 """Reading and writing files."""
+
+from torchct.io.calibration import load_calibration, save_calibration
+from torchct.io.contents import Contents
+from torchct.io.geometry_files import from_astra
+from torchct.io.placement import Placement
+from torchct.io.reading import read
+from torchct.io.scan_files import write_scan
+from torchct.io.writing import write_image
+
+__all__ = [
+    "Contents",
+    "Placement",
+    "from_astra",
+    "load_calibration",
+    "read",
+    "save_calibration",
+    "write_image",
+    "write_scan",
+]

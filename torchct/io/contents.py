@@ -1,34 +1,122 @@
-"""What a file can hold."""
+"""What a file holds, and how to read it."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._checks import one_of, positive_number
 from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
+from torchct.io.placement import Placement
 
 
 @dataclass(frozen=True)
-class Sinogram:
-    """Line integrals (..., views, channels), with whatever geometry the file gives."""
+class Options:
+    key: str | None = None
+    series: str | int | None = None
+    allow_gaps: bool = False
+    decimal: str | None = None
+    max_gigabytes: float = 16.0
 
-    values: Tensor
-    scan: Scan | None = None
+    def __post_init__(self) -> None:
+        one_of("read.decimal", self.decimal, (None, "point", "comma"))
+        positive_number("read.max_gigabytes", self.max_gigabytes)
+
+    def check_size(self, shape: Sequence[int], item_size: int = 4) -> None:
+        """Call this on what a header claims, before anything is allocated."""
+        gigabytes = math.prod(abs(int(side)) for side in shape) * max(item_size, 4) / 1e9
+        if gigabytes > self.max_gigabytes:
+            raise ValueError(
+                f"it claims {gigabytes:.3g} GB, above the limit of {self.max_gigabytes:g}. If that"
+                " is right, raise read.max_gigabytes"
+            )
+
+
+@dataclass(frozen=True)
+class Pages:
+    """An array whose first axis is read on demand."""
+
+    shape: tuple[int, ...]
+    page: Callable[[int], np.ndarray]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        pages = range(self.shape[0])[index[0]]
+        return np.stack([self._checked(n)[index[1:]].copy() for n in pages])
+
+    def _checked(self, n: int) -> np.ndarray:
+        if (page := self.page(n)).shape != self.shape[1:]:
+            raise ValueError(f"image {n + 1} is {page.shape}, but the first is {self.shape[1:]}")
+        return page
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's array, which `values` reads on demand, and whatever the file says about it.
+
+    Attributes:
+        kind: "image", "sinogram" or "counts"; None if the file does not say.
+        units: of an image: "hu" or "attenuation"; None if the file does not say.
+        scan, grid: the geometry, if the file has it.
+        angles: in `angle_unit` ("degrees", "radians" or None), if that is all the file has.
+        flats, darks: (repeats, ..., channels), beside counts.
+        placement: where an image lies in the patient.
+    """
+
+    _array: Any
+    kind: str | None = None
+    units: str | None = None
+    scan: Scan | HelicalBeam | None = None
     grid: Grid | None = None
+    angles: np.ndarray | None = None
+    angle_unit: str | None = None
+    flats: Tensor | None = None
+    darks: Tensor | None = None
+    placement: Placement | None = None
+    _axes: tuple[int, ...] | None = None  # the stored axes in our order, where it is known
+    _slices_first: bool = True  # whether the format's users tend to store 3 axes in our order
+    _name: str = field(default="the file", compare=False)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Two axes, or three with the slices first."""
+        return tuple(self._array.shape[axis] for axis in self._order())
 
-@dataclass(frozen=True)
-class Image:
-    """Hounsfield units (..., rows, columns) on a grid."""
+    def values(self, first: int = 0, last: int | None = None) -> Tensor:
+        """The array in float32; of three axes, just the slices from `first` up to `last`."""
+        index = [slice(None)] * len(self.shape)
+        if len(index) == 3:
+            index[self._order()[0]] = slice(first, last)
+        with reading(self._name):
+            return as_float32(np.transpose(self._array[tuple(index)], self._order()))
 
-    hounsfield: Tensor
-    grid: Grid
+    def _order(self) -> tuple[int, ...]:
+        return self._axes or tuple(range(len(self._array.shape)))
 
 
 def as_float32(array: np.ndarray) -> Tensor:
     """Real numbers of any type, byte order and layout, as a contiguous tensor."""
     if array.dtype.kind not in "fiu":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
-    return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Each library has its own ways to fail on a damaged file. They all become a ValueError."""
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"Cannot read {name}: it has no {error}.") from error
+    except Exception as error:
+        cause = str(error).rstrip(".") or "it is damaged"
+        raise ValueError(
+            cause + "." if cause.startswith("Cannot read") else f"Cannot read {name}: {cause}."
+        ) from error

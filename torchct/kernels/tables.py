@@ -16,6 +16,8 @@ LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between b
 LEAST_WIDTH = 1e-15  # of a footprint's box, to divide by
 LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
 
+APERTURE_TAPER = 0.4  # of a helical detector's half height, over which its weight falls
+
 PARALLEL, FLAT, ARC = range(3)
 
 
@@ -87,6 +89,22 @@ class Blur(NamedTuple):
     taps: Array  # the kernel, its adjoint's, and that squared
     joined_right: Array
     joined_down: Array
+
+
+class Wedge(NamedTuple):
+    """Pixels, and parallel views of a helical scan; view + k * len(cos) is k half turns on."""
+
+    x: Array  # in channels
+    y: Array
+    cos: Array  # of the first half turn
+    sin: Array
+    depth: Array  # by channel: from the source to the ray's point nearest the axis, in channels
+    lift: Array  # by channel: the source's z above that for the middle channel, mm
+    first_z: float  # the source's, for the middle channel of view 0
+    feed: float  # mm a view
+    magnification: float  # (z - the source's) / distance, times this, is the height in rows
+    rows: int
+    half_aperture: float
 
 
 class Layout(NamedTuple):

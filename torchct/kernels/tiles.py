@@ -34,8 +34,10 @@ _RUN = 256  # rays that are summed apart, for precision and to stay in the faste
 
 
 def new_scratch(rays: int, dtype: np.dtype) -> tuple[Array, ...]:
-    """A tile's rays; their bounds in a band of views; its slopes and steps; each
-    ray's shares, and their sum. Pages that no tile needs are never touched."""
+    """A tile's rays and their bounds, its slopes and steps, and the rays' shares and sums.
+
+    Pages that no tile needs are never touched.
+    """
     met, bounds = np.empty(rays + BAND, np.int32), np.empty((2, BAND), np.int32)
     memory = np.empty((len(met) + 1) * LANES, dtype)
     skip = -memory.ctypes.data % 64 // memory.itemsize  # to a cache line's start

@@ -226,3 +226,17 @@ join = _rearrangement(lambda n, _: range(2 * n))
 stretch = _rearrangement(lambda n, width: [i // width for i in range(n * width)])
 head = _rearrangement(lambda n, width: range(width))
 tail = _rearrangement(lambda n, width: range(n - width, n))
+
+
+@intrinsic
+def pick(typing: Any, vector: Any, indices: Any) -> Any:
+    """vector[indices], which LLVM makes one instruction where the processor has it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picked = args[0].type(ir.Undefined)
+        for lane in map(cgutils.int32_t, range(vector.count)):
+            element = builder.extract_element(args[0], builder.extract_element(args[1], lane))
+            picked = builder.insert_element(picked, element, lane)
+        return picked
+
+    return vector(vector, indices), emit

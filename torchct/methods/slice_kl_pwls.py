@@ -45,7 +45,7 @@ class SliceKLPWLS(nn.Module):
     def __init__(
         self,
         noise: NoiseModel,
-        beta: Setting = 1000.0,
+        beta: Setting = 2000.0,
         window: int = 3,
         wrap: bool = True,
         solver: Solver | None = None,

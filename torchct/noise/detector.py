@@ -69,7 +69,8 @@ class Detector(nn.Module):
     def weights(self, counts: Tensor) -> Tensor:
         """counts^2 / (counts + sigma^2), and 0 for counts at or below 0.
 
-        Thibault et al. (2006), equation 18, which for sigma = 0 is equation 13. Pass filtered counts.
+        Thibault et al. (2006), equation 18, which for sigma = 0 is equation 13. Pass filtered
+        counts.
         """
         counts = _at_least_single("counts", counts).relu()
         variance = counts + like("sigma", self.sigma, counts, may_be_zero=True) ** 2

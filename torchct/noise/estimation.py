@@ -1,5 +1,7 @@
 """The noise model, read from a single scan."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 _CHANNEL_GROUPS, _LEVELS = 24, 4
 # Channels see air if their views vary by no more than this multiple of their noise.
 _STILL = 1.5
+_CLEAR_BLUR = 1.07  # a smaller ratio of deviations may be chance
 
 
 def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> ExponentialNoise:
@@ -63,4 +66,4 @@ def _blur_correction(y: Tensor, along_views: Tensor, along_both: Tensor) -> floa
     if air.sum() < 4:
         return 1.0
     ratio = along_views[:, air].abs().nanmedian() / along_both[:, air].abs().nanmedian()
-    return max(ratio.item() ** 2, 1.0) if ratio.isfinite() else 1.0
+    return ratio.item() ** 2 if _CLEAR_BLUR < ratio < math.inf else 1.0

@@ -70,7 +70,8 @@ class ExponentialNoise(NoiseModel):
 class ElectronicNoise(ExponentialNoise):
     """Photon and electronic noise: variance v (1 + sigma^2 v), where v = f * exp(p / eta).
 
-    Wang et al. (2008), equation 4. Its inverse is the weight of Thibault et al. (2006), equation 16.
+    Wang et al. (2008), equation 4. Its inverse is the weight of Thibault et al. (2006), equation
+    16.
 
     Args:
         f, eta: as for `ExponentialNoise`.

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchct._checks import one_of, positive_number
+from torchct._checks import one_of
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam, Scan
 from torchct.kernels.tables import PARALLEL, Pixels
 from torchct.operators.elements import pixel_table
-from torchct.operators.ramp import WINDOWS, filter_rows, ramp_response
+from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
 from torchct.operators.redundancy import field_radius, missing_arc, ray_weights
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
@@ -52,12 +52,9 @@ class FBP(TomographicOperator):
         backend: str = "auto",
     ) -> None:
         super().__init__(scan, grid, backend)
-        one_of("window", window, WINDOWS)
         one_of("interpolation", interpolation, ("linear", "area"))
         self.interpolation = interpolation
-        self.window, self.cutoff = window, positive_number("cutoff", cutoff)
-        if self.cutoff > 1:
-            raise ValueError(f"cutoff is a fraction of Nyquist, at most 1, not {cutoff}.")
+        self.window, self.cutoff = checked_filter(window, cutoff)
         self.input_shape, self.output_shape = scan.shape, grid.shape
         if missing := missing_arc(scan):
             warnings.warn(

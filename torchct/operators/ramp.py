@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchct._checks import one_of, positive_number
 from torchct.geometry.scans import FanBeam, Scan
 
 # Each takes the frequency as a fraction of the cutoff.
@@ -17,6 +18,13 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
     "blackman": lambda f: 0.42 + 0.5 * torch.cos(math.pi * f) + 0.08 * torch.cos(math.tau * f),
 }
+
+
+def checked_filter(window: str, cutoff: float) -> tuple[str, float]:
+    one_of("window", window, WINDOWS)
+    if positive_number("cutoff", cutoff) > 1:
+        raise ValueError(f"cutoff is a fraction of Nyquist, at most 1, not {cutoff}.")
+    return window, float(cutoff)
 
 
 def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tensor:
@@ -42,5 +50,5 @@ def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tens
 
 def filter_rows(rows: Tensor, response: Tensor) -> Tensor:
     """Convolve along the last axis. The kernel is even, so this is its own adjoint."""
-    size = 2 * (len(response) - 1)
+    size = 2 * (response.shape[-1] - 1)
     return torch.fft.irfft(torch.fft.rfft(rows, size).mul_(response), size)[..., : rows.shape[-1]]

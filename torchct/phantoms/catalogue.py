@@ -3,10 +3,12 @@
 import math
 
 from torchct.phantoms.ellipses import Ellipse, Phantom
+from torchct.phantoms.ellipsoids import Ellipsoid, VolumePhantom
 from torchct.units import WATER
 
 # Contrast in HU against what lies beneath, x, y, the two radii, and the angle in degrees.
 _Row = tuple[float, float, float, float, float, float]
+_Triple = tuple[float, float, float]
 
 
 def shepp_logan(size: float = 256.0) -> Phantom:
@@ -64,6 +66,31 @@ def rod_oval() -> Phantom:
     rods: list[_Row] = [(1000, side * 125, 0, 30, 30, 0) for side in (-1, 1)]
     inserts: list[_Row] = [(hu, 0, y, 12, 12, 0) for hu, y in ((100, 70), (-100, -70))]
     return _phantom((1000, 0, 0, 200, 125, 0), *rods, *inserts)
+
+
+def thorax() -> VolumePhantom:
+    """A 380 x 230 mm chest with lungs, heart, spine, ribs and nodules.
+
+    A wire 0.4 mm thick runs along z at (0, 85), in uniform tissue.
+    """
+    long = 1e5  # mm along z: a cylinder
+    rows: list[tuple[float, _Triple, _Triple]] = [
+        (1000, (0, 0, 0), (190, 115, long)),
+        (50, (0, 25, 0), (38, 38, 60)),  # heart
+        (150, (-22, -35, 0), (11, 11, long)),  # aorta
+        (30000, (0, 85, 0), (0.2, 0.2, long)),
+        *((600, (0, -70, z), (17, 15, 11)) for z in (-25, 0, 25)),
+    ]
+    for side in -1, 1:
+        rows += [
+            (-750, (side * 100, 0, 0), (55, 70, 150)),
+            (750, (side * 95, 20, side * 3), (3, 3, 3)),
+            *(
+                (800, (side * x, y, z), (8, 6, 5))
+                for x, y, z in [(172, 5, 2), (130, -70, -3), (120, 76, 4)]
+            ),
+        ]
+    return VolumePhantom([Ellipsoid(WATER * hu / 1000, at, radii) for hu, at, radii in rows])
 
 
 def _phantom(*rows: _Row, unit: float = 1.0) -> Phantom:

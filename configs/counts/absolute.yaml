@@ -1,0 +1,3 @@
+absolute:
+  _target_: torchct.AbsoluteCounts
+  floor: 0.5

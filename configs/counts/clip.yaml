@@ -1,0 +1,3 @@
+clip:
+  _target_: torchct.ClipCounts
+  floor: 0.5

@@ -1,0 +1,3 @@
+crosstalk_likelihood:
+  _target_: torchct.CrosstalkLikelihood
+  beta: 30.0

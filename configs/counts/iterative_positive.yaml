@@ -1,0 +1,3 @@
+iterative_positive:
+  _target_: torchct.IterativePositiveFilter
+  beta: 25.0

@@ -1,0 +1,9 @@
+# @package _global_
+defaults: [common, _self_]
+
+size: 512
+realisations: 32
+
+quick:
+  size: 64
+  realisations: 4

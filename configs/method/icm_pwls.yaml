@@ -1,0 +1,7 @@
+_target_: torchct.ICMPWLS
+beta: auto           # 320 suits a clinical scan
+solver:
+  _target_: torchct.CoordinateDescent
+  tol: null
+  max_iter: 1000
+  progress: true

@@ -1,0 +1,12 @@
+_target_: torchct.ImagePWLS
+beta: auto           # 1.5e5 suits a clinical scan
+reestimate: false
+max_weight: null
+penalty:
+  _target_: torchct.Quadratic
+  neighbours: 8
+solver:
+  _target_: torchct.ConjugateGradient
+  tol: null
+  max_iter: 1000
+  progress: true

@@ -1,0 +1,3 @@
+defaults: [edge_pwls, _self_]
+penalty:
+  neighbours: 26

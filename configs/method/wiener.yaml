@@ -1,0 +1,2 @@
+_target_: torchct.WienerFilter
+smoothing: 7

@@ -1,0 +1,2 @@
+defaults:
+  - /method@icm_pwls: icm_pwls

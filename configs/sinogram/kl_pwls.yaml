@@ -1,0 +1,2 @@
+defaults:
+  - /method@kl_pwls: kl_pwls

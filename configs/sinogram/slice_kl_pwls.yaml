@@ -1,0 +1,2 @@
+defaults:
+  - /method@slice_kl_pwls: slice_kl_pwls

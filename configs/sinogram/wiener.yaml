@@ -1,0 +1,2 @@
+defaults:
+  - /method@wiener: wiener

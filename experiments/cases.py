@@ -1,0 +1,34 @@
+"""The geometries and real slices that several experiments use."""
+
+import dataclasses
+from pathlib import Path
+
+from omegaconf import DictConfig
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+import torchct as ct
+
+HU = ct.WATER / 1000  # in 1/mm
+PELVIS_SLICE = "colonography/singles/1-331.dcm"
+
+
+def ge_geometry(size: int, width: float = 440.0) -> tuple[ct.FanBeam, ct.Grid]:
+    """The GE scanner, with its views and channels in proportion to a grid of `size` pixels."""
+    scale = size / 512
+    detector = {"channels": 2 * round(444 * scale), "channel_pitch": 1.0239 / scale}
+    scan = dataclasses.replace(ct.ge_scanner(8 * round(123 * scale)), **detector)  # type: ignore[arg-type]
+    return scan, ct.Grid((size, size), width / size)
+
+
+def data_file(config: DictConfig, name: str) -> Path:
+    if not (path := Path(config.data) / name).exists():
+        raise SystemExit(f"{path} is missing. Set data= or TORCHCT_DATA: see docs/development.md.")
+    return path
+
+
+def patient(path: Path, size: int) -> Tensor:
+    """A slice or a volume of the colonography scan, in 1/mm, averaged down to `size` pixels."""
+    image = ct.from_hounsfield(ct.io.read(path).values())
+    smaller = interpolate(image.view(-1, 1, *image.shape[-2:]), (size, size), mode="area")
+    return smaller.view(*image.shape[:-2], size, size)

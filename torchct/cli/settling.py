@@ -1,0 +1,107 @@
+"""Settling what a bare array is, or asking for the key that does."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchct._checks import one_of
+from torchct.io.contents import Contents
+
+_DEEPEST = 50  # no real line integral is larger
+_SCAN_AXES, _IMAGE_AXES = ("slices", "views", "channels"), ("slices", "rows", "columns")
+
+
+def with_scan_axes(
+    contents: Contents, stated: Sequence[str] | None, sizes: Sequence[int | None]
+) -> Contents:
+    """In the order (slices, views, channels), of which the geometry has given some `sizes`."""
+    shape = contents.shape
+    if stated is not None or contents._axes is not None:
+        return _as_stated(contents, stated, _SCAN_AXES)
+    orders = [
+        order
+        for order in itertools.permutations(range(len(shape)))
+        if all(size in (None, shape[k]) for k, size in zip(order[::-1], sizes[::-1], strict=False))
+    ]
+    usual = tuple(range(len(shape)))
+    if len(shape) == 3 and len(orders) > 1:
+        # Few slices of many views and channels are what they seem; so is a projection a page.
+        likely = [order for order in orders if order[2] == 2 and shape[order[0]] < shape[2]]
+        slices_first = contents._slices_first and usual in likely and shape[0] < shape[1]
+        if len(likely) == 1 and any(sizes):
+            orders = likely
+        elif not slices_first:
+            raise ValueError(
+                f"Which axes of {shape} are which? State read.axes=[slices,views,channels] or"
+                " [views,slices,channels], or the number of geometry.angles."
+            )
+    contents = replace(contents, _axes=usual if usual in orders or not orders else orders[0])
+    if len(shape) == 2 and len(orders) == 2 and _looks_transposed(contents.values()):
+        raise ValueError(
+            f"The array {shape} looks like (channels, views), or is no sinogram. State"
+            " read.axes=[channels,views] or [views,channels], or read.kind=image."
+        )
+    return contents
+
+
+def with_image_axes(contents: Contents, stated: Sequence[str] | None) -> Contents:
+    shape = contents.shape
+    unsure = len(shape) == 3 and shape[0] == shape[1] != shape[2]
+    if stated is None and contents._axes is None and unsure:
+        raise ValueError(
+            f"Are the slices of {shape} last? State read.axes=[rows,columns,slices] or"
+            " [slices,rows,columns]."
+        )
+    return _as_stated(contents, stated, _IMAGE_AXES)
+
+
+def check_line_integrals(sample: Tensor) -> None:
+    """For data that nothing has called a sinogram."""
+    sample = sample.nan_to_num(0, 0, 0)
+    profile = sample.flatten(0, -2).mean(0)
+    edges, middle = (
+        (profile[0] + profile[-1]) / 2,
+        profile[len(profile) // 4 : -len(profile) // 4].mean(),
+    )
+    if (
+        sample.flatten().kthvalue(max(1, int(0.95 * sample.numel()))).values > _DEEPEST
+        or middle < 0.97 * edges > 0.1
+    ):
+        raise ValueError(
+            f"The values reach {sample.max():.4g} and are {edges:.4g} at the detector's ends, which"
+            " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
+            " line integrals."
+        )
+
+
+def image_units(stated: str | None, sample: Tensor) -> str:
+    """Only air near -1000 shows by itself what the values are."""
+    one_of("read.units", stated, (None, "hu", "attenuation"))
+    if stated is None and not -4000 < sample.min() < -500:
+        raise ValueError(
+            f"The image's values run from {sample.min():.4g} to {sample.max():.4g}, with no air at"
+            " -1000. State read.units=hu, or read.units=attenuation for 1/mm."
+        )
+    return stated or "hu"
+
+
+def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence[str]) -> Contents:
+    names = names[-len(contents.shape) :]
+    if stated is not None and sorted(stated) != sorted(names):
+        raise ValueError(
+            f"read.axes must list [{','.join(names)}] in the order that they are stored."
+        )
+    return (
+        contents
+        if stated is None
+        else replace(contents, _axes=tuple(map(list(stated).index, names)))
+    )
+
+
+def _looks_transposed(y: Tensor) -> bool:
+    """Every view holds about the same mass, but the channels do not."""
+    y = y.nan_to_num(0, 0, 0)
+    by_view, by_channel = (means.std() for means in (y.mean(1), y.mean(0)))
+    return bool(by_view > 3 * by_channel)

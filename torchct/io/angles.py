@@ -1,0 +1,53 @@
+"""Lists of view angles."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchct._checks import one_of
+from torchct.io.contents import Options, reading
+from torchct.io.numpy_files import read_npy
+from torchct.io.text import read_table
+
+
+def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
+    """The numbers in a .npy or text file, and their unit if a title names it."""
+    with reading(path):
+        if path.suffix.lower() == ".npy":
+            table, title = np.array(read_npy(path, options)[...], dtype=np.float64), ""
+        else:
+            table, title = read_table(path, options, is_list=True)
+        if table.size != max(table.shape, default=0) or not np.isfinite(table).all():
+            raise ValueError(f"angles must be one full row or column, not {table.shape}")
+    return table.ravel(), named_unit(title)
+
+
+def named_unit(text: str) -> str | None:
+    patterns = {
+        "degrees": r"(?<![a-z])deg(ree)?s?(?![a-z])|°",
+        "radians": r"(?<![a-z])rad(ian)?s?(?![a-z])",
+    }
+    named = [unit for unit, pattern in patterns.items() if re.search(pattern, text.lower())]
+    return named[0] if len(named) == 1 else None
+
+
+def in_radians(angles: np.ndarray, unit: str | None) -> np.ndarray:
+    """With no unit, the span must settle it: from about half a turn to a whole one."""
+    one_of("geometry.angle_unit", unit, (None, "degrees", "radians"))
+    angles = np.asarray(angles, dtype=np.float64).ravel()
+    if unit is None:
+        span = float(np.ptp(angles))
+        if not (2.5 < span < math.tau + 0.01 or 20 < span < 721):
+            raise ValueError(
+                f"The angles span {span:.4g}, which may be degrees or radians. State"
+                " geometry.angle_unit=degrees or radians."
+            )
+        unit = "degrees" if span > 20 else "radians"
+    radians = np.radians(angles) if unit == "degrees" else angles
+    return (
+        radians % math.tau
+        if unit == "degrees" and np.abs(radians).max() > 2 * math.tau
+        else radians
+    )

@@ -1,0 +1,34 @@
+"""Noise models as JSON files."""
+
+import json
+from pathlib import Path
+
+import torch
+
+from torchct.io.atomic import atomically
+from torchct.io.contents import reading
+from torchct.io.text import read_text
+from torchct.io.versions import check_version
+from torchct.noise.models import ElectronicNoise, ExponentialNoise
+
+_FORMAT, _VERSION = "torchct-calibration", 1
+
+
+def save_calibration(path: str | Path, noise: ExponentialNoise, overwrite: bool = False) -> None:
+    """Save f and eta, and an `ElectronicNoise`'s sigma, for later scans."""
+    names = ("f", "eta", "sigma") if isinstance(noise, ElectronicNoise) else ("f", "eta")
+    values = {k: torch.as_tensor(getattr(noise, k), dtype=torch.float64).tolist() for k in names}
+    with atomically(Path(path), overwrite) as temporary:
+        temporary.write_text(json.dumps({"format": _FORMAT, "version": _VERSION} | values) + "\n")
+
+
+def load_calibration(path: str | Path) -> ExponentialNoise:
+    """The noise model that `save_calibration` saved."""
+    with reading(path):
+        saved = json.loads(read_text(Path(path).expanduser()))
+        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+            raise ValueError("it is not a torchct calibration")
+        check_version(saved["version"], _VERSION)
+        if "sigma" in saved:
+            return ElectronicNoise(saved["f"], saved["eta"], sigma=saved["sigma"])
+        return ExponentialNoise(saved["f"], saved["eta"])

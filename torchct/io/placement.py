@@ -1,0 +1,38 @@
+"""Where a volume lies in the patient."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchct.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`affine` takes (column, row, slice, 1) to DICOM's patient coordinates (LPS), in mm."""
+
+    affine: np.ndarray
+    header: Any = field(default=None, repr=False)  # the DICOM data set that it came from
+    heights: np.ndarray | None = None  # each slice's index under `affine`, if they are uneven
+
+    @classmethod
+    def centred(cls, grid: Grid, slice_spacing: float, first_z: float = 0.0) -> "Placement":
+        affine = np.diag([grid.spacing, grid.spacing, slice_spacing, 1.0])
+        affine[:3, 3] = *((1 - np.array(grid.shape[::-1])) / 2 * grid.spacing), first_z
+        return cls(affine)
+
+    @property
+    def slice_spacing(self) -> float:
+        """mm."""
+        return float(np.linalg.norm(self.affine[:3, 2]))
+
+    def _moved(self, old: Grid, new: Grid, first_slice: int) -> "Placement":
+        """For another grid about the same centre, and without the slices before the first."""
+        zoom = new.spacing / old.spacing
+        change = np.diag([zoom, zoom, 1.0, 1.0])
+        change[:2, 3] = (np.array(old.shape[::-1]) - 1 - zoom * (np.array(new.shape[::-1]) - 1)) / 2
+        if self.heights is not None:
+            return replace(self, affine=self.affine @ change, heights=self.heights[first_slice:])
+        change[2, 3] = first_slice
+        return replace(self, affine=self.affine @ change)

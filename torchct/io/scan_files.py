@@ -1,0 +1,77 @@
+"""Our own scan file: data and geometry in HDF5."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.io.atomic import atomically
+from torchct.io.contents import Contents, as_float32
+from torchct.io.geometry_files import BEAMS, as_settings
+from torchct.io.placement import Placement
+from torchct.io.versions import check_version
+
+FORMAT, _VERSION = "torchct-scan", 1
+
+
+def write_scan(
+    path: str | Path,
+    data: Tensor | np.ndarray,
+    scan: Scan | HelicalBeam,
+    grid: Grid | None = None,
+    *,
+    flats: Tensor | None = None,
+    darks: Tensor | None = None,
+    placement: Placement | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Save line integrals (..., views, channels) in float32; or with `flats`, raw counts."""
+    import h5py
+
+    shape = tuple(data.shape)
+    if shape[-len(scan.shape) :] != scan.shape or len(shape) > 3:
+        raise ValueError(
+            f"The data are {shape}, but the scan is {scan.shape}, for one slice or a stack."
+        )
+    if darks is not None and flats is None:
+        raise ValueError("Counts need their flats too, not darks alone.")
+    geometry = {
+        "scan": as_settings(scan),
+        "grid": grid and asdict(grid),
+        "affine": placement and placement.affine.tolist(),
+    }
+    with atomically(Path(path), overwrite) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs.update(
+            format=FORMAT, version=_VERSION, kind="sinogram" if flats is None else "counts"
+        )
+        file["geometry"] = json.dumps(geometry)
+        for name, values in ("data", data), ("flats", flats), ("darks", darks):
+            if values is not None:
+                file[name] = np.asarray(
+                    values.detach().cpu().float() if isinstance(values, Tensor) else values,
+                    np.float32,
+                )
+
+
+def read_scan_file(named: dict[str, Any], text_of: Callable[[Any], str]) -> Contents:
+    check_version(named["@version"].item(), _VERSION)
+    geometry, data = json.loads(text_of(named["geometry"])), named["data"]
+    scan = BEAMS[geometry["scan"].pop("beam")](**geometry["scan"])
+    flats, darks = (as_float32(named[k][...]) if k in named else None for k in ("flats", "darks"))
+    return Contents(
+        data,
+        text_of(named["@kind"]),
+        scan=scan,
+        grid=geometry["grid"] and Grid(**geometry["grid"]),
+        flats=flats,
+        darks=darks,
+        placement=geometry["affine"] and Placement(np.array(geometry["affine"])),
+        _axes=tuple(range(len(data.shape))),
+    )

@@ -1,0 +1,157 @@
+"""Text, and tables of numbers, as people save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchct.io.contents import Options
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+_Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+def read_text(path: Path) -> str:
+    """Decoded by its byte-order mark or its zeros. A legacy code page can harm only titles."""
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(encoding) if encoding else raw.decode("utf-8-sig", errors="replace")
+    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a").replace("\ufeff", "")
+    if re.search(r"[\x00-\x08]", text):
+        raise ValueError("it is neither text nor a format that torchct knows")
+    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+
+
+def read_table(path: Path, options: Options, is_list: bool = False) -> tuple[np.ndarray, str]:
+    """The numbers, (rows, columns), and the titles above them. A missing number is NaN."""
+    options.check_size([path.stat().st_size], 10)  # what its cells take as Python strings
+    lines = [
+        (n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')
+    ]
+    comments = [line for _, line in lines if line.lstrip().startswith(("# ", "%", "//"))]
+    lines = [(n, line) for n, line in lines if line not in comments and line.strip() != "#"]
+    if not lines:
+        raise ValueError("it holds no numbers")
+    delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:20]], options, is_list)
+    rows = [(n, _cells(line, delimiter)) for n, line in lines]
+
+    # Titles end at the last row, among the leading ones, that is not mostly numbers.
+    width = max(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :])
+    first = 0
+    while first < len(rows) and _is_title(rows[first][1], width):
+        first += 1
+    if first == len(rows):
+        raise ValueError("it holds no table of numbers")
+    titles = " ".join([*comments, *(" ".join(cells) for _, cells in rows[:first])])
+    return _without_index(_numbers(_trimmed(rows[first:]), options), is_list), titles
+
+
+def _delimiter(lines: list[str], options: Options, is_list: bool) -> str | None:
+    """None is any run of spaces."""
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    for delimiter in ";|\t":
+        if all(delimiter in line.strip(" ") for line in bare):
+            return delimiter
+    if options.decimal == "comma" or any(re.search(r"[^,\s] +[^,\s]", line) for line in bare):
+        return None
+    commas = {line.count(",") for line in bare}
+    if (
+        is_list
+        and len(lines) > 1
+        and max(commas) == 1
+        and not any("." in line or ", " in line for line in bare)
+    ):
+        if all(line.strip().endswith(",") for line in bare):
+            return ","
+        if 0 in commas:
+            return None
+        if options.decimal is None:
+            raise ValueError(
+                f"{lines[0].strip()[:20]!r} may be one number or two. State read.decimal=comma or"
+                " point"
+            )
+    return ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("\t", " ").strip() if delimiter is None else line
+    (cells,) = csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True)
+    return [cell.strip() for cell in cells]
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
+    counted = any(filled == [str(n + start) for n in range(len(filled))] for start in (0, 1))
+    is_words = (
+        numbers < len(filled)
+        and 2 * numbers <= width
+        and not _MISSING.issuperset(c.lower() for c in filled if not _NUMBER.fullmatch(c))
+    )
+    return is_words or (counted and len(filled) > 4 and len(filled) >= width - 1 and not cells[0])
+
+
+def _trimmed(rows: list[_Row]) -> list[_Row]:
+    """Without the empty columns at either side."""
+    used = [
+        n for n in range(max(len(c) for _, c in rows)) if any(c[n : n + 1] > [""] for _, c in rows)
+    ]
+    for number, cells in rows:
+        if len(cells) <= used[-1]:
+            raise ValueError(
+                f"line {number} has {len(cells)} cells, but others have {used[-1] + 1}"
+            )
+    return [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
+
+
+def _numbers(rows: list[_Row], options: Options) -> np.ndarray:
+    with_comma = [cell for _, cells in rows for cell in cells if "," in cell]
+    decimal = options.decimal
+    if decimal is None and with_comma:
+        both = next((cell for cell in with_comma if "." in cell), None)
+        if both is None and all(map(_MAYBE_GROUPED.fullmatch, with_comma)):
+            raise ValueError(
+                f"the comma in {with_comma[0]} may group thousands. State read.decimal=comma or"
+                " point"
+            )
+        decimal = "point" if both and both.rindex(".") > both.rindex(",") else "comma"
+    mark, group = (",", ".") if decimal == "comma" else (".", ",")
+    grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?")
+
+    def number(cell: str, line: int) -> float:
+        if cell.lower() in _MISSING:
+            return np.nan
+        well_formed = group not in cell or grouped.fullmatch(cell)
+        if not (_NUMBER.fullmatch(cell) and well_formed and cell.count(mark) <= 1):
+            raise ValueError(
+                f"{cell[:20]!r} in line {line} is not a number with a decimal {decimal or 'point'}"
+            )
+        return float(cell.replace(group, "").replace(mark, ".").lower().replace("d", "e"))
+
+    return np.array([[number(cell, line) for cell in cells] for line, cells in rows])
+
+
+def _without_index(table: np.ndarray, is_list: bool) -> np.ndarray:
+    """Without a first row or column that merely counts, as spreadsheets and pandas add."""
+
+    def counts(values: np.ndarray) -> bool:
+        return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+    if len(table) > 1 and counts(table[0]):
+        table = table[1:]
+    if is_list and table.shape[1] == 1 and len(table) > 2 and table[0, 0] == table[1, 0] == 0:
+        table = table[1:]  # pandas titles a nameless column 0
+    return table[:, 1:] if table.shape[1] > 1 and counts(table[:, 0]) else table

@@ -1,0 +1,95 @@
+"""From helical data to a fan-beam sinogram for each slice."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchct._checks import result_dtype
+from torchct._parameters import like
+from torchct.geometry.helical import HelicalBeam
+from torchct.operators.aperture import aperture_weight, checked_slices, helical_data, neighbours
+
+
+class SliceRebinning(nn.Module):
+    """Single-slice rebinning: a ray of a slice is the mean of those that cross it at their middle.
+
+    The mean is weighted by where they fall across the rows. Where the turns leave a ray short,
+    above a pitch of about 0.7, the opposite rays make it up. Maps (..., rows, views, channels) to
+    (..., slices, views a turn, channels), in the geometry `scan.fan()`, with gradients. It ignores
+    the cone's tilt, and so blurs along z away from the axis.
+
+    Args:
+        scan: the rays.
+        z: the slices' positions, mm; the default is `scan.slice_positions()`.
+    """
+
+    def __init__(self, scan: HelicalBeam, z: Tensor | Sequence[float] | None = None) -> None:
+        super().__init__()
+        self.scan, self.z = scan, checked_slices(scan, z, scan.fan()._reach().min().item())
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self._combined(helical_data(y, self.scan), 1).to(result_dtype(y))
+
+    def variance(self, variance: Tensor) -> Tensor:
+        """The variance of each result, from that of independent data. Invert it for weights."""
+        variance = helical_data(variance, self.scan)
+        return self._combined(like("variance", variance, variance, may_be_zero=True), 2)
+
+    def _combined(self, y: Tensor, power: int) -> Tensor:
+        flat, slices = y.flatten(-3), []
+        for z in self.z.tolist():
+            total = y.new_zeros(*y.shape[:-3], self.scan.views_per_turn, self.scan.channels)
+            for index, share in self._taps(z):
+                total = total.addcmul(share.to(y) ** power, flat[..., index.to(y.device)])
+            slices.append(total)
+        return torch.stack(slices, -3)
+
+    def _taps(self, z: float) -> Iterator[tuple[Tensor, Tensor]]:
+        scan = self.scan
+        fan_angle = scan.fan().channel_positions() / scan.source_to_detector
+        rows_per_mm = 1 / (scan.row_width * fan_angle.cos())
+        own = torch.arange(scan.views_per_turn, dtype=torch.float64)[:, None]
+        opposite = own + (math.pi - 2 * fan_angle) * scan.views_per_turn / math.tau
+        channels = torch.arange(scan.channels, dtype=torch.float64)
+
+        def sightings(first: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+            """The view, row and weight of each turn that sees the slice."""
+            middle = (z - scan._source_z(0).item()) / scan.feed
+            reach = (scan.rows + 1) / 2 * scan.row_width / abs(scan.feed)
+            found = []
+            for turn in range(math.floor(middle - reach) - 1, math.ceil(middle + reach) + 1):
+                view = first + turn * scan.views_per_turn
+                row = (z - scan._source_z(view)) * rows_per_mm + (scan.rows - 1) / 2
+                weight = aperture_weight(row, scan.rows) * (view >= 0) * (view <= scan.views - 1)
+                found += [(view, row, weight)] * bool(weight.any())
+            return found
+
+        direct = sightings(own)
+        seen = sum((weight for _, _, weight in direct), own.new_zeros(()))
+        rays = [(*sighting, channels) for sighting in direct]
+        if (lack := (1 - seen).relu()).any():
+            mirrored = scan.channels - 1 - 2 * scan.offset - channels
+            rays += [
+                (view, row, lack * weight, mirrored) for view, row, weight in sightings(opposite)
+            ]
+        total = torch.stack([weight for _, _, weight, _ in rays]).sum(0).clamp(min=1e-30)
+
+        for view, row, weight, channel in rays:
+            slope = (row - (scan.rows - 1) / 2) * scan.row_pitch / scan.source_to_detector
+            share = weight / total / (1 + slope * slope).sqrt()
+            for r, along_rows in _either_side(row, scan.rows):
+                for v, along_views in _either_side(view, scan.views):
+                    for c, across in _either_side(channel, scan.channels):
+                        yield (
+                            (r * scan.views + v) * scan.channels + c,
+                            share * (along_rows * along_views * across),
+                        )
+
+
+def _either_side(position: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
+    if (position == position.round()).all():
+        return [(position.clamp(0, size - 1).long(), position.new_ones(()))]
+    before, after, share = neighbours(position, size)
+    return [(before, 1 - share), (after, share)]
