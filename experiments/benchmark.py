@@ -1,117 +1,191 @@
-"""Speed and memory, as ratios to ASTRA's `line_fanflat` in the same run."""
+"""Speed and memory, as ratios to a peer in the same run."""
 
-import dataclasses
-import importlib
-import multiprocessing
-import re
-import statistics
-import time
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 import torch
-from common import experiment, report
+from cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from common import Row, experiment, report, seconds, timed
+from memory import in_fresh_process
 from omegaconf import DictConfig
+from peers import Svmbir, astra_pair, scipy_restoration
+from workloads import WORKLOADS, Case
 
 import torchct as ct
-
-Work = Callable[[], object]
-
-
-class Case:
-    """The shoulder phantom in the GE scanner at 5e4 photons, scaled to `size` pixels."""
-
-    def __init__(self, size: int) -> None:
-        scale = size / 512
-        self.grid = ct.Grid((size, size), 0.859375 / scale)
-        self.scan = dataclasses.replace(
-            ct.ge_scanner(8 * round(123 * scale)),
-            channels=round(888 * scale),
-            channel_pitch=1.0239 / scale,
-        )
-        self.x = ct.phantoms.shoulder().image(self.grid, oversample=2)
-        self.noise = ct.ExponentialNoise(1 / 5e4)
-        self.y = self.noise.sample(ct.phantoms.shoulder().sinogram(self.scan))
+from torchct.evaluation import tissue_rmse
 
 
-def pair(case: Case) -> Work:
-    A = ct.Projector(case.scan, case.grid)
-    return lambda: A.T(A(case.x))
-
-
-def fbp(case: Case) -> Work:
-    return lambda: ct.FBP(case.scan, case.grid)(case.y)
-
-
-def kl_pwls(case: Case) -> Work:
-    return lambda: ct.KLPWLS(case.noise)(case.y)
-
-
-ROWS: dict[str, Callable[[Case], Work]] = {
-    "forward + adjoint": pair,
-    "FBP": fbp,
-    "KL-PWLS": kl_pwls,
-}
-
-
-def seconds(work: Work, repeats: int) -> float:
-    """The median of warm runs."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
-
-
-def astra_seconds(case: Case, repeats: int) -> tuple[float, float]:
-    import astra
-
-    scan, unit = case.scan, case.grid.spacing
-    distances = scan.source_to_center, scan.source_to_detector - scan.source_to_center
-    detector = scan.channel_pitch / unit, scan.channels, scan.angles.numpy()
-    views = astra.create_proj_geom("fanflat", *detector, *(d / unit for d in distances))
-    peer = astra.create_projector("line_fanflat", views, astra.create_vol_geom(*case.grid.shape))
-
-    def timed(project: Callable[..., Any], data: torch.Tensor) -> float:
-        return seconds(lambda: astra.data2d.delete(project(data.numpy(), peer)[0]), repeats)
-
-    return timed(astra.create_sino, case.x), timed(astra.create_backprojection, case.y)
-
-
-def _megabytes(field: str) -> float:
-    """From Linux's accounts; not a number elsewhere."""
-    status = Path("/proc/self/status")
-    found = status.exists() and re.search(rf"{field}:\s*(\d+)", status.read_text())
-    return int(found[1]) / 1024 if found else float("nan")
-
-
-def _peak_above_imports(name: str, case: Case, threads: int) -> float:
-    importlib.import_module("numba")
+def run_once(name: str, case: Case, threads: int) -> None:
     torch.set_num_threads(threads)
-    imports = _megabytes("VmRSS")
-    ROWS[name](case)()
-    return _megabytes("VmHWM") - imports
+    WORKLOADS[name](case)[0]()
+
+
+def beside_astra(config: DictConfig) -> list[Row]:
+    case = Case(config.size)
+    forward, back = (
+        seconds(work, min(config.repeats, 3)) for work in astra_pair(case.scan, case.grid)
+    )
+    rows: list[Row] = [
+        {"work": "ASTRA forward (T)", "seconds": forward, "of T": 1.0},
+        {"work": "ASTRA forward + back", "seconds": forward + back, "of T": 1 + back / forward},
+    ]
+    for name in (name for name in WORKLOADS if config.only in name):
+        work, items = WORKLOADS[name](case)
+        taken = seconds(work, config.repeats if items == 1 else min(config.repeats, 2)) / items
+        peak = in_fresh_process(run_once, name, case, config.threads)[1]
+        rows.append({"work": name, "seconds": taken, "of T": taken / forward, "MB": peak})
+        if "adjoint" in name:
+            rows[-1]["times faster than ASTRA's pair"] = (forward + back) / taken
+    return rows
+
+
+def beside_svmbir(config: DictConfig) -> list[Row]:
+    (scan, grid), noise = ge_geometry(config.size), ct.ExponentialNoise(1 / 5e4)
+    truth, A = patient(data_file(config, PELVIS_SLICE), config.size), ct.Projector(scan, grid)
+    peer, y = Svmbir(scan, grid, truth, noise), noise.sample(A(truth))
+    peer.reconstruct(max_iterations=1)  # its set-up, which it caches
+
+    def our_sweeps(count: int) -> Callable[[], object]:
+        return partial(ct.ImagePWLS(A, noise, solver=ct.CoordinateDescent(0, count)), y)
+
+    def a_sweep(run: Callable[[int], Callable[[], object]]) -> float:
+        return -(seconds(run(1), 1) - timed(run(11))[1]) / 10
+
+    def ours(iterations: int) -> torch.Tensor:
+        return ct.ImagePWLS(
+            A, noise, 4e5, ct.Hyperbola(20 * HU), ct.ConjugateGradient(0, iterations)
+        )(y)
+
+    def theirs(iterations: int) -> torch.Tensor:
+        return peer.reconstruct(max_iterations=iterations)
+
+    rows: list[Row] = [
+        {
+            "work": "svmbir, a sweep",
+            "seconds": a_sweep(peer.sweeps),
+            "MB": in_fresh_process(partial(peer.reconstruct, max_resolutions=0, max_iterations=1))[
+                1
+            ],
+        },
+        {
+            "work": "torchct, a sweep",
+            "seconds": a_sweep(our_sweeps),
+            "MB": in_fresh_process(our_sweeps(1))[1],
+        },
+    ]
+    for name, solve, counts in (
+        ("svmbir", theirs, config.svmbir_iterations),
+        ("torchct", ours, range(1, 30)),
+    ):
+        for iterations in counts:
+            image, taken = timed(solve, iterations)
+            if (error := tissue_rmse(image, truth)) <= config.target_rmse:
+                break
+        rows.append(
+            {"work": f"{name}, {iterations} iterations", "seconds": taken, "RMSE, HU": error}
+        )
+    return rows
+
+
+def thorax_counts(views: int) -> tuple[ct.Detector, torch.Tensor]:
+    detector = ct.philips_detector(torch.Generator().manual_seed(0))
+    p = ct.phantoms.thorax().section(0.0).sinogram(ct.philips_scanner().fan())[::18]
+    return detector, detector.sample(p.expand(16, -1, -1))[:, torch.arange(views) % len(p)]
+
+
+def restore_views(views: int) -> float:
+    """Returns the MB of the counts and the result, which any method needs."""
+    detector, counts = thorax_counts(views)
+    return 2 * ct.CrosstalkPWLS(detector, 2e12)(counts).nbytes / 2**20
+
+
+def beside_scipy(config: DictConfig) -> list[Row]:
+    detector, counts = thorax_counts(192)
+    ours = partial(
+        ct.CrosstalkPWLS(detector, 2e12, solver=ct.ConjugateGradient(1e-10)), counts.double()
+    )
+    theirs = scipy_restoration(detector, counts, 2e12, 1e-10)
+    z = (-detector.line_integrals(ours(), 1e-9)).exp().transpose(0, 1).flatten(1)
+    rows: list[Row] = [
+        {"work": f"{name}, 192 views", "seconds": seconds(work, config.repeats)}
+        for name, work in (("scipy", theirs), ("torchct", ours))
+    ]
+    rows[1] |= {
+        "times faster": rows[0]["seconds"] / rows[1]["seconds"],
+        "difference": (z - torch.from_numpy(theirs())).abs().max(),
+    }
+    for views in 500, 4000:
+        data, peak = in_fresh_process(restore_views, views)
+        rows.append({"work": f"torchct, {views} views", "MB beyond the data": peak - data})
+    return rows
+
+
+def wedge(config: DictConfig) -> list[Row]:
+    scan, grid = ct.philips_scanner(), ct.Grid((config.size, config.size), 500 / config.size)
+    method, y = ct.WedgeFBP(scan, grid), torch.rand(scan.shape)
+    fan = seconds(partial(ct.FBP(scan.fan(), grid), y[0, : scan.views_per_turn]), config.repeats)
+    helical = seconds(partial(method, y), 1) / len(method.z)
+    return [{"fan-beam FBP, s": fan, "wedge, s a slice": helical, "ratio": helical / fan}]
+
+
+def differentiate(size: int, iterations: int) -> None:
+    case = Case(size)
+    method = ct.ImagePWLS(
+        ct.Projector(case.scan, case.grid), case.noise, solver=ct.ConjugateGradient(0, iterations)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        method(case.y.requires_grad_()).square().sum().backward()
+
+
+def backward(config: DictConfig) -> list[Row]:
+    return [
+        {"iterations": n, "MB": in_fresh_process(differentiate, config.size, n)[1]}
+        for n in (10, 200)
+    ]
+
+
+def startup(config: DictConfig) -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(
+            subprocess.run,
+            check=True,
+            capture_output=True,
+            env=os.environ | {"NUMBA_CACHE_DIR": folder},
+        )
+        settings = (
+            f"input={data_file(config, PELVIS_SLICE)}",
+            "method.beta=3000",
+            f"output={folder}/out",
+            "overwrite=true",
+        )
+        command = partial(run, [sys.executable, "-m", "torchct", *settings])
+        bare = seconds(partial(run, [sys.executable, "-c", "import torch"]), config.repeats)
+        times = {"first run": timed(command)[1], "later runs": seconds(command, config.repeats)}
+    return [
+        {"torchct": name, "seconds": taken, "beyond importing torch": taken - bare}
+        for name, taken in times.items()
+    ]
+
+
+_PARTS = {
+    "astra": beside_astra,
+    "svmbir": beside_svmbir,
+    "restoration": beside_scipy,
+    "wedge": wedge,
+    "backward": backward,
+    "startup": startup,
+}
 
 
 @experiment("benchmark")
 def main(config: DictConfig) -> None:
     torch.set_num_threads(config.threads)
-    case = Case(config.size)
-    forward, back = astra_seconds(case, config.repeats)
-    rows: list[dict[str, Any]] = [
-        {"work": "ASTRA forward (T)", "seconds": forward, "of T": 1.0},
-        {"work": "ASTRA forward + back", "seconds": forward + back, "of T": 1 + back / forward},
-    ]
-    for name in (name for name in ROWS if config.only in name):
-        taken = seconds(ROWS[name](case), config.repeats)
-        with multiprocessing.get_context("spawn").Pool(1) as fresh:
-            peak = fresh.apply(_peak_above_imports, (name, case, config.threads))
-        rows.append({"work": name, "seconds": taken, "of T": taken / forward, "MB": peak})
-        if "adjoint" in name:
-            rows[-1]["times faster than ASTRA's pair"] = (forward + back) / taken
-    report(config, {f"{case.grid.shape} pixels, {case.scan.shape} rays": rows})
+    report(config, {part: _PARTS[part](config) for part in config.parts})
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def main(config: DictConfig) -> None:
     # From photons, so that normality is a finding and not an input.
     laws = []
     for dose in 1e6, 5e4:
-        counter = ct.Detector(dose)
+        counter = ct.Detector(dose, sigma=3.0)
         logs = counter.line_integrals(
             counter.sample(p[config.views // 4].expand(config.repeats, -1))
         )

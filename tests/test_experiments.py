@@ -1,11 +1,16 @@
 """The studies, at their quick size."""
 
 import json
+import os
 import runpy
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
+from support import relative_error
 
 FOLDER = Path(__file__).parents[1] / "experiments"
 
@@ -37,3 +42,30 @@ def test_a_study_resumes_to_the_same_result(study, tmp_path):
     saved_at = kept.stat().st_mtime_ns
     lost.unlink()
     assert study("roc") == first and kept.stat().st_mtime_ns == saved_at
+
+
+def test_two_processes_get_the_gradients_of_one_on_the_joined_batch(study, data, tmp_path):
+    study("learn_beta_map", f"data={data}")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    torchrun = (
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    )
+    script = FOLDER / "learn_beta_map.py", "preset=quick", f"data={data}", f"output={tmp_path}/two"
+    subprocess.run(
+        [sys.executable, *torchrun, *script],
+        check=True,
+        timeout=200,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
+    )
+    one, two = (
+        torch.load(next(f.glob("checkpoint*")))["optimiser"]["state"]
+        for f in (tmp_path, tmp_path / "two")
+    )
+    for n, state in one.items():  # Adam's running mean of the gradients
+        assert relative_error(two[n]["exp_avg"], state["exp_avg"]) < 1e-3

@@ -4,7 +4,7 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import evaluation, io, noise, phantoms
+from torchct import colonography, evaluation, io, learning, noise, phantoms
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
@@ -20,6 +20,7 @@ from torchct.methods.low_signal import (
     IterativePositiveFilter,
     MeanPreservingFilter,
 )
+from torchct.methods.proximal import ProximalLayer
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.slice_kl_pwls import SliceKLPWLS
 from torchct.methods.streaming import stream_views
@@ -76,6 +77,7 @@ __all__ = [
     "ParallelBeam",
     "Penalty",
     "Projector",
+    "ProximalLayer",
     "Quadratic",
     "SliceKLPWLS",
     "SliceRebinning",
@@ -84,12 +86,14 @@ __all__ = [
     "WienerFilter",
     "bowtie",
     "choose_beta",
+    "colonography",
     "evaluation",
     "fill_masked",
     "find_offset",
     "from_hounsfield",
     "ge_scanner",
     "io",
+    "learning",
     "noise",
     "phantoms",
     "philips_detector",

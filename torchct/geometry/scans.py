@@ -3,9 +3,9 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -16,11 +16,15 @@ from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import Grid, centred_indices
 
 Angles = int | Tensor | Sequence[float] | np.ndarray
+Length = float | Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Scan(ABC):
-    """What `FanBeam` and `ParallelBeam` share. Scans compare and hash by value."""
+    """What `FanBeam` and `ParallelBeam` share. Scans compare and hash by value.
+
+    An angle list, distance, pitch or offset that requires gradients is kept as the tensor it is.
+    """
 
     angles: Tensor
     channels: int
@@ -29,17 +33,19 @@ class Scan(ABC):
 
     _default_arc: ClassVar[float]
 
-    def __init__(self, angles: Angles, channels: int, channel_pitch: float, offset: float) -> None:
+    def __init__(
+        self, angles: Angles, channels: int, channel_pitch: Length, offset: Length
+    ) -> None:
         self._set(
             angles=_as_angles(angles, self._default_arc),
             channels=count("channels", channels),
-            channel_pitch=positive_number("channel_pitch", channel_pitch),
-            offset=finite_number("offset", offset),
+            channel_pitch=_setting(positive_number, "channel_pitch", channel_pitch),
+            offset=_setting(finite_number, "offset", offset),
         )
         if abs(self.offset) >= self.channels / 2:
             raise ValueError(
-                f"An offset of {self.offset:g} channels puts the axis of rotation beside a detector"
-                f" of {self.channels}. The offset counts from the detector's middle."
+                f"An offset of {plain(self.offset):g} channels puts the axis of rotation beside a"
+                f" detector of {self.channels}. The offset counts from the detector's middle."
             )
 
     @property
@@ -50,7 +56,7 @@ class Scan(ABC):
     @property
     def full_circle(self) -> bool:
         """Whether the angles go all the way round, so that the views wrap."""
-        return Coverage.of(self.angles, math.tau).closed
+        return Coverage.of(self.angles.detach(), math.tau).closed
 
     def channel_positions(self) -> Tensor:
         """(k - (channels - 1) / 2 + offset) * channel_pitch along the detector, mm."""
@@ -82,12 +88,24 @@ class Scan(ABC):
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a torchct.Grid, not {type(grid).__name__}.")
 
+    def _learnable(self) -> dict[str, Tensor]:
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {k: v for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
+
+    def _with(self, tensors: dict[str, Tensor]) -> Self:
+        """With these fields replaced, as float64 on the CPU, where all geometry is worked out."""
+        values: dict[str, Any] = {k: v.to("cpu", torch.float64) for k, v in tensors.items()}
+        return replace(self, **values) if values else self
+
+    def _frozen(self) -> Self:
+        return self._with({name: value.detach() for name, value in self._learnable().items()})
+
     def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
     def _settings(self) -> dict[str, object]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "angles"}
+        return {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.name != "angles"}
 
     def _key(self) -> tuple[object, ...]:
         return type(self), tuple(self.angles.tolist()), *self._settings().values()
@@ -99,7 +117,9 @@ class Scan(ABC):
         return hash(self._key())
 
     def __repr__(self) -> str:
-        angles = f"<{len(self.angles)} from {self.angles[0]:.4g} to {self.angles[-1]:.4g}>"
+        angles = (
+            f"<{len(self.angles)} from {self.angles[0].item():.4g} to {self.angles[-1].item():.4g}>"
+        )
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
         return f"{type(self).__name__}(angles={angles}, {settings})"
 
@@ -131,17 +151,17 @@ class FanBeam(Scan):
         self,
         angles: Angles,
         channels: int,
-        channel_pitch: float,
-        source_to_center: float,
-        source_to_detector: float,
+        channel_pitch: Length,
+        source_to_center: Length,
+        source_to_detector: Length,
         detector: str = "arc",
-        offset: float = 0.0,
+        offset: Length = 0.0,
     ) -> None:
         super().__init__(angles, channels, channel_pitch, offset)
         one_of("detector", detector, ("arc", "flat"))
         self._set(
-            source_to_center=positive_number("source_to_center", source_to_center),
-            source_to_detector=positive_number("source_to_detector", source_to_detector),
+            source_to_center=_setting(positive_number, "source_to_center", source_to_center),
+            source_to_detector=_setting(positive_number, "source_to_detector", source_to_detector),
             detector=detector,
         )
         if self.source_to_detector < self.source_to_center:
@@ -165,9 +185,9 @@ class FanBeam(Scan):
         super()._check_fits(grid)
         if grid.radius >= self.source_to_center:
             raise ValueError(
-                f"The source, {self.source_to_center:g} mm from the centre, would pass through the"
-                f" grid, whose corners are {grid.radius:.4g} mm out. Use a smaller grid or spacing,"
-                " and give all lengths in mm."
+                f"The source, {plain(self.source_to_center):g} mm from the centre, would pass"
+                f" through the grid, whose corners are {grid.radius:.4g} mm out. Use a smaller grid"
+                " or spacing, and give all lengths in mm."
             )
 
 
@@ -185,7 +205,7 @@ class ParallelBeam(Scan):
     _default_arc = math.pi
 
     def __init__(
-        self, angles: Angles, channels: int, channel_pitch: float = 1.0, offset: float = 0.0
+        self, angles: Angles, channels: int, channel_pitch: Length = 1.0, offset: Length = 0.0
     ) -> None:
         super().__init__(angles, channels, channel_pitch, offset)
 
@@ -199,13 +219,26 @@ def check_geometry(scan: Scan, grid: Grid) -> None:
     scan._check_fits(grid)
 
 
+def plain(value: Any) -> Any:
+    """A field as a number, even if it is learnable."""
+    return value.item() if isinstance(value, Tensor) else value
+
+
+def _setting(check: Callable[[str, object], float], name: str, value: object) -> Any:
+    if isinstance(value, Tensor) and value.requires_grad:
+        check(name, value.detach())
+        return value
+    return check(name, value)
+
+
 def _as_angles(angles: Angles, default_arc: float) -> Tensor:
     if isinstance(angles, numbers.Integral):
         views = count("The number of angles", angles)
         return torch.arange(views, dtype=torch.float64, device="cpu") * (default_arc / views)
     if isinstance(angles, Tensor):
         if angles.requires_grad:
-            raise ValueError("Gradients do not flow to the angles: pass angles.detach().")
+            _as_angles(angles.detach(), default_arc)
+            return angles
         angles = angles.tolist()
     try:
         radians = torch.from_numpy(np.array(angles, dtype=np.float64))

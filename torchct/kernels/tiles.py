@@ -72,7 +72,7 @@ def _list_rays(
 def _shares(
     table: Lines, ray: np.uint64, rows: Vector, columns: Vector, wide: bool | None
 ) -> Vector:
-    """A ray's entries of the projector's matrix in the tile, as fractions of its length in a row."""
+    """A ray's entries of the projector's matrix in the tile, over its length in a row."""
     lines = table.lines
     miss = rows * lines[ray, 1] + (columns * lines[ray, 2] + lines[ray, 0])
     if wide is None and not table.siddon:

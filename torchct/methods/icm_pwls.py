@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from torchct._checks import result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
@@ -43,6 +44,7 @@ class ICMPWLS(nn.Module):
         self.solver = checked_solver(solver, CoordinateDescent())
         register(self, "beta", beta, may_be_zero=True)
 
+    @eagerly
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Restore y. Samples where `mask` is False are left out, and filled in."""
         data = measurement("The sinogram", y, finite=False)

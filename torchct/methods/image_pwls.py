@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import positive_number, result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.geometry.coverage import order_around
 from torchct.methods.filling import fill_masked
@@ -67,6 +68,7 @@ class ImagePWLS(nn.Module):
         """The image. See `solve`."""
         return self.solve(y, weights, start).value
 
+    @eagerly
     def solve(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Solution:

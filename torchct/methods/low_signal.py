@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import count, one_of, positive_number, real_tensor, result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, measurement, register
 from torchct.kernels.threads import in_parallel
 from torchct.noise.models import local_mean
@@ -56,6 +57,7 @@ class MeanPreservingFilter(nn.Module):
         self.passes, self.order = count("passes", passes), order
         register(self, "width", width)
 
+    @eagerly
     def forward(self, counts: Tensor) -> Tensor:
         data = measurement("counts", counts)
         width = item_or_map("width", self.width, data, may_be_zero=False)
@@ -87,6 +89,7 @@ class IterativePositiveFilter(nn.Module):
             raise ValueError("The unknown is the log of the counts: pass nonnegative=False.")
         register(self, "beta", beta)
 
+    @eagerly
     def forward(self, counts: Tensor) -> Tensor:
         data = measurement("counts", counts).double()
         zero = data.new_zeros(()).expand_as(data)

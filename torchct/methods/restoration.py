@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import count, one_of, result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, measurement, register
 from torchct.noise.detector import Detector, as_frames, from_frames
 from torchct.objectives.counts import PoissonDeviance
@@ -34,6 +35,7 @@ class _Restoration(nn.Module):
         self.detector, self.solver, self.penalty = detector, solver, Quadratic(EVEN_FOUR)
         register(self, "beta", beta, may_be_zero=True)
 
+    @eagerly
     def forward(self, counts: Tensor) -> Tensor:
         data = measurement("counts", counts)
         crosstalk = self.detector.crosstalk or Crosstalk(_NO_LEAK, None)

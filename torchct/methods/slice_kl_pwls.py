@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, register
 from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
 from torchct.methods.weighting import checked_noise, weighted
@@ -58,6 +59,7 @@ class SliceKLPWLS(nn.Module):
             raise ValueError("Principal components have both signs: pass nonnegative=False.")
         register(self, "beta", beta, may_be_zero=True)
 
+    @eagerly
     def forward(
         self, y: Tensor, weights: Tensor | None = None, keep: slice = slice(None)
     ) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import torch
@@ -56,7 +56,6 @@ class Differences:
         return reduce(torch.add, moved)
 
 
-@lru_cache(maxsize=256)
 def _blocks(shape: torch.Size, offset: Offset) -> list[tuple[Any, Any]]:
     """Pairs of indices that cover (j, j + offset) without the copy that rolling makes."""
     by_axis = []

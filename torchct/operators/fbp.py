@@ -10,11 +10,12 @@ from torch.nn.functional import pad
 
 from torchct._checks import one_of
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.scans import FanBeam, Scan, plain
 from torchct.kernels.tables import PARALLEL, Pixels
 from torchct.operators.elements import pixel_table
 from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
 from torchct.operators.redundancy import field_radius, missing_arc, ray_weights
+from torchct.operators.reference import pairing
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
 from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
@@ -56,7 +57,7 @@ class FBP(TomographicOperator):
         self.interpolation = interpolation
         self.window, self.cutoff = checked_filter(window, cutoff)
         self.input_shape, self.output_shape = scan.shape, grid.shape
-        if missing := missing_arc(scan):
+        if missing := missing_arc(self.scan):
             warnings.warn(
                 f"The scan is {math.degrees(missing):.1f} degrees short of 180 plus the fan angle,"
                 " so FBP will show limited-angle artefacts.",
@@ -81,10 +82,18 @@ class FBP(TomographicOperator):
 
         return torch.cat([compute(items) for items in stack.split(_ITEMS_AT_ONCE)])
 
+    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
+        weights, response = _filter.__wrapped__(scan, self.window, self.cutoff, x.dtype, x.device)
+        filtered = filter_rows(pad(x * weights, _extension(scan)), response)
+        plan = _plan.__wrapped__(scan, self.grid, self.interpolation, x.dtype, x.device, False)
+        through_filter = (filtered * self._run(_plan, self.interpolation, y, True)).sum()
+        return through_filter + pairing(plan, filtered.detach(), y)
+
 
 def _extension(scan: Scan) -> tuple[int, int]:
     """Channels to add at each end, so that filtered views span the field on both sides."""
-    return 1 + max(0, math.ceil(2 * scan.offset)), 1 + max(0, math.ceil(-2 * scan.offset))
+    shift = 2 * plain(scan.offset)
+    return 1 + max(0, math.ceil(shift)), 1 + max(0, math.ceil(-shift))
 
 
 @lru_cache(maxsize=PLANS_KEPT)
@@ -117,8 +126,8 @@ def _plan(
 
 def _widest_shadow(pixels: Pixels) -> int:
     """A bound on the channels that one pixel covers."""
-    channels = math.sqrt(2) * pixels.side * pixels.scale
+    channels = math.sqrt(2) * pixels.side * plain(pixels.scale)
     if pixels.detector != PARALLEL and len(pixels.x):
-        radius, source = pixels.x.hypot(pixels.y).max().item(), pixels.source_to_center
+        radius, source = pixels.x.hypot(pixels.y).max().item(), plain(pixels.source_to_center)
         channels /= (source - radius) * (1 - (radius / source) ** 2)
     return int(channels) + 2

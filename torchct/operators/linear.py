@@ -1,8 +1,10 @@
 """Linear operators whose adjoint is their gradient, to every order."""
 
+import itertools
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +12,9 @@ from torch import Tensor, nn
 from torchct._checks import real_tensor, working_dtype
 
 _PROBES = 16
+# A compiled graph can hold only plain values, so it names its operators by handle.
+_LIVING: "WeakValueDictionary[str, LinearOperator]" = WeakValueDictionary()
+_SERIAL = itertools.count()
 
 
 class LinearOperator(nn.Module):
@@ -18,6 +23,18 @@ class LinearOperator(nn.Module):
     input_shape: tuple[int, int]
     output_shape: tuple[int, int]
     _names: tuple[str, str]  # of the input and the output, for messages
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enrol()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._enrol()
+
+    def _enrol(self) -> None:
+        self._handle = f"operator {next(_SERIAL)}"
+        _LIVING[self._handle] = self
 
     def forward(self, x: Tensor) -> Tensor:
         return self._checked(x, adjoint=False)
@@ -38,6 +55,13 @@ class LinearOperator(nn.Module):
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
         x = real_tensor(f"The {self._names[adjoint]}", x)
         self._check_shape(x, adjoint)
+        return self._applied(x, adjoint)
+
+    def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
+        if torch.compiler.is_compiling():
+            return _compiled(
+                x, self._handle, adjoint, *(self.input_shape if adjoint else self.output_shape)
+            )
         return _Apply.apply(x, self, adjoint)
 
     def _check_shape(self, x: Tensor, adjoint: bool) -> None:
@@ -93,3 +117,24 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], x: Tensor, *settings: Any) -> tuple[Tensor, int]:
         return _Apply.apply(x.movedim(axes[0], 0), *settings), 0
+
+
+# torch.compile cannot trace a Function with a jvp, and torch.func cannot take a custom operator.
+@torch.library.custom_op("torchct::linear", mutates_args=())
+def _compiled(x: Tensor, handle: str, adjoint: bool, rows: int, columns: int) -> Tensor:
+    return _Apply.forward(x, _LIVING[handle], adjoint).contiguous()
+
+
+@_compiled.register_fake
+def _(x: Tensor, handle: str, adjoint: bool, rows: int, columns: int) -> Tensor:
+    return x.new_empty(*x.shape[:-2], rows, columns)
+
+
+def _note_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.reverse = inputs[1], not inputs[2], *inputs[0].shape[-2:]
+
+
+_compiled.register_autograd(
+    lambda ctx, gradient: (_compiled(gradient, *ctx.reverse), None, None, None, None),
+    setup_context=_note_inputs,
+)

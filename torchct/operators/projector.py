@@ -9,6 +9,7 @@ from torchct._checks import one_of
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.operators.elements import ray_tables
+from torchct.operators.reference import pairing
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
 from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
@@ -45,6 +46,11 @@ class Projector(TomographicOperator):
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
         return self._run(_plan, self.model, stack, adjoint)
 
+    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
+        return pairing(
+            _plan.__wrapped__(scan, self.grid, self.model, x.dtype, x.device, False), x, y
+        )
+
     def _diagonal(self, weights: Tensor) -> Tensor:
         # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
         return 0.75 * self.grid.spacing * self.T(weights)
@@ -64,6 +70,6 @@ def _plan(
         layout = families.image_layout(grid, transposed)
         passes.append(Pass(placed(rays, dtype, device), layout, transposed))
         if len(rays.width):
-            span = max(span, int((rays.width + rays.widening.abs() * rays.middle).max()) + 3)
+            span = max(span, int((rays.width + rays.widening.abs() * rays.middle).max().item()) + 3)
     layout = families.sinogram_layout(scan.channels)
     return SampledMap(grid.shape, scan.shape, layout, passes, span)

@@ -42,7 +42,7 @@ def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tens
 
     step = scan.channel_pitch
     if isinstance(scan, FanBeam):
-        step /= scan.source_to_detector
+        step = step / scan.source_to_detector
         if scan.detector == "arc":
             kernel = torch.where(lag < channels, kernel / torch.sinc(lag * step / math.pi) ** 2, 0)
     return torch.fft.rfft(kernel).real / step
@@ -51,4 +51,6 @@ def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tens
 def filter_rows(rows: Tensor, response: Tensor) -> Tensor:
     """Convolve along the last axis. The kernel is even, so this is its own adjoint."""
     size = 2 * (response.shape[-1] - 1)
-    return torch.fft.irfft(torch.fft.rfft(rows, size).mul_(response), size)[..., : rows.shape[-1]]
+    spectrum = torch.fft.rfft(rows, size)
+    spectrum = spectrum * response if response.requires_grad else spectrum.mul_(response)
+    return torch.fft.irfft(spectrum, size)[..., : rows.shape[-1]]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import like
 from torchct.geometry.helical import HelicalBeam
 from torchct.operators.aperture import aperture_weight, checked_slices, helical_data, neighbours
@@ -29,6 +30,7 @@ class SliceRebinning(nn.Module):
         super().__init__()
         self.scan, self.z = scan, checked_slices(scan, z, scan.fan()._reach().min().item())
 
+    @eagerly
     def forward(self, y: Tensor) -> Tensor:
         return self._combined(helical_data(y, self.scan), 1).to(result_dtype(y))
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchct.geometry.coverage import Coverage
-from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.scans import FanBeam, Scan, plain
 
 
 def ray_weights(scan: Scan) -> Tensor:
@@ -46,9 +46,9 @@ def _rise(t: Tensor) -> Tensor:
 
 def _share_across_detector(scan: Scan) -> Tensor:
     """One half, except towards the ends of an offset detector, whose long side is seen once."""
-    position = scan.channel_positions() * math.copysign(1, scan.offset)
-    short, long = scan._edges().abs().sort().values.tolist()
-    transition = min(short, long - short)
+    position = scan.channel_positions() * math.copysign(1, plain(scan.offset))
+    short, long = scan._edges().abs().sort().values
+    transition = short.minimum(long - short)
     if transition == 0:
         return torch.full_like(position, 0.5)
     return 0.5 + 0.5 * position.sign() * _rise((position.abs() - short) / transition + 1)
@@ -56,7 +56,7 @@ def _share_across_detector(scan: Scan) -> Tensor:
 
 def _parker(coverage: Coverage, fan_angle: Tensor) -> Tensor:
     """Parker's weights, widened to use all the arc. Ray (b, g) recurs as (b + pi - 2 g, -g)."""
-    position, excess = coverage.positions[:, None], coverage.arc - math.pi
+    position, excess = coverage.positions[:, None], coverage.widths.sum() - math.pi
     seen_again = (excess + 2 * fan_angle).clamp(min=1e-12)
     seen_before = (excess - 2 * fan_angle).clamp(min=1e-12)
-    return _rise(position / seen_again) * _rise((coverage.arc - position) / seen_before)
+    return _rise(position / seen_again) * _rise((excess + math.pi - position) / seen_before)

@@ -1,6 +1,7 @@
 """Maps that sample a table (see `kernels.tables`), in plain torch for any device."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,6 +38,33 @@ def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
         if adjoint:
             oriented += padded.view(items, rows, columns + 2)[..., 1:-1]
     return result
+
+
+def pairing(plan: SampledMap, table: Tensor, values: Tensor) -> Tensor:
+    """A number whose gradient to the plan's tensors is that of values . map(table).
+
+    Each chunk is differentiated at once, so that no graph of all the samples is kept.
+    """
+    total = table.new_zeros(())
+    for elements, _, transposed in plan.passes:
+        oriented = table.mT if transposed else table
+        items, rows, columns = oriented.shape
+        padded, chunk = pad(oriented, (1, 1)).flatten(1), max(1, _CHUNK // (items * rows))
+        learned = {
+            k: v for k, v in elements._asdict().items() if getattr(v, "requires_grad", False)
+        }
+        leaves: dict[str, Any] = {
+            name: value.detach().requires_grad_() for name, value in learned.items()
+        }
+        for first in range(0, len(elements.target) if leaves else 0, chunk):
+            part = slice(first, first + chunk)
+            wanted = values.flatten(1)[:, elements.target[part].long(), None]
+            taps = _taps(elements._replace(**leaves), part, rows, columns, plan.span)
+            shares = [(weight * (wanted * padded[:, index]).sum(0)).sum() for index, weight in taps]
+            torch.stack(shares).sum().backward()
+        for name, leaf in leaves.items():
+            total = total + (0 if leaf.grad is None else (learned[name] * leaf.grad).sum())
+    return total
 
 
 def _taps(

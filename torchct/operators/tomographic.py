@@ -1,13 +1,17 @@
-"""What the projector and FBP share: a scan, a grid, and the choice of back end."""
+"""What the projector and FBP share: a scan, a grid, gradients to it, and the back end."""
 
+import copy
 from collections.abc import Callable
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchct._checks import one_of
+from torchct._checks import one_of, working_dtype
+from torchct._eager import eagerly
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan, check_geometry
+from torchct.operators.gpu import run_triton, triton_serves
 from torchct.operators.linear import LinearOperator
 from torchct.operators.reference import run_reference
 from torchct.operators.sampled import SampledMap, run_compiled
@@ -23,9 +27,80 @@ class TomographicOperator(LinearOperator):
         super().__init__()
         check_geometry(scan, grid)
         one_of("backend", backend, ("auto", "torch"))
-        self.scan, self.grid, self.backend = scan, grid, backend
+        self._scan, self.grid, self.backend = scan._frozen(), grid, backend
+        self._learned = tuple(scan._learnable())
+        for name, value in scan._learnable().items():
+            register = (
+                self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
+            )
+            register(name, value)  # type: ignore[arg-type]
+
+    @property
+    def scan(self) -> Scan:
+        """The rays, with what is learnable about them at its present value."""
+        return self._scan._with({name: getattr(self, name).detach() for name in self._learned})
+
+    def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
+        return (
+            self._applied_learnably(x, adjoint) if self._learned else super()._applied(x, adjoint)
+        )
+
+    @eagerly
+    def _applied_learnably(self, x: Tensor, adjoint: bool) -> Tensor:
+        fixed, tensors = self._as_it_stands(), [getattr(self, name) for name in self._learned]
+        return _ToGeometry.apply(
+            fixed._applied(x, adjoint), x, fixed, adjoint, self._learned, *tensors
+        )
+
+    def _as_it_stands(self) -> Self:
+        fixed = copy.copy(self)
+        fixed._scan, fixed._learned = self.scan, ()
+        return fixed
+
+    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
+        """A number whose gradient to the scan's tensors is that of y . A x."""
+        raise NotImplementedError
 
     def _run(self, planner: Planner, model: str, stack: Tensor, adjoint: bool) -> Tensor:
         compiled = self.backend == "auto" and stack.device.type == "cpu"
         plan = planner(self.scan, self.grid, model, stack.dtype, stack.device, compiled)
+        if self.backend == "auto" and triton_serves(plan, stack):
+            return run_triton(plan, stack, adjoint)
         return (run_compiled if compiled else run_reference)(plan, stack, adjoint)
+
+
+class _ToGeometry(torch.autograd.Function):
+    """Passes a result on, and adds the gradients to the geometry, from the torch path."""
+
+    @staticmethod
+    def forward(result: Tensor, *_: Any) -> Tensor:
+        return result.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, x, ctx.operator, ctx.adjoint, ctx.names, *tensors = inputs
+        ctx.save_for_backward(x, *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        x, *tensors = ctx.saved_tensors
+        if not any(ctx.needs_input_grad[5:]) or x.numel() == 0:
+            return gradient, *[None] * (4 + len(tensors))
+        if torch.is_grad_enabled():
+            raise NotImplementedError("The geometry has first derivatives only, by backward().")
+        stacks = [
+            t.detach().to(working_dtype(t.dtype)).reshape(-1, *t.shape[-2:]).contiguous()
+            for t in (x, gradient)
+        ]
+        with torch.enable_grad():
+            leaves = [t.detach().requires_grad_() for t in tensors]
+            scan = ctx.operator.scan._with(dict(zip(ctx.names, leaves, strict=True)))
+            pairing = ctx.operator._pairing(scan, *(stacks[::-1] if ctx.adjoint else stacks))
+            return (
+                gradient,
+                None,
+                None,
+                None,
+                None,
+                *torch.autograd.grad(pairing, leaves, materialize_grads=True),
+            )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import one_of, result_dtype
+from torchct._eager import eagerly
 from torchct.geometry.grid import Grid, centred_indices
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import ParallelBeam, check_geometry
@@ -57,6 +58,7 @@ class WedgeFBP(nn.Module):
         self._backproject = _Backprojector(scan, grid, z, backend)
         self.scan, self.grid, self.z = scan, grid, self._backproject.z
 
+    @eagerly
     def forward(self, y: Tensor) -> Tensor:
         data, plan = helical_data(y, self.scan), self._backproject
         table = data.new_zeros(*data.shape[:-3], *plan.table_shape)

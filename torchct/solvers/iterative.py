@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import count, finite_number, one_of, result_dtype
+from torchct._eager import eagerly
 from torchct._parameters import Setting, check_finite, check_positive
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import PWLS, fitted
@@ -38,6 +39,7 @@ class Solver(ABC):
         if self.tol is not None:
             check_positive("tol", finite_number("tol", self.tol), may_be_zero=True)
 
+    @eagerly
     def solve(
         self,
         objective: PWLS,
@@ -54,9 +56,8 @@ class Solver(ABC):
         solution = self._solve(objective._problem(y, weights), start, history=True)
         return replace(solution, value=solution.value.to(result_dtype(y)))
 
+    @eagerly
     def _solve(self, problem: Problem, start: Tensor | None, history: bool = False) -> Solution:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(Solver._solve)(self, problem, start, history)
         if torch._C._are_functorch_transforms_active():
             raise NotImplementedError(
                 "Iterative solvers do not run under torch.func. They take batches as they are, and"
@@ -171,5 +172,5 @@ def _warn_if_short(solution: Solution, tol: float, differentiated: bool) -> None
             f"{', and its gradient holds only at convergence' if differentiated else ''}."
             " Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=6,
         )

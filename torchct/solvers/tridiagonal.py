@@ -1,5 +1,6 @@
 """Batched tridiagonal systems."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -35,7 +36,8 @@ def solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tenso
     except RuntimeError:
         raise ValueError(f"The leading axes do not broadcast: {shapes}.") from None
     dtype = reduce(torch.promote_types, (part.dtype for part in parts))
-    return _Solve.apply(*(part.to(dtype).expand(*batch, part.shape[-1]) for part in parts))
+    solve = _compiled if torch.compiler.is_compiling() else _Solve.apply
+    return solve(*(part.to(dtype).expand(*batch, part.shape[-1]) for part in parts))
 
 
 class _Solve(torch.autograd.Function):
@@ -51,11 +53,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        lower, diagonal, upper, x = ctx.saved_tensors
-        z = _Solve.apply(upper, diagonal, lower, gradient)
-        factors = (z[..., 1:], x[..., :-1]), (z, x), (z[..., :-1], x[..., 1:])
-        wanted = zip(factors, ctx.needs_input_grad, strict=False)
-        return *(-a * b if needed else None for (a, b), needed in wanted), z
+        return _gradients(ctx, gradient, _Solve.apply)
 
     @staticmethod
     def jvp(
@@ -69,6 +67,29 @@ class _Solve(torch.autograd.Function):
     def vmap(info: Any, axes: tuple[int | None, ...], *parts: Tensor) -> tuple[Tensor, int]:
         leading = (p if k is None else p.movedim(k, 0) for p, k in zip(parts, axes, strict=True))
         return solve_tridiagonal(*leading), 0
+
+
+# torch.compile cannot trace a Function with a jvp, and torch.func cannot take a custom operator.
+@torch.library.custom_op("torchct::solve_tridiagonal", mutates_args=())
+def _compiled(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
+    return _Solve.forward(lower, diagonal, upper, rhs).contiguous()
+
+
+_compiled.register_fake(lambda lower, diagonal, upper, rhs: rhs.new_empty(rhs.shape))
+_compiled.register_autograd(
+    lambda ctx, gradient: _gradients(ctx, gradient, _compiled),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs[:3], output),
+)
+
+
+def _gradients(
+    ctx: Any, gradient: Tensor, solve: Callable[..., Tensor]
+) -> tuple[Tensor | None, ...]:
+    lower, diagonal, upper, x = ctx.saved_tensors
+    z = solve(upper, diagonal, lower, gradient)
+    factors = (z[..., 1:], x[..., :-1]), (z, x), (z[..., :-1], x[..., 1:])
+    wanted = zip(factors, ctx.needs_input_grad, strict=False)
+    return *(-a * b if needed else None for (a, b), needed in wanted), z
 
 
 def _eliminate(*parts: Tensor) -> Tensor:

@@ -1,0 +1,18 @@
+# @package _global_
+defaults: [common, _self_]
+
+goal: rmse  # or detectability
+size: 256
+photons: 1e4
+start: 30.0
+steps: 80
+batch: 2
+learning_rate: 0.25
+realisations: 24  # in each item, for detectability
+sweep: [10, 30, 100, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 10000, 30000, 100000]
+
+quick:
+  size: 64
+  steps: 3
+  realisations: 6
+  sweep: [100]

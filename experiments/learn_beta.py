@@ -1,0 +1,104 @@
+"""Learn KL-PWLS's beta by gradient descent, for RMSE or for detectability."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from common import experiment, report
+from detection import Task, as_patches
+from figures import panels
+from omegaconf import DictConfig
+from torch import Tensor, nn
+from training import Patient, tissue_loss, train
+
+import torchct as ct
+
+Score = Callable[[float], float]
+
+
+class LearnedBeta(nn.Module):
+    def __init__(
+        self, beta: float, noise: ct.ExponentialNoise, then: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__()
+        self.log_beta, self.noise, self.then = (
+            nn.Parameter(torch.tensor(math.log(beta))),
+            noise,
+            then,
+        )
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.then(ct.KLPWLS(self.noise, self.log_beta.exp())(y))
+
+
+def for_rmse(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
+    data = Patient(config)
+    model = LearnedBeta(config.start, data.noise, data.fbp)
+    reports = train(config, model, data.pairs, tissue_loss)
+    unseen = ct.learning.LowDosePairs(data.pairs.sources, data.A, data.noise, seed=config.seed + 2)
+    data.y, data.truth = torch.utils.data.default_collate([unseen[n] for n in range(8)])
+    return model, reports, lambda beta: data.error(LearnedBeta(beta, data.noise, data.fbp))
+
+
+def for_detectability(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
+    task = Task(ct.phantoms.shoulder(), [(106.0, -6.0)], config.size // 2, 440.0)
+    noise = ct.ExponentialNoise(1 / (10 * config.photons))
+    templates = task.templates("ramp FBP", 1.0, noise)[0]
+
+    def item(seed: int, count: int) -> tuple[Tensor, Tensor]:
+        """The same noise with and without the lesion."""
+        absent = noise.sample(
+            task.absent.expand(count, -1, -1), torch.Generator().manual_seed(seed)
+        )
+        return torch.stack([absent + (task.present - task.absent), absent]), torch.zeros(())
+
+    def loss(responses: Tensor, _: Tensor) -> Tensor:
+        return (
+            -torch.stack([ct.evaluation.detectability(*as_patches(*both)) for both in responses])
+            .log()
+            .mean()
+        )
+
+    def respond(y: Tensor) -> Tensor:
+        return torch.tensordot(y - task.absent, templates, ((-2, -1), (1, 2)))
+
+    model = LearnedBeta(config.start, noise, respond)
+    reports = train(config, model, [item(n, config.realisations) for n in range(1, 17)], loss)
+    y, nothing = item(0, 8 * config.realisations)
+    return (
+        model,
+        reports,
+        lambda beta: math.exp(-loss(LearnedBeta(beta, noise, respond)(y[None]), nothing).item()),
+    )
+
+
+@experiment("learn_beta")
+def main(config: DictConfig) -> None:
+    model, reports, score = {"rmse": for_rmse, "detectability": for_detectability}[config.goal](
+        config
+    )
+    if not reports:
+        return
+    with torch.no_grad():
+        learned, sweep = model.log_beta.exp().item(), {beta: score(beta) for beta in config.sweep}
+        best = (min if config.goal == "rmse" else max)(sweep, key=sweep.__getitem__)
+        row = {
+            "learned beta": learned,
+            "its score": score(learned),
+            "best of the sweep": best,
+            "that score": sweep[best],
+        }
+    figure, (axes,) = panels(1)
+    axes.semilogx(
+        list(sweep), list(sweep.values()), "o-", learned, row["its score"], "*", markersize=9
+    )
+    axes.set(xlabel="beta", ylabel=config.goal)
+    report(
+        config,
+        {config.goal: [row | {"difference, %": 100 * (row["its score"] / sweep[best] - 1)}]},
+        figure,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""Other libraries on the same problems. Each function returns the work to time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchct as ct
+
+Work = Callable[[], Any]
+
+
+def astra_pair(scan: ct.FanBeam, grid: ct.Grid) -> tuple[Work, Work]:
+    """`line_fanflat`, forward and back. It uses one thread."""
+    import astra
+
+    unit = grid.spacing
+    distances = scan.source_to_center, scan.source_to_detector - scan.source_to_center
+    detector = scan.channel_pitch / unit, scan.channels, scan.angles.numpy()
+    views = astra.create_proj_geom("fanflat", *detector, *(d / unit for d in distances))
+    peer = astra.create_projector("line_fanflat", views, astra.create_vol_geom(*grid.shape))
+    x, y = torch.rand(grid.shape).numpy(), torch.rand(scan.shape).numpy()
+    return (
+        lambda: astra.data2d.delete(astra.create_sino(x, peer)[0]),
+        lambda: astra.data2d.delete(astra.create_backprojection(y, peer)[0]),
+    )
+
+
+def deepinv_pair(scan: ct.FanBeam, grid: ct.Grid) -> Work:
+    from deepinv.physics import Tomography
+
+    fan = {
+        "pixel_spacing": grid.spacing,
+        "source_radius": scan.source_to_center,
+        "detector_radius": scan.source_to_detector - scan.source_to_center,
+        "n_detector_pixels": scan.channels,
+        "detector_spacing": scan.channel_pitch,
+    }
+    peer = Tomography(
+        scan.angles.rad2deg().float(),
+        grid.shape[0],
+        normalize=False,
+        fan_beam=True,
+        fan_parameters=fan,
+    )
+    x = torch.rand(1, 1, *grid.shape)
+    return lambda: peer.A_adjoint(peer.A(x))
+
+
+class Svmbir:
+    """`fan-curved`, on its own projections. Its first use of a geometry takes many minutes."""
+
+    def __init__(
+        self, scan: ct.FanBeam, grid: ct.Grid, truth: Tensor, noise: ct.ExponentialNoise
+    ) -> None:
+        import svmbir
+
+        self._angles, self._shape = scan.angles.numpy(), grid.shape
+        self._geometry = {
+            "geometry": "fan-curved",
+            "dist_source_detector": scan.source_to_detector,
+            "magnification": scan.source_to_detector / scan.source_to_center,
+            "delta_channel": scan.channel_pitch,
+            "delta_pixel": grid.spacing,
+            "num_threads": torch.get_num_threads(),
+            "verbose": 0,
+        }
+        exact = svmbir.project(truth.numpy()[None], self._angles, scan.channels, **self._geometry)
+        y = noise.sample(torch.from_numpy(exact[:, 0]))
+        self._y, self._weights = y.numpy()[:, None], (noise.f * noise.weights(y)).numpy()[:, None]
+
+    def reconstruct(self, **settings: Any) -> Tensor:
+        import svmbir
+
+        rows, columns = self._shape
+        settings |= {"num_rows": rows, "num_cols": columns, "sharpness": 1.5} | self._geometry
+        return torch.from_numpy(
+            svmbir.recon(self._y, self._angles, weights=self._weights, **settings)[0].copy()
+        )
+
+    def sweeps(self, count: int) -> Work:
+        return lambda: self.reconstruct(max_resolutions=0, max_iterations=count, stop_threshold=0)
+
+
+def scipy_restoration(detector: ct.Detector, counts: Tensor, beta: float, tol: float) -> Work:
+    """Sparse CG with Jacobi, view by view. The matrices are assembled beforehand, untimed."""
+    from scipy import sparse
+    from scipy.sparse.linalg import cg
+
+    assert detector.crosstalk is not None
+    rows, _, channels = counts.shape
+    kernel, eye = detector.crosstalk.kernel.numpy(), sparse.eye
+    module = sum(
+        kernel[i, j] * sparse.kron(eye(16, k=i - 1), eye(16, k=j - 1)) for i, j in np.ndindex(3, 3)
+    )
+    by_module = np.arange(rows * channels).reshape(rows, -1, 16).swapaxes(0, 1).ravel().argsort()
+    leak = sparse.kron(eye(channels // 16), module).tocsr()[by_module][:, by_module]
+    B = leak @ sparse.diags((detector.photons * torch.as_tensor(detector.gain)).flatten().numpy())
+    along, across = (eye(n - 1, n, 1) - eye(n - 1, n) for n in (channels, rows))
+    D = sparse.vstack([sparse.kron(eye(rows), along), sparse.kron(across, eye(channels))])
+
+    systems = []
+    for y in counts.double().transpose(0, 1).flatten(1).numpy():
+        weighted = B.T @ sparse.diags(np.maximum(y, 1))
+        H = (weighted @ B + beta * D.T @ D).tocsr()
+        systems.append((H, weighted @ y, y / (B @ np.ones(len(y))), sparse.diags(1 / H.diagonal())))
+    return lambda: np.stack([cg(H, b, start, rtol=tol, M=M)[0] for H, b, start, M in systems])

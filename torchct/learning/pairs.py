@@ -1,0 +1,72 @@
+"""Simulated low-dose scans for training."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchct._checks import count
+from torchct.noise.models import NoiseModel
+from torchct.operators.projector import Projector
+from torchct.phantoms.ellipses import Phantom
+
+
+class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
+    """Item n is (a noisy sinogram, its image), made from source n modulo their number.
+
+    Args:
+        sources: images (rows, columns) in 1/mm on the projector's grid, or phantoms.
+        projector: the scan to simulate.
+        noise: its noise.
+        transform: applied to the image, as (1, rows, columns), before the scan: a torchvision v2
+            transform such as `augmentation()`.
+        seed: fixes each item's transform and noise. With None they are drawn anew each time.
+        length: of the data set; the default is the number of sources.
+    """
+
+    def __init__(
+        self,
+        sources: Tensor | Sequence[Tensor | Phantom],
+        projector: Projector,
+        noise: NoiseModel,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        seed: int | None = None,
+        length: int | None = None,
+    ) -> None:
+        self.sources, self.projector, self.noise = sources, projector, noise
+        self.transform, self.seed = transform, seed
+        count("The number of sources", len(sources))
+        self._length = len(sources) if length is None else count("length", length)
+
+    def __len__(self) -> int:
+        return self._length
+
+    @torch.no_grad()
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        index = range(len(self))[index]
+        source = self.sources[index % len(self.sources)]
+        image = source.image(self.projector.grid, 2) if isinstance(source, Phantom) else source
+        # Transforms draw from the global generator, so that is lent and then put back.
+        with nullcontext() if self.seed is None else torch.random.fork_rng(devices=[]):
+            if self.seed is not None:
+                torch.default_generator.manual_seed(
+                    int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
+                )
+            if self.transform is not None:
+                image = self.transform(image[None])[0].as_subclass(Tensor)
+            return self.noise.sample(self.projector(image)), image
+
+
+def augmentation(
+    degrees: float = 15.0, zoom: float = 0.1, shift: float = 0.03
+) -> Callable[[Tensor], Tensor]:
+    """Random mirrors, turns, zooms and shifts (a fraction of the width). Attenuation is kept."""
+    from torchvision.transforms import InterpolationMode, v2
+
+    affine = v2.RandomAffine(
+        degrees, (shift, shift), (1 - zoom, 1 + zoom), None, InterpolationMode.BILINEAR
+    )
+    return v2.Compose([v2.RandomHorizontalFlip(), affine])

@@ -1,0 +1,20 @@
+"""The projector in deepinv."""
+
+from typing import Any
+
+from torchct.operators.projector import Projector
+
+
+def deepinv_physics(projector: Projector, **options: Any) -> Any:
+    """A `deepinv.physics.LinearPhysics` on (batch, channels, rows, columns), in physical units.
+
+    The options, such as `noise_model`, are deepinv's own.
+    """
+    try:
+        from deepinv.physics import LinearPhysics
+    except ImportError as error:
+        raise ImportError("This needs deepinv: pip install deepinv") from error
+
+    physics = LinearPhysics(lambda x, **_: projector(x), lambda y, **_: projector.T(y), **options)
+    physics.projector = projector
+    return physics

@@ -1,0 +1,117 @@
+"""Maps that sample a table (see `kernels.tables`), run by the Triton kernels."""
+
+import warnings
+from contextlib import nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.kernels.tables import ARC, LEAST_SLOPE, PARALLEL, Rays
+from torchct.operators.elements import pixel_table, ray_tables
+from torchct.operators.reference import run_reference
+from torchct.operators.sampled import Pass, SampledMap, placed
+from torchct.operators.symmetry import ViewFamilies
+
+_MOST_ITEMS = 65535  # CUDA's limit on a launch's second axis
+
+
+def triton_serves(plan: SampledMap, stack: Tensor) -> bool:
+    suited = stack.is_cuda and stack.dtype == torch.float32 and plan.span == 0
+    # Atomic additions land in any order.
+    return (
+        suited and not torch.are_deterministic_algorithms_enabled() and kernels_work(stack.device)
+    )
+
+
+def run_triton(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
+    """Apply a map that was planned without symmetries."""
+    result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    tables, values = (result, stack) if adjoint else (stack, result)
+    with torch.cuda.device(stack.device) if stack.is_cuda else nullcontext():
+        for table, value in zip(tables.split(_MOST_ITEMS), values.split(_MOST_ITEMS), strict=True):
+            for one_pass in plan.passes:
+                kernel, arguments = launch_arguments(one_pass, table, value, adjoint)
+                if count := len(one_pass.elements.target):
+                    kernel[-(-count // arguments[-1]), len(table)](*arguments)
+    return result
+
+
+def launch_arguments(
+    one_pass: Pass, table: Tensor, values: Tensor, spread: bool
+) -> tuple[Any, list[Any]]:
+    from torchct.kernels.cuda import BLOCK, sample_pixels, sample_rays
+
+    e, table = one_pass.elements, table.mT if one_pass.transposed else table
+    shared = [
+        table,
+        *table.shape[1:],
+        *table.stride()[1:],
+        values,
+        values[0].numel(),
+        len(e.target),
+        e.target,
+    ]
+    if isinstance(e, Rays):
+        least_box = LEAST_SLOPE if e.siddon else 1.0
+        return sample_rays, [
+            *shared,
+            e.origin,
+            e.slope,
+            e.length,
+            e.middle,
+            least_box,
+            spread,
+            BLOCK,
+        ]
+    geometry = e.x, e.y, e.cos, e.sin, e.arctangent, e.source_to_center, e.scale, e.centre
+    detector = e.detector != PARALLEL, len(e.arctangent) * (e.detector == ARC)
+    return sample_pixels, [*shared, *geometry, *detector, spread, BLOCK]
+
+
+@cache
+def kernels_work(device: torch.device) -> bool:
+    """Compare every kernel with the torch path on a tiny case, once for each device."""
+    try:
+        for plan in tiny_plans(device):
+            for adjoint, shape in (False, plan.table_shape), (True, plan.values_shape):
+                stack = torch.rand(2, *shape, generator=torch.Generator().manual_seed(0)).to(device)
+                found, expected = (run(plan, stack, adjoint) for run in (run_triton, run_reference))
+                if not (found - expected).norm() <= 1e-4 * expected.norm():
+                    raise ArithmeticError("they disagree with the torch path")
+    except Exception as error:  # a missing package, compiler or driver, among others
+        warnings.warn(
+            f"The Triton kernels do not work on {device} ({error}). Using the slower torch path.",
+            stacklevel=1,
+        )
+        return False
+    return True
+
+
+def tiny_plans(device: torch.device) -> list[SampledMap]:
+    grid, plans = Grid((5, 6), 1.3), []
+    scans = (
+        *(FanBeam(7, 9, 2.3, 30.0, 55.0, shape, 0.2) for shape in ("arc", "flat")),
+        ParallelBeam(7, 9),
+    )
+    layout, points = (
+        ViewFamilies.none(scans[0]).image_layout(grid),
+        [c.flatten() for c in grid.coordinates()],
+    )
+    for model in "joseph", "siddon":
+        tables = ray_tables(scans[0], grid, model, torch.arange(7))
+        passes = [
+            Pass(placed(rays, torch.float32, device), layout, turned) for turned, rays in tables
+        ]
+        plans.append(SampledMap(grid.shape, (7, 9), layout, passes))
+    for scan in scans:
+        pixels = pixel_table(scan, grid, points[0], points[1], scan.angles, torch.float32)
+        plans.append(
+            SampledMap(
+                (7, 9), grid.shape, layout, [Pass(placed(pixels, torch.float32, device), layout)]
+            )
+        )
+    return plans
