@@ -4,6 +4,7 @@ from cases import HU, ge_geometry
 from common import Row, experiment, kept, report
 from figures import pictures
 from omegaconf import DictConfig
+from torch import Tensor
 
 import torchct as ct
 
@@ -20,20 +21,29 @@ def main(config: DictConfig) -> None:
     absolute, filtered = ct.AbsoluteCounts()(counts), ct.MeanPreservingFilter(config.width)(counts)
     y, filtered_y = detector.line_integrals(absolute), detector.line_integrals(filtered)
 
-    solver = ct.CoordinateDescent(tol=0, max_iter=config.sweeps)
-    icd = ct.ImagePWLS(
-        ct.Projector(scan, grid), detector.noise(), config.beta, ct.GGMRF(1.2), solver
-    )
+    def icd(y: Tensor, weights: Tensor, beta: float = config.beta) -> Tensor:
+        """ICD creeps where a GGMRF ties neighbours, so it starts from a q-GGMRF's image."""
+        A, delta, weights = ct.Projector(scan, grid), 5 * HU, weights.clamp(max=config.max_weight)
+        smooth = ct.QGGMRF(delta, 1.2), ct.ConjugateGradient(0, config.start_iterations)
+        start = ct.ImagePWLS(A, detector.noise(), beta / delta**0.8, *smooth)(y, weights)
+        objective = ct.PWLS(A, ct.GGMRF(1.2), beta)
+        return ct.CoordinateDescent(0, config.sweeps).solve(objective, y, weights, start).value
+
     images = {
         "FBP": fbp(y),
-        "ICD": kept(config, "plain", icd, y, absolute),
+        "ICD": kept(config, "plain", icd, y, absolute, config.plain_beta),
         "ICD, filter and electronic-noise weights": kept(
             config, "filtered", icd, filtered_y, detector.weights(filtered)
+        ),
+        "the same, weights from 3 x 3 means": kept(
+            config, "means", icd, filtered_y, detector.noise().weights(filtered_y)
         ),
         "FBP, clipped": fbp(detector.line_integrals(counts)),
         "FBP, filter": fbp(filtered_y),
         "FBP, iterative filter": fbp(
-            detector.line_integrals(kept(config, "iterative", ct.IterativePositiveFilter(), counts))
+            detector.line_integrals(
+                kept(config, "iterative", ct.IterativePositiveFilter(config.sigma**2), counts)
+            )
         ),
     }
     x, height = grid.coordinates()
@@ -54,7 +64,7 @@ def main(config: DictConfig) -> None:
         "least filtered": filtered.min(),
         "change of the sum": filtered.double().sum() / counts.double().sum() - 1,
     }
-    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(images, (-125, 225), 3))
+    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(images, (-125, 225)))
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def test_the_centreline_mesh_and_fly_through(case, tmp_path):
     dry, lumen, *_ = case
     line = colon.centreline(lumen, SPACING)
     assert lumen.mask[(line / 1.2).round().long().unbind(1)].all()
-    assert line[0, 0] < 25 and line[-1, 0] > 70 and len(line) > 150
+    assert line[0, 0] < 25 and line[-1, 0] > 110 and len(line) > 150
     colon.write_mesh(tmp_path / "a.stl", dry, lumen, SPACING)
     records = np.fromfile(
         tmp_path / "a.stl", [("", "<f4", 3), ("corners", "<f4", (3, 3)), ("_", "<u2")], offset=84

@@ -34,7 +34,7 @@ METHODS = {
     "wiener": lambda **_: ct.WienerFilter(noise()),
     "filter": lambda **_: ct.MeanPreservingFilter(learnable(1.0)),
     "crosstalk": lambda **k: ct.CrosstalkPWLS(
-        ct.Detector(learnable(2.0), crosstalk=ct.Crosstalk()), **k
+        ct.Detector(learnable(2.0), crosstalk=ct.Crosstalk()), 1.0, **k
     ),
 }
 
@@ -175,7 +175,7 @@ def test_pairs_are_seeded_and_match_their_augmented_image():
 def test_deepinv_inverts_the_projector():
     pytest.importorskip("deepinv")
     physics, x = ct.learning.deepinv_physics(A, tol=1e-10, max_iter=500), rand(2, 1, 5, 6)
-    assert relative_error(physics.A_dagger(physics(x)), x) < 1e-4
+    assert relative_error(A(physics.A_dagger(physics(x))), A(x)) < 1e-4
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/learning.md"])

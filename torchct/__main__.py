@@ -1,6 +1,6 @@
 """`python -m torchct` is the `torchct` command."""
 
-from torchct.cli.main import main
+from torchct.cli.main import script
 
 if __name__ == "__main__":
-    main()
+    script()

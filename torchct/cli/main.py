@@ -1,5 +1,6 @@
 """The Hydra entry point."""
 
+import gc
 import os
 import sys
 import warnings
@@ -64,6 +65,16 @@ def _threads(config: DictConfig, job: HydraConf) -> int | None:
         )
         return max(1, cores // workers)
     return job.launcher.get("cpus_per_task")
+
+
+def script() -> None:
+    """`main` in a process of its own, which would spend a second collecting its imports."""
+    gc.freeze()
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main() -> None:

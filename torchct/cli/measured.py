@@ -48,6 +48,7 @@ def measured(
             " channel. State geometry.channel_pitch for mm.",
             stacklevel=1,
         )
+        name += " (1 mm stands for one channel)"
     if (
         contents.kind is None
         and not geometry.is_stated

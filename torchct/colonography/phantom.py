@@ -8,7 +8,7 @@ from torch import Tensor
 from torchct.colonography.voxels import AIR, SOFT, as_attenuation
 from torchct.geometry.grid import centred_indices
 
-_EXTENT = 96.0, 176.0, 176.0  # mm
+_EXTENT = 136.0, 176.0, 176.0  # mm
 
 
 def colon_phantom(spacing: float = 0.8) -> Tensor:
@@ -31,7 +31,7 @@ def colon_phantom(spacing: float = 0.8) -> Tensor:
 
     t = np.linspace(0, 1, 300)
     path = np.stack(
-        [56 * t - 28, 8 * np.cos(1.2 * math.tau * t) - 6, 46 * np.sin(0.9 * math.tau * t)], 1
+        [100 * t - 50, 8 * np.cos(1.2 * math.tau * t) - 6, 40 * np.sin(0.9 * math.tau * t)], 1
     )
     along = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()]
     near = np.abs(y + 6) < 30

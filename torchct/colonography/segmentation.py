@@ -18,6 +18,7 @@ _FILM = 1.8  # mm: gas and tagged material this near to a voxel have no wall bet
 _BLUR = 2.6  # mm over which one class fades into the next
 _EXPOSED = 0.03  # the least share of its surface that a pool turns to the gas
 _SMOOTHNESS = 4.0  # of the Markov prior
+_SIDEWAYS = 0.05
 _ROUNDS, _SWEEPS = 4, 8
 _PURE = 0.97
 
@@ -57,12 +58,17 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
     """
     values = as_hounsfield(volume, spacing)
     smooth = quietened(values)
-    gas = grown(enclosed_gas(smooth, spacing, 0.3)[0] > 0, spacing, _FILM) & (smooth < WALL)
-    near_gas = grown(gas, spacing, _FILM)
+    reach = max(_FILM, 2.01 * max(spacing[1:]))
+    gas = grown(enclosed_gas(smooth, spacing, 0.3)[0] > 0, spacing, reach) & (smooth < WALL)
+    near_gas = grown(gas, spacing, reach)
     tagged = _pools(smooth, near_gas)
-    bone = (smooth > _BRIGHT[0]) & ~grown(tagged, spacing, _FILM)
-    near_tagged = grown(tagged, spacing, _BLUR) & ~grown(bone, spacing, 0)
-    film = grown(near_gas & grown(tagged, spacing, _FILM) & ~gas & ~tagged, spacing, _FILM) & ~bone
+    by_tagged = grown(tagged, spacing, reach)
+    bone = (smooth > _BRIGHT[0]) & ~by_tagged
+    near_tagged = grown(tagged, spacing, max(_BLUR, reach)) & ~grown(bone, spacing, 0)
+    # A wall stays level over a few voxels, where a film only passes through its values.
+    steep = grown(np.abs(smooth) > _BRIGHT[0], spacing, 0)
+    meeting = (near_gas & by_tagged & ~gas & ~tagged) | (tagged & grown(gas, spacing, 0))
+    film = grown(meeting, spacing, reach) & steep & ~bone
 
     second = np.where(smooth > 0, _BONE, _AIR).astype(np.uint8)
     second[near_tagged & (smooth > -200)] = _TAGGED
@@ -117,9 +123,12 @@ def _fit(
     neighbours = [
         np.ravel_multi_index(tuple(places + step), region.shape, mode="clip") for step in steps
     ]
-    couplings = (_SMOOTHNESS * (min(spacing) / np.repeat(spacing, 2)) ** 2).tolist()
     y, other, known = values[region], second[region], ~film[region]
-    flat[own[~known]] = 0.5
+    # Fluid lies level, so the wall is carried straight across a film, from above and below.
+    sideways = np.where(known, 1, _SIDEWAYS).astype(np.float32)
+    by_axis = (_SMOOTHNESS * (min(spacing) / np.array(spacing)) ** 2).tolist()
+    couplings = [c if axis == 1 else c * sideways for axis, c in enumerate(by_axis) for _ in "-+"]
+    flat[own[~known]] = 0
 
     for _ in range(_ROUNDS):
         contrast = (means[_SOFT] - means[other]).astype(np.float32)

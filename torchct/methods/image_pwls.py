@@ -11,6 +11,7 @@ from torchct._eager import eagerly
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.geometry.coverage import order_around
 from torchct.methods.filling import fill_masked
+from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty
@@ -21,6 +22,8 @@ from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
 from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
 from torchct.solvers.solution import Solution
+
+_START_BETA = 3000.0
 
 
 class ImagePWLS(nn.Module):
@@ -72,7 +75,7 @@ class ImagePWLS(nn.Module):
     def solve(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Solution:
-        """The image with its status. The default `start` is FBP.
+        """The image with its status. The default `start` is KL-PWLS and FBP.
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
@@ -103,6 +106,10 @@ class ImagePWLS(nn.Module):
 
     @torch.no_grad()
     def _start(self, y: Tensor) -> Tensor:
+        """The least attenuated rays weigh most, so the start must keep their detail."""
+        scan, y = self.projector.scan, y.detach()
+        order = order_around(scan.angles).to(y.device)
+        restore = KLPWLS(self.noise, _START_BETA, 3 if len(order) > 2 else 1, scan.full_circle)
         with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
-            fbp = FBP(self.projector.scan, self.projector.grid, "hann", 0.7)
-        return fbp(y.detach())
+            fbp = FBP(scan, self.projector.grid)
+        return fbp(restore(y[..., order, :])[..., order.argsort(), :])

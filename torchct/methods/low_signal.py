@@ -75,7 +75,7 @@ class IterativePositiveFilter(nn.Module):
     Args:
         beta: in counts squared; counts far above its root stay as they are. It is 0.29 times the
             paper's gamma, which counts pairs twice and has weights that sum to 1.
-        solver: the default is the paper's coordinate descent.
+        solver: the default is the paper's coordinate descent, over-relaxed.
     """
 
     beta: Setting
@@ -84,7 +84,9 @@ class IterativePositiveFilter(nn.Module):
         super().__init__()
         self.penalty = Quadratic(8)
         # The residual is relative to the squared counts in air, far above those that matter.
-        self.solver = checked_solver(solver, CoordinateDescent(1e-13, nonnegative=False))
+        self.solver = checked_solver(
+            solver, CoordinateDescent(1e-13, 3000, nonnegative=False, relaxation=1.7)
+        )
         if getattr(self.solver, "nonnegative", False):
             raise ValueError("The unknown is the log of the counts: pass nonnegative=False.")
         register(self, "beta", beta)
