@@ -46,7 +46,7 @@ class Task:
         y = torch.zeros(*self.channels.shape[:2], *self.scan.shape, requires_grad=True)
         objective = ct.PWLS(ct.Projector(self.scan, self.grid), beta=setting)
         images = (
-            ct.ConjugateGradient(tol=1e-2)
+            ct.ConjugateGradient(tol=2e-3)
             .solve(objective, y, 1 / noise.variance(self.absent))
             .value
         )

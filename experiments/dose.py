@@ -24,12 +24,15 @@ def index(config: DictConfig, task: Task, method: str, setting: float, fraction:
 def main(config: DictConfig) -> None:
     task = Task(ct.phantoms.shoulder(), list(_PLACES.values()), config.size, 440.0)
 
-    def tuned(method: str, fraction: float) -> Tensor:
+    def indices(method: str, fraction: float) -> Tensor:
         tried = [
             kept(config, f"{method}-{s}-{fraction}", index, config, task, method, s, fraction)
             for s in config.settings[method]
         ]
-        return torch.stack(tried).amax(0)
+        return torch.stack(tried)
+
+    def tuned(method: str, fraction: float) -> Tensor:
+        return indices(method, fraction).amax(0)
 
     rows, (high, low) = [], config.fractions
     for method in config.settings:
@@ -42,8 +45,9 @@ def main(config: DictConfig) -> None:
             for k in ("ramp FBP", "Hann FBP")
         }
         for n, place in enumerate(_PLACES):
+            setting = config.settings[method][int(indices(method, high)[:, n].argmax())]
             rows.append(
-                {"lesion": place, "method": method, "index": own[n]}
+                {"lesion": place, "method": method, "setting": setting, "index": own[n]}
                 | {k: v[n] for k, v in needed.items()}
             )
     rows.sort(key=lambda row: row["lesion"], reverse=True)

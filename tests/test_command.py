@@ -132,7 +132,7 @@ def test_a_measured_sweep_is_ranked_and_its_table_holds_no_formula(command):
     "chain",
     [
         "method=icm_pwls",
-        "method=wiener",
+        "counts=wiener method=wiener",
         "method=edge_pwls method.beta=4e6",
         "method=gs_pwls method.beta=1e6 method.solver.max_iter=9",
         "method=ggmrf_pwls method.solver.max_iter=3 counts=[mean_preserving] noise.weights=counts",

@@ -69,6 +69,7 @@ SAVERS = {
     "excel.csv": write(
         text(";", ",", ";\r\n;;\r\n", "sep=;\r\nScan 3, März\r\n").encode("utf-8-sig")
     ),
+    "units.csv": write(text(top="a,b,c,d,e,f,g,h,i\n" + "-," * 8 + "-\n").encode()),
     "unicode.txt": write(text("\t", ",", "\r\n").encode("utf-16")),
     "no-mark.txt": write(text("  ", ".", "\r", "# views by channels\r").encode("utf-16-le")),
     "pandas.csv": write(

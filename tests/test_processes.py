@@ -38,7 +38,7 @@ class Reconstructions:
         return len(self.images)
 
     def __getitem__(self, index):
-        return self.fbp(self.A(self.images[index]))
+        return self.fbp(ct.KLPWLS(ct.ExponentialNoise(1.0, 100.0))(self.A(self.images[index])))
 
 
 def test_the_result_does_not_depend_on_the_threads(three_threads):

@@ -15,7 +15,7 @@ from support import GRIDS, SCANS, TINY_GRID, TINY_SCAN, matrix_of, rand, relativ
 import torchct as ct
 
 
-class LogCosh(ct.Penalty):
+class LogCosh(ct.Quadratic):
     def __init__(self, delta, **settings):
         super().__init__(**settings)
         self.delta = delta

@@ -4,13 +4,13 @@ defaults: [common, _self_]
 size: 512
 photons: 1e5           # of the references
 fractions: [1.0, 0.5]  # of that, at which the nonlinear methods are measured
-realisations: 160
+realisations: 128
 settings:
   ramp FBP: [1.0]
-  Hann FBP: [1.0, 0.5, 0.25]
-  GS-PWLS: [1e6, 1e7]
-  ICM-PWLS: [300, 3000]
-  KL-PWLS: [3000, 30000, 300000]
+  Hann FBP: [1.0, 0.5, 0.25, 0.12]
+  GS-PWLS: [1e6, 1e7, 1e8]
+  ICM-PWLS: [1000, 10000]
+  KL-PWLS: [3e4, 3e5, 3e6]
 
 quick:
   size: 64

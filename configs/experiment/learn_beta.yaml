@@ -9,7 +9,7 @@ steps: 80
 batch: 2
 learning_rate: 0.25
 realisations: 24  # in each item, for detectability
-sweep: [10, 30, 100, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 10000, 30000, 100000]
+sweep: [10, 30, 100, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 1e4, 1e5, 3e5, 1e6, 3e6, 1e7]
 
 quick:
   size: 64

@@ -7,10 +7,10 @@ tuning_realisations: 64
 target_auc: 0.92       # of Hann FBP; it sets the dose
 checks: 8              # whole solves that the linear GS-PWLS arm is compared with
 settings:
-  Hann FBP: [1.0, 0.8, 0.5, 0.25]
-  GS-PWLS: [1e5, 1e6, 1e7]
+  Hann FBP: [0.8, 0.5, 0.25, 0.12, 0.06]
+  GS-PWLS: [1e6, 1e7, 1e8]
   ICM-PWLS: [100, 1000, 10000]
-  KL-PWLS: [300, 3000, 30000]
+  KL-PWLS: [3e3, 3e4, 3e5, 3e6]
 
 quick:
   size: 64

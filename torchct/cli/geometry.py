@@ -16,6 +16,8 @@ from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
 
+_WORDS = "beam", "detector", "angle_unit"
+
 
 class Geometry:
     """What is stated about a scan. The config wins, then a geometry file, then the input."""
@@ -34,7 +36,8 @@ class Geometry:
                     f" {', '.join(map(str, config))}."
                 )
             folder = folder if "angles" in stated else path.parent
-            stated = _present(from_file) | stated
+            words = {k: str(from_file[k]).lower() for k in _WORDS if from_file.get(k)}
+            stated = _present(from_file) | words | stated
         self.is_stated = bool(stated)
 
         unit, angles = stated.pop("angle_unit", None), stated.get("angles")

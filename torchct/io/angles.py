@@ -19,8 +19,10 @@ def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
             table, title = np.array(read_npy(path, options)[...], dtype=np.float64), ""
         else:
             table, title = read_table(path, options, is_list=True)
-        if table.size != max(table.shape, default=0) or not np.isfinite(table).all():
-            raise ValueError(f"angles must be one full row or column, not {table.shape}")
+        if table.size != max(table.shape, default=0):
+            raise ValueError(f"angles must be one row or one column, not {table.shape}")
+        if not np.isfinite(table).all():
+            raise ValueError(f"angle {np.isfinite(table).argmin() + 1} is missing or not finite")
     return table.ravel(), named_unit(title)
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ def read_text(path: Path) -> str:
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a").replace("\ufeff", "")
     if re.search(r"[\x00-\x08]", text):
         raise ValueError("it is neither text nor a format that torchct knows")
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
 
 
 def read_table(path: Path, options: Options, is_list: bool = False) -> tuple[np.ndarray, str]:
@@ -48,10 +49,9 @@ def read_table(path: Path, options: Options, is_list: bool = False) -> tuple[np.
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:20]], options, is_list)
     rows = [(n, _cells(line, delimiter)) for n, line in lines]
 
-    # Titles end at the last row, among the leading ones, that is not mostly numbers.
     width = max(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :])
     first = 0
-    while first < len(rows) and _is_title(rows[first][1], width):
+    while first < len(rows) and _is_title(rows[first][1], width, first == 0):
         first += 1
     if first == len(rows):
         raise ValueError("it holds no table of numbers")
@@ -92,16 +92,17 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_title(cells: list[str], width: int) -> bool:
+def _is_title(cells: list[str], width: int, is_first: bool) -> bool:
     filled = [cell for cell in cells if cell]
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
+    words = [cell for cell in filled if not _NUMBER.fullmatch(cell)]
+    if len(filled) == width == 1 and not is_first and re.search(r"[\d#]", filled[0]):
+        return False  # more likely a spoilt value, which must not vanish
+    if len(words) == len(filled):
+        return True
+    if not _MISSING.issuperset(word.lower() for word in words):
+        return 2 * (len(filled) - len(words)) < width
     counted = any(filled == [str(n + start) for n in range(len(filled))] for start in (0, 1))
-    is_words = (
-        numbers < len(filled)
-        and 2 * numbers <= width
-        and not _MISSING.issuperset(c.lower() for c in filled if not _NUMBER.fullmatch(c))
-    )
-    return is_words or (counted and len(filled) > 4 and len(filled) >= width - 1 and not cells[0])
+    return counted and len(filled) > 4 and not cells[0]
 
 
 def _trimmed(rows: list[_Row]) -> list[_Row]:

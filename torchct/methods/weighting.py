@@ -20,6 +20,8 @@ def weighted(
 ) -> tuple[Tensor, Tensor]:
     """The sinogram in its working dtype, and the given weights or else the noise model's."""
     y = measurement("The sinogram", y, finite=weights is None)
-    checked, weights = weights_for(y, noise.weights(y, wrap) if weights is None else weights)
+    if weights is None:
+        return y, noise.weights(y, wrap)
+    checked, weights = weights_for(y, weights)
     # A transform mixes samples, so those that are not finite need a likely value.
     return y if checked is y else fill_masked(y, y.isfinite()), weights

@@ -34,6 +34,12 @@ class Penalty(nn.Module):
         self._pairs = pair_weights(neighbours)
         self._differences = Differences(list(self._pairs))
 
+    def __init_subclass__(cls) -> None:
+        """A new potential must not inherit the closed forms of another."""
+        super().__init_subclass__()
+        for name in {"_stiffness", "_power"} - vars(cls).keys() if "potential" in vars(cls) else ():
+            setattr(cls, name, getattr(Penalty, name))
+
     def potential(self, t: Tensor) -> Tensor:
         """psi, of each difference t."""
         raise NotImplementedError(f"{type(self).__name__} must define potential(self, t).")
@@ -72,7 +78,7 @@ class Quadratic(Penalty):
         return t * t
 
     def _power(self) -> float | None:
-        return 2.0 if type(self).potential is Quadratic.potential else None
+        return 2.0
 
 
 class _Thresholded(Penalty):
