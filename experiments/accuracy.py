@@ -59,10 +59,8 @@ def helsinki(config: DictConfig, name: str) -> tuple[Row, dict[str, Tensor]]:
 
 @experiment("accuracy")
 def main(config: DictConfig) -> None:
-    A, truth = (
-        ct.Projector(*ge_geometry(config.size)),
-        patient(data_file(config, PELVIS_SLICE), config.size),
-    )
+    A = ct.Projector(*ge_geometry(config.size))
+    truth = patient(data_file(config, PELVIS_SLICE), config.size)
     y, noise = ct.simulate_dose(truth, A, config.photons)
     rows: list[Row] = [
         {

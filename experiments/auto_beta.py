@@ -41,14 +41,8 @@ def trial(config: DictConfig, method: str, path: Path, photons: float) -> Row:
         "RMSE over the best, %": 100 * (error(0) / error(best) - 1),
         "noise error, %": 100 * (noise.variance(y) / simulated.variance(y) - 1).abs().max().item(),
     }
-    return row | {
-        "runs": taken
-        / (
-            timed(reconstruct, y, choice.beta)[1]
-            if method != "kl_pwls"
-            else seconds(lambda: reconstruct(y, choice.beta), 3)
-        )
-    }
+    one_run = seconds(lambda: reconstruct(y, choice.beta), 3 if method == "kl_pwls" else 1)
+    return row | {"runs": taken / one_run}
 
 
 @experiment("auto_beta")

@@ -54,7 +54,8 @@ def beside_svmbir(config: DictConfig) -> list[Row]:
         return partial(ct.ImagePWLS(A, noise, solver=ct.CoordinateDescent(0, count)), y)
 
     def a_sweep(run: Callable[[int], Callable[[], object]]) -> float:
-        return -(seconds(run(1), 1) - timed(run(11))[1]) / 10
+        one = seconds(run(1), 1)
+        return (timed(run(11))[1] - one) / 10
 
     def ours(iterations: int) -> torch.Tensor:
         return ct.ImagePWLS(
@@ -64,20 +65,10 @@ def beside_svmbir(config: DictConfig) -> list[Row]:
     def theirs(iterations: int) -> torch.Tensor:
         return peer.reconstruct(max_iterations=iterations)
 
-    rows: list[Row] = [
-        {
-            "work": "svmbir, a sweep",
-            "seconds": a_sweep(peer.sweeps),
-            "MB": in_fresh_process(partial(peer.reconstruct, max_resolutions=0, max_iterations=1))[
-                1
-            ],
-        },
-        {
-            "work": "torchct, a sweep",
-            "seconds": a_sweep(our_sweeps),
-            "MB": in_fresh_process(our_sweeps(1))[1],
-        },
-    ]
+    rows: list[Row] = []
+    for name, sweeps in ("svmbir", peer.sweeps), ("torchct", our_sweeps):
+        _, peak = in_fresh_process(sweeps(1))
+        rows.append({"work": f"{name}, a sweep", "seconds": a_sweep(sweeps), "MB": peak})
     for name, solve, counts in (
         ("svmbir", theirs, config.svmbir_iterations),
         ("torchct", ours, range(1, 30)),

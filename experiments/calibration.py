@@ -95,9 +95,8 @@ def main(config: DictConfig) -> None:
         (axes[2], between_views, "signal"),
     ):
         figure.colorbar(panel.imshow(matrix), label=f"correlation of the {title}")
-    wide = ct.phantoms.Phantom([ct.phantoms.Ellipse(ct.WATER, (0, 0), (180, 180))]).sinogram(scan)[
-        0
-    ]
+    cylinder = ct.phantoms.Phantom([ct.phantoms.Ellipse(ct.WATER, (0, 0), (180, 180))])
+    wide = cylinder.sinogram(scan)[0]
     tables = {
         "The fit": [fit],
         "Channels that pass at 5%, in %": laws,

@@ -26,10 +26,8 @@ class Study:
             self.polyp = colon.Polyp.on_the_floor(self.volume, lumen, self.spacing)
             dry = colon.add_polyp(self.volume, self.spacing, self.polyp)
             self.volume = colon.add_fluid(dry, self.spacing, lumen)
-            self.gas, self.height = (
-                lumen.mask & (dry < 0.2 * ct.WATER),
-                self.polyp.height(dry, self.spacing),
-            )
+            self.gas = lumen.mask & (dry < 0.2 * ct.WATER)
+            self.height = self.polyp.height(dry, self.spacing)
             self.fluid = self.gas & (self.volume > 0.5 * ct.WATER)
 
     def scanned(self, mas: float, method: str) -> Tensor:

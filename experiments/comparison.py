@@ -16,10 +16,8 @@ def main(config: DictConfig) -> None:
     (scan, grid), betas = ge_geometry(config.size), config.betas
     phantoms = {name: getattr(ct.phantoms, name)() for name in config.photons}
     noise = ct.ExponentialNoise(1 / torch.tensor(list(config.photons.values()))[:, None, None])
-    y, fbp = (
-        noise.sample(torch.stack([p.sinogram(scan) for p in phantoms.values()])),
-        ct.FBP(scan, grid),
-    )
+    y = noise.sample(torch.stack([p.sinogram(scan) for p in phantoms.values()]))
+    fbp = ct.FBP(scan, grid)
     results = {
         "Hann FBP": ct.FBP(scan, grid, "hann", 0.8)(y),
         "GS-PWLS": kept(
@@ -31,13 +29,8 @@ def main(config: DictConfig) -> None:
     rows, images = [], {}
     for n, (name, phantom) in enumerate(phantoms.items()):
         truth = phantom.image(grid)
-        water = (truth - ct.WATER).abs() < HU
-        flat = (
-            -torch.max_pool2d(
-                -water[None].float(), 1 + config.size // 128 * 2, 1, config.size // 128
-            )[0]
-            > 0
-        )
+        other, margin = (truth - ct.WATER).abs() >= HU, config.size // 128
+        flat = torch.max_pool2d(other[None].float(), 2 * margin + 1, 1, margin)[0] == 0
         for method, result in results.items():
             images[f"{name}: {method}"] = x = result[n]
             rows.append(

@@ -22,10 +22,8 @@ _BETA, _PENALTY, _SUBSETS = 4e5, ct.Hyperbola(20 * HU), 3
 
 class Contest:
     def __init__(self, config: DictConfig) -> None:
-        self.A, self.truth = (
-            ct.Projector(*ge_geometry(config.size)),
-            patient(data_file(config, PELVIS_SLICE), config.size),
-        )
+        self.A = ct.Projector(*ge_geometry(config.size))
+        self.truth = patient(data_file(config, PELVIS_SLICE), config.size)
         self.y, self.noise = ct.simulate_dose(self.truth, self.A, 5e4)
 
     def solve(self, solver: Any, start: Tensor | None = None) -> Tensor:
@@ -108,9 +106,8 @@ def main(config: DictConfig) -> None:
     y = contest.y.requires_grad_()
     image, taken = timed(contest.solve, ct.ConjugateGradient())
     stopped = row("the default, to its tolerance", image.detach(), taken)
-    stopped["backward, s"] = timed(torch.autograd.grad, (image - contest.truth).square().sum(), y)[
-        1
-    ]
+    loss = (image - contest.truth).square().sum()
+    stopped["backward, s"] = timed(torch.autograd.grad, loss, y)[1]
     figure, (axes,) = panels(1)
     curves(axes, rows, "seconds", "distance, HU", yscale="log")
     report(config, {"Against time": [*rows, stopped]}, figure)

@@ -63,10 +63,8 @@ class Task:
         self, respond: Respond, noise: ct.ExponentialNoise, present: bool, count: int, seed: int
     ) -> Tensor:
         """The same seed gives every method, and both classes, the same noise."""
-        generator, mean = (
-            torch.Generator().manual_seed(seed),
-            self.present if present else self.absent,
-        )
+        generator = torch.Generator().manual_seed(seed)
+        mean = self.present if present else self.absent
         batches = (len(part) for part in torch.arange(count).split(_AT_ONCE))
         return torch.cat(
             [respond(noise.sample(mean.expand(n, -1, -1), generator)) for n in batches]

@@ -16,11 +16,9 @@ from torchct.evaluation import disc, roi_noise
 
 def scan_and_reconstruct(config: DictConfig) -> tuple[list[Row], dict[str, Any]]:
     torch.manual_seed(config.seed)
-    scan, phantom, detector = (
-        ct.philips_scanner(config.views),
-        ct.phantoms.thorax(),
-        ct.philips_detector(),
-    )
+    scan = ct.philips_scanner(config.views)
+    phantom = ct.phantoms.thorax()
+    detector = ct.philips_detector()
     grid, rows, images = ct.Grid((config.size, config.size), 410 / config.size), [], {}
     wedge, heart = ct.WedgeFBP(scan, grid), disc(grid, (0, 25), 25)
 

@@ -21,11 +21,9 @@ class LearnedBeta(nn.Module):
         self, beta: float, noise: ct.ExponentialNoise, then: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__()
-        self.log_beta, self.noise, self.then = (
-            nn.Parameter(torch.tensor(math.log(beta))),
-            noise,
-            then,
-        )
+        self.log_beta = nn.Parameter(torch.tensor(math.log(beta)))
+        self.noise = noise
+        self.then = then
 
     def forward(self, y: Tensor) -> Tensor:
         return self.then(ct.KLPWLS(self.noise, self.log_beta.exp())(y))

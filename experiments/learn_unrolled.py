@@ -9,7 +9,7 @@ from training import Patient, tissue_loss, train
 
 import torchct as ct
 
-_MAX_WEIGHT = 1000.0  # rays through air would only slow the solves
+_MAX_WEIGHT = 300.0  # rays through air would only slow the solves
 
 
 class Unrolled(nn.Module):
@@ -18,13 +18,11 @@ class Unrolled(nn.Module):
         self.noise, self.fbp, self.strength = data.noise, data.fbp, strength
         self.denoisers = nn.ModuleList(denoiser() for _ in range(stages))
         self.log_strengths = nn.Parameter(torch.zeros(stages))
-        self.data_step = ct.ProximalLayer(data.A, strength, ct.ConjugateGradient(tol=1e-4))
+        self.data_step = ct.ProximalLayer(data.A, strength, ct.ConjugateGradient(tol=2e-4))
 
     def forward(self, y: Tensor) -> Tensor:
-        weights, x = (
-            self.noise.weights(y).clamp(max=_MAX_WEIGHT),
-            self.fbp(ct.KLPWLS(self.noise, 100.0)(y)),
-        )
+        weights = self.noise.weights(y).clamp(max=_MAX_WEIGHT)
+        x = self.fbp(ct.KLPWLS(self.noise, 100.0)(y))
         for network, log_strength in zip(self.denoisers, self.log_strengths, strict=True):
             z = x + 100 * HU * network((x[:, None] - ct.WATER) / (300 * HU))[:, 0]
             x = self.data_step(z, y, weights, self.strength * (5 * log_strength).exp())

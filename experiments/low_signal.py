@@ -12,11 +12,9 @@ import torchct as ct
 @experiment("low_signal")
 def main(config: DictConfig) -> None:
     phantom, (scan, grid) = ct.phantoms.rod_oval(), ge_geometry(config.size)
-    detector, fbp, truth = (
-        ct.Detector(config.photons, config.sigma),
-        ct.FBP(scan, grid, "hann"),
-        phantom.image(grid),
-    )
+    detector = ct.Detector(config.photons, config.sigma)
+    fbp = ct.FBP(scan, grid, "hann")
+    truth = phantom.image(grid)
     counts = detector.sample(phantom.sinogram(scan))
     absolute, filtered = ct.AbsoluteCounts()(counts), ct.MeanPreservingFilter(config.width)(counts)
     y, filtered_y = detector.line_integrals(absolute), detector.line_integrals(filtered)

@@ -1,6 +1,7 @@
 """Other libraries on the same problems. Each function returns the work to time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class Svmbir:
         )
 
     def sweeps(self, count: int) -> Work:
-        return lambda: self.reconstruct(max_resolutions=0, max_iterations=count, stop_threshold=0)
+        return partial(self.reconstruct, max_resolutions=0, max_iterations=count, stop_threshold=0)
 
 
 def scipy_restoration(detector: ct.Detector, counts: Tensor, beta: float, tol: float) -> Work:

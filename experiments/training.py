@@ -25,10 +25,8 @@ class Patient:
     """One patient's pelvis to train on, and the lung base and upper abdomen to test on."""
 
     def __init__(self, config: DictConfig) -> None:
-        self.A, self.noise = (
-            ct.Projector(*ge_geometry(config.size)),
-            ct.ExponentialNoise(1 / config.photons),
-        )
+        self.A = ct.Projector(*ge_geometry(config.size))
+        self.noise = ct.ExponentialNoise(1 / config.photons)
         self.fbp, self._output = ct.FBP(self.A.scan, self.A.grid), Path(config.output)
         pelvis = patient(data_file(config, "colonography/pelvis.nii.gz"), config.size)
         length, augment = config.steps * config.batch, ct.learning.augmentation()

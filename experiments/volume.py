@@ -25,11 +25,9 @@ def run_here(arguments: list[str]) -> float:
 
 def killed_and_resumed(arguments: list[str], folder: Path, slices: int) -> int:
     """Returns how many slices were done when it was killed."""
-    line, state, done = (
-        [sys.executable, "-m", "torchct", *arguments, f"output={folder}"],
-        folder / "unfinished/state.json",
-        0,
-    )
+    line = [sys.executable, "-m", "torchct", *arguments, f"output={folder}"]
+    state = folder / "unfinished/state.json"
+    done = 0
     with subprocess.Popen(line) as process:
         while done < slices // 2 and process.poll() is None:
             time.sleep(0.01)

@@ -18,18 +18,14 @@ class Case:
 
     def __init__(self, size: int) -> None:
         self.scan, self.grid = ge_geometry(size)
-        self.x, self.noise = (
-            ct.phantoms.shoulder().image(self.grid, 2),
-            ct.ExponentialNoise(1 / 5e4),
-        )
+        self.x = ct.phantoms.shoulder().image(self.grid, 2)
+        self.noise = ct.ExponentialNoise(1 / 5e4)
         self.y = self.noise.sample(ct.phantoms.shoulder().sinogram(self.scan))
 
 
 def pair(case: Case, batch: int = 1, **changes: Any) -> tuple[Work, int]:
-    A, x = (
-        ct.Projector(dataclasses.replace(case.scan, **changes), case.grid),
-        case.x.repeat(batch, 1, 1),
-    )
+    A = ct.Projector(dataclasses.replace(case.scan, **changes), case.grid)
+    x = case.x.repeat(batch, 1, 1)
     return lambda: A.T(A(x)), batch
 
 

@@ -58,10 +58,8 @@ FILTERS = [
 
 @pytest.mark.parametrize("stage", [torch.nn.Identity(), *FILTERS])
 def test_starved_counts_give_finite_data_weights_and_gradients(stage):
-    counts, detector = (
-        torch.tensor([[-5.0, 0.0, 1.0, 2e4]] * 3, requires_grad=True),
-        ct.Detector(1e4),
-    )
+    counts = torch.tensor([[-5.0, 0.0, 1.0, 2e4]] * 3, requires_grad=True)
+    detector = ct.Detector(1e4)
     y, weights = detector.line_integrals(stage(counts)), detector.weights(stage(counts))
     (gradient,) = torch.autograd.grad((weights * y).sum(), counts)
     assert y.isfinite().all() and (weights >= 0).all() and gradient.isfinite().all()

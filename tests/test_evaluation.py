@@ -75,10 +75,8 @@ def test_the_observer_matches_the_closed_form(make, amplitude):
 
 
 def test_detectability_has_gradients():
-    channels, patches = (
-        measure.laguerre_gauss_channels(4, 3.0, 2),
-        rand(2, 5, 4, 4).requires_grad_(),
-    )
+    channels = measure.laguerre_gauss_channels(4, 3.0, 2)
+    patches = rand(2, 5, 4, 4).requires_grad_()
     assert torch.autograd.gradcheck(lambda p: measure.detectability(*p, channels), patches)
 
 

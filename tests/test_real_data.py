@@ -1,5 +1,8 @@
 """The command and the methods on measured scans and a patient's slice."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pydicom
 import pytest
@@ -54,3 +57,62 @@ def test_rescale_and_padding_give_hounsfield_units(data, tmp_path):
     dataset.save_as(tmp_path / "slice")
     hounsfield = read(tmp_path / "slice").values()
     assert (hounsfield[2:] == 0).all() and (ct.from_hounsfield(hounsfield[:2]) == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("restore", "expected"),
+    [
+        (lambda noise: ct.ICMPWLS(noise, 320), 60),
+        (ct.WienerFilter, 61),
+        (lambda noise: ct.WienerFilter(noise, 0), 98),
+    ],
+)
+def test_the_other_sinogram_methods_reach_the_reference_errors(pelvis, restore, expected):
+    truth, A, y, noise = pelvis
+    assert tissue_rmse(ct.FBP(A.scan, A.grid)(restore(noise)(y)), truth) == pytest.approx(
+        expected, rel=0.03
+    )
+
+
+@pytest.mark.parametrize(
+    ("penalty", "beta", "expected"),
+    [(ct.Quadratic(), 1.5e5, 55), (ct.Hyperbola(0.02 * ct.WATER), 4e5, 51)],
+)
+def test_image_pwls_reaches_the_reference_errors(pelvis, penalty, beta, expected):
+    truth, A, y, noise = pelvis
+    image = ct.ImagePWLS(A, noise, beta, penalty, max_weight=3000)(y)
+    assert tissue_rmse(image, truth) == pytest.approx(expected, rel=0.03)
+
+
+def test_the_noise_and_beta_come_from_the_scan_alone(pelvis):
+    truth, A, *_ = pelvis
+    y, simulated = ct.simulate_dose(truth, A, 1e5, bowtie_edge=0.2)
+    noise, fbp = ct.noise.estimate_noise(y), ct.FBP(A.scan, A.grid)
+    assert (noise.f / simulated.f - 1).abs().max() < 0.15
+
+    def reconstruct(y, beta):
+        return fbp(ct.KLPWLS(noise, beta)(y))
+
+    choice = ct.choose_beta(reconstruct, y, noise, fbp, start=100.0)
+    errors = [
+        tissue_rmse(reconstruct(y, choice.beta * factor), truth) for factor in (1, 0.5, 0.7, 1.4, 2)
+    ]
+    assert errors[0] < 1.05 * min(errors) and 2 * len(choice.risks) + 1 <= 15
+
+
+@pytest.mark.filterwarnings("ignore:.*no pixel size")
+def test_the_tooth_needs_no_option(command, data):
+    assert command(f"input={data}/tooth/tooth.h5", "output=out")[0] == 0
+    image, offset = (
+        np.load("out/image.npy"),
+        json.loads(Path("out/metrics.json").read_text())["offset"],
+    )
+    scan = ct.io.read(data / "tooth/tooth.h5")
+    y = -(
+        (scan.values() - scan.darks.mean(0)[:, None]) / (scan.flats - scan.darks).mean(0)[:, None]
+    ).log()[0]
+    # Independently: each view's centre of mass runs on a sinusoid about the axis.
+    angles, centres = np.radians(scan.angles), (y @ torch.arange(640.0) / y.sum(1)).numpy()
+    axis = np.linalg.lstsq(np.c_[np.cos(angles), np.sin(angles), 1 + 0 * angles], centres)[0][2]
+    assert offset == pytest.approx(319.5 - axis, abs=0.6)
+    assert image[0].sum() == pytest.approx(y.sum(1).mean().item(), rel=0.02)

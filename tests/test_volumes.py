@@ -9,7 +9,7 @@ import torch
 from support import SMALL, disc, relative_error
 
 import torchct as ct
-from torchct.cli import run
+from torchct.cli import chunks
 from torchct.cli.pipeline import Pipeline
 
 GRID = ct.Grid((48, 48), 6.0)
@@ -32,7 +32,7 @@ def test_chunks_ranges_and_a_resumed_run_all_equal_the_whole(command, monkeypatc
             raise KeyboardInterrupt
         return work(self, first, last)
 
-    monkeypatch.setattr(run, "_MOST_SLICES_AT_ONCE", 2)
+    monkeypatch.setattr(chunks, "_MOST_SLICES_AT_ONCE", 2)
     monkeypatch.setattr(Pipeline, "__call__", interrupted)
     status, text = command(*RUN, "output=parts")
     assert status != 0 and "resume" in text and not Path("parts/image.npy").exists()

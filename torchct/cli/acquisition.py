@@ -59,8 +59,8 @@ class Acquisition:
     placement: Placement
     noise: ExponentialNoise | None  # None: to be estimated
     helix: HelicalBeam | None = None
-    truth_at: Callable[[Tensor], Tensor] | None = None  # of a helical phantom, by z
     notes: dict[str, Any] = field(default_factory=dict)  # what was found from the data
+    truth_at: Callable[[Tensor], Tensor] | None = None  # of a helical phantom, by z
 
 
 def stated_noise(config: DictConfig) -> ExponentialNoise | None:

@@ -15,6 +15,7 @@ from torchct.geometry.scans import Scan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
+from torchct.io.placement import Placement
 
 _WORDS = "beam", "detector", "angle_unit"
 
@@ -86,6 +87,11 @@ class Geometry:
         views = len(views) if hasattr(views, "__len__") else views
         return self._settings.get("rows"), views, self._settings.get("channels")
 
+    def placement(self, contents: Contents, own_grid: Grid, grid: Grid) -> Placement:
+        """Of the result on `grid`, for an input that lies on `own_grid`."""
+        centred = Placement.centred(own_grid, self.slice_spacing or own_grid.spacing)
+        return (contents.placement or centred)._moved(own_grid, grid, 0)
+
     def scan(self, shape: tuple[int, ...] | None = None) -> Any:
         """The data's `shape` supplies the sizes that are not stated."""
         one_of("geometry.beam", self.beam, BEAMS)
@@ -95,9 +101,8 @@ class Geometry:
         sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
         settings = sizes | ({"angles": shape[-2]} if shape else {}) | self._settings
         settings |= {"offset": 0.0} if self.finds_offset else {}
-        if missing := [
-            k for k, default in known.items() if k not in settings and default is MISSING
-        ]:
+        missing = [k for k, default in known.items() if k not in settings and default is MISSING]
+        if missing:
             raise ValueError(
                 f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
                 " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"

@@ -67,11 +67,9 @@ def rebinned(config: DictConfig, acquisition: Acquisition, helix: HelicalBeam) -
     z, data = helix.slice_positions(config.helical.slice_spacing), acquisition.load(0, helix.rows)
     middle = data[helix.rows // 2 : helix.rows // 2 + 1]
     noise = acquisition.noise or estimate_noise(middle.y, config.noise.eta, middle.mask)
-    weights = (
-        stream_views(partial(noise.weights, wrap=False), data.y)
-        if data.weights is None
-        else data.weights
-    )
+    weights = data.weights
+    if weights is None:
+        weights = stream_views(partial(noise.weights, wrap=False), data.y)
     variance = 1 / (weights if data.mask is None else weights * data.mask).clamp(min=1e-6)
 
     def load(first: int, last: int) -> Slices:

@@ -19,8 +19,9 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchct._checks import count
+from torchct.cli.outputs import escaped
 from torchct.cli.progress import fingerprint
-from torchct.cli.run import escaped, run
+from torchct.cli.run import run
 from torchct.cli.sweep import recorded
 
 _PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
@@ -58,12 +59,9 @@ def _threads(config: DictConfig, job: HydraConf) -> int | None:
     if job.mode != RunMode.MULTIRUN:
         return None
     if workers := job.launcher.get("n_jobs"):
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
-        return max(1, cores // workers)
+        from joblib import cpu_count
+
+        return max(1, cpu_count() // workers)
     return job.launcher.get("cpus_per_task")
 
 

@@ -23,7 +23,6 @@ from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import ParallelBeam, Scan
 from torchct.io.contents import Contents, Options
-from torchct.io.placement import Placement
 from torchct.io.reading import read
 from torchct.methods.centre import find_offset
 from torchct.methods.filling import fill_masked
@@ -32,7 +31,7 @@ from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 
 # A smaller offset, in channels, is within the search's error, and 0 projects twice as fast.
-_NO_OFFSET = 0.06
+_NO_OFFSET = 0.1
 _LARGEST_DEFAULT_GRID = 2048
 
 _Read = Callable[[int, int], tuple[Tensor, Tensor | None]]  # values, and where they are usable
@@ -49,11 +48,7 @@ def measured(
             stacklevel=1,
         )
         name += " (1 mm stands for one channel)"
-    if (
-        contents.kind is None
-        and not geometry.is_stated
-        and contents.scan is contents.angles is None
-    ):
+    if not geometry.is_stated and contents.scan is None and contents.angles is None:
         geometry.scan(contents.shape)  # says what is missing
     contents = with_scan_axes(contents, config.read.axes, geometry.sizes())
     scan, total = geometry.scan(contents.shape), (1, *contents.shape)[-3]
@@ -83,22 +78,9 @@ def measured(
         scan, load = helix.fan(), all_at_once(load, total)
     own_grid = geometry.grid or contents.grid or _default_grid(scan)
     grid = grid_from(config.grid, own_grid)
-    placement = contents.placement or Placement.centred(
-        own_grid, geometry.slice_spacing or own_grid.spacing
-    )
-    placement, noise = placement._moved(own_grid, grid, 0), stated_noise(config.noise) or noise
-    return Acquisition(
-        name,
-        scan,
-        grid,
-        total,
-        load,
-        len(contents.shape) == 3,
-        placement,
-        noise,
-        helix,
-        notes=notes,
-    )
+    placement = geometry.placement(contents, own_grid, grid)
+    noise, is_stack = stated_noise(config.noise) or noise, len(contents.shape) == 3
+    return Acquisition(name, scan, grid, total, load, is_stack, placement, noise, helix, notes)
 
 
 def _masked(config: DictConfig, name: str, contents: Contents) -> _Read:
@@ -134,23 +116,8 @@ def _counted(
     raw, usable = values(middle.start, middle.stop)
     raw = raw if usable is None else fill_masked(raw, usable)
 
-    def field_of(path: str | None, own: Tensor | None) -> Tensor | None:
-        repeats = (
-            own if path is None else read(str(path), **asdict(options) | {"key": None}).values()
-        )
-        if repeats is not None and (
-            repeats.shape[-1] != channels or repeats.numel() % (total * channels)
-        ):
-            raise ValueError(
-                f"Flats and darks must be (repeats, {total}, {channels}), not"
-                f" {tuple(repeats.shape)}."
-            )
-        return None if repeats is None else repeats.reshape(-1, total, channels).nan_to_num(0, 0, 0)
-
-    flats, darks = (
-        field_of(config.read.flats, contents.flats),
-        field_of(config.read.darks, contents.darks),
-    )
+    flats = _field(config.read.flats, contents.flats, total, channels, options)
+    darks = _field(config.read.darks, contents.darks, total, channels, options)
     if flats is None:
         warnings.warn("With no read.flats, the brightest channels stand for air.", stacklevel=1)
         brightest = raw[0].median(0).values.topk(max(1, channels // 50)).values.median()
@@ -179,6 +146,22 @@ def _counted(
         return chain((raw - field.dark[rows].float()).div_(units), rows, usable)
 
     return all_at_once(load, total) if crosstalk else load, chain.noise()
+
+
+def _field(
+    path: str | None, own: Tensor | None, rows: int, channels: int, options: Options
+) -> Tensor | None:
+    """Flats or darks: from their own file, else from the scan's."""
+    repeats = own
+    if path is not None:
+        repeats = read(str(path), **asdict(options) | {"key": None}).values()
+    if repeats is None:
+        return None
+    if repeats.shape[-1] != channels or repeats.numel() % (rows * channels):
+        raise ValueError(
+            f"Flats and darks must be (repeats, {rows}, {channels}), not {tuple(repeats.shape)}."
+        )
+    return repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)
 
 
 def _found_offset(y: Tensor, scan: Scan, asked_for: bool) -> float:

@@ -33,11 +33,9 @@ class Pipeline:
     """All that is chosen from the data is chosen on the middle slice, whichever are asked for."""
 
     def __init__(self, config: DictConfig, acquisition: Acquisition) -> None:
-        self.acquisition, self.count, self.placement = (
-            acquisition,
-            acquisition.count,
-            acquisition.placement,
-        )
+        self.acquisition = acquisition
+        self.count = acquisition.count
+        self.placement = acquisition.placement
         self._config, self._loaded = config, lru_cache(1)(self._load)
         # Sinogram methods take neighbouring rows for neighbouring views.
         self._order = order_around(acquisition.scan.angles)
@@ -53,10 +51,8 @@ class Pipeline:
         self.stages = [
             Stage(settings, offered) for settings in (*config.sinogram.values(), config.method)
         ]
-        self._fbp, self._ramp = (
-            FBP(scan, acquisition.grid, **config.fbp),
-            FBP(scan, acquisition.grid),
-        )
+        self._fbp = FBP(scan, acquisition.grid, **config.fbp)
+        self._ramp = FBP(scan, acquisition.grid)
 
     @cached_property
     def noise(self) -> ExponentialNoise:

@@ -22,7 +22,7 @@ class Progress:
     """Arrays that grow by slices, and a `state` that says how far they are whole."""
 
     def __init__(self, folder: Path, config: DictConfig) -> None:
-        self._folder = folder / "unfinished"
+        self.output, self._folder = folder, folder / "unfinished"
         self.state: dict[str, Any] = {"run": fingerprint(config), "done": 0}
         saved = self._folder / "state.json"
         if saved.exists():
@@ -40,9 +40,9 @@ class Progress:
 
     def add(self, arrays: dict[str, Tensor], leading: tuple[int, ...]) -> None:
         """Append slices to .npy files whose finished shape starts with `leading`."""
-        self._folder.mkdir(parents=True, exist_ok=True)
         if self.state["done"] == 0:
-            self._save()  # so that no earlier state describes the new files
+            self.clear()  # so that no earlier state describes the new files
+        self._folder.mkdir(parents=True, exist_ok=True)
         for name, slices in arrays.items():
             header = {
                 "descr": "<f4",

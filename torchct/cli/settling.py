@@ -61,10 +61,8 @@ def check_line_integrals(sample: Tensor) -> None:
     """For data that nothing has called a sinogram."""
     sample = sample.nan_to_num(0, 0, 0)
     profile = sample.flatten(0, -2).mean(0)
-    edges, middle = (
-        (profile[0] + profile[-1]) / 2,
-        profile[len(profile) // 4 : -len(profile) // 4].mean(),
-    )
+    edges = (profile[0] + profile[-1]) / 2
+    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
     if (
         sample.flatten().kthvalue(max(1, int(0.95 * sample.numel()))).values > _DEEPEST
         or middle < 0.97 * edges > 0.1
@@ -93,11 +91,9 @@ def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence
         raise ValueError(
             f"read.axes must list [{','.join(names)}] in the order that they are stored."
         )
-    return (
-        contents
-        if stated is None
-        else replace(contents, _axes=tuple(map(list(stated).index, names)))
-    )
+    if stated is None:
+        return contents
+    return replace(contents, _axes=tuple(list(stated).index(name) for name in names))
 
 
 def _looks_transposed(y: Tensor) -> bool:

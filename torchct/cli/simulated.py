@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from omegaconf import DictConfig
 from torch import Tensor
@@ -21,7 +20,7 @@ from torchct.geometry.scans import Scan
 from torchct.io.contents import Contents
 from torchct.io.placement import Placement
 from torchct.methods.streaming import stream_views
-from torchct.noise.dose import noise_at_dose
+from torchct.noise.dose import derived_seed, noise_at_dose
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 from torchct.units import from_hounsfield
@@ -55,27 +54,16 @@ def _scan_thorax(config: DictConfig, geometry: Geometry) -> Acquisition:
     geometry.fall_back_on(philips_scanner())
     if geometry.beam != "helical":
         raise ValueError("The thorax phantom is for helical scans: leave out the geometry.")
-    helix, grid, phantom = (
-        geometry.scan(),
-        grid_from(config.grid, Grid((512, 512), 0.8)),
-        phantoms.thorax(),
-    )
+    helix = geometry.scan()
+    grid = grid_from(config.grid, Grid((512, 512), 0.8))
+    phantom = phantoms.thorax()
     load, noise = _noisy(
         config, helix.fan(), helix.rows, lambda *_: (phantom.projections(helix), None)
     )
     load, placement = all_at_once(load, helix.rows), Placement.centred(grid, helix.row_width)
-    return Acquisition(
-        "thorax phantom",
-        helix.fan(),
-        grid,
-        helix.rows,
-        load,
-        True,
-        placement,
-        noise,
-        helix,
-        lambda z: phantom.volume(grid, z, oversample=2),
-    )
+    name, fan = "thorax phantom", helix.fan()
+    acquisition = Acquisition(name, fan, grid, helix.rows, load, True, placement, noise, helix)
+    return replace(acquisition, truth_at=partial(phantom.volume, grid, oversample=2))
 
 
 def scan_image(
@@ -85,10 +73,8 @@ def scan_image(
     spacing = config.read.spacing or (contents.grid and contents.grid.spacing)
     if not spacing:
         raise ValueError(f"{name} does not give its pixels' size. State read.spacing, in mm.")
-    own_grid, total = (
-        Grid((contents.shape[-2], contents.shape[-1]), spacing),
-        (1, *contents.shape)[-3],
-    )
+    own_grid = Grid((contents.shape[-2], contents.shape[-1]), spacing)
+    total = (1, *contents.shape)[-3]
     middle = contents.values(total // 2, total // 2 + 1)
     check_finite(name, middle)
     units = image_units(config.read.units or contents.units, middle)
@@ -105,8 +91,7 @@ def scan_image(
         return projector(image), image if grid == own_grid else None
 
     load, noise = _noisy(config, scan, total, exact)
-    placement = contents.placement or Placement.centred(own_grid, geometry.slice_spacing or spacing)
-    placement = placement._moved(own_grid, grid, 0)
+    placement = geometry.placement(contents, own_grid, grid)
     return Acquisition(name, scan, grid, total, load, len(contents.shape) == 3, placement, noise)
 
 
@@ -119,25 +104,15 @@ def _noisy(
     noise = stated_noise(config.noise) or ExponentialNoise(at_dose.f, config.noise.eta)
 
     def generator(*place: int) -> torch.Generator:
-        return torch.Generator().manual_seed(
-            int(np.random.SeedSequence([seed, *place]).generate_state(1)[0])
-        )
+        return torch.Generator().manual_seed(derived_seed(seed, *place))
 
     def gaussian(first: int, last: int) -> Slices:
         p, truth = exact(first, last)
-        return Slices(
-            torch.stack([noise.sample(one, generator(n)) for n, one in enumerate(p, first)]),
-            truth=truth,
-        )
+        noisy = [noise.sample(one, generator(n)) for n, one in enumerate(p, first)]
+        return Slices(torch.stack(noisy), truth=truth)
 
-    needs_counts = (
-        config.counts,
-        dose.sigma,
-        dose.gain_error,
-        config.detector.crosstalk,
-        config.detector.hardening,
-    )
-    if not any(needs_counts) and config.noise.weights == "model":
+    flaws = dose.sigma, dose.gain_error, config.detector.crosstalk, config.detector.hardening
+    if not (any(flaws) or config.counts or config.noise.weights != "model"):
         return gaussian, noise
 
     check_positive("dose.gain_error", dose.gain_error, may_be_zero=True)
@@ -148,15 +123,12 @@ def _noisy(
         p, truth = exact(first, last)
         together = len(p) if chain.crosstalk else 1
         for n in range(0, len(p), together):
-            detector, random = (
-                chain.detector(slice(first + n, first + n + together)),
-                generator(first + n),
-            )
+            detector = chain.detector(slice(first + n, first + n + together))
+            random = generator(first + n)
             p[n : n + together] = stream_views(
                 partial(detector.sample, generator=random), p[n : n + together], overlap=0
             )
         return replace(chain(p, slice(first, last)), truth=truth)
 
-    return all_at_once(counted, total) if chain.crosstalk else counted, stated_noise(
-        config.noise
-    ) or chain.noise()
+    load = all_at_once(counted, total) if chain.crosstalk else counted
+    return load, stated_noise(config.noise) or chain.noise()

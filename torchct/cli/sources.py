@@ -12,12 +12,18 @@ from torchct.cli.helical import WedgePipeline, rebinned
 from torchct.cli.measured import measured
 from torchct.cli.pipeline import Pipeline
 from torchct.cli.simulated import scan_image, scan_phantom
-from torchct.io.contents import Options
+from torchct.io.contents import Options, reading
 from torchct.io.reading import read
+
+_PIXEL_BYTES = 128  # that the kernels' lanes and tables take
 
 
 def pipeline_for(config: DictConfig) -> Pipeline:
     acquisition = _acquire(config)
+    with reading("the grid"):
+        Options(max_gigabytes=config.read.max_gigabytes).check_size(
+            acquisition.grid.shape, _PIXEL_BYTES
+        )
     if acquisition.helix is None:
         return Pipeline(config, acquisition)
     one_of("helical.reconstruction", config.helical.reconstruction, ("wedge", "rebin"))
@@ -33,14 +39,15 @@ def _acquire(config: DictConfig) -> Acquisition:
         return scan_phantom(config, Geometry(config.geometry, options))
     one_of("read.kind", config.read.kind, (None, "image", "sinogram", "counts"))
     name, contents = Path(str(config.input)).absolute().name, read(str(config.input), **settings)
-    implied = (
-        "counts"
-        if config.read.flats
-        else "image"
-        if config.read.units or config.read.spacing
-        else None
-    )
-    contents = replace(contents, kind=config.read.kind or implied or contents.kind)
+    contents = replace(contents, kind=_stated_kind(config.read) or contents.kind)
     if contents.kind == "image":
         return scan_image(config, Geometry(config.geometry, options), name, contents)
     return measured(config, Geometry(config.geometry, options, contents), name, contents, options)
+
+
+def _stated_kind(settings: DictConfig) -> str | None:
+    if settings.kind is None and settings.flats:
+        return "counts"
+    if settings.kind is None and (settings.units or settings.spacing):
+        return "image"
+    return settings.kind

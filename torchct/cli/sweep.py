@@ -47,9 +47,8 @@ class Summary(Callback):
                 file=sys.stderr,
             )
             sys.exit(1)
-        for path in folder.glob(
-            f"*/{_RECORD}"
-        ):  # an earlier sweep's jobs count only if they run again
+        # An earlier sweep's jobs count only if they run again.
+        for path in folder.glob(f"*/{_RECORD}"):
             with atomically(path) as temporary:
                 temporary.write_text(json.dumps(json.loads(path.read_text()) | {"current": False}))
 
@@ -72,19 +71,13 @@ class Summary(Callback):
         with atomically(folder / "sweep.png") as path:
             _draw(path, curves, score)
         for name, curve in curves.items():
-            print(
-                *(
-                    f"Best: {name}, beta {r['beta']:g} (job {r['job']})"
-                    for r in curve
-                    if r.get("best")
-                ),
-                sep="",
-            )
+            for row in (row for row in curve if row.get("best")):
+                print(f"Best: {name}, beta {row['beta']:g} (job {row['job']})")
         print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / 'sweep.png').resolve()}")
-        if failed := [
-            f"torchct: error in job {row['job']}: {row['error']}" for row in rows if row["error"]
-        ]:
-            print(*failed, sep="\n", file=sys.stderr)
+        failed = [row for row in rows if row["error"]]
+        for row in failed:
+            print(f"torchct: error in job {row['job']}: {row['error']}", file=sys.stderr)
+        if failed:
             sys.exit(1)
 
 

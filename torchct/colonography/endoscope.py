@@ -34,10 +34,8 @@ class Endoscope:
     ) -> None:
         # Above 0 in the gas. Beyond the volume it is sampled as 0, which ends a ray.
         self._clearance = torch.from_numpy(WALL - as_hounsfield(volume, spacing))[None, None]
-        self._extent, self._step = (
-            (torch.tensor(volume.shape) - 1) * torch.tensor(spacing).float(),
-            min(spacing),
-        )
+        self._extent = (torch.tensor(volume.shape) - 1) * torch.tensor(spacing).float()
+        self._step = min(spacing)
         if positive_number("degrees", degrees) >= 180:
             raise ValueError(f"The field of view must be below 180 degrees, not {degrees}.")
         self._film = torch.linspace(-1, 1, count("size", size)) * math.tan(
@@ -61,10 +59,8 @@ class Endoscope:
         normals = normalize(
             self._sample(hits[:, None] + nudges) - self._sample(hits[:, None] - nudges), dim=1
         )
-        facing, lit = (normals * ways).sum(1).abs(), 1 / (1 + (distance / 70) ** 2)
-        colour = (0.15 + 0.8 * facing[:, None]) * torch.tensor(_MUCOSA) + 0.2 * facing[
-            :, None
-        ] ** 30
+        facing, lit = (normals * ways).sum(1, keepdim=True).abs(), 1 / (1 + (distance / 70) ** 2)
+        colour = (0.15 + 0.8 * facing) * torch.tensor(_MUCOSA) + 0.2 * facing**30
         return (colour * lit[:, None]).clamp(0, 1).view(len(self._film), -1, 3)
 
     def fly_through(
@@ -101,10 +97,8 @@ class Endoscope:
         for done in range(0, int(_FARTHEST / self._step), _STEPS_AT_ONCE):
             ahead = self._sample(eye + ((done + steps) * self._step)[:, None] * ways[flying, None])
             stopped, first = (ahead <= 0).max(1)
-            samples, first = (
-                torch.cat([last[stopped, None], ahead[stopped]], 1),
-                first[stopped, None],
-            )
+            samples = torch.cat([last[stopped, None], ahead[stopped]], 1)
+            first = first[stopped, None]
             before, after = samples.gather(1, first), samples.gather(1, first + 1)
             share = (before / (before - after).clamp(min=1e-6)).clamp(0, 1)
             distance[flying[stopped]] = (done + first + share)[:, 0] * self._step

@@ -87,10 +87,8 @@ def add_fluid(
     values, done = as_hounsfield(volume, spacing), np.zeros(volume.shape, bool)
     for segment in range(1, lumen.segments + 1):
         mask = (lumen.labels == segment).numpy()
-        level, where = (
-            np.quantile(mask.nonzero()[1], 1 - fill) + 0.3,
-            grown(mask, spacing, 1.8) & ~done,
-        )
+        level = np.quantile(mask.nonzero()[1], 1 - fill) + 0.3
+        where = grown(mask, spacing, 1.8) & ~done
         below = ndtr((where.nonzero()[1] - level) * spacing[1] / _EDGE)
         values[where] += below * np.clip(values[where] / AIR, 0, 1) * (hounsfield - AIR)
         done |= where
@@ -102,8 +100,6 @@ def _distance_down(volume: Tensor, spacing: Spacing, start: Sequence[float]) -> 
     from scipy.ndimage import map_coordinates
 
     distances = np.arange(0, 40, 0.05)
-    points = (np.array(start)[:, None] + np.outer([0, 1, 0], distances)) / np.array(spacing)[
-        :, None
-    ]
+    points = ((start + np.outer(distances, [0, 1, 0])) / spacing).T
     profile = map_coordinates(volume.detach().cpu().numpy(), points, order=1, mode="nearest")
     return float(distances[(to_hounsfield(torch.from_numpy(profile)) > WALL).int().argmax()])

@@ -47,9 +47,6 @@ def in_radians(angles: np.ndarray, unit: str | None) -> np.ndarray:
                 " geometry.angle_unit=degrees or radians."
             )
         unit = "degrees" if span > 20 else "radians"
-    radians = np.radians(angles) if unit == "degrees" else angles
-    return (
-        radians % math.tau
-        if unit == "degrees" and np.abs(radians).max() > 2 * math.tau
-        else radians
-    )
+    if unit == "radians":
+        return angles
+    return np.radians(angles % 360 if np.abs(angles).max() > 720 else angles)

@@ -30,22 +30,15 @@ def read_dicom(paths: Sequence[Path], options: Options, is_series: bool) -> Cont
     grid = _grid(first)
     options.check_size((len(paths), *grid.shape))
     for path in paths:
-        if _grid(headers[path]) != grid or not np.allclose(
-            _axes(headers[path]), _axes(first), atol=1e-3
-        ):
+        aligned = np.allclose(_axes(headers[path]), _axes(first), atol=1e-3)
+        if _grid(headers[path]) != grid or not aligned:
             raise ValueError(f"{path.name} differs from {paths[0].name} in size or orientation")
     placement = _placement(
         [headers[path] for path in paths], [path.name for path in paths], options
     )
     pages = Pages((len(paths), *grid.shape), lambda n: _hounsfield(paths[n]))
-    return Contents(
-        pages if is_series else pages.page(0),
-        "image",
-        "hu",
-        grid=grid,
-        placement=placement,
-        _axes=(0, 1, 2) if is_series else (0, 1),
-    )
+    array, axes = (pages, (0, 1, 2)) if is_series else (pages.page(0), (0, 1))
+    return Contents(array, "image", "hu", grid=grid, placement=placement, _axes=axes)
 
 
 def _header(path: Path) -> Any:

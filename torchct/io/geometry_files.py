@@ -45,11 +45,9 @@ def astra_geometry(named: Mapping[str, Any]) -> tuple[Scan | None, Grid | None]:
     known = {name.rpartition(".")[2]: value for name, value in named.items()}
 
     def number(name: str, default: float | None = None) -> float:
-        return (
-            default
-            if default is not None and name not in known
-            else float(np.asarray(known[name][...]).item())
-        )
+        if default is not None and name not in known:
+            return default
+        return float(np.asarray(known[name][...]).item())
 
     if not {"DetectorCount", "DetectorColCount"} & known.keys():
         return None, None

@@ -28,7 +28,7 @@ _KINDS = {
 
 def interpret(named: dict[str, Any], options: Options) -> Contents:
     if text_of(named.get("@format")) == FORMAT:
-        return read_scan_file(named, text_of)
+        return read_scan_file(named, text_of, options)
     name = _chosen(named, options)
     group, _, last = name.rpartition(".")
     prefix = f"{group}." if group else ""
@@ -81,12 +81,10 @@ def _chosen(named: dict[str, Any], options: Options) -> str:
         return "exchange.data"
     arrays = [k for k in arrays if k.rpartition(".")[2].lower() not in _FLATS + _DARKS]
     scans = [k for k in arrays if f"{k.removesuffix('sinogram')}parameters.angles" in named]
-    if len(scans or arrays) != 1:
-        raise ValueError(
-            f"choose one of its arrays with read.key: {listed}"
-            if arrays
-            else "it holds no array of 2 or 3 axes"
-        )
+    if not arrays:
+        raise ValueError("it holds no array of 2 or 3 axes")
+    if len(scans or arrays) > 1:
+        raise ValueError(f"choose one of its arrays with read.key: {listed}")
     return (scans or arrays)[0]
 
 

@@ -25,11 +25,8 @@ def read_tiff(path: Path, options: Options) -> Contents:
         separate = len(file.series) > 1
         pages = len(file.pages) if separate else int(np.prod(series.shape[:-2]))
         options.check_size((pages, *series.shape[-2:]))
-        if (
-            imagej.get("images", pages) != pages
-            or file.pages[-1].dataoffsets[-1] + file.pages[-1].databytecounts[-1]
-            > path.stat().st_size
-        ):
+        end = file.pages[-1].dataoffsets[-1] + file.pages[-1].databytecounts[-1]
+        if imagej.get("images", pages) != pages or end > path.stat().st_size:
             raise ValueError("it is cut short")
         by_page, resolution = len(file.pages) == pages > 1, file.pages.first.resolution
         array = (

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchct._checks import count
+from torchct.noise.dose import derived_seed
 from torchct.noise.models import NoiseModel
 from torchct.operators.projector import Projector
 from torchct.phantoms.ellipses import Phantom
@@ -52,9 +52,7 @@ class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
         # Transforms draw from the global generator, so that is lent and then put back.
         with nullcontext() if self.seed is None else torch.random.fork_rng(devices=[]):
             if self.seed is not None:
-                torch.default_generator.manual_seed(
-                    int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
-                )
+                torch.default_generator.manual_seed(derived_seed(self.seed, index))
             if self.transform is not None:
                 image = self.transform(image[None])[0].as_subclass(Tensor)
             return self.noise.sample(self.projector(image)), image

@@ -1,6 +1,7 @@
 """The CPU's fast path for KL-PWLS across views, which makes no copies of the sinogram."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,8 @@ class CompiledKL(torch.autograd.Function):
         y, weights, beta, covariance, members = ctx.saved_tensors
         windows = ctx.windows
         if torch.is_grad_enabled():
-            _, pullback = torch.func.vjp(lambda *a: ctx.reference(*a, windows), y, weights, beta)[
-                :2
-            ]
+            reference = partial(ctx.reference, windows=windows)
+            pullback = torch.func.vjp(reference, y, weights, beta)[1]
             return *pullback(d_out), None, None
 
         with torch.enable_grad():

@@ -1,5 +1,6 @@
 """Scans at a chosen dose."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,3 +48,8 @@ def simulate_dose(
     """
     noise = noise_at_dose(projector.scan, photons, bowtie_edge)
     return noise.sample(projector(image), generator), noise
+
+
+def derived_seed(*numbers: int) -> int:
+    """Unrelated seeds for neighbouring numbers, such as a run's seed and a slice's index."""
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])

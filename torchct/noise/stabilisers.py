@@ -169,13 +169,8 @@ class Arctan(Stabiliser):
 
     def __init__(self, a: float, b: float, c: float, low: float, high: float) -> None:
         super().__init__()
-        if (
-            not low < high
-            or np.polyval(
-                [a, b, c], [low, high, np.clip(-b / (2 * a) if a else low, low, high)]
-            ).min()
-            <= 0
-        ):
+        vertex = np.clip(-b / (2 * a), low, high) if a else low
+        if not low < high or np.polyval([a, b, c], [low, high, vertex]).min() <= 0:
             raise ValueError(f"The deviation must stay above 0 from {low:g} up to {high:g}.")
         self.register_buffer("coefficients", torch.tensor([a, b, c], dtype=torch.float64))
         self.register_buffer("ends", torch.tensor([low, high], dtype=torch.float64))

@@ -97,10 +97,8 @@ def tiny_plans(device: torch.device) -> list[SampledMap]:
         *(FanBeam(7, 9, 2.3, 30.0, 55.0, shape, 0.2) for shape in ("arc", "flat")),
         ParallelBeam(7, 9),
     )
-    layout, points = (
-        ViewFamilies.none(scans[0]).image_layout(grid),
-        [c.flatten() for c in grid.coordinates()],
-    )
+    layout = ViewFamilies.none(scans[0]).image_layout(grid)
+    points = [c.flatten() for c in grid.coordinates()]
     for model in "joseph", "siddon":
         tables = ray_tables(scans[0], grid, model, torch.arange(7))
         passes = [

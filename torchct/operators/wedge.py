@@ -189,12 +189,10 @@ def _run_reference(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint:
     for direction in range(len(wedge.cos)):
         view = torch.arange(direction, views, len(wedge.cos), device=z.device)[:, None, None]
         way = 1 - 2 * (view // len(wedge.cos) % 2)
-        x, y, cos, sin = (
-            wedge.x[:, None],
-            wedge.y[:, None],
-            wedge.cos[direction],
-            wedge.sin[direction],
-        )
+        x = wedge.x[:, None]
+        y = wedge.y[:, None]
+        cos = wedge.cos[direction]
+        sin = wedge.sin[direction]
         left, right, share = neighbours(way * (x * cos + y * sin) + (channels - 1) / 2, channels)
         depth, lift = (t[left].lerp(t[right], share) for t in (wedge.depth, wedge.lift))
         height = z - (wedge.first_z + wedge.feed * view.to(z.dtype) + lift)

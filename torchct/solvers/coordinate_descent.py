@@ -147,10 +147,8 @@ class _Tiles:
             scratch, lines = new_scratch(rays, x.dtype), np.empty((rays, FIELDS), x.dtype)
             lines[:, :WEIGHT] = table.lines
             for n in images[first:last]:
-                lines[:, WEIGHT], lines[:, RESIDUAL] = (
-                    weights[n] * lengths**2,
-                    residuals[n] / lengths,
-                )
+                lines[:, WEIGHT] = weights[n] * lengths**2
+                lines[:, RESIDUAL] = residuals[n] / lengths
                 known = n in self._grams
                 grams = self._grams.setdefault(n, np.empty((len(tiles), LANES, LANES), x.dtype))
                 state = x, field, n * height, grams, known

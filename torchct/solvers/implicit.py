@@ -21,10 +21,9 @@ from torchct.solvers.solution import ConvergenceWarning, Stopping
 
 
 def wants_gradient(problem: Problem) -> bool:
-    in_forward_mode = torch.autograd.forward_ad._current_level >= 0
-    return in_forward_mode or (
-        torch.is_grad_enabled() and any(t.learnable() for t in problem.terms)
-    )
+    if torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(term.learnable() for term in problem.terms)
 
 
 def with_gradient(

@@ -82,9 +82,8 @@ def _blur(crosstalk: Crosstalk, x: Tensor) -> Blur:
 
 def _items(part: Tensor, shape: torch.Size) -> np.ndarray:
     """(items, samples); a single item if all share it."""
-    shared = part.ndim <= 2 or not any(
-        n > 1 and step for n, step in zip(part.shape[:-2], part.stride(), strict=False)
-    )
+    batch = zip(part.shape[:-2], part.stride(), strict=False)
+    shared = all(size == 1 or stride == 0 for size, stride in batch)
     part = part.detach().expand(shape)
     part = part[(0,) * (len(shape) - 2)] if shared else part
     return part.contiguous().view(-1, shape[-2] * shape[-1]).numpy()
