@@ -13,7 +13,7 @@ from torch import Tensor
 import torchct as ct
 from torchct.evaluation import tissue_rmse
 
-_STARTS = {"kl_pwls": 3000.0, "icm_pwls": 320.0, "image_pwls": 1.5e5}
+_STARTS = {"kl_pwls": 3000.0, "icm_pwls": 400.0, "image_pwls": 1.5e5}
 
 
 def trial(config: DictConfig, method: str, path: Path, photons: float) -> Row:

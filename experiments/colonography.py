@@ -13,6 +13,7 @@ from tqdm import trange
 
 import torchct as ct
 from torchct import colonography as colon
+from torchct.colonography.voxels import grown
 
 _METHODS = "ramp", "Hann", "KL-PWLS"
 
@@ -28,6 +29,9 @@ class Study:
             self.volume = colon.add_fluid(dry, self.spacing, lumen)
             self.gas = lumen.mask & (dry < 0.2 * ct.WATER)
             self.height = self.polyp.height(dry, self.spacing)
+            self.bone = (dry > 1.25 * ct.WATER) & ~torch.from_numpy(
+                grown(lumen.mask.numpy(), self.spacing, 4)
+            )
             self.fluid = self.gas & (self.volume > 0.5 * ct.WATER)
 
     def scanned(self, mas: float, method: str) -> Tensor:
@@ -71,6 +75,7 @@ class Study:
                 / (lumen.mask.sum() + self.gas.sum()).item(),
                 "fluid gone, %": 100
                 * (cleansed[self.fluid] < 0.5 * ct.WATER).float().mean().item(),
+                "bone changed": int((cleansed != volume)[self.bone].sum()),
                 "polyp's height error, mm": self.polyp.height(cleansed, self.spacing) - self.height,
             }
         row |= {"scanning, s": scanning, "analysis, s": analysing}
@@ -81,8 +86,11 @@ class Study:
                 camera.fly_through, folder / f"{name}.gif", line, self.config.frame_every, True
             )
             row["frames a second"] = frames / taken
-        shown = round(target[0].item() / self.spacing[0])
-        return row, torch.cat([volume[shown], cleansed[shown]]), camera.view(eye, target)
+        z, *middle = (
+            round(at.item() / step) for at, step in zip(target, self.spacing, strict=True)
+        )
+        around = z, *(slice(max(at - 70, 0), at + 50) for at in middle)
+        return row, torch.cat([volume[around], cleansed[around]], 1), camera.view(eye, target)
 
     def _analysed(self, volume: Tensor) -> tuple[Tensor, colon.Lumen, Tensor]:
         cleansed = colon.cleanse(volume, self.spacing)

@@ -24,13 +24,18 @@ class Task:
     """Lesions of 3 mm radius and 1.5% contrast, at known places in a known phantom."""
 
     def __init__(
-        self, phantom: Phantom, places: Sequence[tuple[float, float]], size: int, width: float
+        self,
+        phantom: Phantom,
+        places: Sequence[tuple[float, float]],
+        size: int,
+        width: float,
+        side: int | None = None,
     ) -> None:
         self.scan, self.grid = ge_geometry(size, width)
         lesions = [Ellipse(0.015 * ct.WATER, place, (3, 3)) for place in places]
         self.absent = phantom.sinogram(self.scan)
         self.present = Phantom([*phantom.ellipses, *lesions]).sinogram(self.scan)
-        side = max(16, size // 8)
+        side = side or max(16, size // 8)
         channels = octave_channels(side, 1 / side, 4 if side >= 32 else 2).float()
         self.channels = torch.zeros(len(places), len(channels), *self.grid.shape)
         for images, place in zip(self.channels, places, strict=True):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import torchct as ct
 from torchct import colonography as colon
@@ -18,13 +19,15 @@ def case():
     return dry, lumen, polyp, colon.add_fluid(dry, SPACING, lumen)
 
 
-@pytest.mark.parametrize("noise", [0, 60])
-def test_cleansing_leaves_no_film_and_keeps_the_polyp_and_the_bone(case, noise):
-    dry, truth, polyp, wet = case
-    wet = wet + noise * ct.WATER / 1000 * torch.randn_like(wet)
+@pytest.mark.parametrize(("noise", "blur"), [(0, 0), (60, 0), (20, 0.9)])
+def test_cleansing_leaves_no_film_and_keeps_the_polyp_and_the_bone(case, noise, blur):
+    dry, _, polyp, wet = case
+    grain = noise * ct.WATER / 1000 * torch.randn_like(wet)
+    dry, wet = (torch.from_numpy(gaussian_filter(v.numpy(), blur)) + grain for v in (dry, wet))
+    truth = colon.find_lumen(dry, SPACING)
     found = colon.segment(wet, SPACING)
     cleansed = colon.cleanse(wet, SPACING, found)
-    lumen, bone = colon.find_lumen(cleansed, SPACING), dry > 1.2 * ct.WATER
+    lumen, bone = colon.find_lumen(cleansed, SPACING), dry - grain > 1.2 * ct.WATER
     assert 2 * (lumen.mask & truth.mask).sum() / (lumen.mask.sum() + truth.mask.sum()) > 0.95
     assert lumen.segments == 1 and (cleansed[truth.mask] < ct.WATER / 2).float().mean() > 0.99
     assert polyp.height(wet, SPACING) == 7.5  # under the fluid

@@ -2,6 +2,7 @@
 defaults: [common, _self_]
 
 size: 512
+patch: 128             # pixels; the lowest octave starts at one cycle across it
 realisations: 250      # a class: half to train the observer, half to test it
 tuning_realisations: 64
 target_auc: 0.92       # of Hann FBP; it sets the dose
@@ -14,6 +15,7 @@ settings:
 
 quick:
   size: 64
+  patch: 16
   realisations: 16
   tuning_realisations: 8
   checks: 2

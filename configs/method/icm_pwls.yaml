@@ -1,5 +1,5 @@
 _target_: torchct.ICMPWLS
-beta: auto           # 320 suits a clinical scan
+beta: auto           # 400 suits a clinical scan
 solver:
   _target_: torchct.CoordinateDescent
   tol: null

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from torchct._checks import one_of
 from torchct.colonography.lumen import enclosed_gas
+from torchct.colonography.pools import BRIGHT, edge_blur, open_surface, pools
 from torchct.colonography.voxels import WALL, Spacing, as_hounsfield, grown, quietened
 
 CLASSES = "air", "soft", "tagged", "bone"
 _AIR, _SOFT, _TAGGED, _BONE = range(4)
 
-_BRIGHT = 200.0, 300.0, 450.0  # HU; a pool that joins a bone at one level may part at the next
-_FILM = 1.8  # mm: gas and tagged material this near to a voxel have no wall between them
-_BLUR = 2.6  # mm over which one class fades into the next
-_EXPOSED = 0.03  # the least share of its surface that a pool turns to the gas
+_NEAR = 1.8  # mm
 _SMOOTHNESS = 4.0  # of the Markov prior
 _SIDEWAYS = 0.05
 _ROUNDS, _SWEEPS = 4, 8
@@ -58,21 +56,24 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
     """
     values = as_hounsfield(volume, spacing)
     smooth = quietened(values)
-    reach = max(_FILM, 2.01 * max(spacing[1:]))
-    gas = grown(enclosed_gas(smooth, spacing, 0.3)[0] > 0, spacing, reach) & (smooth < WALL)
-    near_gas = grown(gas, spacing, reach)
-    tagged = _pools(smooth, near_gas)
-    by_tagged = grown(tagged, spacing, reach)
-    bone = (smooth > _BRIGHT[0]) & ~by_tagged
-    near_tagged = grown(tagged, spacing, max(_BLUR, reach)) & ~grown(bone, spacing, 0)
+    gas = grown(enclosed_gas(smooth, spacing, 0.3)[0] > 0, spacing, _NEAR) & (smooth < WALL)
+    surface, slope = open_surface(smooth, gas, spacing)
+    tagged = pools(smooth, surface)
+    level = float(np.median(smooth[tagged])) if tagged.any() else 600.0
+
+    # One class fades into the next over this many mm either side.
+    reach = max(_NEAR, 2.01 * max(spacing[1:]), 2 * edge_blur(level, slope))
+    near_gas, by_tagged = grown(gas, spacing, reach), grown(tagged, spacing, reach)
+    bone = (smooth > BRIGHT) & ~by_tagged
+    near_tagged = grown(by_tagged, spacing, 0) & ~grown(bone, spacing, 0)
     # A wall stays level over a few voxels, where a film only passes through its values.
-    steep = grown(np.abs(smooth) > _BRIGHT[0], spacing, 0)
-    meeting = (near_gas & by_tagged & ~gas & ~tagged) | (tagged & grown(gas, spacing, 0))
-    film = grown(meeting, spacing, reach) & steep & ~bone
+    steep = grown(np.abs(smooth) > BRIGHT, spacing, 0)
+    between = grown(surface & tagged, spacing, reach) & near_gas & ~gas & ~tagged
+    film = grown(between | (surface & tagged), spacing, reach) & steep & ~bone
 
     second = np.where(smooth > 0, _BONE, _AIR).astype(np.uint8)
-    second[near_tagged & (smooth > -200)] = _TAGGED
-    means = np.array([-1000.0, 0.0, np.median(smooth[tagged]) if tagged.any() else 600.0, 700.0])
+    second[near_tagged & (smooth > -BRIGHT)] = _TAGGED
+    means = np.array([-1000.0, 0.0, level, 700.0])
     deviations = np.full(4, 50.0)
     if bone.any():
         means[_BONE], deviations[_BONE] = smooth[bone].mean(), smooth[bone].std()
@@ -87,21 +88,6 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
     statistics = (dict(zip(CLASSES, s.tolist(), strict=True)) for s in (means, deviations))
     a, b, c, d = map(torch.from_numpy, (first, second, share, affected))
     return Segmentation(a, b, c, d, *statistics)
-
-
-def _pools(smooth: np.ndarray, near_gas: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
-    tagged, unit = np.zeros_like(near_gas), (1.0, 1.0, 1.0)
-    for level in _BRIGHT:
-        bright = smooth > level
-        labels, count = ndimage.label(bright)
-        surface = bright & grown(~bright, unit, 1)
-        area, exposed = (
-            np.bincount(labels[m], minlength=count + 1) for m in (surface, surface & near_gas)
-        )
-        tagged |= (exposed > _EXPOSED * area)[labels]
-    return tagged
 
 
 def _fit(

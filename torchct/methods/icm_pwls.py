@@ -35,7 +35,7 @@ class ICMPWLS(nn.Module):
     def __init__(
         self,
         noise: NoiseModel,
-        beta: Setting = 320.0,
+        beta: Setting = 400.0,
         wrap: bool = True,
         solver: Solver | None = None,
     ) -> None:
