@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from support import TINY_GRID, TINY_SCAN, matrix_of, rand, relative_error
+from support import TINY_GRID, TINY_SCAN, matrix_of, rand, relative_error, within
 from torch.autograd import gradcheck
 
 import torchct as ct
@@ -101,3 +101,13 @@ def test_samples_of_no_weight_are_filled_and_do_no_harm():
     torch.testing.assert_close(ct.fill_masked(y, mask), clean)
     assert relative_error(ct.KLPWLS(noise, 1.0)(y, 1e4 * mask), clean) < 0.01
     assert relative_error(ct.ICMPWLS(noise, 10.0)(y, mask), clean) < 0.01
+
+
+def test_a_few_sweeps_from_the_default_start_leave_no_pattern():
+    A = ct.Projector(ct.FanBeam(160, 150, 6.0, 541.0, 949.0), ct.Grid((80, 80), 5.5))
+    noise = ct.ExponentialNoise(1e-5)
+    y = noise.sample(ct.phantoms.qa_cylinder().sinogram(A.scan))
+    few, many = (
+        ct.ImagePWLS(A, noise, 3e6, solver=ct.CoordinateDescent(0, n))(y) for n in (10, 100)
+    )
+    assert ct.to_hounsfield(few).sub(ct.to_hounsfield(many))[within(A.grid, 90)].std() < 5

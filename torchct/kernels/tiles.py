@@ -156,6 +156,7 @@ def sweep_tiles(
     table: Lines,
     wide: bool | None,
     tiles: Array,
+    order: Array,
     outline: Pixels,
     shapes: tuple[tuple[int, int], tuple[int, int]],
     scratch: tuple[Array, ...],
@@ -169,7 +170,7 @@ def sweep_tiles(
     down = floor(ramp(x, _PIXELS) / TILE)
     right = ramp(x, _PIXELS) - TILE * down
     corners, slack, removed = len(outline.x) // len(tiles), 0.01 if wide is None else 0.55, 0.0
-    for tile in range(len(tiles)):
+    for tile in order:
         top, left, gram = tiles[tile, 0], tiles[tile, 1], grams[tile]
         met = all_met[: _list_rays(outline, corners, tile, sinogram_shape, slack, scratch)]
         slopes = _slopes(table, met, down + top, right + left, wide, shares)

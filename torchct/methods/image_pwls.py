@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, pad
 
 from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
@@ -24,6 +25,7 @@ from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
+_AIR = 0.2  # of an image's mean
 
 
 class ImagePWLS(nn.Module):
@@ -112,4 +114,15 @@ class ImagePWLS(nn.Module):
         restore = KLPWLS(self.noise, _START_BETA, 3 if len(order) > 2 else 1, scan.full_circle)
         with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
             fbp = FBP(scan, self.projector.grid)
-        return fbp(restore(y[..., order, :])[..., order.argsort(), :])
+        image = fbp(restore(y[..., order, :])[..., order.argsort(), :])
+        return _with_quiet_air(image) if getattr(self.solver, "nonnegative", False) else image
+
+
+def _with_quiet_air(image: Tensor) -> Tensor:
+    """Cut off at 0, the noise in the air would become a haze that takes many sweeps to clear."""
+    smooth = image
+    for _ in range(3):
+        planes = pad(smooth.reshape(-1, 1, *image.shape[-2:]), [2] * 4)
+        smooth = avg_pool2d(planes, 5, 1).view(image.shape)
+    air = smooth < _AIR * smooth.abs().mean((-2, -1), keepdim=True)
+    return torch.where(air, smooth, image)

@@ -12,16 +12,14 @@ from torchct.kernels.tables import TILE, Lines, Pixels
 from torchct.operators.elements import pixel_table, ray_tables
 from torchct.operators.sampled import as_arrays, placed
 
-# Blocks of tiles go in a fixed random order, which converges far faster than a raster. The tiles
-# of one block share most of their rays, which then stay in the cache.
-_BLOCK = 4 * TILE
+_BLOCK = 2 * TILE
 _FAR = 1e6  # pixels by which a ray beside the grid misses
 
 
 class Columns(NamedTuple):
     table: Lines
     lengths: np.ndarray  # mm of each ray in a row
-    tiles: np.ndarray  # (top, left) of each, in the order of a sweep
+    tiles: np.ndarray  # (top, left) of each
     outline: Pixels  # for each tile, the corners of what its pixels' footprints cover
 
 
@@ -48,10 +46,18 @@ def _lines(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> tuple[Line
 
 
 def _tiles(grid: Grid) -> np.ndarray:
-    tiles = np.mgrid[: grid.shape[0] : TILE, : grid.shape[1] : TILE].reshape(2, -1).T
-    random, blocks = np.random.default_rng(0), tiles // _BLOCK
+    return np.mgrid[: grid.shape[0] : TILE, : grid.shape[1] : TILE].reshape(2, -1).T.copy()
+
+
+def sweep_order(tiles: np.ndarray, sweep: int) -> np.ndarray:
+    """Random, and new in each sweep: a fixed order converges slowly and leaves its pattern.
+
+    Neighbouring tiles go in small blocks, since they share rays that then stay in the cache.
+    """
+    random = np.random.default_rng(sweep)
+    blocks = (tiles + random.integers(_BLOCK, size=2)) // _BLOCK
     rank = random.random(blocks.max(0) + 1)[blocks[:, 0], blocks[:, 1]]
-    return np.ascontiguousarray(tiles[np.lexsort((random.random(len(tiles)), rank))])
+    return np.lexsort((random.random(len(tiles)), rank))
 
 
 def _outline(scan: Scan, grid: Grid, tiles: np.ndarray, dtype: torch.dtype) -> Pixels:

@@ -12,7 +12,7 @@ from torchct.kernels.tables import Field
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Roughness, Term
-from torchct.operators.columns import columns_of
+from torchct.operators.columns import columns_of, sweep_order
 from torchct.operators.differences import Offset
 from torchct.operators.maps import Identity
 from torchct.operators.projector import Projector
@@ -128,6 +128,7 @@ class _Tiles:
         self._weights, target, _ = fit.parabola(self.projection)
         self._target, self._residual = target, (self.projection - target).contiguous()
         self._grams: dict[int, np.ndarray] = {}
+        self._sweeps = 0
 
     def sweep(self, x: np.ndarray, field: Field, moving: np.ndarray, squares: np.ndarray) -> None:
         from torchct.kernels.tiles import FIELDS, LANES, RESIDUAL, WEIGHT, new_scratch, sweep_tiles
@@ -141,6 +142,7 @@ class _Tiles:
             self._weights.detach().expand_as(self._residual).contiguous().view(-1, rays).numpy()
         )
         table, lengths, tiles, outline = self._columns
+        order, self._sweeps = sweep_order(tiles, self._sweeps), self._sweeps + 1
         wide = self._projector.model == "strip" or None
 
         def sweep_images(images: np.ndarray, first: int, last: int) -> None:
@@ -152,14 +154,9 @@ class _Tiles:
                 known = n in self._grams
                 grams = self._grams.setdefault(n, np.empty((len(tiles), LANES, LANES), x.dtype))
                 state = x, field, n * height, grams, known
-                geometry = (
-                    table._replace(lines=lines),
-                    wide,
-                    tiles,
-                    outline,
-                    (grid.shape, scan.shape),
-                )
-                squares[n * height] = sweep_tiles(*state, *geometry, scratch)
+                visits = tiles, order, outline, (grid.shape, scan.shape)
+                own_table = table._replace(lines=lines)
+                squares[n * height] = sweep_tiles(*state, own_table, wide, *visits, scratch)
                 residuals[n] = lines[:, RESIDUAL] * lengths
 
         # Within a volume, neighbouring slices take turns.
