@@ -26,6 +26,8 @@ def trial(config: DictConfig, method: str, path: Path, photons: float) -> Row:
             return ct.ImagePWLS(A, noise, beta)(y)
         return fbp((ct.KLPWLS if method == "kl_pwls" else ct.ICMPWLS)(noise, beta)(y))
 
+    if method != "image_pwls":
+        reconstruct(y.expand(2, -1, -1), _STARTS[method])  # compiles
     choice, taken = timed(ct.choose_beta, reconstruct, y, noise, fbp, _STARTS[method])
 
     @functools.cache

@@ -75,7 +75,7 @@ class Study:
                 / (lumen.mask.sum() + self.gas.sum()).item(),
                 "fluid gone, %": 100
                 * (cleansed[self.fluid] < 0.5 * ct.WATER).float().mean().item(),
-                "bone changed": int((cleansed != volume)[self.bone].sum()),
+                "bright voxels changed": int((cleansed != volume)[self.bone].sum()),
                 "polyp's height error, mm": self.polyp.height(cleansed, self.spacing) - self.height,
             }
         row |= {"scanning, s": scanning, "analysis, s": analysing}

@@ -13,7 +13,7 @@ from torch import Tensor
 from wang import icm
 
 import torchct as ct
-from torchct.evaluation import octave_channels, patch
+from torchct.evaluation import octave_channels
 from torchct.phantoms import Ellipse, Phantom
 
 Respond = Callable[[Tensor], Tensor]  # sinograms to (realisations, lesions, channels)
@@ -24,22 +24,16 @@ class Task:
     """Lesions of 3 mm radius and 1.5% contrast, at known places in a known phantom."""
 
     def __init__(
-        self,
-        phantom: Phantom,
-        places: Sequence[tuple[float, float]],
-        size: int,
-        width: float,
-        side: int | None = None,
+        self, phantom: Phantom, places: Sequence[tuple[float, float]], size: int, width: float
     ) -> None:
         self.scan, self.grid = ge_geometry(size, width)
         lesions = [Ellipse(0.015 * ct.WATER, place, (3, 3)) for place in places]
         self.absent = phantom.sinogram(self.scan)
         self.present = Phantom([*phantom.ellipses, *lesions]).sinogram(self.scan)
-        side = side or max(16, size // 8)
-        channels = octave_channels(side, 1 / side, 4 if side >= 32 else 2).float()
-        self.channels = torch.zeros(len(places), len(channels), *self.grid.shape)
-        for images, place in zip(self.channels, places, strict=True):
-            patch(images, self.grid, place, side).copy_(channels)
+        # Over the whole image: the edges of a patch would let high frequencies into every channel.
+        centred = octave_channels(size, 8 / size, 4 if size >= 128 else 2).float()
+        shifts = [(round(-y / self.grid.spacing), round(x / self.grid.spacing)) for x, y in places]
+        self.channels = torch.stack([centred.roll(shift, (1, 2)) for shift in shifts])
         self._through_fbp = cache(
             lambda *window: ct.FBP(self.scan, self.grid, *window).T(self.channels)
         )

@@ -68,7 +68,7 @@ def linear_arm_error(
 
 @experiment("roc")
 def main(config: DictConfig) -> None:
-    task = Task(ct.phantoms.shepp_logan(), [_LESION], config.size, 256.0, config.patch)
+    task = Task(ct.phantoms.shepp_logan(), [_LESION], config.size, 256.0)
     photons = dose_for(task, config.target_auc)
     noise, (figure, (axes,)), rows = ct.ExponentialNoise(1 / photons), panels(1), []
     results = {

@@ -8,9 +8,9 @@ realisations: 128
 settings:
   ramp FBP: [1.0]
   Hann FBP: [1.0, 0.5, 0.25, 0.12]
-  GS-PWLS: [1e6, 1e7, 1e8]
+  GS-PWLS: [1e6, 1e7]
   ICM-PWLS: [1000, 10000]
-  KL-PWLS: [3e4, 3e5, 3e6]
+  KL-PWLS: [3e3, 3e4, 3e5]
 
 quick:
   size: 64

@@ -4,4 +4,5 @@ solver:
   _target_: torchct.CoordinateDescent
   tol: null
   max_iter: 1000
+  relaxation: 1.5
   progress: true

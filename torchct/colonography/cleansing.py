@@ -11,7 +11,7 @@ from torchct.units import WATER
 def cleanse(volume: Tensor, spacing: Spacing, segmentation: Segmentation | None = None) -> Tensor:
     """The volume with air in place of tagged material, whose share of tissue each voxel keeps.
 
-    All else, bone included, stays as it is; so does a volume with no tagging.
+    Whatever is bright and lies open to the gas counts as tagged. All else stays as it is.
 
     Args:
         volume: attenuation (slices, rows, columns) in 1/mm.

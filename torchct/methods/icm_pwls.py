@@ -27,7 +27,7 @@ class ICMPWLS(nn.Module):
         noise: the variance.
         beta: a number, one a batch item, or a map over the sinogram.
         wrap: whether the last view neighbours the first. Pass `scan.full_circle`.
-        solver: the default, `CoordinateDescent()`, is the paper's update.
+        solver: `CoordinateDescent()` is the paper's update. The default over-relaxes it by 1.5.
     """
 
     beta: Setting
@@ -41,7 +41,7 @@ class ICMPWLS(nn.Module):
     ) -> None:
         super().__init__()
         self.noise, self.penalty = checked_noise(noise), Quadratic(4, wrap)
-        self.solver = checked_solver(solver, CoordinateDescent())
+        self.solver = checked_solver(solver, CoordinateDescent(relaxation=1.5))
         register(self, "beta", beta, may_be_zero=True)
 
     @eagerly
