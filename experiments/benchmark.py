@@ -100,16 +100,13 @@ def beside_scipy(config: DictConfig) -> list[Row]:
     ours = partial(
         ct.CrosstalkPWLS(detector, 2e12, solver=ct.ConjugateGradient(1e-10)), counts.double()
     )
-    theirs = scipy_restoration(detector, counts, 2e12, 1e-10)
+    theirs, prepared = scipy_restoration(detector, counts, 2e12, 1e-10)
     z = (-detector.line_integrals(ours(), 1e-9)).exp().transpose(0, 1).flatten(1)
-    rows: list[Row] = [
-        {"work": f"{name}, 192 views", "seconds": seconds(work, config.repeats)}
-        for name, work in (("scipy", theirs), ("torchct", ours))
-    ]
-    rows[1] |= {
-        "times faster": rows[0]["seconds"] / rows[1]["seconds"],
-        "difference": (z - torch.from_numpy(theirs())).abs().max(),
-    }
+    own, difference = seconds(ours, config.repeats), (z - torch.from_numpy(prepared())).abs().max()
+    rows: list[Row] = [{"work": "torchct, 192 views", "seconds": own, "difference": difference}]
+    for name, work in ("scipy", theirs), ("scipy, its matrices not counted", prepared):
+        taken = seconds(work, 2)
+        rows.append({"work": name, "seconds": taken, "times ours": taken / own})
     for views in 500, 4000:
         data, peak = in_fresh_process(restore_views, views)
         rows.append({"work": f"torchct, {views} views", "MB beyond the data": peak - data})
@@ -120,7 +117,7 @@ def wedge(config: DictConfig) -> list[Row]:
     scan, grid = ct.philips_scanner(), ct.Grid((config.size, config.size), 500 / config.size)
     method, y = ct.WedgeFBP(scan, grid), torch.rand(scan.shape)
     fan = seconds(partial(ct.FBP(scan.fan(), grid), y[0, : scan.views_per_turn]), config.repeats)
-    helical = seconds(partial(method, y), 1) / len(method.z)
+    helical = seconds(partial(method, y), 2) / len(method.z)
     return [{"fan-beam FBP, s": fan, "wedge, s a slice": helical, "ratio": helical / fan}]
 
 

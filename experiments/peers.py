@@ -1,6 +1,6 @@
 """Other libraries on the same problems. Each function returns the work to time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -85,8 +85,10 @@ class Svmbir:
         return partial(self.reconstruct, max_resolutions=0, max_iterations=count, stop_threshold=0)
 
 
-def scipy_restoration(detector: ct.Detector, counts: Tensor, beta: float, tol: float) -> Work:
-    """Sparse CG with Jacobi, view by view. The matrices are assembled beforehand, untimed."""
+def scipy_restoration(
+    detector: ct.Detector, counts: Tensor, beta: float, tol: float
+) -> tuple[Work, Work]:
+    """Sparse CG with Jacobi, view by view: from the counts, and from matrices built beforehand."""
     from scipy import sparse
     from scipy.sparse.linalg import cg
 
@@ -102,9 +104,15 @@ def scipy_restoration(detector: ct.Detector, counts: Tensor, beta: float, tol: f
     along, across = (eye(n - 1, n, 1) - eye(n - 1, n) for n in (channels, rows))
     D = sparse.vstack([sparse.kron(eye(rows), along), sparse.kron(across, eye(channels))])
 
-    systems = []
-    for y in counts.double().transpose(0, 1).flatten(1).numpy():
+    roughness, air = (beta * D.T @ D).tocsr(), B @ np.ones(rows * channels)
+
+    def system(y: np.ndarray) -> tuple[Any, ...]:
         weighted = B.T @ sparse.diags(np.maximum(y, 1))
-        H = (weighted @ B + beta * D.T @ D).tocsr()
-        systems.append((H, weighted @ y, y / (B @ np.ones(len(y))), sparse.diags(1 / H.diagonal())))
-    return lambda: np.stack([cg(H, b, start, rtol=tol, M=M)[0] for H, b, start, M in systems])
+        H = (weighted @ B + roughness).tocsr()
+        return H, weighted @ y, y / air, sparse.diags(1 / H.diagonal())
+
+    def solve(systems: Iterable[tuple[Any, ...]]) -> np.ndarray:
+        return np.stack([cg(H, b, start, rtol=tol, M=M)[0] for H, b, start, M in systems])
+
+    views = counts.double().transpose(0, 1).flatten(1).numpy()
+    return lambda: solve(map(system, views)), partial(solve, list(map(system, views)))

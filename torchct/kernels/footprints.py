@@ -1,7 +1,16 @@
 """Where an element meets each row of a band of the table, and with what weights."""
 
 from torchct.kernels.compiler import by_table_type, helper
-from torchct.kernels.tables import BAND, FLAT, LEAST_SLOPE, LEAST_WIDTH, PARALLEL, Pixels, Rays
+from torchct.kernels.tables import (
+    BAND,
+    FLAT,
+    LEAST_SLOPE,
+    LEAST_WIDTH,
+    PARALLEL,
+    Array,
+    Pixels,
+    Rays,
+)
 from torchct.kernels.vectors import (
     Vector,
     absolute,
@@ -39,6 +48,14 @@ def share_below(place: Vector, a: Vector, b: Vector) -> Vector:
     return (rising - _soft_ramp(place - 0.5 * wide, narrow, half_inverse)) * (1 / wide)
 
 
+@helper
+def arctangent(tangent: Vector, coefficients: Array) -> Vector:
+    series = zeros(coefficients, ROWS)
+    for coefficient in coefficients:
+        series = series * (tangent * tangent) + coefficient
+    return tangent * series
+
+
 def _ray_footprint(rays: Rays, ray: int, first_row: int) -> tuple[Vector, float, Vector]:
     slope = rays.slope[ray]
     position = (ramp(rays.slope, ROWS) + (first_row - rays.middle)) * slope + rays.origin[ray]
@@ -60,10 +77,7 @@ def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vecto
         # The series converges for the tangent of half the fan angle, however wide the fan.
         squared_distance = across * across + depth * depth
         tangent = across / (sqrt(squared_distance) + depth)
-        series = zeros(pixels.x, ROWS)
-        for coefficient in pixels.arctangent:
-            series = series * (tangent * tangent) + coefficient
-        place, scale = 2 * tangent * series, 1 / squared_distance
+        place, scale = 2 * arctangent(tangent, pixels.arctangent), 1 / squared_distance
     return place * pixels.scale + pixels.centre, 1.0, scale
 
 

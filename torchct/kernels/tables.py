@@ -94,14 +94,14 @@ class Blur(NamedTuple):
 class Wedge(NamedTuple):
     """Pixels, and parallel views of a helical scan; view + k * len(cos) is k half turns on."""
 
-    x: Array  # in channels
+    x: Array  # in channels, padded to whole bands
     y: Array
     cos: Array  # of the first half turn
     sin: Array
-    depth: Array  # by channel: from the source to the ray's point nearest the axis, in channels
-    lift: Array  # by channel: the source's z above that for the middle channel, mm
+    arctangent: Array  # as for `Pixels`
+    source_to_center: float  # in channels
     first_z: float  # the source's, for the middle channel of view 0
-    feed: float  # mm a view
+    feed: float  # mm a radian
     magnification: float  # (z - the source's) / distance, times this, is the height in rows
     rows: int
     half_aperture: float

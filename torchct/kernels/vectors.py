@@ -153,6 +153,14 @@ def to_int32(typing: Any, vector: Any) -> Any:
     return VectorType(types.int32, vector.count)(vector), emit
 
 
+@intrinsic
+def to_real(typing: Any, vector: Any, like: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(args[0], args[1].type)
+
+    return like(vector, like), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     """Where `vector` lies in the contiguous array args[0], at flat index args[1]."""
     array = context.make_array(signature.args[0])(context, builder, args[0])

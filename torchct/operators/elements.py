@@ -69,7 +69,7 @@ def pixel_table(
         y,
         angles.cos(),
         angles.sin(),
-        _arctangent_series(scan, dtype),
+        arctangent_series(scan, dtype),
         detector,
         source_to_center,
         scale,
@@ -78,7 +78,7 @@ def pixel_table(
     )
 
 
-def _arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
+def arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
     """As many terms as reach the dtype's precision at the tangent of half the widest fan angle."""
     tangent = max(math.tan(scan._fan(scan._edges())[0].abs().max().item() / 2), 1e-3)
     terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchct._checks import one_of, result_dtype
 from torchct._eager import eagerly
@@ -22,11 +21,12 @@ from torchct.operators.aperture import (
     helical_data,
     neighbours,
 )
+from torchct.operators.elements import arctangent_series
 from torchct.operators.linear import LinearOperator
 from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
 from torchct.operators.sampled import as_arrays, placed
 
-_VIEWS_AT_ONCE = 32
+_VIEWS_AT_ONCE = 96
 
 
 class WedgeFBP(nn.Module):
@@ -86,16 +86,17 @@ class WedgeFBP(nn.Module):
         angles = plan.first_angle + views[:, None].double() * math.pi / plan.directions + fan_angles
         before, after, share = neighbours(angles * scan.views_per_turn / math.tau, scan.views)
         low, high = int(before.min()), int(after.max()) + 1
-        part, shape = y[..., low:high, :], (*y.shape[:-2], *share.shape)
-        early, late = (
-            part.gather(-2, (i - low).to(y.device).expand(shape)) for i in (before, after)
-        )
-        parallel = early.lerp(late, share.to(y))
+        # With the rows last, each sample that is picked brings a whole run of them.
+        part = y[..., low:high, :].movedim(-3, -1).flatten(-3, -2).contiguous()
+        starts = (i - low for i in (before, after))
+        picks = ((v * scan.channels + torch.arange(scan.channels)).flatten() for v in starts)
+        early, late = (part.index_select(-2, pick.to(y.device)) for pick in picks)
+        parallel = early.lerp(late, share.to(y).view(-1, 1)).unflatten(-2, share.shape)
 
         position = (plan.fan_angles - fan_angles[0]) * scan.source_to_detector / scan.channel_pitch
         before, after, share = (t.to(y.device) for t in neighbours(position, scan.channels))
-        left, right = (parallel.gather(-1, i.expand(*shape[:-1], -1)) for i in (before, after))
-        return left.lerp(right, share.to(y))
+        left, right = (parallel.index_select(-2, i) for i in (before, after))
+        return left.lerp(right, share.to(y)[:, None]).movedim(-1, -3)
 
 
 class _Backprojector(LinearOperator):
@@ -139,12 +140,13 @@ class _Backprojector(LinearOperator):
         self.target = (x**2 + y**2 <= field**2).nonzero()[:, 0]
         turned = torch.arange(first, first + self.directions, dtype=torch.float64) * view_angle
         angles = scan.first_angle + turned
+        x, y = (pad(t[self.target] / self.step, (0, -len(self.target) % BAND)) for t in (x, y))
         self.wedge = Wedge(
-            *(x[self.target] / self.step, y[self.target] / self.step, angles.cos(), angles.sin()),
-            depth=radius * self.fan_angles.cos() / self.step,
-            lift=self.fan_angles * z_per_angle,
+            *(x, y, angles.cos(), angles.sin()),
+            arctangent=arctangent_series(scan.fan(), torch.float64),
+            source_to_center=radius / self.step,
             first_z=scan._source_z(0).item() + self.first_angle * z_per_angle,
-            feed=view_angle * z_per_angle,
+            feed=z_per_angle,
             magnification=scan.source_to_detector / (scan.row_pitch * self.step),
             rows=scan.rows,
             half_aperture=half_aperture(scan.rows),
@@ -161,27 +163,26 @@ class _Backprojector(LinearOperator):
         for table, volume in zip(*((result, stack) if adjoint else (stack, result)), strict=True):
             for slices in self.z.argsort().split(BAND):
                 lanes = torch.cat([slices, slices[-1].expand(BAND - len(slices))])
-                out = stack.new_zeros(len(target), BAND)
+                out = stack.new_zeros(len(wedge.x), BAND)
                 where = slices[:, None].to(stack.device), target
                 if adjoint:
-                    out[:, : len(slices)] = volume[where].T
+                    out[: len(target), : len(slices)] = volume[where].T
                 run = _run_compiled if compiled else _run_reference
                 run(table.view(self.table_shape), out, wedge, self.z[lanes].to(stack), adjoint)
                 if not adjoint:
-                    volume[where] = out[:, : len(slices)].T
+                    volume[where] = out[: len(target), : len(slices)].T
         return result
 
 
 def _run_compiled(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint: bool) -> None:
-    from torchct.kernels.wedge import gather, spread
+    from torchct.kernels.wedge import gather, new_scratch, spread
 
     arrays = table.numpy(), out.numpy(), as_arrays(wedge), z.numpy()
 
-    def spread_views(first: int, last: int) -> None:
-        spread(*arrays, np.empty((2, BAND), arrays[0].dtype), first, last)
+    def job(first: int, last: int) -> None:
+        (spread if adjoint else gather)(*arrays, new_scratch(arrays[0].dtype), first, last)
 
-    job, items = (spread_views, len(wedge.cos)) if adjoint else (partial(gather, *arrays), len(out))
-    in_parallel(job, items, len(out) * len(table))
+    in_parallel(job, len(wedge.cos) if adjoint else len(out) // BAND, len(out) * len(table))
 
 
 def _run_reference(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint: bool) -> None:
@@ -193,13 +194,13 @@ def _run_reference(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint:
         y = wedge.y[:, None]
         cos = wedge.cos[direction]
         sin = wedge.sin[direction]
-        left, right, share = neighbours(way * (x * cos + y * sin) + (channels - 1) / 2, channels)
-        depth, lift = (t[left].lerp(t[right], share) for t in (wedge.depth, wedge.lift))
-        height = z - (wedge.first_z + wedge.feed * view.to(z.dtype) + lift)
-        row = (
-            height * wedge.magnification / (depth + way * (y * cos - x * sin))
-            + (wedge.rows - 1) / 2
-        )
+        across, along = way * (x * cos + y * sin), way * (y * cos - x * sin)
+        left, right, share = neighbours(across + (channels - 1) / 2, channels)
+        fan_angle = (across / wedge.source_to_center).asin()
+        turned = fan_angle + view.to(z.dtype) * (math.pi / len(wedge.cos))
+        distance = wedge.source_to_center * fan_angle.cos() + along
+        height = (z - wedge.first_z - wedge.feed * turned) * wedge.magnification / distance
+        row = height + (wedge.rows - 1) / 2
         weight = aperture_weight(row, wedge.rows)
         weight = weight / weight.sum(0).clamp(min=1e-30)
         below, above, rise = neighbours(row, wedge.rows)
