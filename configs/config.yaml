@@ -96,7 +96,7 @@ hydra:
       Start here
         torchct                                    a built-in phantom at low dose
         torchct input=scan.h5 output=out           reconstruct a scan; beta is chosen for you
-        torchct input=dicom_folder dose.photons=5e4   simulate a low dose from images, then restore
+        torchct input=dicom dose.photons=5e4       simulate a low dose from images, then restore
 
       It reads DICOM, NIfTI, TIFF, .npy, .npz, .mat, HDF5 and text tables, and writes image.npy
       (1/mm), report.png and metrics.json. If a file leaves something open, the message names the
@@ -104,7 +104,8 @@ hydra:
 
       A bare array needs its geometry, in mm
         geometry=parallel geometry.channel_pitch=0.1
-        geometry.channel_pitch=0.2 geometry.source_to_center=410 geometry.source_to_detector=554 geometry.detector=flat
+        geometry.channel_pitch=0.2 geometry.source_to_center=410 \
+          geometry.source_to_detector=554 geometry.detector=flat
         geometry.file=scan.yaml                    the same keys, or ASTRA's, from a file
         geometry.angles=angles.txt                 if the views are not evenly spread
 

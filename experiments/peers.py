@@ -58,7 +58,7 @@ class Svmbir:
     ) -> None:
         import svmbir
 
-        self._angles, self._shape = scan.angles.numpy(), grid.shape
+        self._angles, self._shape = scan.angles.numpy().copy(), grid.shape
         self._geometry = {
             "geometry": "fan-curved",
             "dist_source_detector": scan.source_to_detector,

@@ -111,3 +111,13 @@ def test_a_few_sweeps_from_the_default_start_leave_no_pattern():
         ct.ImagePWLS(A, noise, 3e6, solver=ct.CoordinateDescent(0, n))(y) for n in (10, 100)
     )
     assert ct.to_hounsfield(few).sub(ct.to_hounsfield(many))[within(A.grid, 90)].std() < 5
+
+
+def test_the_default_float32_gradient_is_close_to_the_exact_one():
+    A = ct.Projector(ct.FanBeam(96, 90, 10.0, 541.0, 949.0), ct.Grid((48, 48), 9.0))
+    truth, noise = ct.phantoms.shoulder().image(A.grid), ct.ExponentialNoise(1e-4)
+    y, gradients = noise.sample(A(truth)), []
+    for data in y.clone().requires_grad_(), y.double().requires_grad_():
+        (ct.ImagePWLS(A, noise, 1e6)(data) - truth).square().sum().backward()
+        gradients.append(data.grad)
+    assert relative_error(*gradients) < 0.02

@@ -83,7 +83,7 @@ def test_importing_loads_nothing_heavy():
 
 def test_an_installed_wheel_runs_from_anywhere_with_nowhere_to_cache(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    clutter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "out*")
+    clutter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "out", "outputs")
     shutil.copytree(ROOT, source, ignore=clutter)
     install = "install", "--quiet", "--no-deps", "--no-build-isolation", "--target", site, source
     subprocess.run([sys.executable, "-m", "pip", *install], check=True)

@@ -6,7 +6,7 @@ threads: 2
 repeats: 5
 parts: [astra, svmbir, restoration, wedge, backward, startup]
 only: ""     # of the astra part, just the rows whose names hold this text
-svmbir_iterations: [10, 20, 30, 100]  # tried in turn, until it reaches the target
+svmbir_iterations: [10, 100]  # tried in turn, until it reaches the target
 target_rmse: 52.5
 
 quick:

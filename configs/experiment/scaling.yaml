@@ -2,7 +2,7 @@
 defaults: [common, _self_]
 
 sizes: [128, 256, 512, 1024]
-repeats: 5
+repeats: 3
 deepinv_size: 256
 device: cpu  # or cuda, to time the Triton kernels beside the torch path
 

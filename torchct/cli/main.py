@@ -82,6 +82,8 @@ def main() -> None:
         _job()
     except KeyboardInterrupt:
         sys.exit(130)
+    except BrokenPipeError:  # as in torchct --help | head
+        sys.stderr.close()
 
 
 def _quote_paths(argument: str, sweeping: bool) -> str:

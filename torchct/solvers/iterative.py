@@ -13,6 +13,7 @@ from torchct._parameters import Setting, check_finite, check_positive
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import PWLS, fitted
 from torchct.objectives.terms import Roughness
+from torchct.operators.projector import Projector
 from torchct.solvers import preconditioners
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
@@ -25,6 +26,9 @@ from torchct.solvers.implicit import (
 from torchct.solvers.solution import ConvergenceWarning, Solution, Stopping
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
+# With a projector, A' W y is mostly low frequencies and a loss's gradient is not. So this residual
+# in the gradient's solve is about as exact as the default is in the image's.
+_PROJECTOR_GRADIENT_TOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,9 @@ class Solver(ABC):
             with without_gradients():
                 solution = self._minimise(problem, start, stopping)
             x = solution.value.detach()
+            by_default = self.tol is None and x.dtype == torch.float32
+            if by_default and isinstance(problem.terms[0].map, Projector):
+                stopping = replace(stopping, tol=_PROJECTOR_GRADIENT_TOL)
             x = self._with_gradient(x, problem, stopping) if differentiate else x.contiguous()
         if (tol > 0 or x.requires_grad) and not x.is_meta:
             _warn_if_short(solution, tol or default_tol, x.requires_grad)

@@ -11,6 +11,8 @@ from torchct.objectives.problem import Problem
 # Yields x, a way to its cost, and its gradient's norm; is sent which items are still to move.
 Steps = Generator[tuple[Tensor, Callable[[], Tensor], Tensor], Tensor, None]
 
+_FIRST_COSTS = 256
+
 
 class ConvergenceWarning(UserWarning):
     """A solve stopped short of its tolerance."""
@@ -48,7 +50,10 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     """Take steps until every item has converged."""
     x, cost, norm = next(steps)
     scale = problem.scale()
-    costs = [cost() if stopping.history else torch.full_like(norm, torch.nan)]
+    # In one block: a small tensor kept from each step would pin the heap between the large ones.
+    costs, done = norm.new_full((_FIRST_COSTS, *norm.shape), torch.nan), 0
+    if stopping.history:
+        costs[0] = cost()
     iterations = torch.zeros_like(norm, dtype=torch.int64)
     residual, bar = _relative(norm, scale), None
     if stopping.progress:
@@ -63,7 +68,9 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
         x, cost, norm = steps.send(moving)
         if stopping.history:
-            costs.append(torch.where(moving, cost(), costs[-1]))
+            done += 1
+            costs = costs if done < len(costs) else torch.cat([costs, costs])
+            costs[done] = torch.where(moving, cost(), costs[done - 1])
         iterations += moving
         residual = torch.where(moving, _relative(norm, scale), residual)
         if bar is not None:
@@ -73,7 +80,7 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         bar.close()
     status = (t.view(problem.batch) for t in (residual <= stopping.tol, iterations, residual))
     converged, iterations, residual = status
-    history = torch.stack(costs).view(len(costs), *problem.batch)
+    history = costs[: done + 1].view(done + 1, *problem.batch)
     return Solution(x, converged, iterations, residual, history)
 
 
