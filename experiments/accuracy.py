@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Callable
 
-from cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
-from common import Row, experiment, report, timed
-from figures import panels, show
+from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from helpers.common import Row, experiment, report, timed
+from helpers.figures import panels, show
 from omegaconf import DictConfig
 from torch import Tensor
 from torch.nn.functional import interpolate

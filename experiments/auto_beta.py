@@ -4,9 +4,9 @@ import functools
 import itertools
 from pathlib import Path
 
-from cases import data_file, ge_geometry, patient
-from common import Row, experiment, kept, report, seconds, timed
-from figures import panels
+from helpers.cases import data_file, ge_geometry, patient
+from helpers.common import Row, experiment, kept, report, seconds, timed
+from helpers.figures import panels
 from omegaconf import DictConfig
 from torch import Tensor
 

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
-from common import Row, experiment, report, seconds, timed
-from memory import in_fresh_process
+from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from helpers.common import Row, experiment, report, seconds, timed
+from helpers.memory import in_fresh_process
+from helpers.peers import Svmbir, astra_pair, scipy_restoration
+from helpers.workloads import WORKLOADS, Case
 from omegaconf import DictConfig
-from peers import Svmbir, astra_pair, scipy_restoration
-from workloads import WORKLOADS, Case
 
 import torchct as ct
 from torchct.evaluation import tissue_rmse

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from cases import data_file
-from common import Row, experiment, report
-from figures import panels
+from helpers.cases import data_file
+from helpers.common import Row, experiment, report
+from helpers.figures import panels
 from omegaconf import DictConfig
 from torch import Tensor
 

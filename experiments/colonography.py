@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import torch
-from common import Row, experiment, kept, report, timed
-from figures import panels, show
-from low_dose_colon import Scanner, load
-from memory import megabytes
+from helpers.common import Row, experiment, kept, report, timed
+from helpers.figures import panels, show
+from helpers.low_dose_colon import Scanner, load
+from helpers.memory import megabytes
 from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import trange

@@ -1,11 +1,11 @@
 """Hann FBP and the three PWLS methods on the shoulder and the cylinder (Wang et al. 2006, 3.1)."""
 
 import torch
-from cases import HU, ge_geometry
-from common import experiment, kept, report
-from figures import pictures
+from helpers.cases import HU, ge_geometry
+from helpers.common import experiment, kept, report
+from helpers.figures import pictures
+from helpers.wang import gauss_seidel, icm
 from omegaconf import DictConfig
-from wang import gauss_seidel, icm
 
 import torchct as ct
 from torchct.evaluation import roi_noise, streak_strength, tissue_rmse

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
-from common import Row, experiment, kept, report, timed
-from figures import curves, panels
+from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from helpers.common import Row, experiment, kept, report, timed
+from helpers.figures import curves, panels
 from omegaconf import DictConfig
 from torch import Tensor
 from torch.nn.functional import interpolate

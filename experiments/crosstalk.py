@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 import torch
-from cases import HU
-from common import Row, experiment, kept, report, timed
-from figures import curves, panels, show
+from helpers.cases import HU
+from helpers.common import Row, experiment, kept, report, timed
+from helpers.figures import curves, panels, show
 from omegaconf import DictConfig
 from torch import Tensor
 

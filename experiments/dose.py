@@ -3,9 +3,9 @@
 import math
 
 import torch
-from common import experiment, kept, report
-from detection import Task
-from figures import panels
+from helpers.common import experiment, kept, report
+from helpers.detection import Task
+from helpers.figures import panels
 from omegaconf import DictConfig
 from torch import Tensor
 

@@ -4,10 +4,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from cases import HU
-from common import Row, experiment, report, timed
-from figures import pictures
-from memory import in_fresh_process
+from helpers.cases import HU
+from helpers.common import Row, experiment, report, timed
+from helpers.figures import pictures
+from helpers.memory import in_fresh_process
 from omegaconf import DictConfig
 
 import torchct as ct

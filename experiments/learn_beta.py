@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 
 import torch
-from common import experiment, report
-from detection import Task, as_patches
-from figures import panels
+from helpers.common import experiment, report
+from helpers.detection import Task, as_patches
+from helpers.figures import panels
+from helpers.training import Patient, tissue_loss, train
 from omegaconf import DictConfig
 from torch import Tensor, nn
-from training import Patient, tissue_loss, train
 
 import torchct as ct
 

@@ -3,11 +3,11 @@
 from functools import partial
 
 import torch
-from common import experiment, report
+from helpers.common import experiment, report
+from helpers.training import Patient, tissue_loss, train
 from omegaconf import DictConfig
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
-from training import Patient, tissue_loss, train
 
 import torchct as ct
 

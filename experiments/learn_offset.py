@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any
 
 import torch
-from cases import ge_geometry
-from common import experiment, report
-from figures import pictures
+from helpers.cases import ge_geometry
+from helpers.common import experiment, report
+from helpers.figures import pictures
+from helpers.training import train
 from omegaconf import DictConfig
 from torch import nn
-from training import train
 
 import torchct as ct
 

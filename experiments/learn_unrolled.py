@@ -1,11 +1,11 @@
 """A short unrolled network: denoise, then pull towards the data with the proximal layer."""
 
 import torch
-from cases import HU
-from common import experiment, report
+from helpers.cases import HU
+from helpers.common import experiment, report
+from helpers.training import Patient, tissue_loss, train
 from omegaconf import DictConfig
 from torch import Tensor, nn
-from training import Patient, tissue_loss, train
 
 import torchct as ct
 

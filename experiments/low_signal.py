@@ -1,8 +1,8 @@
 """Photon starvation behind two dense rods (Thibault et al. 2006)."""
 
-from cases import HU, ge_geometry
-from common import Row, experiment, kept, report
-from figures import pictures
+from helpers.cases import HU, ge_geometry
+from helpers.common import Row, experiment, kept, report
+from helpers.figures import pictures
 from omegaconf import DictConfig
 from torch import Tensor
 

@@ -1,10 +1,10 @@
 """The detectability of a submerged 5 mm polyp against dose, in a slab of three slices."""
 
 import torch
-from common import Row, experiment, kept, report
-from detection import as_patches
-from figures import curves, panels
-from low_dose_colon import Scanner, load
+from helpers.common import Row, experiment, kept, report
+from helpers.detection import as_patches
+from helpers.figures import curves, panels
+from helpers.low_dose_colon import Scanner, load
 from omegaconf import DictConfig
 from torch import Tensor
 

@@ -4,9 +4,9 @@ import itertools
 from statistics import NormalDist
 
 import torch
-from common import Row, experiment, kept, report
-from detection import Respond, Task, as_patches
-from figures import panels
+from helpers.common import Row, experiment, kept, report
+from helpers.detection import Respond, Task, as_patches
+from helpers.figures import panels
 from omegaconf import DictConfig
 from torch import Tensor
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import torch
 from benchmark import run_once
-from common import Row, experiment, report, seconds
-from memory import in_fresh_process
+from helpers.common import Row, experiment, report, seconds
+from helpers.memory import in_fresh_process
+from helpers.peers import deepinv_pair
+from helpers.workloads import WORKLOADS, Case
 from omegaconf import DictConfig
-from peers import deepinv_pair
-from workloads import WORKLOADS, Case
 
 import torchct as ct
 

@@ -1,10 +1,10 @@
 """The three PWLS methods' times, at the iteration counts of Wang et al. (2006, section 4)."""
 
-from cases import ge_geometry
-from common import experiment, report, seconds, timed
-from figures import panels
+from helpers.cases import ge_geometry
+from helpers.common import experiment, report, seconds, timed
+from helpers.figures import panels
+from helpers.wang import gauss_seidel, icm
 from omegaconf import DictConfig
-from wang import gauss_seidel, icm
 
 import torchct as ct
 

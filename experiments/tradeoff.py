@@ -1,11 +1,11 @@
 """Noise against resolution (Wang et al. 2006, 3.2). GS-PWLS is solved to convergence, by CG."""
 
-from cases import HU, ge_geometry
-from common import Row, experiment, kept, report
-from figures import curves, panels
+from helpers.cases import HU, ge_geometry
+from helpers.common import Row, experiment, kept, report
+from helpers.figures import curves, panels
+from helpers.wang import icm
 from omegaconf import DictConfig
 from torch import Tensor
-from wang import icm
 
 import torchct as ct
 from torchct.evaluation import disc, edge_fwhm, roi_noise

@@ -1,9 +1,9 @@
 """How evenly FBP spreads white sinogram noise over the field, with and without area weighting."""
 
 import torch
-from cases import ge_geometry
-from common import experiment, report
-from figures import curves, panels
+from helpers.cases import ge_geometry
+from helpers.common import experiment, report
+from helpers.figures import curves, panels
 from omegaconf import DictConfig
 
 import torchct as ct

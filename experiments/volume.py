@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from cases import data_file, ge_geometry, patient
-from common import experiment, report, timed
-from memory import in_fresh_process
+from helpers.cases import data_file, ge_geometry, patient
+from helpers.common import experiment, report, timed
+from helpers.memory import in_fresh_process
 from omegaconf import DictConfig
 
 import torchct as ct

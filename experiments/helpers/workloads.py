@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from cases import ge_geometry
-from peers import Work
 
 import torchct as ct
+from helpers.cases import ge_geometry
+from helpers.peers import Work
 
 _SWEEPS = 10
 

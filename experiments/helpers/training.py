@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from cases import data_file, ge_geometry, patient
-from common import settings_id
 from omegaconf import DictConfig
 from torch import Tensor, distributed, nn
 from torch.utils.data import default_collate
@@ -15,6 +13,8 @@ from torchvision.utils import save_image
 from tqdm import trange
 
 import torchct as ct
+from helpers.cases import data_file, ge_geometry, patient
+from helpers.common import settings_id
 from torchct.io.atomic import atomically
 
 # At least 8 cm from the training slices.

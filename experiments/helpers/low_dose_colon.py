@@ -1,10 +1,10 @@
 """What the colonography experiments share: the volume, and its scans at a stated mAs."""
 
-from cases import ge_geometry
 from omegaconf import DictConfig
 from torch import Tensor
 
 import torchct as ct
+from helpers.cases import ge_geometry
 
 
 def load(config: DictConfig) -> tuple[Tensor, ct.Grid, tuple[float, float, float]]:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from common import Row
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchct as ct
+from helpers.common import Row
 
 
 def panels(count: int, columns: int = 4) -> tuple[Figure, list[Any]]:
@@ -41,4 +41,4 @@ def curves(
         points = [(float(row[x]), float(row[y])) for row in rows if row[by] == name]
         axes.plot(*zip(*points, strict=True), "o-" if len(points) < 15 else "-", label=name)
     axes.set(xlabel=x, ylabel=y, **settings)
-    axes.legend()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), fontsize="small")

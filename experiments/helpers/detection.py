@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import torch
-from cases import ge_geometry
 from torch import Tensor
-from wang import icm
 
 import torchct as ct
+from helpers.cases import ge_geometry
+from helpers.wang import icm
 from torchct.evaluation import octave_channels
 from torchct.phantoms import Ellipse, Phantom
 
