@@ -5,8 +5,7 @@ defaults:
   - method: kl_pwls
   - geometry: auto
   - launcher: null
-  - override hydra/job_logging: disabled
-  - override hydra/hydra_logging: disabled
+  - application: torchct
 
 input: null          # a scan to reconstruct, or an image to simulate a scan from
 phantom: shoulder    # scanned when there is no input
@@ -15,6 +14,12 @@ overwrite: false     # whether an earlier result in the output folder may be rep
 slices: null         # first:last of a volume, from 0 and without the last
 seed: 0
 threads: null        # null: all cores, or the job's share of them in a sweep
+device: null         # where the method runs; null: cpu
+dtype: null          # float32, the default, or float64
+
+default_beta: auto   # of each method that states none
+method:
+  beta: null         # so that one sweep of it can include methods that have none
 
 counts: {}           # stages on the counts, in order: counts=[mean_preserving,crosstalk_pwls]
 sinogram: {}         # stages on the sinogram, before the method: sinogram=[wiener]
@@ -30,7 +35,7 @@ read:                # needed only where a file does not say
   darks: null
   decimal: null      # point or comma
   allow_gaps: false
-  max_gigabytes: 16
+  max_gigabytes: 16  # the most memory that a file, a grid or a scan may claim
 
 mask:                # samples to give weight 0
   channels: []
@@ -74,53 +79,3 @@ fbp:
   interpolation: linear  # or area
 
 water: 0.0192        # 1/mm, for Hounsfield units
-
-hydra:
-  # The command writes its own files.
-  run:
-    dir: .
-  sweep:
-    dir: ${output}
-    subdir: ${hydra.job.num}
-  output_subdir: null
-  job:
-    name: torchct
-    chdir: false
-  callbacks:
-    summary:
-      _target_: torchct.cli.sweep.Summary
-  help:
-    template: |
-      torchct: low-dose CT reconstruction. Settings are key=value, in any order.
-
-      Start here
-        torchct                                    a built-in phantom at low dose
-        torchct input=scan.h5 output=out           reconstruct a scan; beta is chosen for you
-        torchct input=dicom dose.photons=5e4       simulate a low dose from images, then restore
-
-      It reads DICOM, NIfTI, TIFF, .npy, .npz, .mat, HDF5 and text tables, and writes image.npy
-      (1/mm), report.png and metrics.json. If a file leaves something open, the message names the
-      key that settles it.
-
-      A bare array needs its geometry, in mm
-        geometry=parallel geometry.channel_pitch=0.1
-        geometry.channel_pitch=0.2 geometry.source_to_center=410 \
-          geometry.source_to_detector=554 geometry.detector=flat
-        geometry.file=scan.yaml                    the same keys, or ASTRA's, from a file
-        geometry.angles=angles.txt                 if the views are not evenly spread
-
-      Methods
-        method=kl_pwls          the default: restores the sinogram in well under a second
-        method=slice_kl_pwls    the same across the slices of a volume
-        method=edge_pwls        iterative, keeps edges: the best images, and slower
-        method=fbp              no restoration; fbp.window=hann smooths
-        also icm_pwls, wiener, image_pwls, gs_pwls, volume_pwls and ggmrf_pwls
-
-      More
-        method.beta=3000                           your own strength; larger is smoother
-        write.formats=[nifti,dicom]                in HU, for a viewer
-        slices=100:120                             part of a volume; the same command resumes a run
-        torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve
-
-      Every setting, with its default:
-      $CONFIG

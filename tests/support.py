@@ -19,6 +19,15 @@ TINY_GRID = ct.Grid((5, 6), 1.4)
 # Command-line overrides for a run that takes no time.
 SMALL = "grid.shape=48", "geometry.angles=60", "geometry.channels=74", "geometry.channel_pitch=12"
 
+# A parallel scan of a head, and the overrides that describe it.
+HEAD_SCAN = ct.ParallelBeam(60, 48, 6.0)
+HEAD = "geometry=parallel", "geometry.channel_pitch=6"
+
+
+def head_sinograms(*leading):
+    p = ct.phantoms.shepp_logan().sinogram(HEAD_SCAN).expand(*leading, -1, -1)
+    return ct.ExponentialNoise(1e-4).sample(p, torch.Generator().manual_seed(0))
+
 
 def rand(*shape, dtype=torch.float64):
     return torch.rand(shape, dtype=dtype)

@@ -1,4 +1,5 @@
 import csv
+import importlib.metadata
 import json
 from pathlib import Path
 
@@ -97,6 +98,24 @@ def test_a_result_is_replaced_only_when_asked(command):
         (["method.bta=3"], "method.bta"),
         (["dose.photons=0", *SMALL], "photons"),
         (["phantom=cat"], "shoulder"),
+        (["method=cat"], "edge_pwls"),
+        (["dose.photon=3"], "Did you mean dose.photons?"),
+        (["+geometry.ofset=3"], "Did you mean geometry.offset?"),
+        (["overwrite=no"], "true or false"),
+        (["dtype=float16"], "float64"),
+        (["device=meta"], "device=cpu"),
+        (["slices=-3:"], "first:last"),
+        (["geometry.angles=1000000000"], "A slice's rays"),
+        (["geometry.channels=1000000000"], "A slice's rays"),
+        (["grid.shape=3000", "read.max_gigabytes=1"], "raise read.max_gigabytes"),
+        (["grid.shape=10000000", "read.max_gigabytes=1e9"], "this process can have"),
+        (["phantom=thorax", "geometry.views=1000000000"], "The helix"),
+        (["phantom=thorax", "geometry.views_per_turn=1000000000"], "views_per_turn"),
+        (["input=y.npy", "geometry.file=deep.yaml"], "32 levels"),
+        (["input=y.npy", "geometry.file=long.yaml"], "limit for YAML"),
+        (["noise.calibration=deep.json"], "32 levels"),
+        (["--config-path=.", "--config-name=deep"], "32 levels"),
+        (["input=labelled.npy", *FLAT], "first channel runs evenly"),
     ],
 )
 def test_bad_input_gets_a_short_message_and_writes_nothing(command, arguments, cause):
@@ -104,8 +123,13 @@ def test_bad_input_gets_a_short_message_and_writes_nothing(command, arguments, c
     np.save("line.npy", np.ones(5))
     np.save("nan.npy", np.full((90, 80), np.nan))
     Path("cut.npy").write_bytes(Path("y.npy").read_bytes()[:999])
+    np.save("labelled.npy", np.c_[np.arange(90) * np.pi / 45, np.load("y.npy")])
+    for name in "deep.yaml", "deep.json":
+        Path(name).write_text('{"angles": ' + "[" * 100_000 + "]" * 100_000 + "}")
+    Path("long.yaml").write_text("angles: [" + "0," * 2_100_000 + "]")
     status, text = command(*arguments, "output=out")
-    assert status != 0 and cause in text and "Traceback" not in text
+    assert status == 1 and cause in text and text.startswith("torchct: error: ")
+    assert not any(word in text for word in ("Traceback", "HYDRA", "full_key"))
     assert not Path("out").exists()
 
 
@@ -147,3 +171,84 @@ def test_stages_chain_from_the_config(command, chain):
     assert status == 0, text
     water = np.load("out/image.npy")[within(ct.Grid((48, 48), 6.0), 45.0)].mean()
     assert water == pytest.approx(ct.WATER, rel=0.05)
+
+
+def test_the_version_is_the_packages(command):
+    assert command("--version") == (0, f"torchct {importlib.metadata.version('torchct')}\n")
+    assert ct.__version__ == importlib.metadata.version("torchct")
+
+
+def test_a_saved_config_runs_again_from_anywhere(command, monkeypatch):
+    save_disc("y.npy")
+    assert command("input=y.npy", *FLAT, "sinogram=[wiener]", "method=icm_pwls", "output=a")[0] == 0
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert "overwrite=true" in command("--config-path", "../a")[1]
+    assert command("--config-path", "../a", "--config-name", "config", "output=b")[0] == 0
+    assert np.array_equal(np.load("b/image.npy"), np.load("../a/image.npy"))
+    assert metrics("b")["method"] == "icm_pwls" and [p.name for p in Path().iterdir()] == ["b"]
+    assert command("-m", "-cp", "../a", "method.beta=1,10", "output=c")[0] == 0
+    assert metrics("c/1")["beta"] == 10 and Path("c/sweep.csv").exists()
+
+
+@pytest.mark.filterwarnings("ignore:beta has no effect")
+def test_a_sweep_of_beta_takes_in_fbp_and_flags_a_best_at_its_edge(command):
+    save_disc("y.npy")
+    sweep = "-m", "input=y.npy", "method=fbp,kl_pwls", *FLAT
+    status, text = command(*sweep, "method.beta=1e8,1e9", "output=edge")
+    assert status == 0 and "the smallest tried, at the edge" in text
+    with Path("edge/sweep.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["edge"] for row in rows] == ["", "", "smallest", ""] and rows[0]["risk"]
+    assert "edge of" not in command("-m", *SMALL, "method.beta=1e-6,0.1,1e9", "output=inside")[1]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "input=y.npy dose.photons=10",
+        "input=y.npy dose.photons=5e4",
+        "input=y.npy seed=3",
+        "input=y.npy phantom=rod_oval",
+        "input=y.npy read.key=y",
+        "input=y.npy detector.crosstalk=true",
+        "input=y.npy read.darks=y.npy",
+        "input=y.npy water=0.02",
+        "input=y.npy method=fbp noise.f=1e-4",
+        "input=y.npy geometry.angle_unit=degrees",
+        "input=y.npy helical.slice_spacing=1",
+        "input=y.npy projector.model=strip",
+        "input=y.npy +nois.f=1",
+        "input=y.npy +noise.sigma=1",
+        "input=y.npy launcher=joblib",
+        "noise.f=1e-5 dose.photons=1e3",
+        "mask.channels=[3]",
+        "geometry.offset=auto",
+        "dose.sigma=5 noise.eta=2",
+        "method=wiener noise.weights=counts",
+        "method=image_pwls method.beta=1e6 fbp.window=hann",
+    ],
+)
+def test_a_setting_that_has_no_effect_is_named(command, arguments):
+    save_disc("y.npy")
+    key = (
+        arguments.split()[-1].partition("=")[0].lstrip("+").removesuffix(".f" * ("+" in arguments))
+    )
+    with pytest.warns(UserWarning, match=f"{key} has no effect") as caught:
+        status, _ = command(*arguments.split(), *(FLAT if "input" in arguments else SMALL))
+    assert status == 0 and len(caught) == 1
+
+
+def test_an_added_key_that_another_refers_to_is_honoured(command):
+    assert command("+b=30", "method.beta=${b}", "+tag=x", "output=out/${tag}", *SMALL)[0] == 0
+    assert metrics("out/x")["beta"] == 30
+
+
+def test_a_column_of_angles_is_no_channel(command):
+    angles = torch.arange(90) * 4.0 + 90
+    save_disc("y.npy", ct.FanBeam(angles.deg2rad(), 80, 2.0, 200.0, 400.0, "flat"))
+    table, titles = np.c_[angles, np.load("y.npy")], "Angle (deg)," + ",".join(["cell"] * 80)
+    for name, mark in ("plain", ""), ("commented", "# "):
+        np.savetxt("y.csv", table, delimiter=",", header=titles, comments=mark)
+        assert command("input=y.csv", *FLAT, f"output={name}")[0] == 0
+        assert disc_value(name) == pytest.approx(0.02, rel=0.01)

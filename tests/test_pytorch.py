@@ -178,12 +178,16 @@ def test_deepinv_inverts_the_projector():
     assert relative_error(A(physics.A_dagger(physics(x))), A(x)) < 1e-4
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/learning.md"])
-def test_the_manuals_code_runs(page):
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/learning.md"])
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for code in re.findall(
         r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text(), re.S
     ):
         exec(code, names)
+    if page == "docs/python.md":
+        assert Path("out/report.png").exists() and names["A"].scan == names["scan"]
+        return
     gradient = names["y"].grad if page == "README.md" else names["model"].log_beta.grad
     assert gradient.isfinite().all() and gradient.abs().sum() > 0

@@ -9,8 +9,8 @@ import torch
 from support import SMALL, disc, relative_error
 
 import torchct as ct
-from torchct.cli import chunks
-from torchct.cli.pipeline import Pipeline
+from torchct.pipeline import reconstruct
+from torchct.pipeline.reconstruct import SliceBySlice
 
 GRID = ct.Grid((48, 48), 6.0)
 RUN = "input=body.nii", "method=slice_kl_pwls", "method.beta=100", *SMALL
@@ -24,7 +24,7 @@ def body(command):
 
 def test_chunks_ranges_and_a_resumed_run_all_equal_the_whole(command, monkeypatch):
     assert command(*RUN, "output=whole")[0] == 0
-    whole, calls, work = np.load("whole/image.npy"), [], Pipeline.__call__
+    whole, calls, work = np.load("whole/image.npy"), [], SliceBySlice.__call__
 
     def interrupted(self, first, last):
         calls.append(first)
@@ -32,8 +32,8 @@ def test_chunks_ranges_and_a_resumed_run_all_equal_the_whole(command, monkeypatc
             raise KeyboardInterrupt
         return work(self, first, last)
 
-    monkeypatch.setattr(chunks, "_MOST_SLICES_AT_ONCE", 2)
-    monkeypatch.setattr(Pipeline, "__call__", interrupted)
+    monkeypatch.setattr(reconstruct, "MOST_SLICES_AT_ONCE", 2)
+    monkeypatch.setattr(SliceBySlice, "__call__", interrupted)
     status, text = command(*RUN, "output=parts")
     assert status != 0 and "resume" in text and not Path("parts/image.npy").exists()
     assert "unfinished run" in command(*RUN, "output=parts", "seed=1")[1]

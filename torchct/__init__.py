@@ -5,12 +5,14 @@ Every other module path is private.
 """
 
 from torchct import colonography, evaluation, io, learning, noise, phantoms
+from torchct._needs import Needs
+from torchct._version import __version__ as __version__
+from torchct.corrections.centre import find_offset
+from torchct.corrections.filling import fill_masked
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
 from torchct.geometry.scans import FanBeam, ParallelBeam
-from torchct.methods.centre import find_offset
-from torchct.methods.filling import fill_masked
 from torchct.methods.icm_pwls import ICMPWLS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.kl_pwls import KLPWLS
@@ -37,6 +39,7 @@ from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
 from torchct.operators.rebinning import SliceRebinning
 from torchct.operators.wedge import WedgeFBP
+from torchct.pipeline.entry import reconstruct
 from torchct.solvers.banded import BandedCholesky
 from torchct.solvers.iterative import ConjugateGradient, CoordinateDescent
 from torchct.solvers.solution import ConvergenceWarning, Solution
@@ -74,6 +77,7 @@ __all__ = [
     "ImagePWLS",
     "IterativePositiveFilter",
     "MeanPreservingFilter",
+    "Needs",
     "ParallelBeam",
     "Penalty",
     "Projector",
@@ -98,6 +102,7 @@ __all__ = [
     "phantoms",
     "philips_detector",
     "philips_scanner",
+    "reconstruct",
     "simulate_dose",
     "solve_tridiagonal",
     "stream_views",

@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +34,14 @@ def count(name: str, value: object, least: int = 1) -> int:
 def one_of(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def rebuilt(value: Any, *kinds: type) -> Any:
+    """Hydra's `instantiate` hands a dataclass on as a mapping of its fields. This undoes that."""
+    for kind in kinds if isinstance(value, Mapping) else ():
+        if {field.name for field in fields(kind)} == set(value):
+            return kind(**value)
+    return value
 
 
 def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:

@@ -3,4 +3,4 @@ wiener:
   smoothing: 7
   noise:
     _target_: torchct.noise.Anscombe
-    sigma: ${dose.sigma}
+    sigma: ${oc.select:dose.sigma,0.0}

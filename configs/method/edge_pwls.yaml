@@ -1,4 +1,13 @@
-defaults: [image_pwls, _self_]  # beta=4e5 suits a clinical scan
+_target_: torchct.ImagePWLS
+beta: ${oc.select:default_beta,4e5}
+reestimate: false
+max_weight: null
 penalty:
   _target_: torchct.Hyperbola   # or Huber, QGGMRF
   delta: 3.84e-4                # 1/mm: 20 HU
+  neighbours: 8
+solver:
+  _target_: torchct.ConjugateGradient
+  tol: null
+  max_iter: 1000
+  progress: true

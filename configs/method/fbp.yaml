@@ -1,4 +1,4 @@
 _target_: torchct.FBP
-window: ${fbp.window}
-cutoff: ${fbp.cutoff}
-interpolation: ${fbp.interpolation}
+window: ${oc.select:fbp.window,ramp}
+cutoff: ${oc.select:fbp.cutoff,1.0}
+interpolation: ${oc.select:fbp.interpolation,linear}

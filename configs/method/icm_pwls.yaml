@@ -1,5 +1,5 @@
 _target_: torchct.ICMPWLS
-beta: auto           # 400 suits a clinical scan
+beta: ${oc.select:default_beta,400.0}
 solver:
   _target_: torchct.CoordinateDescent
   tol: null

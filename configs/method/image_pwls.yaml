@@ -1,5 +1,5 @@
 _target_: torchct.ImagePWLS
-beta: auto           # 1.5e5 suits a clinical scan
+beta: ${oc.select:default_beta,1.5e5}
 reestimate: false
 max_weight: null
 penalty:

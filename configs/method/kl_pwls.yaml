@@ -1,3 +1,3 @@
 _target_: torchct.KLPWLS
-beta: auto           # 3000 suits a clinical scan
+beta: ${oc.select:default_beta,3000.0}
 window: 3            # views that are transformed together

@@ -1,3 +1,3 @@
 _target_: torchct.SliceKLPWLS
-beta: auto           # 2000 suits a clinical scan
+beta: ${oc.select:default_beta,2000.0}
 window: 3            # slices that are transformed together

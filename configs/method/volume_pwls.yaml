@@ -1,3 +1,13 @@
-defaults: [edge_pwls, _self_]
+_target_: torchct.ImagePWLS
+beta: ${oc.select:default_beta,4e5}
+reestimate: false
+max_weight: null
 penalty:
+  _target_: torchct.Hyperbola   # or Huber, QGGMRF
+  delta: 3.84e-4                # 1/mm: 20 HU
   neighbours: 26
+solver:
+  _target_: torchct.ConjugateGradient
+  tol: null
+  max_iter: 1000
+  progress: true

@@ -1,7 +1,6 @@
 """The Hydra entry point."""
 
 import gc
-import os
 import sys
 import warnings
 from functools import partial
@@ -10,59 +9,50 @@ from typing import Any
 
 import hydra
 import torch
-from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import CompactHydraException, InstantiationException
 from hydra.types import RunMode
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
-from torchct._checks import count
-from torchct.cli.outputs import escaped
-from torchct.cli.progress import fingerprint
-from torchct.cli.run import run
-from torchct.cli.sweep import recorded
-
-_PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
-_USERS_ERRORS = ValueError, TypeError, OSError, InstantiationException, OmegaConfBaseException
-
-
-class BadInput(CompactHydraException):
-    """Hydra prints these without a traceback."""
+from torchct._findings import doubt
+from torchct._version import __version__
+from torchct.cli import sweep
+from torchct.cli.arguments import for_hydra
+from torchct.cli.messages import in_one_line, reported
+from torchct.cli.translation import threads, translated
+from torchct.pipeline.run import run_into_folder
+from torchct.pipeline.settings import Settings
 
 
 @hydra.main(config_path="pkg://torchct.configs", config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> dict[str, Any]:
     job = HydraConfig.get()
+    in_sweep = job.mode == RunMode.MULTIRUN
     warnings.formatwarning = lambda message, *_, **__: f"torchct: warning: {message}\n"
-    method = job.runtime.choices["method"]
+
+    def settings(output: str | None = None) -> Settings:
+        if count := threads(config, job, in_sweep):
+            torch.set_num_threads(count)
+        return translated(config, job, output)
+
+    if in_sweep:
+        folder, overrides = job.runtime.output_dir, list(job.overrides.task)
+        return sweep.recorded(Path(folder), overrides, partial(settings, folder), _run)
+    if job.runtime.choices.get("launcher"):
+        doubt("launcher has no effect: it runs the jobs of a sweep, which starts with -m.")
+    with in_one_line():
+        return _run(settings())
+
+
+def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
+    folder = Path(str(settings.output)).expanduser()
     try:
-        if threads := _threads(config, job):
-            torch.set_num_threads(threads)
-        if job.mode != RunMode.MULTIRUN:
-            return run(config, method, Path(str(config.output)).expanduser())
-        folder = Path(job.runtime.output_dir)
-        work = partial(run, config, method, folder, in_sweep=True)
-        return recorded(
-            folder, list(job.overrides.task), fingerprint(config), config.overwrite, work
-        )
-    except _USERS_ERRORS as error:
-        cause = error.__cause__ if isinstance(error, InstantiationException) else None
-        raise BadInput(f"torchct: error: {cause or error}") from None
-
-
-def _threads(config: DictConfig, job: HydraConf) -> int | None:
-    """As stated; else a job's share of the cores under a launcher; else torch's own choice."""
-    if config.threads is not None:
-        return count("threads", config.threads)
-    if job.mode != RunMode.MULTIRUN:
-        return None
-    if workers := job.launcher.get("n_jobs"):
-        from joblib import cpu_count
-
-        return max(1, cpu_count() // workers)
-    return job.launcher.get("cpus_per_task")
+        outcome = run_into_folder(settings, ranked)
+    except KeyboardInterrupt:
+        if (folder / "unfinished").exists() and not ranked:
+            print(f"\nTo resume, repeat the command with output={folder}", file=sys.stderr)
+        raise
+    print(f"{outcome.report.label}\nReport: {(folder / 'report.png').resolve()}")
+    return outcome.metrics
 
 
 def script() -> None:
@@ -76,25 +66,14 @@ def script() -> None:
 
 
 def main() -> None:
-    sweeping = bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv[1:] = [_quote_paths(argument, sweeping) for argument in sys.argv[1:]]
+    if "--version" in sys.argv:
+        print(f"torchct {__version__}")
+        return
     try:
-        _job()
+        with reported(), sweep.HELD:
+            sys.argv[1:] = for_hydra(sys.argv[1:])
+            _job()
     except KeyboardInterrupt:
         sys.exit(130)
     except BrokenPipeError:  # as in torchct --help | head
         sys.stderr.close()
-
-
-def _quote_paths(argument: str, sweeping: bool) -> str:
-    """Let a path through Hydra's grammar as typed, whatever characters it holds."""
-    key, _, value = argument.partition("=")
-    is_path = key in _PATH_KEYS or (key == "geometry.angles" and os.path.isfile(value))  # noqa: PTH113
-    if not is_path or value in ("", "null") or value[0] in "'\"":
-        return argument
-    if key == "output":  # it may well be an interpolation, such as out/${method.beta}
-        paths = [os.path.expanduser(value)]  # noqa: PTH111
-    else:
-        is_list = sweeping and not os.path.exists(value)  # noqa: PTH110
-        paths = [escaped(path) for path in (value.split(",") if is_list else [value])]
-    return f"{key}=" + ",".join(QuotedString(p, Quote.single).with_quotes() for p in paths)

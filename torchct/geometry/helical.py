@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchct._checks import count, finite_number, positive_number
+from torchct._checks import count, finite_number, positive_number, rebuilt
 from torchct.geometry.grid import centred_indices
 from torchct.geometry.scans import FanBeam
 
@@ -76,22 +76,30 @@ class HelicalBeam:
     def slice_positions(self, spacing: float | None = None) -> Tensor:
         """z (mm) of the slices that the scan covers; by default they are a row's width apart."""
         spacing = self.row_width if spacing is None else positive_number("spacing", spacing)
-        return centred_indices(int(2 * self._z_reach() / spacing) + 1) * spacing
+        return centred_indices(int(2 * z_reach(self) / spacing) + 1) * spacing
 
-    def _source_z(self, view: Tensor | float) -> Tensor:
-        return (torch.as_tensor(view, dtype=torch.float64) - (self.views - 1) / 2) * (
-            self.feed / self.views_per_turn
-        )
 
-    def _half_fan(self) -> float:
-        return (self.channels / 2 + abs(self.offset)) * self.channel_pitch / self.source_to_detector
+def checked_helix(scan: HelicalBeam) -> HelicalBeam:
+    if not isinstance(scan := rebuilt(scan, HelicalBeam), HelicalBeam):
+        raise TypeError(f"scan must be a HelicalBeam, not {type(scan).__name__}.")
+    return scan
 
-    def _z_reach(self) -> float:
-        """Within this of z = 0, every point of the field is seen from every direction."""
-        half_fan, half_travel = self._half_fan(), abs(self._source_z(0).item())
-        sweep = abs(self.feed) * ((math.pi + 2 * half_fan) / math.tau + 2 / self.views_per_turn)
-        narrowest = self.rows * self.row_width / 2 * (1 - math.sin(half_fan))
-        turns = self.views / self.views_per_turn
-        if half_travel < sweep - narrowest or turns * math.tau < math.pi + 2 * half_fan:
-            raise ValueError(f"{turns:.2g} turns are too few to cover a whole slice.")
-        return min(half_travel, half_travel - sweep + narrowest)
+
+def source_z(scan: HelicalBeam, view: Tensor | float) -> Tensor:
+    from_middle = torch.as_tensor(view, dtype=torch.float64) - (scan.views - 1) / 2
+    return from_middle * (scan.feed / scan.views_per_turn)
+
+
+def half_fan_angle(scan: HelicalBeam) -> float:
+    return (scan.channels / 2 + abs(scan.offset)) * scan.channel_pitch / scan.source_to_detector
+
+
+def z_reach(scan: HelicalBeam) -> float:
+    """Within this of z = 0, every point of the field is seen from every direction."""
+    half_fan, half_travel = half_fan_angle(scan), abs(source_z(scan, 0).item())
+    sweep = abs(scan.feed) * ((math.pi + 2 * half_fan) / math.tau + 2 / scan.views_per_turn)
+    narrowest = scan.rows * scan.row_width / 2 * (1 - math.sin(half_fan))
+    turns = scan.views / scan.views_per_turn
+    if half_travel < sweep - narrowest or turns * math.tau < math.pi + 2 * half_fan:
+        raise ValueError(f"{turns:.2g} turns are too few to cover a whole slice.")
+    return min(half_travel, half_travel - sweep + narrowest)

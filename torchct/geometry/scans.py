@@ -2,16 +2,15 @@
 
 import math
 import numbers
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import count, finite_number, one_of, positive_number
+from torchct._checks import count, finite_number, one_of, positive_number, rebuilt
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import Grid, centred_indices
 
@@ -20,7 +19,7 @@ Length = float | Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Scan(ABC):
+class Scan:
     """What `FanBeam` and `ParallelBeam` share. Scans compare and hash by value.
 
     An angle list, distance, pitch or offset that requires gradients is kept as the tensor it is.
@@ -64,41 +63,12 @@ class Scan(ABC):
 
     def rays(self) -> tuple[Tensor, Tensor]:
         """theta (radians) and s (mm) of each ray's line, each (views, channels), float64."""
-        fan_angle, distance = self._fan(self.channel_positions())
+        fan_angle, distance = rays_at(self, self.channel_positions())
         return self.angles[:, None] - fan_angle, distance.expand(self.shape)
 
     def default_grid(self, size: int = 512) -> Grid:
         """A square grid as wide as the detector appears at the axis of rotation."""
-        return Grid((size, size), 2 * self._reach().max().item() / count("size", size))
-
-    @abstractmethod
-    def _fan(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """For places on the detector: the ray's angle to the central ray, and its distance s."""
-
-    def _edges(self) -> Tensor:
-        """Where the detector begins and ends, mm."""
-        sides = torch.tensor([-0.5, 0.5], dtype=torch.float64, device="cpu")
-        return (sides * self.channels + self.offset) * self.channel_pitch
-
-    def _reach(self) -> Tensor:
-        """How far the rays to the detector's two ends pass from the axis, mm."""
-        return self._fan(self._edges())[1].abs()
-
-    def _check_fits(self, grid: Grid) -> None:
-        if not isinstance(grid, Grid):
-            raise TypeError(f"grid must be a torchct.Grid, not {type(grid).__name__}.")
-
-    def _learnable(self) -> dict[str, Tensor]:
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
-        return {k: v for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
-
-    def _with(self, tensors: dict[str, Tensor]) -> Self:
-        """With these fields replaced, as float64 on the CPU, where all geometry is worked out."""
-        values: dict[str, Any] = {k: v.to("cpu", torch.float64) for k, v in tensors.items()}
-        return replace(self, **values) if values else self
-
-    def _frozen(self) -> Self:
-        return self._with({name: value.detach() for name, value in self._learnable().items()})
+        return Grid((size, size), 2 * detector_reach(self).max().item() / count("size", size))
 
     def _set(self, **values: object) -> None:
         for name, value in values.items():
@@ -169,25 +139,11 @@ class FanBeam(Scan):
                 f"source_to_detector ({source_to_detector} mm) is less than source_to_center"
                 f" ({source_to_center} mm). Measure both from the source."
             )
-        half_fan = self._fan(self._edges())[0].abs().max().item()
+        half_fan = widest_fan_angle(self)
         if half_fan >= math.radians(80):
             raise ValueError(
                 f"The fan would open by {2 * math.degrees(half_fan):.0f} degrees (the limit is"
                 " 160). Check that channel_pitch and the distances are all in mm."
-            )
-
-    def _fan(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        ratio = position / self.source_to_detector
-        fan_angle = ratio if self.detector == "arc" else ratio.atan()
-        return fan_angle, self.source_to_center * fan_angle.sin()
-
-    def _check_fits(self, grid: Grid) -> None:
-        super()._check_fits(grid)
-        if grid.radius >= self.source_to_center:
-            raise ValueError(
-                f"The source, {plain(self.source_to_center):g} mm from the centre, would pass"
-                f" through the grid, whose corners are {grid.radius:.4g} mm out. Use a smaller grid"
-                " or spacing, and give all lengths in mm."
             )
 
 
@@ -209,14 +165,64 @@ class ParallelBeam(Scan):
     ) -> None:
         super().__init__(angles, channels, channel_pitch, offset)
 
-    def _fan(self, position: Tensor) -> tuple[Tensor, Tensor]:
+
+def rays_at(scan: Scan, position: Tensor) -> tuple[Tensor, Tensor]:
+    """For places on the detector: the ray's angle to the central ray, and its distance s."""
+    if not isinstance(scan, FanBeam):
         return torch.zeros_like(position), position
+    ratio = position / scan.source_to_detector
+    fan_angle = ratio if scan.detector == "arc" else ratio.atan()
+    return fan_angle, scan.source_to_center * fan_angle.sin()
 
 
-def check_geometry(scan: Scan, grid: Grid) -> None:
+def fan_angles(scan: Scan) -> Tensor:
+    """Of each channel's ray to the central ray."""
+    return rays_at(scan, scan.channel_positions())[0]
+
+
+def detector_edges(scan: Scan) -> Tensor:
+    """Where the detector begins and ends, mm."""
+    sides = torch.tensor([-0.5, 0.5], dtype=torch.float64, device="cpu")
+    return (sides * scan.channels + scan.offset) * scan.channel_pitch
+
+
+def detector_reach(scan: Scan) -> Tensor:
+    """How far the rays to the detector's two ends pass from the axis, mm."""
+    return rays_at(scan, detector_edges(scan))[1].abs()
+
+
+def widest_fan_angle(scan: Scan) -> float:
+    return rays_at(scan, detector_edges(scan))[0].abs().max().item()
+
+
+def learnable_fields(scan: Scan) -> dict[str, Tensor]:
+    values = {f.name: getattr(scan, f.name) for f in fields(scan)}
+    return {k: v for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
+
+
+def with_fields(scan: Scan, tensors: dict[str, Tensor]) -> Scan:
+    """With these fields replaced, as float64 on the CPU, where all geometry is worked out."""
+    values: dict[str, Any] = {k: v.to("cpu", torch.float64) for k, v in tensors.items()}
+    return replace(scan, **values) if values else scan
+
+
+def detached(scan: Scan) -> Scan:
+    return with_fields(scan, {k: v.detach() for k, v in learnable_fields(scan).items()})
+
+
+def checked_geometry(scan: Scan, grid: Grid) -> tuple[Scan, Grid]:
+    scan, grid = rebuilt(scan, FanBeam, ParallelBeam), rebuilt(grid, Grid)
     if not isinstance(scan, Scan):
         raise TypeError(f"scan must be a FanBeam or a ParallelBeam, not {type(scan).__name__}.")
-    scan._check_fits(grid)
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a torchct.Grid, not {type(grid).__name__}.")
+    if isinstance(scan, FanBeam) and grid.radius >= scan.source_to_center:
+        raise ValueError(
+            f"The source, {plain(scan.source_to_center):g} mm from the centre, would pass"
+            f" through the grid, whose corners are {grid.radius:.4g} mm out. Use a smaller grid"
+            " or spacing, and give all lengths in mm."
+        )
+    return scan, grid
 
 
 def plain(value: Any) -> Any:

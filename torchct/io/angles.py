@@ -18,12 +18,19 @@ def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
         if path.suffix.lower() == ".npy":
             table, title = np.array(read_npy(path, options)[...], dtype=np.float64), ""
         else:
-            table, title = read_table(path, options, is_list=True)
+            text = read_table(path, options, is_list=True)
+            table, title = text.without_index(is_list=True), text.titles
         if table.size != max(table.shape, default=0):
             raise ValueError(f"angles must be one row or one column, not {table.shape}")
         if not np.isfinite(table).all():
             raise ValueError(f"angle {np.isfinite(table).argmin() + 1} is missing or not finite")
     return table.ravel(), named_unit(title)
+
+
+def names_angles(title: str) -> bool:
+    return bool(
+        re.search(r"(?<![a-z])(angles?|theta|θ)(?![a-z])", title.lower()) or named_unit(title)
+    )
 
 
 def named_unit(text: str) -> str | None:

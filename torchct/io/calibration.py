@@ -7,7 +7,7 @@ import torch
 
 from torchct.io.atomic import atomically
 from torchct.io.contents import reading
-from torchct.io.text import read_text
+from torchct.io.trees import read_json
 from torchct.io.versions import check_version
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 
@@ -25,7 +25,7 @@ def save_calibration(path: str | Path, noise: ExponentialNoise, overwrite: bool 
 def load_calibration(path: str | Path) -> ExponentialNoise:
     """The noise model that `save_calibration` saved."""
     with reading(path):
-        saved = json.loads(read_text(Path(path).expanduser()))
+        saved = read_json(Path(path).expanduser())
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
             raise ValueError("it is not a torchct calibration")
         check_version(saved["version"], _VERSION)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import one_of, positive_number
+from torchct._checks import one_of, positive_number, real_tensor
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
@@ -81,6 +81,7 @@ class Contents:
     placement: Placement | None = None
     _axes: tuple[int, ...] | None = None  # the stored axes in our order, where it is known
     _slices_first: bool = True  # whether the format's users tend to store 3 axes in our order
+    _heeds: tuple[str, ...] = ()  # the options that its format has a use for
     _name: str = field(default="the file", compare=False)
 
     @property
@@ -88,24 +89,44 @@ class Contents:
         """Two axes, or three with the slices first."""
         return tuple(self._array.shape[axis] for axis in self._order())
 
-    def values(self, first: int = 0, last: int | None = None) -> Tensor:
-        """The array in float32; of three axes, just the slices from `first` up to `last`."""
+    def values(
+        self, first: int = 0, last: int | None = None, *, dtype: torch.dtype = torch.float32
+    ) -> Tensor:
+        """The array; of three axes, just the slices from `first` up to `last`."""
         index = [slice(None)] * len(self.shape)
         if len(index) == 3:
             index[self._order()[0]] = slice(first, last)
+        if isinstance(self._array, Tensor):
+            return self._array[tuple(index)].permute(self._order()).to("cpu", dtype).contiguous()
         with reading(self._name):
-            return as_float32(np.transpose(self._array[tuple(index)], self._order()))
+            return as_real(np.transpose(self._array[tuple(index)], self._order()), dtype)
 
     def _order(self) -> tuple[int, ...]:
         return self._axes or tuple(range(len(self._array.shape)))
 
 
-def as_float32(array: np.ndarray) -> Tensor:
+def from_memory(array: Any) -> Contents:
+    """A tensor, or anything that is sliced like numpy's arrays. Its axes are in our order."""
+    if not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
+        raise TypeError(
+            f"The input must be a path, a tensor or an array, not {type(array).__name__}."
+        )
+    if isinstance(array, Tensor):
+        array = real_tensor("The input", array)
+    if len(shape := tuple(array.shape)) not in (2, 3) or 0 in shape:
+        raise ValueError(
+            f"The input has shape {shape}. Give (views, channels) or (slices, views, channels)."
+        )
+    return Contents(array, _axes=tuple(range(len(shape))), _name="the array")
+
+
+def as_real(array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
     """Real numbers of any type, byte order and layout, as a contiguous tensor."""
     if array.dtype.kind not in "fiu":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
     with np.errstate(over="ignore", invalid="ignore"):
-        return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+        exact = np.float64 if dtype == torch.float64 else np.float32
+        return torch.from_numpy(np.array(array, dtype=exact, order="C")).to(dtype)
 
 
 @contextmanager

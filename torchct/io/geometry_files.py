@@ -12,7 +12,7 @@ from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import FanBeam, ParallelBeam, Scan
 from torchct.io.contents import Options, reading
 from torchct.io.matlab import flattened, read_matlab
-from torchct.io.text import read_text
+from torchct.io.trees import read_yaml
 
 BEAMS: dict[str, Any] = {"fan": FanBeam, "parallel": ParallelBeam, "helical": HelicalBeam}
 
@@ -73,17 +73,9 @@ def astra_geometry(named: Mapping[str, Any]) -> tuple[Scan | None, Grid | None]:
 
 def read_geometry(path: Path, options: Options) -> tuple[dict[str, Any], Grid | None]:
     """Settings from a YAML or JSON file of our keys or ASTRA's, or ASTRA's in a MATLAB file."""
-    import yaml
-
     with reading(path):
-        options.check_size([path.stat().st_size], 100)
-        if path.suffix.lower() == ".mat":
-            tree = read_matlab(path, options)
-        else:
-            text = read_text(path).replace("\t", "  ")
-            if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):
-                raise ValueError("write its values out, without YAML aliases")
-            tree = _with_numbers(yaml.safe_load(text))
+        is_matlab = path.suffix.lower() == ".mat"
+        tree = read_matlab(path, options) if is_matlab else _with_numbers(read_yaml(path))
         if not isinstance(tree, dict):
             raise ValueError("it should hold keys and values, such as channel_pitch: 0.2")
         scan, grid = astra_geometry(flattened(tree))

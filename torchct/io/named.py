@@ -9,7 +9,7 @@ import numpy as np
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam
 from torchct.io.angles import named_unit
-from torchct.io.contents import Contents, Options, as_float32
+from torchct.io.contents import Contents, Options, as_real
 from torchct.io.geometry_files import astra_geometry
 from torchct.io.scan_files import FORMAT, read_scan_file
 
@@ -54,7 +54,7 @@ def interpret(named: dict[str, Any], options: Options) -> Contents:
             views = contents.shape[1]
             contents = replace(contents, angles=np.linspace(0, 180, views), angle_unit="degrees")
     if flats := beside(_FLATS):
-        fields = (as_float32(named[k][...]) if k else None for k in (flats, beside(_DARKS)))
+        fields = (as_real(named[k][...]) if k else None for k in (flats, beside(_DARKS)))
         flat, dark = (
             f.transpose(0, 1) if f is not None and contents._axes == (0, 1, 2) else f
             for f in fields

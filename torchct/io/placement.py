@@ -27,12 +27,13 @@ class Placement:
         """mm."""
         return float(np.linalg.norm(self.affine[:3, 2]))
 
-    def _moved(self, old: Grid, new: Grid, first_slice: int) -> "Placement":
-        """For another grid about the same centre, and without the slices before the first."""
-        zoom = new.spacing / old.spacing
-        change = np.diag([zoom, zoom, 1.0, 1.0])
-        change[:2, 3] = (np.array(old.shape[::-1]) - 1 - zoom * (np.array(new.shape[::-1]) - 1)) / 2
-        if self.heights is not None:
-            return replace(self, affine=self.affine @ change, heights=self.heights[first_slice:])
-        change[2, 3] = first_slice
-        return replace(self, affine=self.affine @ change)
+
+def moved(placement: Placement, old: Grid, new: Grid, first_slice: int = 0) -> Placement:
+    """For another grid about the same centre, and without the slices before the first."""
+    zoom, heights = new.spacing / old.spacing, placement.heights
+    change = np.diag([zoom, zoom, 1.0, 1.0])
+    change[:2, 3] = (np.array(old.shape[::-1]) - 1 - zoom * (np.array(new.shape[::-1]) - 1)) / 2
+    if heights is not None:
+        return replace(placement, affine=placement.affine @ change, heights=heights[first_slice:])
+    change[2, 3] = first_slice
+    return replace(placement, affine=placement.affine @ change)

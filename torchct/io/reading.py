@@ -5,6 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from torchct.io.angles import named_unit, names_angles
 from torchct.io.contents import Contents, Options, reading
 from torchct.io.dicom import is_dicom, read_dicom
 from torchct.io.hdf5 import read_hdf5
@@ -49,6 +52,17 @@ def files_of(path: Path) -> list[Path]:
     raise FileNotFoundError(f"{problem} (the current folder is {Path.cwd()}).")
 
 
+def files_read(path: Path) -> list[Path]:
+    """Those that `read` would look into: of a folder, its DICOM and TIFF files."""
+    starts = {} if path.is_file() else {file: _start(file) for file in files_of(path)}
+    found = [file for file, start in starts.items() if is_dicom(start) or start.startswith(_TIFF)]
+    return found if starts else [path]
+
+
+def options_heeded(contents: Contents) -> tuple[str, ...]:
+    return contents._heeds
+
+
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(1024)
@@ -59,12 +73,12 @@ def _read_file(path: Path, options: Options) -> Contents:
     if start.startswith(b"\x93NUMPY"):
         return Contents(read_npy(path, options))
     if start.startswith(b"PK\3\4"):
-        return interpret(read_npz(path, options), options)
+        return _named(read_npz(path, options), options)
     if start.startswith(b"MATLAB"):
         reader = read_hdf5 if start[512:].startswith(_HDF5) else read_matlab
-        return replace(interpret(reader(path, options), options), _slices_first=False)
+        return replace(_named(reader(path, options), options), _slices_first=False)
     if start.startswith(_HDF5) or start[512:].startswith(_HDF5):
-        return interpret(read_hdf5(path, options), options)
+        return _named(read_hdf5(path, options), options)
     if is_dicom(start):
         return read_dicom([path], options, is_series=False)
     if start.startswith(_TIFF):
@@ -76,13 +90,32 @@ def _read_file(path: Path, options: Options) -> Contents:
         return read_nifti(path, options, zipped)
     if zipped:
         raise ValueError("it is compressed, and no NIfTI file. Unpack it")
-    return Contents(read_table(path, options)[0])
+    return replace(_table(path, options), _heeds=("decimal",))
+
+
+def _named(arrays: dict[str, Any], options: Options) -> Contents:
+    return replace(interpret(arrays, options), _heeds=("key",))
+
+
+def _table(path: Path, options: Options) -> Contents:
+    """A column that is titled as angles is no channel."""
+    table = read_table(path, options)
+    found = [n for n, title in enumerate(table.columns) if names_angles(title)]
+    if len(found) != 1 or table.numbers.shape[1] < 2:
+        return Contents(table.without_index())
+    angles, unit = table.numbers[:, found[0]], named_unit(table.columns[found[0]])
+    if not np.isfinite(angles).all():
+        raise ValueError(f"angle {np.isfinite(angles).argmin() + 1} is missing or not finite")
+    rest = replace(table, numbers=np.delete(table.numbers, found, 1)).without_index()
+    if len(rest) != len(angles):
+        raise ValueError("its first row only counts the channels. Delete it")
+    return Contents(rest, angles=angles, angle_unit=unit, _axes=(0, 1))
 
 
 def _read_many(paths: list[Path], options: Options) -> Contents:
     starts = {path: _start(path) for path in paths}
     if slices := [path for path, start in starts.items() if is_dicom(start)]:
-        return read_dicom(slices, options, is_series=True)
+        return replace(read_dicom(slices, options, is_series=True), _heeds=("series", "allow_gaps"))
     if pictures := [path for path, start in starts.items() if start.startswith(_TIFF)]:
-        return read_tiff_stack(pictures, options)
+        return replace(read_tiff_stack(pictures, options), _heeds=("allow_gaps",))
     raise ValueError("it holds no DICOM or TIFF files. Name one file")

@@ -13,9 +13,10 @@ from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
 from torchct.io.atomic import atomically
-from torchct.io.contents import Contents, Options, as_float32
+from torchct.io.contents import Contents, Options, as_real
 from torchct.io.geometry_files import BEAMS, as_settings
 from torchct.io.placement import Placement
+from torchct.io.trees import parse_json
 from torchct.io.versions import check_version
 
 FORMAT, _VERSION = "torchct-scan", 1
@@ -65,11 +66,11 @@ def read_scan_file(
     named: dict[str, Any], text_of: Callable[[Any], str], options: Options
 ) -> Contents:
     check_version(named["@version"].item(), _VERSION)
-    geometry, data = json.loads(text_of(named["geometry"])), named["data"]
+    geometry, data = parse_json(text_of(named["geometry"])), named["data"]
     for size in (v for v in geometry["scan"].values() if isinstance(v, int)):
         options.check_size([size], _GEOMETRY_BYTES)
     scan = BEAMS[geometry["scan"].pop("beam")](**geometry["scan"])
-    flats, darks = (as_float32(named[k][...]) if k in named else None for k in ("flats", "darks"))
+    flats, darks = (as_real(named[k][...]) if k in named else None for k in ("flats", "darks"))
     return Contents(
         data,
         text_of(named["@kind"]),

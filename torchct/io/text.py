@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,28 @@ _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
+@dataclass(frozen=True)
+class Table:
+    """Numbers (rows, columns), NaN where missing; all text above them; and each column's title."""
+
+    numbers: np.ndarray
+    titles: str
+    columns: list[str]
+
+    def without_index(self, is_list: bool = False) -> np.ndarray:
+        """Without a first row or column that merely counts, as spreadsheets and pandas add."""
+
+        def counts(values: np.ndarray) -> bool:
+            return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+        table = self.numbers
+        if len(table) > 1 and counts(table[0]):
+            table = table[1:]
+        if is_list and table.shape[1] == 1 and len(table) > 2 and table[0, 0] == table[1, 0] == 0:
+            table = table[1:]  # pandas titles a nameless column 0
+        return table[:, 1:] if table.shape[1] > 1 and counts(table[:, 0]) else table
+
+
 def read_text(path: Path) -> str:
     """Decoded by its byte-order mark or its zeros. A legacy code page can harm only titles."""
     raw = path.read_bytes()
@@ -36,8 +59,7 @@ def read_text(path: Path) -> str:
     return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
 
 
-def read_table(path: Path, options: Options, is_list: bool = False) -> tuple[np.ndarray, str]:
-    """The numbers, (rows, columns), and the titles above them. A missing number is NaN."""
+def read_table(path: Path, options: Options, is_list: bool = False) -> Table:
     options.check_size([path.stat().st_size], 10)  # what its cells take as Python strings
     lines = [
         (n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')
@@ -56,7 +78,12 @@ def read_table(path: Path, options: Options, is_list: bool = False) -> tuple[np.
     if first == len(rows):
         raise ValueError("it holds no table of numbers")
     titles = " ".join([*comments, *(" ".join(cells) for _, cells in rows[:first])])
-    return _without_index(_numbers(_trimmed(rows[first:]), options), is_list), titles
+    used, body = _trimmed(rows[first:])
+    # numpy's own files have their titles in a comment.
+    heads = [_cells(line.lstrip("#%/ "), delimiter) for line in comments[-1:]]
+    heads = [cells for cells in (*heads, *(c for _, c in rows[:first])) if len(cells) >= used.stop]
+    columns = [" ".join(cells[n] for cells in heads) for n in used]
+    return Table(_numbers(body, options), titles, columns)
 
 
 def _delimiter(lines: list[str], options: Options, is_list: bool) -> str | None:
@@ -105,8 +132,8 @@ def _is_title(cells: list[str], width: int, is_first: bool) -> bool:
     return counted and len(filled) > 4 and not cells[0]
 
 
-def _trimmed(rows: list[_Row]) -> list[_Row]:
-    """Without the empty columns at either side."""
+def _trimmed(rows: list[_Row]) -> tuple[range, list[_Row]]:
+    """Without the empty columns at either side; and which those between are."""
     used = [
         n for n in range(max(len(c) for _, c in rows)) if any(c[n : n + 1] > [""] for _, c in rows)
     ]
@@ -115,7 +142,8 @@ def _trimmed(rows: list[_Row]) -> list[_Row]:
             raise ValueError(
                 f"line {number} has {len(cells)} cells, but others have {used[-1] + 1}"
             )
-    return [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
+    kept = range(used[0], used[-1] + 1)
+    return kept, [(number, cells[kept.start : kept.stop]) for number, cells in rows]
 
 
 def _numbers(rows: list[_Row], options: Options) -> np.ndarray:
@@ -143,16 +171,3 @@ def _numbers(rows: list[_Row], options: Options) -> np.ndarray:
         return float(cell.replace(group, "").replace(mark, ".").lower().replace("d", "e"))
 
     return np.array([[number(cell, line) for cell in cells] for line, cells in rows])
-
-
-def _without_index(table: np.ndarray, is_list: bool) -> np.ndarray:
-    """Without a first row or column that merely counts, as spreadsheets and pandas add."""
-
-    def counts(values: np.ndarray) -> bool:
-        return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-    if len(table) > 1 and counts(table[0]):
-        table = table[1:]
-    if is_list and table.shape[1] == 1 and len(table) > 2 and table[0, 0] == table[1, 0] == 0:
-        table = table[1:]  # pandas titles a nameless column 0
-    return table[:, 1:] if table.shape[1] > 1 and counts(table[:, 0]) else table

@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
+from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
@@ -11,7 +12,7 @@ from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import GaussianLikelihood
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver
+from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver, minimise
 
 
 class ICMPWLS(nn.Module):
@@ -31,6 +32,7 @@ class ICMPWLS(nn.Module):
     """
 
     beta: Setting
+    needs = Needs(takes="mask")
 
     def __init__(
         self,
@@ -54,4 +56,4 @@ class ICMPWLS(nn.Module):
             fit, data.new_zeros(()).expand_as(data), self.penalty, self.beta
         )
         start = local_mean(data.detach(), self.penalty.wrap)
-        return self.solver._solve(problem, start).value.to(result_dtype(y))
+        return minimise(self.solver, problem, start).value.to(result_dtype(y))

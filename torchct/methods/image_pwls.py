@@ -1,5 +1,6 @@
 """PWLS on the image."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -9,23 +10,26 @@ from torch.nn.functional import avg_pool2d, pad
 
 from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
+from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for
+from torchct.corrections.filling import fill_masked
 from torchct.geometry.coverage import order_around
-from torchct.methods.filling import fill_masked
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
-from torchct.objectives.penalties import Penalty
+from torchct.objectives.penalties import Penalty, is_smooth, slices_spanned
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, zero_input
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
+from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
 _AIR = 0.2  # of an image's mean
+# Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
+_VOLUME_MARGIN = 4
 
 
 class ImagePWLS(nn.Module):
@@ -67,11 +71,16 @@ class ImagePWLS(nn.Module):
         self.max_weight = None if max_weight is None else positive_number("max_weight", max_weight)
         register(self, "beta", beta, may_be_zero=True)
 
+    @property
+    def needs(self) -> Needs:
+        return Needs("image", "weights", volume_reach(self.penalty))
+
+    @eagerly
     def forward(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Tensor:
         """The image. See `solve`."""
-        return self.solve(y, weights, start).value
+        return self._solve(y, weights, start, history=False).value
 
     @eagerly
     def solve(
@@ -81,41 +90,56 @@ class ImagePWLS(nn.Module):
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
-        problem, data = self._problem(y, weights)
-        if start is None and weights is not None:
-            data = fill_masked(data.detach(), torch.as_tensor(weights) > 0)
-        solution = self.solver._solve(
-            problem, self._start(data) if start is None else start, history=True
-        )
+        return self._solve(y, weights, start, history=True)
+
+    def _solve(
+        self, y: Tensor, weights: Tensor | None, start: Tensor | None, history: bool
+    ) -> Solution:
+        data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
+        zero = zero_input(self.projector, data)
+        order = order_around(self.projector.scan.angles).to(y.device)
+        fit = self._fit(data, given, order if weights is None else None)
+        if start is None:
+            known = data.detach() if weights is None else fill_masked(data.detach(), given > 0)
+            start = self._start(known, order)
+        problem = Problem.penalised(fit, zero, self.penalty, self.beta)
+        solution = minimise(self.solver, problem, start, history)
         return replace(solution, value=solution.value.to(result_dtype(y)))
 
-    def _problem(self, y: Tensor, weights: Tensor | None) -> tuple[Problem, Tensor]:
-        y, given = weights_for(measurement("The sinogram", y, finite=False), weights)
-        zero, fit = zero_input(self.projector, y), self._fit(y, given, weights is None)
-        return Problem.penalised(fit, zero, self.penalty, self.beta), y
-
-    def _fit(self, y: Tensor, weights: Tensor, from_noise: bool) -> Term:
+    def _fit(self, y: Tensor, weights: Tensor, order: Tensor | None) -> Term:
+        """With the views' `order`, the weights come from the noise model."""
         if self.reestimate:
             return Reweighted(self.projector, self.noise, y, weights > 0, self.max_weight)
-        if from_noise:
-            scan = self.projector.scan
-            order = order_around(scan.angles).to(y.device)
-            mean = local_mean(y[..., order, :], scan.full_circle)[..., order.argsort(), :]
+        if order is not None:
+            mean = local_mean(y[..., order, :], self.projector.scan.full_circle)
+            mean = mean[..., order.argsort(), :]
             weights = 1 / self.noise.variance(mean)
         if self.max_weight is not None:
             weights = weights.clamp(max=self.max_weight)
         return LeastSquares(self.projector, weights, y)
 
     @torch.no_grad()
-    def _start(self, y: Tensor) -> Tensor:
+    def _start(self, y: Tensor, order: Tensor) -> Tensor:
         """The least attenuated rays weigh most, so the start must keep their detail."""
-        scan, y = self.projector.scan, y.detach()
-        order = order_around(scan.angles).to(y.device)
+        scan = self.projector.scan
         restore = KLPWLS(self.noise, _START_BETA, 3 if len(order) > 2 else 1, scan.full_circle)
         with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
             fbp = FBP(scan, self.projector.grid)
         image = fbp(restore(y[..., order, :])[..., order.argsort(), :])
         return _with_quiet_air(image) if getattr(self.solver, "nonnegative", False) else image
+
+
+def volume_reach(penalty: Penalty) -> int:
+    return _VOLUME_MARGIN * slices_spanned(penalty)
+
+
+def for_trials(method: ImagePWLS) -> ImagePWLS:
+    """The same objective, by the faster solver where that can take it."""
+    if not is_smooth(method.penalty):
+        return method
+    twin = copy.copy(method)
+    twin.solver, twin.reestimate = ConjugateGradient(progress=True), False
+    return twin
 
 
 def _with_quiet_air(image: Tensor) -> Tensor:

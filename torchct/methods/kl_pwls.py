@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchct._checks import result_dtype
+from torchct._needs import Needs
 from torchct._parameters import Setting, can_inspect, item_or_map, register
 from torchct.kernels.tables import LEAST_WEIGHT
 from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
@@ -35,6 +36,7 @@ class KLPWLS(nn.Module):
     """
 
     beta: Setting
+    needs = Needs(takes="weights")
 
     def __init__(
         self, noise: NoiseModel, beta: Setting = 3000.0, window: int = 3, wrap: bool = True

@@ -15,7 +15,7 @@ from torchct.objectives.counts import LogCounts
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver
+from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver, minimise
 
 
 class ClipCounts(nn.Module):
@@ -97,7 +97,7 @@ class IterativePositiveFilter(nn.Module):
         zero = data.new_zeros(()).expand_as(data)
         problem = Problem.penalised(LogCounts(Identity(), data), zero, self.penalty, self.beta)
         start = local_mean(data.detach(), wrap=False).clamp(min=1).log()
-        return self.solver._solve(problem, start).value.exp().to(result_dtype(counts))
+        return minimise(self.solver, problem, start).value.exp().to(result_dtype(counts))
 
 
 class _Diffusion(torch.autograd.Function):

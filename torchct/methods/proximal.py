@@ -8,10 +8,10 @@ from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, register
 from torchct.objectives.penalties import Penalty, Quadratic
-from torchct.objectives.pwls import PWLS, fitted
+from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
+from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
 
 
 class ProximalLayer(nn.Module):
@@ -46,8 +46,8 @@ class ProximalLayer(nn.Module):
         self, z: Tensor, y: Tensor, weights: Setting | None = None, strength: Setting | None = None
     ) -> Tensor:
         """A `strength` given here replaces the layer's own, as when a network predicts it."""
-        problem = self.objective._problem(y, weights)
+        problem = posed(self.objective, y, weights)
         z = fitted("z", z, problem)
         pull = item_or_map("strength", self.strength if strength is None else strength, z)
         problem = problem.plus(LeastSquares(Identity(), pull.expand_as(z), z))
-        return self.solver._solve(problem, z).value.to(result_dtype(y))
+        return minimise(self.solver, problem, z).value.to(result_dtype(y))

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from torchct._checks import count, one_of, result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, measurement, register
-from torchct.noise.detector import Detector, as_frames, from_frames
+from torchct.noise.detector import Detector, air_counts, as_frames, blank_counts, from_frames
 from torchct.objectives.counts import PoissonDeviance
 from torchct.objectives.neighbourhoods import EVEN_FOUR
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
-from torchct.operators.crosstalk import Crosstalk
+from torchct.operators.crosstalk import Crosstalk, cell_gain, with_gain
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
+from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
 from torchct.solvers.surrogates import SeparableSurrogates
 
 _SAMPLES_AT_ONCE = 1 << 19
@@ -40,7 +40,7 @@ class _Restoration(nn.Module):
         data = measurement("counts", counts)
         crosstalk = self.detector.crosstalk or Crosstalk(_NO_LEAK, None)
         as_double = data.new_zeros((), dtype=torch.float64).expand_as(data)
-        blank, air = self.detector._blank(as_double), self.detector._air(as_double)
+        blank, air = blank_counts(self.detector, as_double), air_counts(self.detector, as_double)
         beta = item_or_map("beta", self.beta, as_double)
 
         restored = torch.empty_like(data, dtype=result_dtype(counts))
@@ -50,7 +50,7 @@ class _Restoration(nn.Module):
             frames, gain, strength, scale = (
                 _frames(t, views, data) for t in (data, blank, beta, air)
             )
-            gain = gain * crosstalk._gain(frames)
+            gain = gain * cell_gain(crosstalk, frames)
             z = self._transmission(frames, frames / scale, crosstalk, gain, strength)
             restored[..., views, :] = from_frames(z * scale, data.ndim)
         return restored
@@ -105,11 +105,11 @@ class CrosstalkPWLS(_Restoration):
             y, w, tile_start, tile_gain, tile_beta = (
                 _cropped(t, solved) for t in (frames, weights, start, gain, beta)
             )
-            operator = crosstalk._with_gain(tile_gain, (solved[0].start, solved[1].start))
+            operator = with_gain(crosstalk, tile_gain, (solved[0].start, solved[1].start))
             zero = y.new_zeros(()).expand_as(y)
             problem = Problem.penalised(LeastSquares(operator, w, y), zero, self.penalty, tile_beta)
             z[..., kept[0], kept[1]] = _cropped(
-                self.solver._solve(problem, tile_start).value, inner
+                minimise(self.solver, problem, tile_start).value, inner
             )
         return z
 
@@ -150,9 +150,9 @@ class CrosstalkLikelihood(_Restoration):
     def _transmission(
         self, frames: Tensor, start: Tensor, crosstalk: Crosstalk, gain: Tensor, beta: Tensor
     ) -> Tensor:
-        fit = PoissonDeviance(Identity(), crosstalk._with_gain(gain), frames.relu())
+        fit = PoissonDeviance(Identity(), with_gain(crosstalk, gain), frames.relu())
         problem = Problem.penalised(fit, frames.new_zeros(()).expand_as(frames), self.penalty, beta)
-        return (-self.solver._solve(problem, -start.maximum(1 / gain).log()).value).exp()
+        return (-minimise(self.solver, problem, -start.maximum(1 / gain).log()).value).exp()
 
 
 def _frames(values: Tensor, views: slice, data: Tensor) -> Tensor:

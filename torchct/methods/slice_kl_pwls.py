@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
+from torchct._needs import Needs
 from torchct._parameters import Setting, item_or_map, register
 from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
 from torchct.methods.weighting import checked_noise, weighted
@@ -14,7 +15,7 @@ from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver
+from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
 
 # Beyond this multiple of the mean weight a penalty has flattened its component, and float32 would
 # begin to lose the weights beside it.
@@ -59,6 +60,10 @@ class SliceKLPWLS(nn.Module):
             raise ValueError("Principal components have both signs: pass nonnegative=False.")
         register(self, "beta", beta, may_be_zero=True)
 
+    @property
+    def needs(self) -> Needs:
+        return Needs(takes="weights", reach=self.window // 2, keeps=True)
+
     @eagerly
     def forward(
         self, y: Tensor, weights: Tensor | None = None, keep: slice = slice(None)
@@ -88,7 +93,7 @@ class SliceKLPWLS(nn.Module):
             strength = strength.minimum(_STRONGEST * weights.mean((-2, -1), keepdim=True))
             fit, zero = LeastSquares(Identity(), weights, components), y.new_zeros(())
             problem = Problem.penalised(fit, zero.expand_as(components), self.penalty, strength)
-            return self.solver._solve(problem, None).value.flatten(-2)
+            return minimise(self.solver, problem, None).value.flatten(-2)
 
         windows = Windows(y.shape[-3], self.window, False, y.device, keep)
         return restore_components(y.flatten(-2), weights.flatten(-2), windows, smooth).unflatten(

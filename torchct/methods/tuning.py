@@ -1,7 +1,6 @@
 """Choosing beta from the data."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import positive_number
+from torchct._findings import doubt
 from torchct._parameters import measurement
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.operators.fbp import FBP
@@ -105,7 +105,7 @@ def search(risk: Risk, reconstruct: Reconstruct, start: float) -> BetaChoice:
                 min(_STEP, abs(wider - around[1]) / 2), wider - around[1]
             )
         elif len(risks) == _MOST_TRIALS:
-            warnings.warn(
+            doubt(
                 f"The estimated error still falls at beta = {math.exp(at):.3g}, where the search"
                 " ends. Check the noise model, or state beta.",
                 stacklevel=2,

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchct._parameters import Setting, measurement, weights_for
-from torchct.methods.filling import fill_masked
+from torchct.corrections.filling import fill_masked
 from torchct.noise.models import NoiseModel
 
 

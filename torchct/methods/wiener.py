@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from torchct._checks import count, result_dtype
+from torchct._needs import Needs
 from torchct._parameters import measurement
 from torchct.noise.models import ExponentialNoise
 from torchct.noise.stabilisers import ExponentialStabiliser, Stabiliser
@@ -21,6 +22,8 @@ class WienerFilter(nn.Module):
         smoothing: S is the periodogram's mean over this many frequencies either way, on both
             axes. 0 is the paper's raw periodogram, which removes far less noise.
     """
+
+    needs = Needs()
 
     def __init__(self, noise: ExponentialNoise | Stabiliser, smoothing: int = 7) -> None:
         super().__init__()

@@ -47,7 +47,7 @@ class Detector(nn.Module):
         """The expected counts."""
         p = _at_least_single("p", p)
         hardened = p if self.hardening is None else self.hardening(p)
-        return self._leak(self._blank(p) * bounded_exp(-hardened))
+        return self._leak(blank_counts(self, p) * bounded_exp(-hardened))
 
     def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Random counts. Their gradient is that of their mean, plus that in sigma."""
@@ -59,7 +59,7 @@ class Detector(nn.Module):
     def line_integrals(self, counts: Tensor, floor: float = 0.5) -> Tensor:
         """f^-1(-ln(counts / the counts through air)). Counts below `floor` count as that."""
         counts = _at_least_single("counts", counts)
-        p = (self._air(counts) / counts.clamp(min=positive_number("floor", floor))).log()
+        p = (air_counts(self, counts) / counts.clamp(min=positive_number("floor", floor))).log()
         return p if self.hardening is None else self.hardening.inverse(p)
 
     def noise(self) -> ElectronicNoise:
@@ -76,20 +76,24 @@ class Detector(nn.Module):
         variance = counts + like("sigma", self.sigma, counts, may_be_zero=True) ** 2
         return counts * (counts / torch.where(variance > 0, variance, 1))
 
-    def _blank(self, data: Tensor) -> Tensor:
-        return like("photons", self.photons, data) * like("gain", self.gain, data)
-
-    def _air(self, data: Tensor) -> Tensor:
-        blank = self._blank(data)
-        if self.crosstalk is None:
-            return blank
-        one_view = data[(slice(1),) * (data.ndim - 3)][..., :1, :].shape
-        return self._leak(blank * data.new_ones(one_view))
-
     def _leak(self, counts: Tensor) -> Tensor:
         if self.crosstalk is None:
             return counts
         return from_frames(self.crosstalk(as_frames(counts)), counts.ndim)
+
+
+def blank_counts(detector: Detector, data: Tensor) -> Tensor:
+    """Through air, before any crosstalk. It broadcasts to the data."""
+    return like("photons", detector.photons, data) * like("gain", detector.gain, data)
+
+
+def air_counts(detector: Detector, data: Tensor) -> Tensor:
+    """Through air, as the detector reads them."""
+    blank = blank_counts(detector, data)
+    if detector.crosstalk is None:
+        return blank
+    one_view = data[(slice(1),) * (data.ndim - 3)][..., :1, :].shape
+    return detector._leak(blank * data.new_ones(one_view))
 
 
 class FlatField(nn.Module):

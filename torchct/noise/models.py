@@ -34,7 +34,6 @@ class NoiseModel(nn.Module):
         return self.variance(local_mean(y, wrap)).reciprocal()
 
     def _growth(self, p: Tensor) -> Tensor:
-        """d ln(variance) / dp."""
         return derivative(lambda p: self.variance(p).log(), p)
 
 
@@ -94,6 +93,11 @@ class ElectronicNoise(ExponentialNoise):
     def _ratio(self, photon: Tensor) -> Tensor:
         ratio = like("sigma", self.sigma, photon, may_be_zero=True) ** 2 * photon
         return ratio.clamp(max=min(_LARGEST_RATIO, torch.finfo(ratio.dtype).max))
+
+
+def variance_growth(noise: NoiseModel, p: Tensor) -> Tensor:
+    """d ln(variance) / dp."""
+    return noise._growth(p)
 
 
 def bounded_exp(exponent: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchct.noise.models import bounded_exp
 from torchct.objectives.terms import LeastSquares, Term
-from torchct.operators.crosstalk import Crosstalk
+from torchct.operators.crosstalk import Crosstalk, cell_gain, with_gain
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,6 @@ class PoissonDeviance(Term):
 
     def hessian(self, u: Tensor) -> list[LeastSquares]:
         passed = bounded_exp(-u)
-        linearised = self.crosstalk._with_gain(self.crosstalk._gain(u) * passed)
+        linearised = with_gain(self.crosstalk, cell_gain(self.crosstalk, u) * passed)
         weights = self.counts / self.crosstalk(passed).square()
         return [LeastSquares(linearised, weights), LeastSquares(self.map, -self.model(u)[0])]

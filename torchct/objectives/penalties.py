@@ -166,6 +166,16 @@ class GGMRF(Penalty):
         return self.p
 
 
+def slices_spanned(penalty: Penalty) -> int:
+    """How far across slices a pair of neighbours reaches."""
+    return max((abs(offset[0]) for offset in penalty._pairs if len(offset) == 3), default=0)
+
+
+def is_smooth(penalty: Penalty) -> bool:
+    """Whether its curvature is bounded."""
+    return (penalty._power() or 2) >= 2
+
+
 def _size(t: Tensor) -> Tensor:
     return t.abs().clamp(min=_LEAST_SIZE)
 

@@ -9,7 +9,7 @@ from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.objectives.penalties import Penalty, Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
-from torchct.operators.linear import LinearOperator
+from torchct.operators.linear import LinearOperator, check_shape
 from torchct.operators.maps import Map, as_map
 
 
@@ -41,15 +41,17 @@ class PWLS(nn.Module):
         x, y = real_tensor("x", x, ("rows", "columns")), real_tensor("y", y, ("views", "channels"))
         if x.ndim > y.ndim:  # several candidates for the same data
             y = y.expand(*x.shape[:-2], *y.shape[-2:])
-        problem = self._problem(y, weights)
+        problem = posed(self, y, weights)
         cost = problem.cost(problem.mapped(fitted("x", x, problem)))
         return cost.view(problem.batch).to(x.dtype)
 
-    def _problem(self, y: Tensor, weights: Setting | None) -> Problem:
-        y, weights = weights_for(measurement("y", y, finite=False), weights)
-        operator = as_map(self.operator)
-        fit = LeastSquares(operator, weights, y)
-        return Problem.penalised(fit, zero_input(operator, y), self.penalty, self.beta)
+
+def posed(objective: PWLS, y: Tensor, weights: Setting | None) -> Problem:
+    """The objective with its data in place."""
+    y, weights = weights_for(measurement("y", y, finite=False), weights)
+    operator = as_map(objective.operator)
+    fit = LeastSquares(operator, weights, y)
+    return Problem.penalised(fit, zero_input(operator, y), objective.penalty, objective.beta)
 
 
 def checked_penalty(penalty: Penalty | None) -> Penalty:
@@ -61,7 +63,7 @@ def checked_penalty(penalty: Penalty | None) -> Penalty:
 def zero_input(operator: Map, y: Tensor) -> Tensor:
     """x = 0, for data y; it takes no memory."""
     if isinstance(operator, LinearOperator):
-        operator._check_shape(y, adjoint=True)
+        check_shape(operator, y, adjoint=True)
         return y.new_zeros(()).expand(*y.shape[:-2], *operator.input_shape)
     return y.new_zeros(()).expand(operator.T(y.detach()).shape)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._derivatives import derivative
-from torchct.noise.models import NoiseModel
+from torchct.noise.models import NoiseModel, variance_growth
 from torchct.objectives.penalties import Penalty
 from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity, Map, UserMap
@@ -48,8 +48,8 @@ class Term(ABC):
         )
         return [LeastSquares(self.map, curvature.detach())]
 
-    def learnable(self) -> bool:
-        """Whether anything in the term may want a gradient."""
+    def learnable(self, x: Tensor) -> bool:
+        """Whether anything in the term may want a gradient, for an unknown like x."""
         return any(map(_may_want_gradient, vars(self).values()))
 
     def on_cpu(self) -> Self:
@@ -121,11 +121,11 @@ class GaussianLikelihood(Reweighted):
         return self.trust * variance.log().addcdiv((u - self.target).square(), variance)
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        weights, error, growth = self.weights(u), u - self.target, self.noise._growth(u)
+        weights, error, growth = self.weights(u), u - self.target, variance_growth(self.noise, u)
         return weights * error * (1 - growth * error / 2) + self.trust * growth / 2, weights
 
     def parabola(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.weights(u), self.target, self.noise._growth(u)
+        return self.weights(u), self.target, variance_growth(self.noise, u)
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,13 @@ class Roughness(Term):
     penalty: Penalty
 
     @property
+    def power(self) -> float | None:
+        """p, if psi is |u|^p."""
+        return self.penalty._power()
+
+    @property
     def quadratic(self) -> bool:
-        return self.penalty._power() == 2
+        return self.power == 2
 
     def values(self, u: Tensor) -> Tensor:
         return self.weights * self.penalty.potential(u)
@@ -147,9 +152,10 @@ class Roughness(Term):
         stiffness = self.weights if self.quadratic else self.weights * self.penalty._stiffness(u)
         return stiffness * u, stiffness
 
-    def learnable(self) -> bool:
-        # A user's potential may hold its tensors anywhere.
-        return super().learnable() or not type(self.penalty).__module__.startswith("torchct.")
+    def learnable(self, x: Tensor) -> bool:
+        if super().learnable(x) or self.power is not None:
+            return super().learnable(x)
+        return self.values(self.map(x)).requires_grad  # a potential may hold tensors anywhere
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import real_tensor, working_dtype
-from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.kernels.tables import APERTURE_TAPER
 
 
@@ -24,8 +24,6 @@ def aperture_weight(row: Tensor, rows: int) -> Tensor:
 
 def checked_slices(scan: HelicalBeam, z: Tensor | Sequence[float] | None, radius: float) -> Tensor:
     """The slices' positions, once it is sure that the scan leaves no gap within `radius` mm."""
-    if not isinstance(scan, HelicalBeam):
-        raise TypeError(f"scan must be a HelicalBeam, not {type(scan).__name__}.")
     fan_angle = math.asin(radius / scan.source_to_center)
     limit = (
         4
@@ -40,9 +38,9 @@ def checked_slices(scan: HelicalBeam, z: Tensor | Sequence[float] | None, radius
             f" the axis it must be below {limit:.2f}: lower the feed, or use a smaller grid."
         )
     z = scan.slice_positions() if z is None else torch.as_tensor(z, dtype=torch.float64).cpu()
-    if z.ndim != 1 or len(z) == 0 or not z.abs().max() <= scan._z_reach() + 1e-6:
+    if z.ndim != 1 or len(z) == 0 or not z.abs().max() <= z_reach(scan) + 1e-6:
         raise ValueError(
-            f"z must list slices within the {scan._z_reach():.4g} mm that the scan covers either"
+            f"z must list slices within the {z_reach(scan):.4g} mm that the scan covers either"
             " side of 0."
         )
     return z

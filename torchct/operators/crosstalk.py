@@ -45,42 +45,47 @@ class Crosstalk(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         z = real_tensor("z", z, ("rows", "channels"))
-        return self._leak(self._gain(z) * z, self.kernel)
+        return self._leak(cell_gain(self, z) * z, self.kernel)
 
     @property
     def T(self) -> Callable[[Tensor], Tensor]:
         """The adjoint."""
         return partial(self._pull_back, 1)
 
-    def _diagonal(self, weights: Tensor) -> Tensor:
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
         return self._pull_back(2, weights)
 
     def _pull_back(self, power: int, y: Tensor) -> Tensor:
         y = real_tensor("y", y, ("rows", "channels"))
-        return self._gain(y) ** power * self._leak(y, self.kernel.flip(0, 1) ** power)
-
-    def _gain(self, frames: Tensor) -> Tensor:
-        return like("gain", self.gain, frames, may_be_zero=True)
-
-    def _with_gain(self, gain: Tensor, origin: tuple[int, int] | None = None) -> "Crosstalk":
-        """The same leak after another gain, on frames that start at that cell of the detector."""
-        other = Crosstalk(self.kernel, self.module, gain)
-        other._origin = origin or self._origin
-        return other
-
-    def _joined(self, frames: Tensor, axis: int) -> Tensor:
-        """1 where a cell leaks into the next along the axis (-2 or -1); else 0."""
-        size = frames.shape[axis]
-        following = torch.arange(1, size + 1, device=frames.device)
-        joined = following < size
-        if self.module:
-            joined &= (following + self._origin[axis]) % self.module[axis] != 0
-        return joined.to(frames.dtype)
+        return cell_gain(self, y) ** power * self._leak(y, self.kernel.flip(0, 1) ** power)
 
     def _leak(self, frames: Tensor, kernel: Tensor) -> Tensor:
-        right, down = self._joined(frames, -1), self._joined(frames, -2)[:, None]
+        right, down = leaks_on(self, frames, -1), leaks_on(self, frames, -2)[:, None]
         west, east = pad(frames * right, (1, -1)), pad(frames, (-1, 1)) * right
         above, level, below = (
             (b * frames).addcmul(a, west).addcmul(c, east) for a, b, c in kernel.to(frames)
         )
         return (level + pad(above * down, (0, 0, 1, -1))).addcmul(down, pad(below, (0, 0, -1, 1)))
+
+
+def cell_gain(crosstalk: Crosstalk, frames: Tensor) -> Tensor:
+    return like("gain", crosstalk.gain, frames, may_be_zero=True)
+
+
+def with_gain(
+    crosstalk: Crosstalk, gain: Tensor, origin: tuple[int, int] | None = None
+) -> Crosstalk:
+    """The same leak after another gain, on frames that start at that cell of the detector."""
+    other = Crosstalk(crosstalk.kernel, crosstalk.module, gain)
+    other._origin = origin or crosstalk._origin
+    return other
+
+
+def leaks_on(crosstalk: Crosstalk, frames: Tensor, axis: int) -> Tensor:
+    """1 where a cell leaks into the next along the axis (-2 or -1); else 0."""
+    size = frames.shape[axis]
+    following = torch.arange(1, size + 1, device=frames.device)
+    joined = following < size
+    if crosstalk.module:
+        joined &= (following + crosstalk._origin[axis]) % crosstalk.module[axis] != 0
+    return joined.to(frames.dtype)

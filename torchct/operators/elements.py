@@ -8,7 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.scans import (
+    FanBeam,
+    Scan,
+    rays_at,
+    widest_fan_angle,
+)
 from torchct.kernels.tables import ARC, BAND, FLAT, PARALLEL, Pixels, Rays
 
 
@@ -50,7 +55,10 @@ def ray_tables(scan: Scan, grid: Grid, model: str, views: Tensor) -> Iterator[tu
 def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
     """Each channel's width (mm) where it passes nearest the axis, and its opening angle."""
     centres, half = scan.channel_positions(), scan.channel_pitch / 2
-    (left_angle, left), (right_angle, right) = scan._fan(centres - half), scan._fan(centres + half)
+    (left_angle, left), (right_angle, right) = (
+        rays_at(scan, centres - half),
+        rays_at(scan, centres + half),
+    )
     return right - left, right_angle - left_angle
 
 
@@ -80,7 +88,7 @@ def pixel_table(
 
 def arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
     """As many terms as reach the dtype's precision at the tangent of half the widest fan angle."""
-    tangent = max(math.tan(scan._fan(scan._edges())[0].abs().max().item() / 2), 1e-3)
+    tangent = max(math.tan(widest_fan_angle(scan) / 2), 1e-3)
     terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))
     order = torch.arange(terms - 1, -1, -1, dtype=torch.float64, device="cpu")
     return (-1) ** order / (2 * order + 1)

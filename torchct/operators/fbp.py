@@ -1,7 +1,6 @@
 """Filtered backprojection."""
 
 import math
-import warnings
 from functools import lru_cache
 
 import torch
@@ -9,8 +8,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct._checks import one_of
+from torchct._findings import doubt
+from torchct._needs import Needs
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, Scan, plain
+from torchct.geometry.scans import (
+    FanBeam,
+    Scan,
+    fan_angles,
+    plain,
+)
 from torchct.kernels.tables import PARALLEL, Pixels
 from torchct.operators.elements import pixel_table
 from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
@@ -40,6 +46,7 @@ class FBP(TomographicOperator):
         backend: as for `Projector`.
     """
 
+    needs = Needs("image")
     _names = "sinogram", "image"
 
     def __init__(
@@ -56,9 +63,9 @@ class FBP(TomographicOperator):
         one_of("interpolation", interpolation, ("linear", "area"))
         self.interpolation = interpolation
         self.window, self.cutoff = checked_filter(window, cutoff)
-        self.input_shape, self.output_shape = scan.shape, grid.shape
+        self.input_shape, self.output_shape = self.scan.shape, self.grid.shape
         if missing := missing_arc(self.scan):
-            warnings.warn(
+            doubt(
                 f"The scan is {math.degrees(missing):.1f} degrees short of 180 plus the fan angle,"
                 " so FBP will show limited-angle artefacts.",
                 stacklevel=2,
@@ -102,7 +109,7 @@ def _filter(
 ) -> tuple[Tensor, Tensor]:
     weights = ray_weights(scan)
     if isinstance(scan, FanBeam):
-        weights = weights * scan.source_to_center * scan._fan(scan.channel_positions())[0].cos()
+        weights = weights * scan.source_to_center * fan_angles(scan).cos()
     response = ramp_response(scan, scan.channels + sum(_extension(scan)), window, cutoff)
     return weights.to(device, dtype), response.to(device, dtype)
 

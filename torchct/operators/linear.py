@@ -48,13 +48,13 @@ class LinearOperator(nn.Module):
         """The map on a contiguous, non-empty (items, ., .) stack in float32 or float64."""
         raise NotImplementedError
 
-    def _diagonal(self, weights: Tensor) -> Tensor:
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of A' diag(weights) A, well enough to precondition with."""
         return probed_diagonal(self.T, weights)
 
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
         x = real_tensor(f"The {self._names[adjoint]}", x)
-        self._check_shape(x, adjoint)
+        check_shape(self, x, adjoint)
         return self._applied(x, adjoint)
 
     def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
@@ -64,14 +64,15 @@ class LinearOperator(nn.Module):
             )
         return _Apply.apply(x, self, adjoint)
 
-    def _check_shape(self, x: Tensor, adjoint: bool) -> None:
-        name, expected = self._names[adjoint], self.output_shape if adjoint else self.input_shape
-        if x.shape[-2:] != expected:
-            cure = ": transpose it" if x.shape[-2:] == expected[::-1] else ""
-            raise ValueError(
-                f"The {name} has shape {tuple(x.shape)}, but this geometry needs"
-                f" (..., {expected[0]}, {expected[1]}){cure}."
-            )
+
+def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
+    expected = operator.output_shape if adjoint else operator.input_shape
+    if x.shape[-2:] != expected:
+        cure = ": transpose it" if x.shape[-2:] == expected[::-1] else ""
+        raise ValueError(
+            f"The {operator._names[adjoint]} has shape {tuple(x.shape)}, but this geometry needs"
+            f" (..., {expected[0]}, {expected[1]}){cure}."
+        )
 
 
 def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:

@@ -16,14 +16,14 @@ class Map(Protocol):
     @property
     def T(self) -> Callable[[Tensor], Tensor]: ...
 
-    def _diagonal(self, weights: Tensor) -> Tensor: ...
+    def gram_diagonal(self, weights: Tensor) -> Tensor: ...
 
 
 class Identity:
     def __call__(self, x: Tensor) -> Tensor:
         return x
 
-    T = _diagonal = __call__
+    T = gram_diagonal = __call__
 
 
 class UserMap:
@@ -40,7 +40,7 @@ class UserMap:
     def T(self) -> "UserMap":
         return UserMap(self._adjoint, self._forward)
 
-    def _diagonal(self, weights: Tensor) -> Tensor:
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
         return probed_diagonal(self.T, weights)
 
 

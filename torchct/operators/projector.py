@@ -38,7 +38,7 @@ class Projector(TomographicOperator):
         super().__init__(scan, grid, backend)
         one_of("model", model, ("joseph", "siddon", "strip"))
         self.model = model
-        self.input_shape, self.output_shape = grid.shape, scan.shape
+        self.input_shape, self.output_shape = self.grid.shape, self.scan.shape
 
     def extra_repr(self) -> str:
         return f"{self.scan}, {self.grid}, model={self.model!r}"
@@ -51,7 +51,7 @@ class Projector(TomographicOperator):
             _plan.__wrapped__(scan, self.grid, self.model, x.dtype, x.device, False), x, y
         )
 
-    def _diagonal(self, weights: Tensor) -> Tensor:
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
         # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
         return 0.75 * self.grid.spacing * self.T(weights)
 

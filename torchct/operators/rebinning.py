@@ -9,7 +9,10 @@ from torch import Tensor, nn
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import like
-from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.helical import HelicalBeam, checked_helix, source_z
+from torchct.geometry.scans import (
+    detector_reach,
+)
 from torchct.operators.aperture import aperture_weight, checked_slices, helical_data, neighbours
 
 
@@ -28,7 +31,8 @@ class SliceRebinning(nn.Module):
 
     def __init__(self, scan: HelicalBeam, z: Tensor | Sequence[float] | None = None) -> None:
         super().__init__()
-        self.scan, self.z = scan, checked_slices(scan, z, scan.fan()._reach().min().item())
+        scan = checked_helix(scan)
+        self.scan, self.z = scan, checked_slices(scan, z, detector_reach(scan.fan()).min().item())
 
     @eagerly
     def forward(self, y: Tensor) -> Tensor:
@@ -58,12 +62,12 @@ class SliceRebinning(nn.Module):
 
         def sightings(first: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
             """The view, row and weight of each turn that sees the slice."""
-            middle = (z - scan._source_z(0).item()) / scan.feed
+            middle = (z - source_z(scan, 0).item()) / scan.feed
             reach = (scan.rows + 1) / 2 * scan.row_width / abs(scan.feed)
             found = []
             for turn in range(math.floor(middle - reach) - 1, math.ceil(middle + reach) + 1):
                 view = first + turn * scan.views_per_turn
-                row = (z - scan._source_z(view)) * rows_per_mm + (scan.rows - 1) / 2
+                row = (z - source_z(scan, view)) * rows_per_mm + (scan.rows - 1) / 2
                 weight = aperture_weight(row, scan.rows) * (view >= 0) * (view <= scan.views - 1)
                 found += [(view, row, weight)] * bool(weight.any())
             return found

@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from torchct.geometry.coverage import Coverage
-from torchct.geometry.scans import FanBeam, Scan, plain
+from torchct.geometry.scans import (
+    FanBeam,
+    Scan,
+    detector_edges,
+    detector_reach,
+    fan_angles,
+    plain,
+)
 
 
 def ray_weights(scan: Scan) -> Tensor:
@@ -15,20 +22,20 @@ def ray_weights(scan: Scan) -> Tensor:
     if scan.full_circle:
         return coverage.widths[:, None] * _share_across_detector(scan)
     if isinstance(scan, FanBeam):
-        return coverage.widths[:, None] * _parker(coverage, scan._fan(scan.channel_positions())[0])
+        return coverage.widths[:, None] * _parker(coverage, fan_angles(scan))
     return coverage.widths[:, None].expand(scan.shape)
 
 
 def field_radius(scan: Scan) -> float:
     """Within this distance of the axis (mm), a complete scan has measured every line."""
-    reach = scan._reach()
+    reach = detector_reach(scan)
     return (reach.max() if scan.full_circle else reach.min()).item()
 
 
 def missing_arc(scan: Scan) -> float:
     """How many radians the scan falls short of pi plus the fan angle, beyond one view's width."""
     coverage = _coverage(scan)
-    fan = 2 * scan._fan(scan.channel_positions())[0].abs().max().item()
+    fan = 2 * fan_angles(scan).abs().max().item()
     shortfall = math.pi + fan - coverage.arc
     return shortfall if shortfall > coverage.widths.median() else 0.0
 
@@ -47,7 +54,7 @@ def _rise(t: Tensor) -> Tensor:
 def _share_across_detector(scan: Scan) -> Tensor:
     """One half, except towards the ends of an offset detector, whose long side is seen once."""
     position = scan.channel_positions() * math.copysign(1, plain(scan.offset))
-    short, long = scan._edges().abs().sort().values
+    short, long = detector_edges(scan).abs().sort().values
     transition = short.minimum(long - short)
     if transition == 0:
         return torch.full_like(position, 0.5)

@@ -10,7 +10,13 @@ from torch import Tensor, nn
 from torchct._checks import one_of, working_dtype
 from torchct._eager import eagerly
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import Scan, check_geometry
+from torchct.geometry.scans import (
+    Scan,
+    checked_geometry,
+    detached,
+    learnable_fields,
+    with_fields,
+)
 from torchct.operators.gpu import run_triton, triton_serves
 from torchct.operators.linear import LinearOperator
 from torchct.operators.reference import run_reference
@@ -25,11 +31,11 @@ Planner = Callable[[Scan, Grid, str, torch.dtype, torch.device, bool], SampledMa
 class TomographicOperator(LinearOperator):
     def __init__(self, scan: Scan, grid: Grid, backend: str) -> None:
         super().__init__()
-        check_geometry(scan, grid)
+        scan, grid = checked_geometry(scan, grid)
         one_of("backend", backend, ("auto", "torch"))
-        self._scan, self.grid, self.backend = scan._frozen(), grid, backend
-        self._learned = tuple(scan._learnable())
-        for name, value in scan._learnable().items():
+        self._scan, self.grid, self.backend = detached(scan), grid, backend
+        self._learned = tuple(learnable_fields(scan))
+        for name, value in learnable_fields(scan).items():
             register = (
                 self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
             )
@@ -38,7 +44,9 @@ class TomographicOperator(LinearOperator):
     @property
     def scan(self) -> Scan:
         """The rays, with what is learnable about them at its present value."""
-        return self._scan._with({name: getattr(self, name).detach() for name in self._learned})
+        return with_fields(
+            self._scan, {name: getattr(self, name).detach() for name in self._learned}
+        )
 
     def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
         return (
@@ -94,7 +102,7 @@ class _ToGeometry(torch.autograd.Function):
         ]
         with torch.enable_grad():
             leaves = [t.detach().requires_grad_() for t in tensors]
-            scan = ctx.operator.scan._with(dict(zip(ctx.names, leaves, strict=True)))
+            scan = with_fields(ctx.operator.scan, dict(zip(ctx.names, leaves, strict=True)))
             pairing = ctx.operator._pairing(scan, *(stacks[::-1] if ctx.adjoint else stacks))
             return (
                 gradient,

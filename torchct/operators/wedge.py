@@ -10,8 +10,12 @@ from torch.nn.functional import pad
 from torchct._checks import one_of, result_dtype
 from torchct._eager import eagerly
 from torchct.geometry.grid import Grid, centred_indices
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import ParallelBeam, check_geometry
+from torchct.geometry.helical import HelicalBeam, checked_helix, half_fan_angle, source_z
+from torchct.geometry.scans import (
+    ParallelBeam,
+    checked_geometry,
+    detector_reach,
+)
 from torchct.kernels.tables import BAND, Wedge
 from torchct.kernels.threads import in_parallel
 from torchct.operators.aperture import (
@@ -55,6 +59,8 @@ class WedgeFBP(nn.Module):
     ) -> None:
         super().__init__()
         self.window, self.cutoff = checked_filter(window, cutoff)
+        scan = checked_helix(scan)
+        _, grid = checked_geometry(scan.fan(), grid)
         self._backproject = _Backprojector(scan, grid, z, backend)
         self.scan, self.grid, self.z = scan, grid, self._backproject.z
 
@@ -108,11 +114,8 @@ class _Backprojector(LinearOperator):
         self, scan: HelicalBeam, grid: Grid, z: Tensor | Sequence[float] | None, backend: str
     ) -> None:
         super().__init__()
-        if not isinstance(scan, HelicalBeam):
-            raise TypeError(f"scan must be a HelicalBeam, not {type(scan).__name__}.")
-        check_geometry(scan.fan(), grid)
         one_of("backend", backend, ("auto", "torch"))
-        field, radius = scan.fan()._reach().min().item(), scan.source_to_center
+        field, radius = detector_reach(scan.fan()).min().item(), scan.source_to_center
         self.z, self.backend = checked_slices(scan, z, min(field, grid.radius)), backend
         self.step = scan.channel_pitch * radius / scan.source_to_detector
         self.directions = math.ceil(scan.views_per_turn / 2)
@@ -125,9 +128,9 @@ class _Backprojector(LinearOperator):
         view_angle, z_per_angle = math.pi / self.directions, scan.feed / math.tau
         reach = half_aperture(scan.rows) * scan.row_width * (1 + field / radius)
         ends = (
-            torch.stack([self.z.min() - reach, self.z.max() + reach]) - scan._source_z(0)
+            torch.stack([self.z.min() - reach, self.z.max() + reach]) - source_z(scan, 0)
         ) / z_per_angle
-        half_fan, span = scan._half_fan(), (scan.views - 1) * math.tau / scan.views_per_turn
+        half_fan, span = half_fan_angle(scan), (scan.views - 1) * math.tau / scan.views_per_turn
         first = max(
             math.floor((ends.min() - half_fan) / view_angle), math.ceil(half_fan / view_angle)
         )
@@ -145,7 +148,7 @@ class _Backprojector(LinearOperator):
             *(x, y, angles.cos(), angles.sin()),
             arctangent=arctangent_series(scan.fan(), torch.float64),
             source_to_center=radius / self.step,
-            first_z=scan._source_z(0).item() + self.first_angle * z_per_angle,
+            first_z=source_z(scan, 0).item() + self.first_angle * z_per_angle,
             feed=z_per_angle,
             magnification=scan.source_to_detector / (scan.row_pitch * self.step),
             rows=scan.rows,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import Grid, centred_indices
-from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.helical import HelicalBeam, source_z
 from torchct.phantoms.ellipses import Ellipse, Phantom
 
 _VIEWS_AT_ONCE = 16
@@ -94,7 +94,7 @@ class VolumePhantom:
         theta = angle - channel * scan.channel_pitch / scan.source_to_detector
         slope = (centred_indices(scan.rows) + up) * scan.row_pitch / scan.source_to_detector
         radius = scan.source_to_center
-        source = radius * angle.sin(), -radius * angle.cos(), scan._source_z(views)[:, None]
+        source = radius * angle.sin(), -radius * angle.cos(), source_z(scan, views)[:, None]
         way = -theta.sin(), theta.cos(), slope[:, None, None]
         total = theta.new_zeros(scan.rows, *theta.shape)
         for ellipsoid in self.ellipsoids:

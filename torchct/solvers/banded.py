@@ -1,7 +1,8 @@
 """The direct solve of quadratic costs that couple near neighbours only."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -26,8 +27,8 @@ class BandedCholesky(Solver):
     the cube of the number of rows, so this suits detector frames.
     """
 
-    tol: float | None = field(default=None, init=False)
-    max_iter: int = field(default=1000, init=False)  # of the gradient's solve
+    tol: ClassVar[None] = None  # type: ignore[misc]
+    max_iter: ClassVar[int] = 1000  # type: ignore[misc]  # of the gradient's solve
 
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
         from scipy.linalg import LinAlgError, solveh_banded

@@ -37,7 +37,7 @@ def _steps(problem: Problem, x: Tensor, least: float, relaxation: float) -> Step
     """Each sweep descends parabolas that lie above the potential, and touch it at the start."""
     fit, roughness, *_ = problem.terms
     assert isinstance(roughness, Roughness)
-    offsets, power = roughness.map.offsets, roughness.penalty._power()
+    offsets, power = roughness.map.offsets, roughness.power
     lattice = _Lattice(x.shape, offsets)
     sweeper = _Tiles(fit, fit.map, x, offsets) if isinstance(fit.map, Projector) else None
     own_terms = [term for term in problem.terms if isinstance(term.map, Identity)]

@@ -16,14 +16,26 @@ from torch import Tensor
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Tilt
 from torchct.operators.maps import Identity
+from torchct.operators.projector import Projector
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.solution import ConvergenceWarning, Stopping
+
+# With a projector, A' W y is mostly low frequencies and a loss's gradient is not. So this residual
+# in the gradient's solve is about as exact as the default is in the image's.
+_PROJECTOR_TOL = 1e-3
+
+
+def gradient_tol(problem: Problem, stated: float | None, default: float) -> float:
+    if stated is not None:
+        return stated
+    rough = problem.zero.dtype == torch.float32 and isinstance(problem.terms[0].map, Projector)
+    return _PROJECTOR_TOL if rough else default
 
 
 def wants_gradient(problem: Problem) -> bool:
     if torch.autograd.forward_ad._current_level >= 0:
         return True
-    return torch.is_grad_enabled() and any(term.learnable() for term in problem.terms)
+    return torch.is_grad_enabled() and any(term.learnable(problem.zero) for term in problem.terms)
 
 
 def with_gradient(

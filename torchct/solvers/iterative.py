@@ -1,23 +1,24 @@
 """The iterative solvers as users meet them."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchct._checks import count, finite_number, one_of, result_dtype
+from torchct._checks import count, finite_number, one_of, rebuilt, result_dtype
 from torchct._eager import eagerly
+from torchct._findings import doubt
 from torchct._parameters import Setting, check_finite, check_positive
+from torchct.objectives.penalties import is_smooth
 from torchct.objectives.problem import Problem
-from torchct.objectives.pwls import PWLS, fitted
+from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.terms import Roughness
-from torchct.operators.projector import Projector
 from torchct.solvers import preconditioners
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
 from torchct.solvers.implicit import (
+    gradient_tol,
     wants_gradient,
     with_gradient,
     without_autocast,
@@ -26,9 +27,6 @@ from torchct.solvers.implicit import (
 from torchct.solvers.solution import ConvergenceWarning, Solution, Stopping
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
-# With a projector, A' W y is mostly low frequencies and a loss's gradient is not. So this residual
-# in the gradient's solve is about as exact as the default is in the image's.
-_PROJECTOR_GRADIENT_TOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,38 +55,8 @@ class Solver(ABC):
         """
         if not isinstance(objective, PWLS):
             raise TypeError(f"objective must be a torchct.PWLS, not {type(objective).__name__}.")
-        solution = self._solve(objective._problem(y, weights), start, history=True)
+        solution = minimise(self, posed(objective, y, weights), start, history=True)
         return replace(solution, value=solution.value.to(result_dtype(y)))
-
-    @eagerly
-    def _solve(self, problem: Problem, start: Tensor | None, history: bool = False) -> Solution:
-        if torch._C._are_functorch_transforms_active():
-            raise NotImplementedError(
-                "Iterative solvers do not run under torch.func. They take batches as they are, and"
-                " work with backward() and torch.autograd.forward_ad."
-            )
-        start = problem.zero if start is None else fitted("start", start, problem).detach()
-        check_finite("start", start)
-        if start.numel() == 0:
-            nothing = start.new_zeros(problem.batch)
-            return Solution(start.clone(), nothing == 0, nothing.long(), nothing, nothing[None])
-        if differentiate := wants_gradient(problem):
-            _check_smooth(problem, "A gradient through the solution")
-        default_tol = _DEFAULT_TOL[start.dtype]
-        tol = default_tol if self.tol is None else self.tol
-        stopping = Stopping(tol, self.max_iter, self.progress, history)
-
-        with without_autocast(start):
-            with without_gradients():
-                solution = self._minimise(problem, start, stopping)
-            x = solution.value.detach()
-            by_default = self.tol is None and x.dtype == torch.float32
-            if by_default and isinstance(problem.terms[0].map, Projector):
-                stopping = replace(stopping, tol=_PROJECTOR_GRADIENT_TOL)
-            x = self._with_gradient(x, problem, stopping) if differentiate else x.contiguous()
-        if (tol > 0 or x.requires_grad) and not x.is_meta:
-            _warn_if_short(solution, tol or default_tol, x.requires_grad)
-        return replace(solution, value=x)
 
     @abstractmethod
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution: ...
@@ -154,7 +122,39 @@ class CoordinateDescent(Solver):
         return with_gradient(x, problem, x > 0 if self.nonnegative else None, stopping, "auto")
 
 
+@eagerly
+def minimise(
+    solver: Solver, problem: Problem, start: Tensor | None, history: bool = False
+) -> Solution:
+    if torch._C._are_functorch_transforms_active():
+        raise NotImplementedError(
+            "Iterative solvers do not run under torch.func. They take batches as they are, and"
+            " work with backward() and torch.autograd.forward_ad."
+        )
+    start = problem.zero if start is None else fitted("start", start, problem).detach()
+    check_finite("start", start)
+    if start.numel() == 0:
+        nothing = start.new_zeros(problem.batch)
+        return Solution(start.clone(), nothing == 0, nothing.long(), nothing, nothing[None])
+    if differentiate := wants_gradient(problem):
+        _check_smooth(problem, "A gradient through the solution")
+    default_tol = _DEFAULT_TOL[start.dtype]
+    tol = default_tol if solver.tol is None else solver.tol
+    stopping = Stopping(tol, solver.max_iter, solver.progress, history)
+
+    with without_autocast(start):
+        with without_gradients():
+            solution = solver._minimise(problem, start, stopping)
+        x = solution.value.detach()
+        stopping = replace(stopping, tol=gradient_tol(problem, solver.tol, default_tol))
+        x = solver._with_gradient(x, problem, stopping) if differentiate else x.contiguous()
+    if (tol > 0 or x.requires_grad) and not x.is_meta:
+        _warn_if_short(solution, tol or default_tol, x.requires_grad)
+    return replace(solution, value=x)
+
+
 def checked_solver(solver: Solver | None, default: Solver) -> Solver:
+    solver = rebuilt(solver, *Solver.__subclasses__())
     if not isinstance(solver, Solver | None):
         raise TypeError(
             f"solver must be ConjugateGradient(...) or CoordinateDescent(...), not {solver!r}."
@@ -164,7 +164,7 @@ def checked_solver(solver: Solver | None, default: Solver) -> Solver:
 
 def _check_smooth(problem: Problem, user: str) -> None:
     for term in problem.terms:
-        if isinstance(term, Roughness) and (term.penalty._power() or 2) < 2:
+        if isinstance(term, Roughness) and not is_smooth(term.penalty):
             raise ValueError(
                 f"{user} needs bounded curvature, which a GGMRF with p below 2 lacks. Use QGGMRF;"
                 " or CoordinateDescent, without gradients."
@@ -173,7 +173,7 @@ def _check_smooth(problem: Problem, user: str) -> None:
 
 def _warn_if_short(solution: Solution, tol: float, differentiated: bool) -> None:
     if not (worst := solution.residual.max().item()) <= tol:
-        warnings.warn(
+        doubt(
             f"The solve stopped after {solution.iterations.max()} iterations at a residual of"
             f" {worst:.2g}, short of {tol:.2g}"
             f"{', and its gradient holds only at convergence' if differentiated else ''}."

@@ -8,7 +8,7 @@ from torchct.kernels.tables import Blur
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares, Roughness, Tilt
-from torchct.operators.crosstalk import Crosstalk
+from torchct.operators.crosstalk import Crosstalk, cell_gain, leaks_on
 from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity
 from torchct.solvers.solution import Solution, Stopping
@@ -75,7 +75,7 @@ def _shares_gain(operator: object) -> bool:
 def _blur(crosstalk: Crosstalk, x: Tensor) -> Blur:
     kernel = crosstalk.kernel.detach().to(x)
     taps = torch.stack([kernel, kernel.flip(0, 1), kernel.flip(0, 1) ** 2]).numpy()
-    cells = crosstalk._gain(x), crosstalk._joined(x, -1), crosstalk._joined(x, -2)[:, None]
+    cells = cell_gain(crosstalk, x), leaks_on(crosstalk, x, -1), leaks_on(crosstalk, x, -2)[:, None]
     gain, right, down = (_items(part, x.shape)[0] for part in cells)
     return Blur(gain, taps, right, down)
 

@@ -23,7 +23,7 @@ def preconditioner(
     if name is None:
         return lambda gradient: gradient
     diagonals = [
-        term.map._diagonal(h.abs().expand_as(u))
+        term.map.gram_diagonal(h.abs().expand_as(u))
         for term, u, h in zip(problem.terms, mapped, stiffness, strict=True)
     ]
     diagonal = add_up(diagonals)

@@ -1,6 +1,9 @@
 """The picture that ends a run."""
 
-from pathlib import Path
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,13 +14,50 @@ from torchct.units import to_hounsfield
 _SOFT_TISSUE_WINDOW = -160.0, 240.0  # HU
 
 
-def draw_report(
-    path: Path, title: str, images: dict[str, Tensor], grid: Grid, water: float | None
-) -> None:
-    """The images side by side in one window, then the last less the one before it.
+@dataclass(frozen=True)
+class Report:
+    """Titled images in 1/mm, the result last. They are shown in HU if `water` is given."""
 
-    They are shown in HU if `water` is given, else in 1/mm.
-    """
+    title: str
+    label: str
+    images: dict[str, Tensor]
+    grid: Grid
+    water: float | None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        index: int | None,
+        images: tuple[Tensor | None, Tensor, Tensor],
+        grid: Grid,
+        water: float,
+        metrics: Mapping[str, Any],
+    ) -> "Report":
+        """`images` are a slice's truth if there is one, its ramp FBP, and the result."""
+        label = metrics["method"]
+        if metrics["beta"] is not None:
+            label += f", beta {metrics['beta']:g}" + " (auto)" * bool(metrics["beta_search"])
+        label = _caption(label, metrics.get("rmse_hu"))
+        titles = "Original", _caption("Ramp FBP", metrics.get("fbp_rmse_hu")), label
+        shown = {t: x.detach().cpu() for t, x in zip(titles, images, strict=True) if x is not None}
+        about = [name] + [f"slice {index}"] * (index is not None)
+        about += [f"offset found: {metrics['offset']:g}"] if "offset" in metrics else []
+        return cls(", ".join(about), label, shown, grid, None if images[0] is None else water)
+
+    def png(self) -> bytes:
+        _draw(picture := io.BytesIO(), self.title, self.images, self.grid, self.water)
+        return picture.getvalue()
+
+
+def _caption(name: str, rmse: float | None) -> str:
+    return name if rmse is None else f"{name}: RMSE {rmse:.1f} HU"
+
+
+def _draw(
+    file: io.BytesIO, title: str, images: dict[str, Tensor], grid: Grid, water: float | None
+) -> None:
+    """The images side by side in one window, then the last less the one before it."""
     from matplotlib.figure import Figure
 
     arrays = [(x if water is None else to_hounsfield(x, water)).numpy() for x in images.values()]
@@ -48,7 +88,7 @@ def draw_report(
             box = left / width, 0.6 / height, 0.15 / width, side / height
             figure.colorbar(shown, figure.add_axes(box), label=unit)
             left += bar
-    figure.savefig(path, pil_kwargs={"compress_level": 1})
+    figure.savefig(file, format="png", pil_kwargs={"compress_level": 1})
 
 
 def _window(image: np.ndarray, in_hounsfield: bool) -> tuple[float, float]:

@@ -7,7 +7,10 @@ from torch import Tensor
 
 from torchct._parameters import measurement
 from torchct.geometry.coverage import Coverage
-from torchct.geometry.scans import Scan
+from torchct.geometry.scans import (
+    Scan,
+    rays_at,
+)
 
 _VIEWS_COMPARED = 48
 _BLUR = 1.5  # channels; without it, interpolation would favour the offsets that average most noise
@@ -51,7 +54,7 @@ def find_offset(y: Tensor, scan: Scan) -> float:
 
     def mismatch(offset: float) -> float:
         places = scan.channel_positions() + (offset - scan.offset) * scan.channel_pitch
-        opposite = views + math.pi - 2 * scan._fan(places)[0].numpy()
+        opposite = views + math.pi - 2 * rays_at(scan, places)[0].numpy()
         opposite = low + (opposite - low) % math.tau
         mirrored = scan.channels - 1 - 2 * offset - channels
         both = (opposite <= high) & (mirrored >= 0) & (mirrored <= scan.channels - 1)

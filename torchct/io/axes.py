@@ -1,4 +1,4 @@
-"""Settling what a bare array is, or asking for the key that does."""
+"""Settling which axis of a bare array is which, or asking for the key that does."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,10 +6,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchct._checks import one_of
 from torchct.io.contents import Contents
 
-_DEEPEST = 50  # no real line integral is larger
 _SCAN_AXES, _IMAGE_AXES = ("slices", "views", "channels"), ("slices", "rows", "columns")
 
 
@@ -55,34 +53,6 @@ def with_image_axes(contents: Contents, stated: Sequence[str] | None) -> Content
             " [slices,rows,columns]."
         )
     return _as_stated(contents, stated, _IMAGE_AXES)
-
-
-def check_line_integrals(sample: Tensor) -> None:
-    """For data that nothing has called a sinogram."""
-    sample = sample.nan_to_num(0, 0, 0)
-    profile = sample.flatten(0, -2).mean(0)
-    edges = (profile[0] + profile[-1]) / 2
-    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
-    if (
-        sample.flatten().kthvalue(max(1, int(0.95 * sample.numel()))).values > _DEEPEST
-        or middle < 0.97 * edges > 0.1
-    ):
-        raise ValueError(
-            f"The values reach {sample.max():.4g} and are {edges:.4g} at the detector's ends, which"
-            " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
-            " line integrals."
-        )
-
-
-def image_units(stated: str | None, sample: Tensor) -> str:
-    """Only air near -1000 shows by itself what the values are."""
-    one_of("read.units", stated, (None, "hu", "attenuation"))
-    if stated is None and not -4000 < sample.min() < -500:
-        raise ValueError(
-            f"The image's values run from {sample.min():.4g} to {sample.max():.4g}, with no air at"
-            " -1000. State read.units=hu, or read.units=attenuation for 1/mm."
-        )
-    return stated or "hu"
 
 
 def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence[str]) -> Contents:

@@ -1,0 +1,29 @@
+"""What import-linter cannot see."""
+
+import ast
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# Of named tuples, and of torch.
+OTHERS = {"_replace", "_asdict", "_C", "_current_level", "_set_fwd_grad_enabled"}
+OTHERS |= {"_are_functorch_transforms_active"}
+
+
+def test_no_folder_uses_anothers_underscored_members():
+    folders = {
+        path.parent for top in ("torchct", "experiments") for path in (ROOT / top).rglob("*.py")
+    }
+    for folder in folders:
+        nodes = [n for path in folder.glob("*.py") for n in ast.walk(ast.parse(path.read_text()))]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in attributes}
+        used |= {a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names}
+        private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+        assert private <= own | OTHERS, folder

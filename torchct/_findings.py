@@ -1,0 +1,47 @@
+"""What a run found, mended or doubted, gathered from wherever it comes to light."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One sentence. Its `kind` is "found", "mended" or "doubted"."""
+
+    kind: str
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+# Unlike `warnings.catch_warnings`, this is safe in threads and blind to the user's filters.
+_GATHERED: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+
+
+@contextmanager
+def gathering(earlier: Iterable[Finding] = ()) -> Iterator[list[Finding]]:
+    token = _GATHERED.set(findings := list(earlier))
+    try:
+        yield findings
+    finally:
+        _GATHERED.reset(token)
+
+
+def note(kind: str, text: str) -> bool:
+    """Says whether that is news."""
+    findings, finding = _GATHERED.get(), Finding(kind, text)
+    if findings is None:
+        return True
+    if is_new := finding not in findings:
+        findings.append(finding)
+    return is_new
+
+
+def doubt(text: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
+    """A warning that is also a finding. A run gives each once."""
+    if note("doubted", text):
+        warnings.warn(text, category, stacklevel + 1)

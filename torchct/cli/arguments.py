@@ -1,0 +1,50 @@
+"""The command line, put in terms that Hydra takes."""
+
+import argparse
+import os
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from torchct.io.contents import reading
+from torchct.io.trees import read_yaml
+from torchct.pipeline.recipes import escaped
+
+_PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
+# A saved config holds a run's settings alone. These bring back how the command behaves.
+_AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torchct"
+
+
+def for_hydra(arguments: list[str]) -> list[str]:
+    """Hydra would look for a relative --config-path inside this package."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-path", "-cp")
+    parser.add_argument("--config-name", "-cn")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    found, rest = parser.parse_known_args(arguments)
+    flags, added = ["--multirun"] * found.multirun, []
+    path, name = found.config_path, found.config_name
+    if path is not None and Path(path).expanduser().is_dir():
+        folder = Path(path).expanduser().absolute()
+        path, file = str(folder), folder / f"{(name or 'config').removesuffix('.yaml')}.yaml"
+        if file.is_file():
+            with reading(file):
+                keys = read_yaml(file, aliases=True) or {}
+                added = [] if "defaults" in keys or "hydra" in keys else list(_AS_THE_COMMAND)
+    flags += [f"--config-path={path}"] * (path is not None)
+    flags += [f"--config-name={name}"] * (name is not None)
+    return [*flags, *added, *(_quote_paths(argument, found.multirun) for argument in rest)]
+
+
+def _quote_paths(argument: str, sweeping: bool) -> str:
+    """Let a path through Hydra's grammar as typed, whatever characters it holds."""
+    key, _, value = argument.partition("=")
+    is_path = key in _PATH_KEYS or (key == "geometry.angles" and os.path.isfile(value))  # noqa: PTH113
+    if not is_path or value in ("", "null") or value[0] in "'\"":
+        return argument
+    if key == "output":  # it may well be an interpolation, such as out/${method.beta}
+        paths = [os.path.expanduser(value)]  # noqa: PTH111
+    else:
+        is_list = sweeping and not os.path.exists(value)  # noqa: PTH110
+        paths = [escaped(path) for path in (value.split(",") if is_list else [value])]
+    return f"{key}=" + ",".join(QuotedString(p, Quote.single).with_quotes() for p in paths)

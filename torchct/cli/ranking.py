@@ -1,0 +1,117 @@
+"""The table and the figure that end a sweep."""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchct.io.atomic import atomically
+
+TABLE = "sweep.csv"
+_FURTHER = {"smallest": "smaller", "largest": "larger"}
+_COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
+_SCORES = {"rmse_hu": "RMSE, HU", "risk": "Estimated mean squared error, 1/mm²"}
+
+Row = dict[str, Any]
+
+
+def summarise(folder: Path, records: dict[str, Row]) -> bool:
+    """Write and print the ranking of the jobs' records. Says whether all jobs finished."""
+    rows, varied = _rows(records)
+    score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
+    curves = _curves(rows, varied, score)
+    with atomically(folder / TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.DictWriter(file, ["job", *varied, *_COLUMNS, "best", "error", "edge"])
+        table.writeheader()
+        table.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    with atomically(folder / "sweep.png") as path:
+        _draw(path, curves, score)
+    for name, curve in curves.items():
+        for row in (row for row in curve if row.get("best")):
+            print(f"Best: {name}, beta {row['beta']:g} (job {row['job']})")
+            if edge := row.get("edge"):
+                print(
+                    f"torchct: warning: for {name}, the best beta is the {edge} tried, at the edge"
+                    f" of the sweep. Try {_FURTHER[edge]} ones.",
+                    file=sys.stderr,
+                )
+    print(f"Table: {(folder / TABLE).resolve()}\nFigure: {(folder / 'sweep.png').resolve()}")
+    failed = [row for row in rows if row["error"]]
+    for row in failed:
+        print(f"torchct: error in job {row['job']}: {row['error']}", file=sys.stderr)
+    return not failed
+
+
+def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:
+    """One a job, and the settings that differ between jobs."""
+    keys = dict.fromkeys(key for record in records.values() for key in record["settings"])
+    varied = [
+        k
+        for k in keys
+        if len({r["settings"].get(k) for r in records.values()}) > 1 and k not in _COLUMNS
+    ]
+    rows = [
+        {"job": job, "error": record.get("error")}
+        | {key: record["settings"].get(key) for key in varied}
+        | {key: (record.get("metrics") or record["settings"]).get(key) for key in _COLUMNS}
+        for job, record in records.items()
+    ]
+    return rows, varied
+
+
+def _curves(rows: list[Row], varied: list[str], score: str | None) -> dict[str, list[Row]]:
+    """Jobs that differ in beta alone make a curve, whose best is marked."""
+    curves: dict[str, list[Row]] = {}
+    for row in rows:
+        if score and row[score] is not None:
+            name = ", ".join(
+                [row["method"], *(f"{k}={row[k]}" for k in varied if k != "method.beta")]
+            )
+            curves.setdefault(name, []).append(row)
+    for curve in curves.values():
+        curve.sort(key=lambda row: row["beta"] or 0)
+        if curve[0]["beta"] is not None:
+            best = min(curve, key=lambda row: row[str(score)])
+            best["best"] = True
+            # Nothing lies below 0, and one beta is no sweep of it.
+            ends = {curve[0]["beta"]: "smallest", curve[-1]["beta"]: "largest"}
+            if len(ends) > 1 and best["beta"]:
+                best["edge"] = ends.get(best["beta"])
+    return curves
+
+
+def _draw(path: Path, curves: dict[str, list[Row]], score: str | None) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((8, 5), layout="constrained")
+    axes = figure.add_subplot(
+        xlabel="beta", ylabel=_SCORES.get(str(score), "No job has a score"), xscale="log"
+    )
+    for n, (name, curve) in enumerate(curves.items()):
+        style = {"color": f"C{n}", "label": name.lstrip("_").replace("$", r"\$")}
+        if not (points := [(row["beta"], row[str(score)]) for row in curve if row["beta"]]):
+            axes.axhline(curve[0][str(score)], linestyle="--", **style)  # type: ignore[arg-type]
+            continue
+        axes.plot(*zip(*points, strict=True), "o-", **style)  # type: ignore[arg-type]
+        for best in (row for row in curve if row.get("best") and row["beta"]):
+            axes.plot(best["beta"], best[str(score)], "*", color=f"C{n}", markersize=18)
+            axes.annotate(
+                f"best: {best['beta']:g}" + " (edge)" * bool(best.get("edge")),
+                (best["beta"], best[str(score)]),
+                (0, 14),
+                textcoords="offset points",
+                ha="center",
+            )
+    if curves:
+        axes.legend()
+    figure.savefig(path)
+
+
+def _inert(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return f"'{value}"

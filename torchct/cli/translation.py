@@ -1,0 +1,47 @@
+"""From Hydra's config to the pipeline's settings."""
+
+import re
+from typing import Any
+
+from hydra.conf import HydraConf
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from torchct._checks import count
+from torchct.pipeline.settings import Settings, settings_from, unknown_keys
+
+_THE_COMMANDS_OWN = "threads", "default_beta"
+_PYTHONS_OWN = "scan", "beta"
+
+
+def translated(config: DictConfig, job: HydraConf, output: str | None = None) -> Settings:
+    with open_dict(config):
+        config.setdefault("default_beta", "auto")  # a user's own copy of the config may lack it
+    tree: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    tree = {key: value for key, value in tree.items() if key not in _THE_COMMANDS_OWN}
+
+    # A wrong geometry is a wrong image, so an unknown key there stays in, and is refused.
+    added = [key for key in unknown_keys(tree) if not key.startswith("geometry.")]
+    added += [key for key in _PYTHONS_OWN if key in tree]
+    for key in added:
+        group, _, last = key.partition(".")
+        (tree[group] if last else tree).pop(last or key)
+    unresolved = str(OmegaConf.to_container(config)) + " ".join(job.overrides.hydra)
+    unread = [k for k in added if not re.search(rf"\$\{{[^}}]*\b{re.escape(k)}\b", unresolved)]
+
+    tree["method_name"] = job.runtime.choices.get("method") or tree.get("method_name")
+    tree["output"] = str(output or tree.get("output") or "")
+    typed = (override.partition("=")[0].lstrip("+") for override in job.overrides.task)
+    return settings_from(tree, typed, unread)
+
+
+def threads(config: DictConfig, job: HydraConf, in_sweep: bool) -> int | None:
+    """As stated; else a job's share of the cores under a launcher; else torch's own choice."""
+    if config.get("threads") is not None:
+        return count("threads", config.threads)
+    if not in_sweep:
+        return None
+    if workers := job.launcher.get("n_jobs"):
+        from joblib import cpu_count
+
+        return max(1, cpu_count() // workers)
+    return job.launcher.get("cpus_per_task")

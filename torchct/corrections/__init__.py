@@ -1,0 +1,1 @@
+"""Finding and mending the defects of measured scans."""

@@ -1,0 +1,159 @@
+"""Step 3, for a measured scan: mask what is unusable, take the log, and find the axis."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchct._findings import doubt, note
+from torchct.corrections.centre import find_offset
+from torchct.corrections.filling import fill_masked
+from torchct.geometry.scans import Scan, detached
+from torchct.io.contents import Contents
+from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
+from torchct.noise.estimation import estimate_noise
+from torchct.pipeline.counts import CountChain
+from torchct.pipeline.identify import Subject, frame
+from torchct.pipeline.read import Source
+from torchct.pipeline.sections import Mask
+from torchct.pipeline.settings import Settings
+from torchct.pipeline.stack import Acquisition, Slices, Stack
+
+# A smaller offset, in channels, is within the search's error, and 0 projects twice as fast.
+_NO_OFFSET = 0.1
+
+
+def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition:
+    contents, noise, from_counts = subject.contents, source.noise, subject.kind == "counts"
+    assert contents is not None
+    if any(n >= contents.shape[-1] for n in settings.mask.channels):
+        raise ValueError(f"mask.channels must list channels from 0 to {contents.shape[-1] - 1}.")
+    readings = Readings(contents, settings.torch_dtype)
+    stack = Stack(subject.count, readings).then(MaskSamples(subject.name, settings.mask))
+    if from_counts:
+        field = flat_field(stack.middle(), source, contents)
+        chain = _chain(field, settings)
+        stack = chain.after(stack.then(ToPhotons(field)), contents.shape)
+        noise = noise or chain.noise()
+    elif settings.counts or settings.noise.weights != "model":
+        raise ValueError(f"{subject.name} holds line integrals, but these settings need counts.")
+    else:
+        stack = stack.then(filled)
+
+    offset, asked_for = None, subject.geometry.settings.offset == "auto"
+    if subject.helix and asked_for:
+        raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
+    if subject.geometry.finds_offset and not subject.helix:
+        offset = found_offset(stack.middle().y[0], subject.turn, asked_for)
+        subject = replace(subject, scan=replace(subject.scan, offset=offset))
+    grid, placement = frame(subject, settings)
+    return Acquisition(
+        subject.turn, grid, placement, stack, noise, subject.helix, from_counts, offset
+    )
+
+
+@dataclass(frozen=True)
+class Readings:
+    contents: Contents
+    dtype: torch.dtype
+
+    def __call__(self, rows: slice) -> Slices:
+        values = self.contents.values(rows.start, rows.stop, dtype=self.dtype)
+        return Slices(values.view(-1, *self.contents.shape[-2:]), rows.start)
+
+
+@dataclass(frozen=True)
+class MaskSamples:
+    name: str
+    settings: Mask
+
+    def __call__(self, slices: Slices) -> Slices:
+        dead = list(self.settings.channels)
+        if not dead and slices.y.sum().isfinite():
+            return slices
+        usable = slices.y.isfinite()
+        usable[..., dead] = True
+        if not usable.all():
+            if not self.settings.non_finite:
+                raise ValueError(
+                    f"There are {int((~usable).sum())} NaN or infinite values in {self.name}. Pass"
+                    " mask.non_finite=true to give them weight 0."
+                )
+            note("mended", "NaN and infinite values were given weight 0.")
+        usable[..., dead] = False
+        if not usable.flatten(1).any(1).all():
+            raise ValueError(f"A slice of {self.name} has no usable sample.")
+        return replace(slices, mask=usable)
+
+
+def filled(slices: Slices) -> Slices:
+    return slices if slices.mask is None else replace(slices, y=fill_masked(slices.y, slices.mask))
+
+
+@dataclass(frozen=True)
+class ToPhotons:
+    """Cells that are dead in the flats are masked."""
+
+    field: FlatField
+
+    def __call__(self, slices: Slices) -> Slices:
+        live, mask = self.field.live()[slices.rows], slices.mask
+        if not live.all():
+            mask = live.expand_as(slices.y) if mask is None else mask & live
+        photons = slices.y - self.field.dark[slices.rows].to(slices.y)
+        return replace(slices, y=photons.div_(self.field.units_per_photon.item()), mask=mask)
+
+
+@torch.no_grad()
+def flat_field(middle: Slices, source: Source, contents: Contents) -> FlatField:
+    """The scan's own noise says how many photons a unit is: flats may be averages, or single."""
+    raw, (rows, _, channels) = filled(middle).y, (1, *contents.shape)[-3:]
+    flats = _by_row(contents.flats if source.flats is None else source.flats, rows, channels)
+    darks = _by_row(contents.darks if source.darks is None else source.darks, rows, channels)
+    if flats is None:
+        doubt("With no read.flats, the brightest channels stand for air.")
+        brightest = raw[0].median(0).values.topk(max(1, channels // 50)).values.median()
+        flats = brightest.expand(1, rows, channels)
+
+    unit = FlatField(flats, darks, 1.0)
+    if dead := int((~unit.live()).sum()):
+        note("mended", f"Cells that are dead in the flats were given weight 0: {dead}.")
+    air = blank_counts(unit.detector(), unit.air)
+    own_air = air[middle.rows]
+    y = (own_air / (raw - unit.dark[middle.rows]).maximum(1e-5 * own_air)).log()
+    try:
+        f = (source.noise or estimate_noise(y, mask=middle.mask)).f
+        units = float((torch.as_tensor(f).cpu() * own_air).median())
+    except ValueError:  # noise-free data
+        units = 1e-7 * float(air.median())
+    return FlatField(flats, darks, units)
+
+
+def found_offset(y: Tensor, scan: Scan, asked_for: bool) -> float:
+    try:
+        offset = find_offset(y, detached(scan))
+    except ValueError as error:
+        if asked_for:
+            raise
+        doubt(f"{error} It is taken as 0.")
+        return 0.0
+    offset = 0.0 if abs(offset) < _NO_OFFSET else round(offset, 2)
+    note("found", f"Opposite views agree best at an offset of {offset:g} channels.")
+    return offset
+
+
+def _chain(field: FlatField, settings: Settings) -> CountChain:
+    photons = blank_counts(field.detector(), field.air)
+    if crosstalk := settings.detector.leak():
+        photons = photons / air_counts(Detector(1.0, crosstalk=crosstalk), photons)
+    return CountChain(settings, photons.to(settings.torch_dtype), field.detector().sigma)
+
+
+def _by_row(repeats: Tensor | None, rows: int, channels: int) -> Tensor | None:
+    if repeats is None:
+        return None
+    if repeats.shape[-1] != channels or repeats.numel() % (rows * channels):
+        raise ValueError(
+            f"Flats and darks must be (repeats, {rows}, {channels}), not {tuple(repeats.shape)}."
+        )
+    return repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)

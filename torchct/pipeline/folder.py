@@ -1,0 +1,134 @@
+"""An output folder, which belongs to one run at a time."""
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchct.io.trees import read_json, read_yaml
+from torchct.pipeline.sections import IMAGE_FILES, Write
+
+LOCK = ".torchct.lock"
+# metrics.json lists a run's files, so it comes first and goes last. image.npy ends a run.
+_ALWAYS = "metrics.json", "config.yaml", "report.png", "image.npy"
+_DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
+
+
+def file_names(write: Write) -> list[str]:
+    """In the order in which they appear."""
+    extras = [IMAGE_FILES[name] for name in dict.fromkeys(write.formats)]
+    return [*_ALWAYS[:-1], *extras, *["sinogram.h5"] * write.sinogram, _ALWAYS[-1]]
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system holds the lock, and drops it when the process ends, in whatever way."""
+    from filelock import FileLock, Timeout
+
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"output must be a folder, and {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"Another run is writing to {folder}. Wait for it to end, or choose another output=."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`names` are the files that a run will write there, and `inputs` those that it reads."""
+
+    path: Path
+    names: Collection[str] = ()
+    inputs: Collection[Path] = ()
+
+    def check(self, overwrite: bool) -> None:
+        earlier = self._earlier()
+        in_the_way = [path for name in self.names for path in self._in_the_way(name)]
+        if (taken := earlier + in_the_way) and not overwrite:
+            raise ValueError(
+                f"{self.path} already holds {taken[0].relative_to(self.path).parts[0]}. Choose"
+                " another output=, or add overwrite=true."
+            )
+        inputs, ours = self._resolved_inputs(), set(earlier)
+        for path in in_the_way:
+            if path.resolve() in inputs:
+                raise ValueError(
+                    f"The result would replace its input, {path}. Choose another output=."
+                )
+            if (
+                path.is_dir()
+                or (path not in ours and path.parent != self.path)
+                or path.name == "dicom"
+            ):
+                raise ValueError(
+                    f"{path} is in the way, and no run of torchct wrote it. Move it, or choose"
+                    " another output=."
+                )
+
+    def publish(self, staged: Path) -> None:
+        """Put the files that are ready in `staged` in place of the earlier run's."""
+        self.clear()
+        for name in self.names:
+            parts = (
+                sorted((staged / name).iterdir()) if (staged / name).is_dir() else [staged / name]
+            )
+            for part in parts:
+                target = self.path / part.relative_to(staged)
+                target.parent.mkdir(exist_ok=True)
+                part.replace(target)
+
+    def clear(self) -> None:
+        """Remove what the earlier run wrote, unless this one reads it."""
+        inputs, earlier = self._resolved_inputs(), self._earlier()
+        for path in earlier:
+            if path.resolve() not in inputs:
+                path.unlink()
+        if any(path.parent != self.path for path in earlier):
+            with suppress(OSError):
+                (self.path / "dicom").rmdir()
+
+    def _resolved_inputs(self) -> set[Path]:
+        return {path.resolve() for path in self.inputs}
+
+    def _in_the_way(self, name: str) -> list[Path]:
+        path = self.path / name
+        if name == "dicom" and path.is_dir():
+            return sorted(path.glob("*.dcm"))
+        return [path] if os.path.lexists(path) else []
+
+    def _earlier(self) -> list[Path]:
+        """The files that the earlier run's own record lists, in the order in which they can go."""
+        try:
+            metrics = read_json(self.path / "metrics.json")
+            if not {"format_version", "beta_search", "spacing_mm"} <= metrics.keys():
+                return []
+            slices = [1, *metrics["shape"]][-3]
+            listed = metrics.get("files") or self._listed_by_config()
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return []
+        paths = []
+        for name in reversed(file_names(Write(tuple(IMAGE_FILES), True))):
+            found = self._in_the_way(name) if name in listed else []
+            if name == "dicom":
+                found = [
+                    p for p in found if _DICOM_SLICE.fullmatch(p.name) and int(p.stem) <= slices
+                ]
+            paths += [path for path in found if not path.is_dir()]
+        return paths
+
+    def _listed_by_config(self) -> list[str]:
+        """Release 0.1 kept no list."""
+        try:
+            return file_names(Write(**read_yaml(self.path / "config.yaml", aliases=True)["write"]))
+        except Exception:  # any file may have that name
+            return list(_ALWAYS)

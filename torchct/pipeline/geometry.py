@@ -1,0 +1,159 @@
+"""The scan, from what the settings, a geometry file and the input each say of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torchct._checks import count, finite_number, one_of
+from torchct._findings import doubt
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.io.angles import in_radians, read_angles
+from torchct.io.contents import Contents, Options
+from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
+from torchct.pipeline.limits import HELD_BYTES, RAY_BYTES, check_memory
+from torchct.pipeline.sections import Geometry, frozen
+
+_WORDS = "beam", "detector", "angle_unit"
+_NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing"
+
+
+def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, Grid | None]:
+    """The settings, filled in from the geometry file that they name; and that file's grid."""
+    if settings.file is None:
+        return settings, None
+    path = Path(str(settings.file)).expanduser()
+    tree, grid = read_geometry(path, options)
+    known = [field.name for field in fields(Geometry) if field.name != "file"]
+    if unknown := [key for key in tree if key not in known]:
+        raise ValueError(f"{path} has the key {unknown[0]!r}. Geometry has: {', '.join(known)}.")
+    tree = _present(tree) | {key: str(tree[key]).lower() for key in _WORDS if tree.get(key)}
+    if isinstance(tree.get("angles"), str):
+        tree["angles"] = str(path.parent / Path(tree["angles"]).expanduser())
+    return Geometry(**{k: frozen(v) for k, v in tree.items()} | _present(vars(settings))), grid
+
+
+@dataclass(frozen=True)
+class KnownGeometry:
+    """What is known of a scan so far, in the keys of `geometry`.
+
+    Attributes:
+        settings: with their file's. `stated` is their part of a scan, with angles in radians.
+        grid: the geometry file's.
+        base: what holds where nothing is stated; `whole` is the scan that it came from, if any.
+    """
+
+    settings: Geometry
+    stated: Mapping[str, Any]
+    max_gigabytes: float
+    grid: Grid | None = None
+    base: Mapping[str, Any] = field(default_factory=dict)
+    whole: Scan | HelicalBeam | None = None
+
+    @classmethod
+    def of(cls, settings: Geometry, options: Options) -> Self:
+        settings, grid = with_its_file(settings, options)
+        stated = {k: v for k, v in _present(vars(settings)).items() if k not in _NO_PART_OF_A_SCAN}
+        if isinstance(settings.angles, str):
+            angles, titled = read_angles(Path(settings.angles).expanduser(), options)
+            stated["angles"] = in_radians(angles, settings.angle_unit or titled)
+        elif isinstance(settings.angles, tuple) and settings.angle_unit:
+            stated["angles"] = in_radians(np.array(settings.angles), settings.angle_unit)
+        return cls(settings, stated, options.max_gigabytes, grid)
+
+    def upon(self, scan: Scan | HelicalBeam) -> Self:
+        return replace(self, base=as_settings(scan), whole=scan)
+
+    def upon_input(self, contents: Contents) -> Self:
+        if contents.scan is not None:
+            return self.upon(contents.scan)
+        if contents.angles is None:
+            return self
+        base: dict[str, Any] = {}
+        if "angles" not in self.stated:
+            unit = self.settings.angle_unit or contents.angle_unit
+            base["angles"] = in_radians(contents.angles, unit)
+        if not {"beam", "source_to_center", "source_to_detector"} & self.stated.keys():
+            base["beam"] = "parallel"
+        return replace(self, base=base)
+
+    def in_channels(self) -> Self:
+        return replace(self, base={**self.base, "channel_pitch": 1.0})
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return {**self.base, **self.stated}
+
+    @property
+    def beam(self) -> str:
+        return self.keys.get("beam", "helical" if "feed" in self.keys else "fan")
+
+    @property
+    def finds_offset(self) -> bool:
+        offset = self.keys.get("offset", "auto")
+        return isinstance(offset, str) and offset == "auto"
+
+    def sizes(self) -> tuple[int | None, int | None, int | None]:
+        """(rows, views, channels), as far as they are known."""
+        views: Any = self.keys.get("views", self.keys.get("angles"))
+        views = len(views) if hasattr(views, "__len__") else views
+        return self.keys.get("rows"), views, self.keys.get("channels")
+
+    def scan(self, shape: tuple[int, ...] | None = None) -> Scan | HelicalBeam:
+        """The data's `shape` supplies the sizes that are not known."""
+        one_of("geometry.beam", self.beam, BEAMS)
+        known = {field.name: field.default for field in fields(BEAMS[self.beam])}
+        if extra := [key for key in self.stated if key not in (*known, "beam", "arc_degrees")]:
+            raise ValueError(f"geometry.{extra[0]} has no meaning for a {self.beam} beam.")
+        sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
+        keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
+        keys |= {"offset": 0.0} if self.finds_offset else {}
+        if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
+            raise ValueError(
+                f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
+                " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"
+                " geometry.file. If it is an image, pass read.kind=image."
+            )
+        views = self._checked_views(keys)
+        if "arc_degrees" in keys and "angles" in known:
+            if hasattr(self.stated.get("angles"), "__len__"):
+                doubt(
+                    "Only the number of geometry.angles is used: geometry.arc_degrees spreads them."
+                )
+            arc = math.radians(finite_number("geometry.arc_degrees", keys["arc_degrees"]))
+            keys["angles"] = np.arange(views) * (arc / views)
+
+        # As it was given, a scan keeps what is learnable about it.
+        scan = None if self.stated else self.whole
+        scan = scan or BEAMS[self.beam](**{key: keys[key] for key in known if key in keys})
+        if shape is not None and scan.shape != shape[-len(scan.shape) :]:
+            rows = f" in {scan.rows} rows" if isinstance(scan, HelicalBeam) else ""
+            raise ValueError(
+                f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
+                f" {scan.channels} channels{rows}."
+                " Correct geometry.angles or geometry.channels; or for an image, pass"
+                " read.kind=image."
+            )
+        return scan
+
+    def _checked_views(self, keys: Mapping[str, Any]) -> int:
+        """Of a turn, once it is sure that they fit in memory."""
+        name = "views_per_turn" if self.beam == "helical" else "angles"
+        views = len(keys[name]) if hasattr(keys[name], "__len__") else keys[name]
+        turn = count(f"geometry.{name}", views), count("geometry.channels", keys["channels"])
+        cure = f"Check geometry.{name} and geometry.channels"
+        check_memory("A slice's rays", turn, RAY_BYTES, self.max_gigabytes, cure)
+        if self.beam == "helical":
+            shape = *(count(f"geometry.{key}", keys[key]) for key in ("rows", "views")), turn[1]
+            cure = "Check geometry.rows, geometry.views and geometry.channels"
+            check_memory("The helix", shape, HELD_BYTES, self.max_gigabytes, cure)
+        return views
+
+
+def _present(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {str(key): value for key, value in settings.items() if value is not None}

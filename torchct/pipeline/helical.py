@@ -1,0 +1,120 @@
+"""Helical scans: by the wedge method, or rebinned to a stack of fan-beam sinograms."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.helical import HelicalBeam, z_reach
+from torchct.io.placement import Placement
+from torchct.methods.streaming import stream_views
+from torchct.noise.models import ExponentialNoise
+from torchct.operators.fbp import FBP
+from torchct.operators.rebinning import SliceRebinning
+from torchct.operators.wedge import WedgeFBP
+from torchct.pipeline.limits import check_memory
+from torchct.pipeline.plan import Plan, estimated_noise, through
+from torchct.pipeline.reconstruct import MOST_SLICES_AT_ONCE, Chunk
+from torchct.pipeline.settings import Settings
+from torchct.pipeline.stack import Acquisition, Slices, Stack
+
+_POSITION_BYTES = 1000  # a slice's: far more slices than this admits could never be reconstructed
+
+
+@dataclass(frozen=True)
+class ByWedge:
+    """The stages run on the helical data, with the detector's rows for slices."""
+
+    plan: Plan
+    helix: HelicalBeam
+    z: Tensor
+    placement: Placement
+    together: int = MOST_SLICES_AT_ONCE
+
+    @classmethod
+    def of(cls, plan: Plan, helix: HelicalBeam, settings: Settings) -> "ByWedge":
+        z, placement = _slices(plan.acquisition, helix, settings)
+        WedgeFBP(helix, plan.scene.grid, z)  # refuses a pitch that leaves gaps
+        if plan.method.gives_images and not isinstance(plan.method.module, FBP):
+            raise ValueError("This method works slice by slice: add helical.reconstruction=rebin.")
+        if settings.write.sinogram:
+            raise ValueError(
+                "write.sinogram saves fan-beam sinograms: add helical.reconstruction=rebin."
+            )
+        return cls(plan, helix, z, placement)
+
+    @property
+    def count(self) -> int:
+        return len(self.z)
+
+    def __call__(self, first: int, last: int) -> Chunk:
+        plan, z = self.plan, self.z[first:last]
+        fbp = plan.method.module if plan.method.gives_images else plan.fbp
+        wedge = WedgeFBP(
+            self.helix, plan.scene.grid, z, fbp.window, fbp.cutoff, backend=fbp.backend
+        )
+        if (truth_at := plan.acquisition.truth_at) is None:
+            return Chunk(wedge(self._restored), None, None, None)
+        return Chunk(wedge(self._restored), None, self._ramp(z), truth_at(z))
+
+    def comparison(self, index: int) -> tuple[Tensor, Tensor | None]:
+        z, truth_at = self.z[index : index + 1], self.plan.acquisition.truth_at
+        return self._ramp(z)[0], truth_at(z)[0] if truth_at else None
+
+    def _ramp(self, z: Tensor) -> Tensor:
+        return WedgeFBP(self.helix, self.plan.scene.grid, z)(self.plan.acquisition.stack.load().y)
+
+    @cached_property
+    def _restored(self) -> Tensor:
+        data = self.plan.acquisition.stack.load()
+        stages = tuple(stage for stage in self.plan.stages if not stage.gives_images)
+
+        def restore(y: Tensor, views: Tensor) -> Tensor:
+            return through(stages, data.map(lambda t: t[:, views[:, 0]])).y
+
+        return stream_views(restore, data.y, torch.arange(self.helix.views)[:, None])
+
+
+@dataclass(frozen=True)
+class Rebinned:
+    acquisition: Acquisition
+    helix: HelicalBeam
+    z: Tensor
+    y: Tensor
+    variance: Tensor
+
+    def __call__(self, rows: slice) -> Slices:
+        rebin, truth_at = SliceRebinning(self.helix, self.z[rows]), self.acquisition.truth_at
+        truth = truth_at(self.z[rows]) if truth_at else None
+        return Slices(rebin(self.y), rows.start, None, 1 / rebin.variance(self.variance), truth)
+
+
+def rebinned(acquisition: Acquisition, helix: HelicalBeam, settings: Settings) -> Acquisition:
+    z, placement = _slices(acquisition, helix, settings)
+    rows = acquisition.stack.held()
+    noise = acquisition.noise or estimated_noise(rows.middle(), settings.noise.eta)
+    data = rows.load()
+    weights = data.weights
+    if weights is None:
+        weights = stream_views(partial(noise.weights, wrap=False), data.y)
+    variance = 1 / (weights if data.mask is None else weights * data.mask).clamp(min=1e-6)
+    stack = Stack(len(z), Rebinned(acquisition, helix, z, data.y, variance))
+
+    # Methods that take no weights get the model, scaled by what rebinning averages away.
+    with torch.no_grad():
+        sample = stack.middle()
+        assert sample.weights is not None
+        f = (1 / (sample.weights * (sample.y / noise.eta).exp())).median(1).values[0]
+    noise = ExponentialNoise(f, noise.eta)
+    return replace(acquisition, stack=stack, placement=placement, noise=noise, helix=None)
+
+
+def _slices(
+    acquisition: Acquisition, helix: HelicalBeam, settings: Settings
+) -> tuple[Tensor, Placement]:
+    spacing = settings.helical.slice_spacing or helix.row_width
+    count, cure = int(min(2 * z_reach(helix) / spacing, 1e30)), "Raise helical.slice_spacing"
+    check_memory("The slices", (count,), _POSITION_BYTES, settings.read.max_gigabytes, cure)
+    z = helix.slice_positions(spacing)
+    return z, Placement.centred(acquisition.grid, spacing, z[0].item())

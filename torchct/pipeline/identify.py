@@ -1,0 +1,197 @@
+"""Step 2: settle what the input is, the order of its axes, and its geometry."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchct._checks import one_of
+from torchct._findings import doubt
+from torchct._parameters import check_finite
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.presets import ge_scanner, philips_scanner
+from torchct.geometry.scans import ParallelBeam, Scan
+from torchct.io.axes import with_image_axes, with_scan_axes
+from torchct.io.contents import Contents
+from torchct.io.placement import Placement, moved
+from torchct.pipeline.geometry import KnownGeometry
+from torchct.pipeline.limits import PIXEL_BYTES, check_memory
+from torchct.pipeline.read import Source
+from torchct.pipeline.sections import Read
+from torchct.pipeline.settings import Settings
+
+# The width in mm of a grid that holds each.
+_PHANTOMS = {"shoulder": 440.0, "shepp_logan": 256.0, "qa_cylinder": 256.0, "rod_oval": 440.0}
+_THORAX_GRID = Grid((512, 512), 0.8)
+_LARGEST_DEFAULT_GRID = 2048
+_DEEPEST = 50  # no real line integral is larger
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The input, understood.
+
+    Attributes:
+        kind: "phantom" or "image", to be scanned; or "sinogram" or "counts", as measured.
+        contents: with its axes in our order, and an image's units.
+        own_grid: where the image lies, or what a file suggests.
+    """
+
+    name: str
+    kind: str
+    scan: Scan | HelicalBeam
+    geometry: KnownGeometry
+    contents: Contents | None
+    own_grid: Grid | None
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.kind in ("phantom", "image")
+
+    @property
+    def helix(self) -> HelicalBeam | None:
+        return self.scan if isinstance(self.scan, HelicalBeam) else None
+
+    @property
+    def turn(self) -> Scan:
+        """The scan of one slice."""
+        return self.scan.fan() if isinstance(self.scan, HelicalBeam) else self.scan
+
+    @property
+    def count(self) -> int:
+        """Of slices, or of a helix's rows."""
+        return (1, *(self.contents or self.scan).shape)[-3]
+
+    @property
+    def is_stack(self) -> bool:
+        return len((self.contents or self.scan).shape) == 3
+
+
+def identify(source: Source, settings: Settings) -> Subject:
+    if source.contents is None:
+        return _phantom(source.geometry, settings)
+    contents = replace(source.contents, kind=_stated_kind(settings.read) or source.contents.kind)
+    understand = _image if contents.kind == "image" else _measured
+    return understand(source.name, contents, source.geometry, settings)
+
+
+def frame(subject: Subject, settings: Settings) -> tuple[Grid, Placement]:
+    """The result's grid and place. A new shape without a spacing keeps the input's own width."""
+    own, (shape, spacing) = (
+        subject.own_grid or _spanning(subject.turn),
+        vars(settings.grid).values(),
+    )
+    shape = own.shape if shape is None else shape if isinstance(shape, tuple) else (shape, shape)
+    check_memory("The grid", shape, PIXEL_BYTES, settings.read.max_gigabytes, "Lower grid.shape")
+    grid = Grid(shape, spacing or own.spacing * (max(own.shape) / max(shape)))
+    placement = subject.contents.placement if subject.contents else None
+    if placement is not None:
+        return grid, moved(placement, own, grid)
+    pixel = grid.spacing if subject.kind == "phantom" else own.spacing
+    return grid, Placement.centred(grid, subject.geometry.settings.slice_spacing or pixel)
+
+
+def _stated_kind(settings: Read) -> str | None:
+    if settings.kind is None and settings.flats is not None:
+        return "counts"
+    if settings.kind is None and (settings.units or settings.spacing):
+        return "image"
+    return settings.kind
+
+
+def _phantom(geometry: KnownGeometry, settings: Settings) -> Subject:
+    one_of("phantom", settings.phantom, [*_PHANTOMS, "thorax"])
+    beam = (geometry if settings.scan is None else geometry.upon(settings.scan)).beam
+    name = "thorax" if beam == "helical" else settings.phantom
+    geometry = geometry.upon(
+        settings.scan or (philips_scanner if name == "thorax" else ge_scanner)()
+    )
+    if name == "thorax" and geometry.beam != "helical":
+        raise ValueError("The thorax phantom is for helical scans: leave out the geometry.")
+    grid = _THORAX_GRID if name == "thorax" else Grid((512, 512), _PHANTOMS[name] / 512)
+    return Subject(name, "phantom", geometry.scan(), geometry, None, geometry.grid or grid)
+
+
+def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Settings) -> Subject:
+    contents = with_image_axes(contents, settings.read.axes)
+    spacing = settings.read.spacing or (contents.grid and contents.grid.spacing)
+    if not spacing:
+        raise ValueError(f"{name} does not give its pixels' size. State read.spacing, in mm.")
+    grid = Grid((contents.shape[-2], contents.shape[-1]), spacing)
+    check_memory(name, grid.shape, PIXEL_BYTES, settings.read.max_gigabytes, "Shrink it")
+    check_finite(name, middle := _middle(contents))
+    units = settings.read.units or contents.units
+    if units is None and not -4000 < middle.min() < -500:  # only air shows what the values are
+        raise ValueError(
+            f"The image's values run from {middle.min():.4g} to {middle.max():.4g}, with no air at"
+            " -1000. State read.units=hu, or read.units=attenuation for 1/mm."
+        )
+    if "helical" in (
+        geometry.beam,
+        (geometry := geometry.upon(settings.scan or ge_scanner())).beam,
+    ):
+        raise ValueError("An image is scanned slice by slice. Only phantom=thorax can be helical.")
+    contents = replace(contents, units=units or "hu")
+    return Subject(name, "image", geometry.scan(), geometry, contents, grid)
+
+
+def _measured(
+    name: str, contents: Contents, geometry: KnownGeometry, settings: Settings
+) -> Subject:
+    is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
+    geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
+    has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys
+    if contents.angles is not None and has_no_pitch:
+        doubt(
+            f"{name} gives no pixel size, so lengths are in channels, and attenuation is per"
+            " channel. State geometry.channel_pitch for mm."
+        )
+        geometry, name = geometry.in_channels(), f"{name} (1 mm stands for one channel)"
+    if not geometry.keys:
+        geometry.scan(contents.shape)  # says what is missing
+    contents = with_scan_axes(contents, settings.read.axes, geometry.sizes())
+    scan = geometry.scan(contents.shape)
+    if is_bare:
+        sample = _middle(contents).nan_to_num(0, 0, 0)
+        _check_unlabelled(sample)
+        _check_line_integrals(sample, settings.mask.channels)
+    kind = contents.kind or "sinogram"
+    return Subject(name, kind, scan, geometry, contents, geometry.grid or contents.grid)
+
+
+def _middle(contents: Contents) -> Tensor:
+    at = (1, *contents.shape)[-3] // 2
+    return contents.values(at, at + 1).detach().view(contents.shape[-2:])
+
+
+def _check_unlabelled(y: Tensor) -> None:
+    """Tables often come with their angles or positions, which rise as no measurement does."""
+    borders = {"first channel": y[:, 0], "last channel": y[:, -1], "first view": y[0]}
+    for name, values in borders.items():
+        steps = values.diff()
+        if len(steps) > 7 and (steps - steps.mean()).abs().max() < 0.1 * steps.mean().abs():
+            raise ValueError(
+                f"The {name} runs evenly from {values[0]:.4g} to {values[-1]:.4g}, like a list of"
+                ' angles or positions. Delete it; or in a table, title a column of angles "angle";'
+                " or state read.kind, if it was measured."
+            )
+
+
+def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
+    y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)]
+    profile = y.mean(0)
+    edges = (profile[0] + profile[-1]) / 2
+    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
+    deep = y.flatten().kthvalue(max(1, int(0.95 * y.numel()))).values > _DEEPEST
+    if deep or middle < 0.97 * edges > 0.1:
+        raise ValueError(
+            f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
+            " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
+            " line integrals."
+        )
+
+
+def _spanning(scan: Scan) -> Grid:
+    if isinstance(scan, ParallelBeam) and scan.channels <= _LARGEST_DEFAULT_GRID:
+        return Grid((scan.channels, scan.channels), float(scan.channel_pitch))
+    return scan.default_grid(_LARGEST_DEFAULT_GRID if isinstance(scan, ParallelBeam) else 512)

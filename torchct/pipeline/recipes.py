@@ -1,0 +1,194 @@
+"""How to make a stage: from a shipped config's name, from plain data, or from the user's own code.
+
+The shipped configs are Hydra's, so its library reads them. Only plain data leaves this file.
+"""
+
+import copy
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+from torch import nn
+
+from torchct._checks import finite_number, one_of
+from torchct._parameters import check_positive, register
+
+AUTO = "auto"
+IN_MEMORY = "???"  # Hydra's mark for a value that must be given
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A stage, but for what only the scan can supply.
+
+    Attributes:
+        source: a ready module, or what makes one.
+        beta: as stated: a value, `AUTO`, or None for the source's own.
+        tree: the same as plain data, if it can be said so.
+    """
+
+    name: str
+    source: Callable[..., Any]
+    beta: Any = None
+    tree: Any = IN_MEMORY
+
+    def __post_init__(self) -> None:
+        if isinstance(self.beta, str | int | float) and not self.is_auto:
+            if isinstance(self.beta, str):
+                raise ValueError(f"beta must be a number or auto, not {self.beta!r}.")
+            check_positive("beta", finite_number("beta", self.beta), may_be_zero=True)
+
+    @property
+    def ready(self) -> nn.Module | None:
+        return self.source if isinstance(self.source, nn.Module) else None
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.beta, str) and self.beta == AUTO
+
+    @property
+    def has_beta(self) -> bool:
+        if self.ready is not None:
+            return hasattr(self.ready, "beta")
+        parameters = inspect.signature(self.source).parameters.values()
+        return any(p.name == "beta" or p.kind == p.VAR_KEYWORD for p in parameters)
+
+    @property
+    def needs_noise(self) -> bool:
+        return self.asks_for("noise") or (self.is_auto and self.has_beta)
+
+    def own_beta(self) -> Any:
+        if self.ready is not None:
+            return getattr(self.ready, "beta", None)
+        parameter = inspect.signature(self.source).parameters.get("beta")
+        return (
+            None if parameter is None or parameter.default is parameter.empty else parameter.default
+        )
+
+    def names(self, argument: str) -> bool:
+        return self.ready is None and argument in inspect.signature(self.source).parameters
+
+    def asks_for(self, argument: str) -> bool:
+        """Whether the constructor names it, and it has not been stated."""
+        return self.names(argument) and argument not in getattr(self.source, "keywords", ())
+
+    def make(self, offered: Mapping[str, Any], beta: Any = None) -> Any:
+        if self.ready is not None:
+            return self.ready if beta is None else _with_beta(self.ready, beta)
+        arguments = {name: value for name, value in offered.items() if self.asks_for(name)}
+        return self.source(**arguments | ({} if beta is None else {"beta": beta}))
+
+
+def method_recipe(
+    method: Any, context: Mapping[str, Any], name: str | None = None, beta: Any = None
+) -> Recipe:
+    recipe = _recipe("method", method, context, name)
+    if beta is None:
+        return recipe
+    tree = recipe.tree
+    if isinstance(tree, dict):
+        tree = tree | {"beta": beta if is_plain(beta) else IN_MEMORY}
+    return replace(recipe, beta=beta, tree=tree)
+
+
+def stages_of(group: str, stages: Any, context: Mapping[str, Any]) -> tuple[Recipe, ...]:
+    """From a list of stages, a single one, or the config's dictionary of them by name."""
+    if isinstance(stages, Mapping) and not {"name", "_target_"} & stages.keys():
+        return tuple(_recipe(group, stage, context, name) for name, stage in stages.items())
+    listed = stages if isinstance(stages, list | tuple) else [stages] * (stages is not None)
+    recipes: dict[str, Recipe] = {}
+    for n, recipe in enumerate((_recipe(group, stage, context) for stage in listed), 1):
+        name = f"{recipe.name}_{n}" if recipe.name in recipes else recipe.name
+        recipes[name] = replace(recipe, name=name)
+    return tuple(recipes.values())
+
+
+def shipped(group: str, name: str, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The plain values of configs/<group>/<name>.yaml."""
+    from omegaconf import OmegaConf
+
+    folder = files("torchct.configs") / group
+    one_of(group, name, sorted(path.name.removesuffix(".yaml") for path in folder.iterdir()))
+    if group == "sinogram":  # these only point at methods
+        return shipped("method", name, context)
+    config = OmegaConf.create((folder / f"{name}.yaml").read_text(encoding="utf-8"))
+    tree: Any = OmegaConf.to_container(
+        OmegaConf.create({**(context or {}), "own": config}).own, resolve=True
+    )
+    for parent in tree.pop("defaults", ()):
+        tree = tree if parent == "_self_" else shipped(group, parent, context) | tree
+    return tree[name] if group == "counts" else tree
+
+
+def is_plain(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def escaped(tree: Any) -> Any:
+    """So that Hydra takes each ${...} in it as it stands."""
+    if isinstance(tree, dict):
+        return {key: escaped(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return list(map(escaped, tree))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", tree) if isinstance(tree, str) else tree
+
+
+def _recipe(group: str, stage: Any, context: Mapping[str, Any], name: str | None = None) -> Recipe:
+    if isinstance(stage, str):
+        stage = {"name": stage}
+    if isinstance(stage, Mapping) and "_target_" in stage:
+        return _configured(name or str(stage["_target_"]).rpartition(".")[2], dict(stage))
+    if isinstance(stage, Mapping) and "name" in stage:
+        changes = {key: value for key, value in stage.items() if key != "name"}
+        return _configured(stage["name"], _merged(shipped(group, stage["name"], context), changes))
+    if isinstance(stage, nn.Module):
+        return Recipe(name or type(stage).__name__, stage)
+    if isinstance(stage, type | partial):
+        return Recipe(name or getattr(getattr(stage, "func", stage), "__name__", "method"), stage)
+    raise TypeError(
+        f'{group} must be a config\'s name, a dictionary with its "name" and changes, a module, or'
+        f" a module's class; not {stage!r}."
+    )
+
+
+def _configured(name: str, tree: dict[str, Any]) -> Recipe:
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    arguments = {key: value for key, value in tree.items() if key != "beta"}
+    # Hydra would copy these, and so cut their gradients.
+    objects = {key: arguments.pop(key) for key in list(arguments) if not is_plain(arguments[key])}
+    try:
+        source = instantiate(escaped(arguments), _partial_=True, _convert_="object")
+    except InstantiationException as error:
+        raise ValueError(f"{name}: {error.__cause__ or error}") from None
+    said = {key: value if is_plain(value) else IN_MEMORY for key, value in tree.items()}
+    return Recipe(name, partial(source, **objects), tree.get("beta"), said)
+
+
+def _merged(tree: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Changes to a part add to it, unless they make it something else."""
+    merged = dict(tree)
+    for key, value in changes.items():
+        adds = isinstance(tree.get(key), dict) and isinstance(value, Mapping)
+        merged[key] = _merged(tree[key], value) if adds and "_target_" not in value else value
+    return merged
+
+
+def _with_beta(module: nn.Module, beta: Any) -> nn.Module:
+    """A copy that shares all else, so that the user's module stays as it is."""
+    twin = copy.copy(module)
+    vars(twin).update(
+        {k: copy.copy(v) for k, v in vars(module).items() if isinstance(v, dict | set)}
+    )
+    del twin.beta
+    register(twin, "beta", beta, may_be_zero=True)
+    return twin

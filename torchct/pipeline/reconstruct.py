@@ -1,0 +1,126 @@
+"""Step 5: take the data through the stages, a few slices at a time."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchct.io.placement import Placement
+from torchct.pipeline.plan import Plan, through
+
+_SAMPLES_AT_ONCE, MOST_SLICES_AT_ONCE = 1 << 23, 16
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some slices of the result.
+
+    Attributes:
+        sinograms: as they went into the last step, with the views as they were stored.
+        baseline: ramp FBP of the data, if there is a truth to judge it by.
+    """
+
+    images: Tensor
+    sinograms: Tensor | None
+    baseline: Tensor | None
+    truth: Tensor | None
+
+
+class Route(Protocol):
+    """A way from a plan to images, which takes so many slices `together`."""
+
+    @property
+    def together(self) -> int: ...
+
+    def __call__(self, first: int, last: int) -> Chunk: ...
+
+
+@dataclass(frozen=True)
+class SliceBySlice:
+    plan: Plan
+    keeps_sinograms: bool
+
+    @property
+    def count(self) -> int:
+        return self.plan.turns.count
+
+    @property
+    def placement(self) -> Placement:
+        return self.plan.acquisition.placement
+
+    @property
+    def together(self) -> int:
+        """Even, since two slices share the kernels' lanes."""
+        fitting = _SAMPLES_AT_ONCE // math.prod(self.plan.scene.scan.shape)
+        return min(fitting, MOST_SLICES_AT_ONCE) // 2 * 2 or 1
+
+    def __call__(self, first: int, last: int) -> Chunk:
+        plan = self.plan
+        data, keep = plan.around(first, last)
+        slices, truth = through(plan.stages[:-1], data), data.part(keep).truth
+        result = plan.method(slices, keep)
+        sinograms = slices.y[keep] if plan.method.gives_images else result
+        return Chunk(
+            result if plan.method.gives_images else plan.fbp(result),
+            sinograms[:, plan.scene.order.argsort()] if self.keeps_sinograms else None,
+            None if truth is None else plan.ramp(data.y[keep].detach()),
+            truth,
+        )
+
+    def comparison(self, index: int) -> tuple[Tensor, Tensor | None]:
+        """Ramp FBP of one slice, and its truth."""
+        data = self.plan.turns.load(index, index + 1)
+        return self.plan.ramp(data.y)[0], None if data.truth is None else data.truth[0]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Running totals. The squared errors are in HU, over the pixels above -500 HU."""
+
+    seconds: float = 0.0
+    pixels: int = 0
+    squares: dict[str, float] = field(default_factory=dict)
+
+    @torch.no_grad()
+    def plus(self, chunk: Chunk, seconds: float, water: float) -> "Tally":
+        tally = replace(self, seconds=self.seconds + seconds)
+        if chunk.truth is None or chunk.baseline is None:
+            return tally
+        tissue, squares = chunk.truth > water / 2, {}
+        for key, images in ("rmse_hu", chunk.images), ("fbp_rmse_hu", chunk.baseline):
+            errors = (images.cpu() - chunk.truth)[tissue].double() * (1000 / water)
+            squares[key] = self.squares.get(key, 0.0) + errors.square().sum().item()
+        return replace(tally, pixels=self.pixels + int(tissue.sum()), squares=squares)
+
+    def errors(self) -> dict[str, float]:
+        return {k: (total / self.pixels) ** 0.5 for k, total in self.squares.items() if self.pixels}
+
+
+def chunks(route: Route, wanted: range, done: int = 0) -> Iterator[tuple[int, Chunk, float]]:
+    """Each chunk that is left, with its first slice and the seconds that it took."""
+    from tqdm import tqdm
+
+    is_short = len(wanted) <= route.together
+    with tqdm(total=len(wanted), initial=done, unit="slice", leave=False, disable=is_short) as bar:
+        for first in wanted[done :: route.together]:
+            start = time.perf_counter()
+            chunk = route(first, min(first + route.together, wanted.stop))
+            if not chunk.images.detach().sum().isfinite():
+                raise ValueError(
+                    f"The method gave NaN or infinite values, at or after slice {first}. Check its"
+                    " settings, and the data's range."
+                )
+            yield first, chunk, time.perf_counter() - start
+            bar.update(len(chunk.images))
+
+
+def slice_range(stated: str | int | None, count: int) -> range:
+    first, colon, last = str(":" if stated is None else stated).partition(":")
+    wanted = range(count)[int(first or 0) : int(last or count) if colon else int(first) + 1]
+    if not wanted:
+        raise ValueError(f"slices must be first:last within 0:{count}, not {stated}.")
+    return wanted

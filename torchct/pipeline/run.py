@@ -1,0 +1,195 @@
+"""The steps of a run, in order."""
+
+import math
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchct._findings import Finding, gathering, note
+from torchct._version import __version__
+from torchct.io.placement import moved
+from torchct.pipeline.choose import choose, risk_of
+from torchct.pipeline.correct import correct
+from torchct.pipeline.fingerprint import fingerprint
+from torchct.pipeline.folder import LOCK, Folder, file_names, locked
+from torchct.pipeline.helical import ByWedge, rebinned
+from torchct.pipeline.identify import Subject, identify
+from torchct.pipeline.limits import check_disk, check_memory
+from torchct.pipeline.plan import Plan, plan_for
+from torchct.pipeline.progress import InMemory, OnDisk
+from torchct.pipeline.read import named_files, read
+from torchct.pipeline.reconstruct import SliceBySlice, Tally, chunks, slice_range
+from torchct.pipeline.report import Report
+from torchct.pipeline.save import Outcome, check_formats, save, with_absolute_paths
+from torchct.pipeline.settings import Settings, as_tree
+from torchct.pipeline.simulate import simulate
+from torchct.pipeline.unused import name_unused
+
+_METRICS_VERSION = 1
+
+
+def run_in_memory(settings: Settings) -> tuple[Outcome, dict[str, Tensor]]:
+    with gathering() as findings:
+        job, kept = _prepared(settings, ranked=False), InMemory()
+        cure = "Give output= a folder to stream it to, or take fewer slices="
+        limit = settings.read.max_gigabytes
+        check_memory("The result", (len(job.wanted), job.slice_size), job.item_size, limit, cure)
+        return _carried_out(job, kept, findings), kept.arrays
+
+
+@torch.no_grad()
+def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
+    """A run that is `ranked` against others estimates its error, where it has no truth."""
+    path = Path(str(settings.output)).expanduser()
+    folder = Folder(path, file_names(settings.write), named_files(settings))
+    work = OnDisk(path, fingerprint(settings), settings.overwrite)
+    _refuse_early(folder, work)
+    with gathering() as findings:
+        job = _prepared(settings, ranked)
+        with locked(path):
+            work.resume()
+            folder.check(work.may_overwrite)
+            check_disk(path, (len(job.wanted) - work.done) * job.slice_size * job.item_size)
+            outcome = _carried_out(job, work, findings)
+            arrays = {name: work.path(name) for name in ("image", "sinogram")}
+            save(outcome, arrays, settings.write, folder, work.staging)
+            work.clear()
+    return outcome
+
+
+@dataclass(frozen=True)
+class _Job:
+    settings: Settings
+    subject: Subject
+    route: SliceBySlice | ByWedge
+    wanted: range
+    ranked: bool
+    began: float
+
+    @property
+    def slice_size(self) -> int:
+        scene, has_sinogram = self.route.plan.scene, self.settings.write.sinogram
+        return math.prod(scene.grid.shape) + has_sinogram * math.prod(scene.scan.shape)
+
+    @property
+    def item_size(self) -> int:
+        return self.settings.torch_dtype.itemsize
+
+
+def _refuse_early(folder: Folder, work: OnDisk) -> None:
+    """Before any work is done, and without making the folder: bad input leaves nothing behind."""
+    if folder.path.is_file() or (folder.path / LOCK).exists():
+        with locked(folder.path):
+            pass
+    folder.check(work.may_overwrite or bool((work.record() or {}).get("overwrite")))
+
+
+def _prepared(settings: Settings, ranked: bool) -> _Job:
+    began, source = time.perf_counter(), read(settings)
+    subject = identify(source, settings)
+    acquisition = (simulate if subject.is_simulated else correct)(source, subject, settings)
+    if acquisition.helix and settings.helical.reconstruction == "rebin":
+        acquisition = rebinned(acquisition, acquisition.helix, settings)
+    plan = plan_for(acquisition, settings, ranked)
+    route: SliceBySlice | ByWedge = SliceBySlice(plan, settings.write.sinogram)
+    if acquisition.helix:
+        route = ByWedge.of(plan, acquisition.helix, settings)
+    check_formats(settings.write, route.placement)
+    wanted = slice_range(settings.slices, route.count)
+    name_unused(settings, subject, plan, ranked)
+    return _Job(settings, subject, route, wanted, ranked, began)
+
+
+def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
+    state = work.state or _first_state(job)
+    for finding in state["findings"]:
+        note(**finding)
+    plan = job.route.plan.with_betas(state["betas"])
+    route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
+    leading, shown = (len(job.wanted),) * job.subject.is_stack, job.wanted[len(job.wanted) // 2]
+    comparison = None
+    for first, chunk, seconds in chunks(route, job.wanted, work.done):
+        tally = tally.plus(chunk, seconds, job.settings.water)
+        state |= {"tally": asdict(tally), "findings": list(map(asdict, findings))}
+        arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
+        work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
+        if (
+            chunk.baseline is not None
+            and chunk.truth is not None
+            and 0 <= shown - first < len(chunk.images)
+        ):
+            comparison = chunk.baseline[shown - first].clone(), chunk.truth[shown - first].clone()
+
+    with torch.no_grad():
+        baseline, truth = comparison or route.comparison(shown)
+    metrics = _metrics(job, plan, state["beta_search"], tally)
+    metrics["findings"] = list(map(asdict, findings))
+    report = Report.of(
+        job.subject.name + " phantom" * (job.subject.kind == "phantom"),
+        shown if job.subject.is_stack else None,
+        (truth, baseline, work.image(shown - job.wanted.start)),
+        plan.scene.grid,
+        job.settings.water,
+        metrics,
+    )
+    return Outcome(
+        job.subject.helix or plan.acquisition.scan,
+        plan.scene.grid,
+        moved(route.placement, plan.scene.grid, plan.scene.grid, job.wanted.start),
+        plan.scene.noise,
+        _beta(plan),
+        tuple(findings),
+        metrics,
+        report,
+        with_absolute_paths(as_tree(job.settings)),
+        tuple(path.resolve() for path in named_files(job.settings)),
+    )
+
+
+def _first_state(job: _Job) -> dict[str, Any]:
+    """All that a run must remember if it is to resume, as plain data."""
+    choices = choose(job.route.plan)
+    risks = choices[-1].risks if choices[-1] else {}
+    return {
+        "betas": [choice and choice.beta for choice in choices],
+        "beta_search": [{"beta": beta, "risk": risk} for beta, risk in risks.items()] or None,
+        "tally": {"seconds": time.perf_counter() - job.began},
+        "findings": [],
+    }
+
+
+def _beta(plan: Plan) -> Any:
+    return plan.method.recipe.own_beta() if plan.method.beta is None else plan.method.beta
+
+
+def _metrics(job: _Job, plan: Plan, beta_search: Any, tally: Tally) -> dict[str, Any]:
+    grid, noise, beta = plan.scene.grid, plan.scene.noise, _beta(plan)
+    if not isinstance(beta, int | float | None):  # a map has no one value
+        beta = torch.as_tensor(beta).item() if torch.as_tensor(beta).numel() == 1 else None
+    metrics = {
+        "format_version": _METRICS_VERSION,
+        "torchct": __version__,
+        "method": job.settings.method.name,
+        "beta": beta,
+        "beta_search": beta_search,
+        "seconds": tally.seconds,
+        "shape": [len(job.wanted)] * job.subject.is_stack + list(grid.shape),
+        "spacing_mm": grid.spacing,
+    }
+    if plan.acquisition.offset is not None:
+        metrics["offset"] = plan.acquisition.offset
+    if job.subject.is_stack:
+        metrics["slices"] = [job.wanted.start, job.wanted.stop]
+    if noise is not None:
+        f, eta = (
+            torch.as_tensor(v, dtype=torch.float64).min().item() for v in (noise.f, noise.eta)
+        )
+        metrics |= {"noise_f": f, "noise_eta": eta}
+    metrics |= tally.errors()
+    if job.ranked and "rmse_hu" not in metrics and noise is not None:
+        metrics["risk"] = risk_of(plan)
+    return metrics

@@ -1,0 +1,111 @@
+"""Step 6: write a run's files."""
+
+import json
+import re
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchct._findings import Finding
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.io.placement import Placement
+from torchct.io.scan_files import write_scan
+from torchct.io.writing import write_image
+from torchct.noise.models import ExponentialNoise
+from torchct.pipeline.folder import Folder
+from torchct.pipeline.recipes import IN_MEMORY, escaped
+from torchct.pipeline.report import Report
+from torchct.pipeline.sections import IMAGE_FILES, Write
+
+_NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
+_PATHS = {
+    None: ["input"],
+    "read": ["flats", "darks"],
+    "noise": ["calibration"],
+    "geometry": ["file", "angles"],
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All of a result but its arrays. `config` is the settings as plain data."""
+
+    scan: Scan | HelicalBeam
+    grid: Grid
+    placement: Placement
+    noise: ExponentialNoise | None
+    beta: float | Tensor | None
+    findings: tuple[Finding, ...]
+    metrics: dict[str, Any]
+    report: Report
+    config: dict[str, Any]
+    inputs: tuple[Path, ...]
+
+
+def check_formats(write: Write, placement: Placement) -> None:
+    if "nifti" in write.formats and placement.heights is not None:
+        raise ValueError("NIfTI cannot hold slices with gaps between them. Write DICOM.")
+
+
+def save(
+    outcome: Outcome, arrays: Mapping[str, Path], write: Write, folder: Folder, staged: Path
+) -> None:
+    """From .npy files, which are used up. The earlier result goes only once this one is whole."""
+    shutil.rmtree(staged, ignore_errors=True)
+    staged.mkdir(parents=True)
+    _write_arrays(outcome, arrays, write, staged)
+    (staged / "report.png").write_bytes(outcome.report.png())
+    metrics = outcome.metrics | {"files": list(folder.names)}
+    (staged / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+    config = outcome.config | {"output": str(folder.path.absolute()), "overwrite": False}
+    config["write"] = {"formats": list(write.formats), "sinogram": write.sinogram}
+    _write_config(staged / "config.yaml", config)
+    arrays["image"].replace(staged / "image.npy")
+    folder.publish(staged)
+
+
+def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
+    """So that a saved config runs from any folder."""
+    config = {
+        key: dict(value) if key in _PATHS and isinstance(value, dict) else value
+        for key, value in config.items()
+    }
+    for group, keys in _PATHS.items():
+        section = config if group is None else config[group]
+        for key in keys if isinstance(section, dict) else ():
+            if isinstance(path := section[key], str) and path != IN_MEMORY:
+                section[key] = str(Path(path).expanduser().absolute())
+    return config
+
+
+def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:
+    """The maps end with this call, before their files are moved."""
+    grid, placement = outcome.grid, outcome.placement
+    for name in dict.fromkeys(write.formats):
+        image = np.load(arrays["image"], mmap_mode="r")
+        write_image(
+            staged / IMAGE_FILES[name], image, grid, placement, water=outcome.config["water"]
+        )
+    if write.sinogram:
+        scan = outcome.scan.fan() if isinstance(outcome.scan, HelicalBeam) else outcome.scan
+        y = np.load(arrays["sinogram"], mmap_mode="r")
+        write_scan(staged / "sinogram.h5", y, scan, grid, placement=placement)
+
+
+def _write_config(path: Path, config: dict[str, Any]) -> None:
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        def ignore_aliases(self, data: Any) -> bool:
+            return True
+
+    # Hydra would read a bare 1e3 as a number.
+    Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, list("+-.0123456789"))
+    path.write_text(yaml.dump(escaped(config), Dumper=Dumper, sort_keys=False), encoding="utf-8")

@@ -1,0 +1,113 @@
+"""Step 3, for an image or a phantom: scan it, and add the noise of a dose.
+
+Each slice has its own seed, so that its noise does not depend on how the work is split. The scan is
+simulated in float32 on the CPU, so that it is the same for every `dtype` and `device`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+
+from torchct import phantoms
+from torchct._parameters import check_finite
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.io.contents import Contents
+from torchct.methods.streaming import stream_views
+from torchct.noise.dose import derived_seed, noise_at_dose
+from torchct.noise.models import ExponentialNoise
+from torchct.operators.projector import Projector
+from torchct.pipeline.counts import CountChain
+from torchct.pipeline.identify import Subject, frame
+from torchct.pipeline.read import Source
+from torchct.pipeline.settings import Settings
+from torchct.pipeline.stack import Acquisition, Slices, Stack
+from torchct.units import from_hounsfield
+
+
+def simulate(source: Source, subject: Subject, settings: Settings) -> Acquisition:
+    (grid, placement), dose, flaws = frame(subject, settings), settings.dose, settings.detector
+    exact, at_dose = (
+        _exact(subject, grid, settings),
+        noise_at_dose(subject.turn, dose.photons, dose.bowtie_edge),
+    )
+    needs_counts = dose.sigma, dose.gain_error, flaws.crosstalk, flaws.hardening, settings.counts
+    from_counts = any(needs_counts) or settings.noise.weights == "counts"
+    if from_counts:
+        scatter = torch.randn(
+            exact.count, 1, subject.scan.channels, generator=_generator(settings.seed, 0, 1)
+        )
+        photons = (dose.gain_error * scatter).exp() / torch.as_tensor(at_dose.f).float()
+        chain = CountChain(settings, photons, dose.sigma)
+        stack = chain.after(exact.then(CountPhotons(chain, settings.seed)), subject.scan.shape)
+        noise = source.noise or chain.noise()
+    else:
+        noise = source.noise or ExponentialNoise(at_dose.f, settings.noise.eta)
+        stack = exact.then(AddNoise(noise, settings.seed))
+    truth_at = partial(phantoms.thorax().volume, grid, oversample=2) if subject.helix else None
+    return Acquisition(
+        subject.turn, grid, placement, stack, noise, subject.helix, from_counts, truth_at=truth_at
+    )
+
+
+@dataclass(frozen=True)
+class Projections:
+    """Of an image's slices. They are the truth too, if the result is on their grid."""
+
+    name: str
+    contents: Contents
+    projector: Projector
+    water: float
+    is_truth: bool
+
+    def __call__(self, rows: slice) -> Slices:
+        image = self.contents.values(rows.start, rows.stop).view(-1, *self.projector.grid.shape)
+        check_finite(self.name, image)
+        image = from_hounsfield(image, self.water) if self.contents.units == "hu" else image
+        return Slices(self.projector(image), rows.start, truth=image if self.is_truth else None)
+
+
+@dataclass(frozen=True)
+class AddNoise:
+    noise: ExponentialNoise
+    seed: int
+
+    def __call__(self, slices: Slices) -> Slices:
+        noisy = torch.empty_like(slices.y)
+        for n, p in enumerate(slices.y):
+            noisy[n] = self.noise.sample(p, _generator(self.seed, slices.first + n))
+        return replace(slices, y=noisy)
+
+
+@dataclass(frozen=True)
+class CountPhotons:
+    chain: CountChain
+    seed: int
+
+    def __call__(self, slices: Slices) -> Slices:
+        counts = torch.empty_like(slices.y)
+        together = len(counts) if self.chain.settings.detector.crosstalk else 1
+        for n in range(0, len(counts), together):
+            part = slices.part(slice(n, n + together))
+            random = _generator(self.seed, part.first)
+            sample = partial(self.chain.detector(part.rows).sample, generator=random)
+            counts[n : n + together] = stream_views(sample, part.y, overlap=0)
+        return replace(slices, y=counts)
+
+
+def _exact(subject: Subject, grid: Grid, settings: Settings) -> Stack:
+    scan, own = subject.scan, subject.own_grid
+    if isinstance(scan, HelicalBeam):
+        return Stack.of(Slices(phantoms.thorax().projections(scan)))
+    if subject.contents is None:
+        phantom = getattr(phantoms, subject.name)()
+        return Stack.of(Slices(phantom.sinogram(scan)[None], truth=phantom.image(grid)[None]))
+    assert own is not None
+    projector = Projector(scan, own, settings.projector.model)
+    source = Projections(subject.name, subject.contents, projector, settings.water, grid == own)
+    return Stack(subject.count, source)
+
+
+def _generator(seed: int, *place: int) -> torch.Generator:
+    return torch.Generator().manual_seed(derived_seed(seed, *place))

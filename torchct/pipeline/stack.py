@@ -1,0 +1,98 @@
+"""Data that are read a few slices at a time, and pass through steps on their way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torch import Tensor
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.io.placement import Placement
+from torchct.noise.models import ExponentialNoise
+
+
+@dataclass(frozen=True)
+class Slices:
+    """Data (slices, views, channels), and what is known about them."""
+
+    y: Tensor
+    first: int = 0  # its place in the stack
+    mask: Tensor | None = None  # False where y is unusable, or filled in
+    weights: Tensor | None = None  # if they are not the noise model's
+    truth: Tensor | None = None  # on the grid, if simulated
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.first + len(self.y))
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Apply a change to all that is shaped like y."""
+        mask, weights = (None if t is None else change(t) for t in (self.mask, self.weights))
+        return replace(self, y=change(self.y), mask=mask, weights=weights)
+
+    def part(self, rows: slice) -> Self:
+        """Counted from this one's first."""
+        truth = None if self.truth is None else self.truth[rows]
+        return replace(self.map(lambda t: t[rows]), first=self.first + rows.start, truth=truth)
+
+
+Step = Callable[[Slices], Slices]
+
+
+@dataclass(frozen=True)
+class Stack:
+    count: int
+    source: Callable[[slice], Slices]
+    steps: tuple[Step, ...] = ()
+
+    @classmethod
+    def of(cls, slices: Slices) -> Self:
+        return cls(len(slices.y), slices.part)
+
+    def then(self, *steps: Step) -> Self:
+        return replace(self, steps=self.steps + steps)
+
+    def load(self, first: int = 0, last: int | None = None) -> Slices:
+        slices = self.source(slice(first, self.count if last is None else last))
+        for step in self.steps:
+            slices = step(slices)
+        return slices
+
+    def middle(self) -> Slices:
+        """The slice on which all is chosen, whichever are asked for."""
+        return self.load(self.count // 2, self.count // 2 + 1)
+
+    def around(self, first: int, last: int, reach: int) -> tuple[Slices, slice]:
+        """Slices with those that bear on them, and where they lie among these."""
+        low = max(0, min(first - reach, self.count - 2 * reach - 1))
+        high = min(self.count, max(last + reach, 2 * reach + 1))
+        return self.load(low, high), slice(first - low, last - low)
+
+    def held(self) -> Self:
+        """Worked out now and kept in memory: for rows that cannot be taken apart."""
+        return self.of(self.load())
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """Line integrals that are fit to reconstruct, whether measured or simulated.
+
+    Attributes:
+        scan: of one slice; `helix` is the whole, if the stack holds a helix's rows.
+        noise: None if it is yet to be estimated.
+        from_counts: whether the data passed through counts, and the stages on them.
+        offset: in channels, if it was found from the data.
+        truth_at: a helical phantom's slices, by z.
+    """
+
+    scan: Scan
+    grid: Grid
+    placement: Placement
+    stack: Stack
+    noise: ExponentialNoise | None
+    helix: HelicalBeam | None = None
+    from_counts: bool = False
+    offset: float | None = None
+    truth_at: Callable[[Tensor], Tensor] | None = None

@@ -1,0 +1,106 @@
+"""Naming the settings that were given and have no effect."""
+
+from collections.abc import Iterator
+
+from torchct._findings import doubt
+from torchct.io.reading import options_heeded
+from torchct.operators.fbp import FBP
+from torchct.pipeline.identify import Subject
+from torchct.pipeline.plan import Plan
+from torchct.pipeline.settings import Settings, no_such_setting
+
+# Keys, or whole groups, and why they have no effect.
+_Idle = Iterator[tuple[str, str]]
+
+
+def name_unused(settings: Settings, subject: Subject, plan: Plan, ranked: bool = False) -> None:
+    for key in settings.unread:
+        doubt(f"{key} has no effect. {no_such_setting(key)}")
+    for recipe in settings.stages:
+        if not (recipe.beta is None or recipe.has_beta):
+            doubt(f"beta has no effect: {recipe.name} has none.")
+    stated = settings.stated()
+    for rules in _of_input, _of_geometry, _of_noise, _of_method:
+        for keys, reason in rules(settings, subject, plan, ranked):
+            idle = [k for k in stated if {k, k.partition(".")[0]} & set(keys.split())]
+            stated = [key for key in stated if key not in idle]
+            if idle:
+                doubt(f"{' and '.join(idle)} {'have' if idle[1:] else 'has'} no effect: {reason}.")
+
+
+def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
+    if subject.kind != "phantom":
+        yield "phantom", "there is an input"
+    elif subject.name != settings.phantom:
+        yield "phantom", "a helical scan is of the thorax"
+    if subject.is_simulated:
+        yield "mask read.flats read.darks", "the scan is simulated"
+    else:
+        yield "dose seed", "the scan is measured, not simulated"
+        if not settings.write.formats:
+            yield "water", "nothing is written in HU; add write.formats"
+    if subject.kind == "phantom":
+        yield "read.kind read.axes read.units read.spacing", "there is no input"
+    elif subject.kind != "image":
+        yield "read.units read.spacing", "the input is no image"
+    if subject.kind == "sinogram":
+        yield "detector read.flats read.darks", "the input holds line integrals, not counts"
+    if not settings.detector.crosstalk:
+        yield "detector.module", "there is no detector.crosstalk"
+
+    heeded = set(options_heeded(subject.contents) if subject.contents else ())
+    if isinstance(subject.geometry.settings.angles, str):
+        heeded.add("decimal")
+    if any(isinstance(path, str) for path in (settings.read.flats, settings.read.darks)):
+        heeded |= {"decimal", "allow_gaps"}
+    for name in sorted({"key", "series", "decimal", "allow_gaps"} - heeded):
+        yield f"read.{name}", "no file here leaves that open"
+
+
+def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
+    contents, angles = subject.contents, subject.geometry.settings.angles
+    has_own_angles = contents and contents.angles is not None and not subject.geometry.whole
+    if not (isinstance(angles, str | tuple) or (angles is None and has_own_angles)):
+        yield "geometry.angle_unit", "no list of angles leaves it open"
+    if subject.is_simulated and settings.geometry.offset == "auto":
+        yield "geometry.offset", "a simulated scan's is known, and is 0 unless stated"
+    if subject.helix is None:
+        yield "helical", "the scan is not helical"
+    else:
+        yield "geometry.slice_spacing", "a helical scan takes helical.slice_spacing"
+        yield "geometry.arc_degrees", "a helical scan takes geometry.views_per_turn"
+    if contents and contents.placement:
+        yield "geometry.slice_spacing", "the file says where its slices lie"
+    if plan.acquisition.helix is not None:
+        yield "fbp.interpolation", "the wedge method interpolates linearly"
+
+
+def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) -> _Idle:
+    is_stated = settings.noise.calibration is not None or settings.noise.f is not None
+    from_counts = plan.acquisition.from_counts
+    if settings.noise.calibration is not None:
+        yield "noise.f noise.eta", "noise.calibration gives the model"
+    if from_counts and not is_stated:
+        yield "noise.eta", "the model comes from the counts, unless noise.f is stated"
+    if subject.is_simulated and is_stated and not from_counts:
+        yield "dose.photons dose.bowtie_edge", "the noise that is stated is also what is simulated"
+    is_rebinned = subject.helix and not plan.acquisition.helix
+    takes_weights = any(stage.needs.takes == "weights" for stage in plan.stages)
+    if not (takes_weights or is_rebinned):
+        yield "noise.weights", f"{settings.method.name} takes no weights"
+    is_masked = settings.mask.channels or settings.mask.non_finite
+    is_used = any(recipe.needs_noise for recipe in settings.stages)
+    if subject.kind == "sinogram" and not (
+        is_used or ranked or (takes_weights and (is_masked or is_rebinned))
+    ):
+        yield "noise.f noise.eta noise.calibration", f"{settings.method.name} is given no model"
+
+
+def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
+    if subject.kind != "image" and not any(r.asks_for("projector") for r in settings.stages):
+        yield "projector", f"{settings.method.name} is given no projector"
+    if plan.method.gives_images:
+        module = plan.method.module
+        for key, value in vars(settings.fbp).items():
+            if not (isinstance(module, FBP) and getattr(module, key) == value):
+                yield f"fbp.{key}", f"{settings.method.name} makes its images in its own way"
