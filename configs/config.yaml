@@ -19,7 +19,7 @@ dtype: null          # float32, the default, or float64
 
 default_beta: auto   # of each method that states none
 method:
-  beta: null         # so that one sweep of it can include methods that have none
+  beta: default      # of a method whose config gives none, so that a sweep of beta can include it
 
 counts: {}           # stages on the counts, in order: counts=[mean_preserving,crosstalk_pwls]
 sinogram: {}         # stages on the sinogram, before the method: sinogram=[wiener]

@@ -197,3 +197,36 @@ def test_nothing_is_deleted_or_renamed_while_it_is_open(command, monkeypatch):
     result = ct.reconstruct(head_sinograms(), HEAD_SCAN, output="out", **settings)
     result.save("out", formats="dicom", overwrite=True)
     assert len(touched) > 100 and not [path for path, is_open in touched if is_open]
+
+
+def test_a_run_and_a_sweep_replace_each_other_whole_and_a_failed_sweep_replaces_nothing(command):
+    run, sweep = (*SMALL, "output=out"), ("-m", *SMALL, "method.beta=1,2", "output=out")
+    assert command(*run)[0] == 0 and "already holds a run" in command(*sweep)[1]
+    alone = names()
+    assert command(*sweep, "overwrite=true")[0] == 0 and not alone & names()
+    table = Path("out/sweep.csv").read_text()
+    assert command(*sweep, "overwrite=true", "input=absent.npy")[0] == 1
+    assert Path("out/sweep.csv").read_text() == table and "1/image.npy" in names()
+    assert "already holds" in command(*run)[1]
+    assert command(*run, "overwrite=true")[0] == 0 and names() == alone
+
+
+def test_a_run_does_not_resume_once_what_its_method_imports_has_changed(
+    command, stopped, monkeypatch
+):
+    Path("own_factor.py").write_text("BY = 1")
+    Path("own_method.py").write_text(
+        "import own_factor\ndef make(window): return lambda y: y * own_factor.BY"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    run = (
+        "input=y.npy",
+        *HEAD,
+        FIXED[-1],
+        "method._target_=own_method.make",
+        "~method.beta",
+        "output=out",
+    )
+    stopped(*run)
+    Path("own_factor.py").write_text("BY = 2")
+    assert "other settings or input" in command(*run)[1]

@@ -20,6 +20,7 @@ import torchct as ct
 from torchct.pipeline.correct import correct
 from torchct.pipeline.identify import identify
 from torchct.pipeline.read import read
+from torchct.pipeline.recipes import shipped
 from torchct.pipeline.settings import as_tree, settings_from
 from torchct.pipeline.stack import Slices, Stack
 
@@ -76,13 +77,17 @@ def test_every_way_to_give_a_method_agrees_with_shuffled_views():
         dataclasses.replace(HEAD_SCAN, angles=HEAD_SCAN.angles[order]),
         head_sinograms()[order],
     )
-    penalty = ct.Hyperbola(1e-3)
+    penalty, hyperbola = ct.Hyperbola(1e-3), {"_target_": "torchct.Hyperbola", "delta": 1e-3}
     module = ct.ImagePWLS(ct.Projector(scan, GRID), NOISE, nn.Parameter(torch.tensor(3e5)), penalty)
     expected = ct.ImagePWLS(module.projector, NOISE, 1e6, penalty)(y)
     for method in (
         {"name": "edge_pwls", "penalty": {"delta": 1e-3}},
         {"name": "image_pwls", "penalty": penalty},
+        {"name": "edge_pwls", "penalty": {"delta": np.float64(1e-3)}},
+        {"name": "edge_pwls", "penalty": {"delta": torch.tensor(1e-3)}},
+        OmegaConf.create(shipped("method", "image_pwls") | {"penalty": hyperbola}),
         partial(ct.ImagePWLS, penalty=penalty),
+        partial(ct.ImagePWLS, projector=module.projector, penalty=penalty),
     ):
         result = ct.reconstruct(y.numpy(), scan, GRID, method=method, beta=1e6, noise=NOISE)
         assert relative_error(result.image, expected) < 1e-3
@@ -202,6 +207,11 @@ def test_doubts_are_findings_whatever_the_warning_filters():
         ({"method": "edge"}, "'edge_pwls'"),
         ({"method": len}, "a module"),
         ({"method": nn.AvgPool2d(2)}, "ct.Needs"),
+        ({"method": ct.FBP(HEAD_SCAN, ct.Grid((48, 48), 2.0)), "grid": 48}, "made for Grid"),
+        ({"method": partial(ct.FBP, scan=ct.ParallelBeam(60, 48))}, "made for Parallel"),
+        ({"method": nn.Identity(), "grid": (60, 48)}, "Say which"),
+        ({"method": {"name": "kl_pwls", "windw": 5}}, "'windw'. It takes: noise, beta"),
+        ({"input": np.ma.masked_greater(head_sinograms().numpy(), 4)}, "mask.non_finite"),
         ({"beta": -1}, "at least 0"),
         ({"photons": 1}, "Did you mean dose.photons"),
         ({"dose": 1e4}, "such as dose.photons"),
@@ -246,3 +256,22 @@ def test_python_and_the_config_have_the_same_defaults():
     del ours["fbp"]["backend"]
     for key in ours.keys() - {"output", "method", "method_name"}:
         assert ours[key] == config[key], key
+
+
+class Smoothed(nn.Module):
+    def __init__(self, noise, beta=0.5):
+        super().__init__()
+        self.inner = ct.KLPWLS(noise, 0.0)
+        self.conv = nn.Identity() if beta is None else nn.Conv1d(60, 60, 1)
+
+    def forward(self, y):
+        return self.conv(self.inner(y))
+
+
+def test_a_method_follows_the_dtype_and_leaves_the_users_objects_alone():
+    noise, y = ct.ExponentialNoise(nn.Parameter(torch.tensor(1e-4))), head_sinograms()
+    result = ct.reconstruct(y, HEAD_SCAN, method=Smoothed, noise=noise, dtype="float64")
+    assert result.image.dtype == torch.float64 and noise.f.dtype == torch.float32
+    stated_none = {"_target_": f"{__name__}.Smoothed", "beta": None}
+    image = ct.reconstruct(y, HEAD_SCAN, method=stated_none, noise=noise).image.detach()
+    assert relative_error(image, ct.FBP(HEAD_SCAN, GRID)(y)) < 1e-5

@@ -11,6 +11,7 @@ from torchct.io.trees import read_yaml
 from torchct.pipeline.recipes import escaped
 
 _PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
+_GROUPS = {"method", "geometry", "counts", "sinogram"}
 # A saved config holds a run's settings alone. These bring back how the command behaves.
 _AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torchct"
 
@@ -31,6 +32,13 @@ def for_hydra(arguments: list[str]) -> list[str]:
             with reading(file):
                 keys = read_yaml(file, aliases=True) or {}
                 added = [] if "defaults" in keys or "hydra" in keys else list(_AS_THE_COMMAND)
+    for group in (
+        {argument.partition("=")[0].lstrip("+") for argument in rest} & _GROUPS if added else ()
+    ):
+        raise ValueError(
+            f"A saved config holds its {group} whole. Change its keys one by one, as {group}.<key>,"
+            " or run without --config-path."
+        )
     flags += [f"--config-path={path}"] * (path is not None)
     flags += [f"--config-name={name}"] * (name is not None)
     return [*flags, *added, *(_quote_paths(argument, found.multirun) for argument in rest)]

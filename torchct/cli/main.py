@@ -51,6 +51,9 @@ def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
         if (folder / "unfinished").exists() and not ranked:
             print(f"\nTo resume, repeat the command with output={folder}", file=sys.stderr)
         raise
+    for finding in outcome.findings:
+        if finding.kind != "doubted":  # doubts have been given as warnings
+            print(finding)
     print(f"{outcome.report.label}\nReport: {(folder / 'report.png').resolve()}")
     return outcome.metrics
 

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from torchct.io.atomic import atomically
+from torchct.pipeline.folder import SWEEP_FILES
 
-TABLE = "sweep.csv"
+_TABLE, _FIGURE = SWEEP_FILES
 _FURTHER = {"smallest": "smaller", "largest": "larger"}
 _COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
 _SCORES = {"rmse_hu": "RMSE, HU", "risk": "Estimated mean squared error, 1/mm²"}
@@ -15,16 +16,16 @@ _SCORES = {"rmse_hu": "RMSE, HU", "risk": "Estimated mean squared error, 1/mm²"
 Row = dict[str, Any]
 
 
-def summarise(folder: Path, records: dict[str, Row]) -> bool:
-    """Write and print the ranking of the jobs' records. Says whether all jobs finished."""
+def summarise(folder: Path, records: dict[str, Row]) -> None:
+    """Write and print the ranking of the jobs' records."""
     rows, varied = _rows(records)
     score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
     curves = _curves(rows, varied, score)
-    with atomically(folder / TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
+    with atomically(folder / _TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
         table = csv.DictWriter(file, ["job", *varied, *_COLUMNS, "best", "error", "edge"])
         table.writeheader()
         table.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
-    with atomically(folder / "sweep.png") as path:
+    with atomically(folder / _FIGURE) as path:
         _draw(path, curves, score)
     for name, curve in curves.items():
         for row in (row for row in curve if row.get("best")):
@@ -35,11 +36,7 @@ def summarise(folder: Path, records: dict[str, Row]) -> bool:
                     f" of the sweep. Try {_FURTHER[edge]} ones.",
                     file=sys.stderr,
                 )
-    print(f"Table: {(folder / TABLE).resolve()}\nFigure: {(folder / 'sweep.png').resolve()}")
-    failed = [row for row in rows if row["error"]]
-    for row in failed:
-        print(f"torchct: error in job {row['job']}: {row['error']}", file=sys.stderr)
-    return not failed
+    print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
 
 
 def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:

@@ -3,24 +3,22 @@
 import json
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchct._findings import doubt
 from torchct.cli.messages import in_one_line, message_for
-from torchct.cli.ranking import TABLE, Row, summarise
+from torchct.cli.ranking import Row, summarise
 from torchct.io.atomic import atomically
-from torchct.io.trees import read_json
 from torchct.pipeline.fingerprint import fingerprint
-from torchct.pipeline.folder import LOCK, Folder, locked
-from torchct.pipeline.progress import OnDisk
+from torchct.pipeline.folder import JOB_RECORD, SWEEP_FILES, Folder, job_record, job_records, locked
 from torchct.pipeline.read import named_files
 from torchct.pipeline.settings import Settings
 
-_RECORD = "job.json"
 # The sweep's lock. Launchers pickle the callback, so that cannot hold it.
 HELD = ExitStack()
 
@@ -32,7 +30,7 @@ def recorded(
     run: Callable[[Settings, bool], Row],
 ) -> Row:
     """Run a job and note how it ended. One that finished before, with these settings, stands."""
-    earlier = _record(folder)
+    earlier = job_record(folder)
     record: Row = {}
     try:
         settings = translate()
@@ -57,27 +55,34 @@ class Summary(Callback):
         folder = _folder(config)
         with in_one_line(always=True):
             HELD.enter_context(locked(folder))
-            if (folder / TABLE).exists() and config.overwrite not in (True, 1):
+            taken = [name for name in SWEEP_FILES if (folder / name).exists()]
+            taken += ["a run"] * Folder(folder).holds_a_run()
+            if taken and config.overwrite not in (True, 1):
                 raise ValueError(
-                    f"{folder} already holds a sweep. Choose another output=, or add"
+                    f"{folder} already holds {taken[0]}. Choose another output=, or add"
                     " overwrite=true."
                 )
         # An earlier sweep's jobs count only if they run again.
-        for job, record in _records(folder).items():
+        for job, record in job_records(folder).items():
             _write(job, record | {"current": False})
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = _folder(config)
-        records = _records(folder)
+        records = job_records(folder)
         current = {job.name: record for job, record in records.items() if record["current"]}
-        if config.overwrite in (True, 1) and any("metrics" in r for r in current.values()):
-            inputs = [
-                Path(path) for record in current.values() for path in record.get("inputs", ())
-            ]
-            for job, record in records.items():
-                if not (record["current"] and "metrics" in record):
-                    _remove(job, inputs, is_current=record["current"])
-        if not summarise(folder, current):
+        if not current:
+            doubt(f"No job wrote to {folder}, so there is no table. Give all jobs one output=.")
+            return
+        has_results = any("metrics" in record for record in current.values())
+        with in_one_line(always=True):
+            if has_results and config.overwrite in (True, 1):
+                _clear_earlier(folder, records)
+            if has_results or not (folder / SWEEP_FILES[0]).exists():
+                summarise(folder, current)
+        errors = {job: record["error"] for job, record in current.items() if "error" in record}
+        for job, error in errors.items():
+            print(f"torchct: error in job {job}: {error}", file=sys.stderr)
+        if errors:
             sys.exit(1)
 
 
@@ -85,35 +90,19 @@ def _folder(config: DictConfig) -> Path:
     return Path(str(config.hydra.sweep.dir)).expanduser()
 
 
-def _record(job: Path) -> Row:
-    with suppress(OSError, ValueError):
-        if (
-            isinstance(record := read_json(job / _RECORD), dict)
-            and {"settings", "current"} <= record.keys()
-        ):
-            return record
-    return {}
-
-
-def _records(folder: Path) -> dict[Path, Row]:
-    jobs = sorted((p.parent for p in folder.glob(f"*/{_RECORD}")), key=lambda p: (len(p.name), p))
-    return {job: record for job in jobs if (record := _record(job))}
-
-
 def _write(job: Path, record: Row) -> None:
-    with atomically(job / _RECORD) as temporary:
+    with atomically(job / JOB_RECORD) as temporary:
         temporary.write_text(json.dumps(record))
 
 
-def _remove(job: Path, inputs: list[Path], is_current: bool) -> None:
-    """An earlier sweep's result, which no job of this one has replaced."""
-    with suppress(ValueError):  # a run of its own has taken the folder
-        with locked(job):
-            Folder(job, inputs=inputs).clear()
-            if is_current:
-                return
-            OnDisk(job, "", overwrite=True).clear()
-        for name in _RECORD, LOCK:
-            (job / name).unlink(missing_ok=True)
-        with suppress(OSError):
-            job.rmdir()
+def _clear_earlier(folder: Path, records: dict[Path, Row]) -> None:
+    """All that no job of this sweep has replaced."""
+    current = [record for record in records.values() if record["current"]]
+    inputs = [Path(path) for record in current for path in record.get("inputs", ())]
+    Folder(folder, inputs=inputs).clear()
+    for job, record in records.items():
+        if not record["current"]:
+            Folder(job, inputs=inputs).clear_job()
+        elif "metrics" not in record:
+            with locked(job):
+                Folder(job, inputs=inputs).clear()

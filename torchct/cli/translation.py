@@ -22,9 +22,11 @@ def translated(config: DictConfig, job: HydraConf, output: str | None = None) ->
     # A wrong geometry is a wrong image, so an unknown key there stays in, and is refused.
     added = [key for key in unknown_keys(tree) if not key.startswith("geometry.")]
     added += [key for key in _PYTHONS_OWN if key in tree]
+    added += ["method_name"] * bool("method_name" in tree and job.runtime.choices.get("method"))
     for key in added:
         group, _, last = key.partition(".")
         (tree[group] if last else tree).pop(last or key)
+    added += ["default_beta"] * (config.default_beta != "auto")
     unresolved = str(OmegaConf.to_container(config)) + " ".join(job.overrides.hydra)
     unread = [k for k in added if not re.search(rf"\$\{{[^}}]*\b{re.escape(k)}\b", unresolved)]
 

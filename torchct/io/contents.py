@@ -124,6 +124,8 @@ def as_real(array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
     """Real numbers of any type, byte order and layout, as a contiguous tensor."""
     if array.dtype.kind not in "fiu":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
+    if isinstance(array, np.ma.MaskedArray):  # what it hides must not be taken for data
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     with np.errstate(over="ignore", invalid="ignore"):
         exact = np.float64 if dtype == torch.float64 else np.float32
         return torch.from_numpy(np.array(array, dtype=exact, order="C")).to(dtype)

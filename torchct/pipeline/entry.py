@@ -12,6 +12,7 @@ from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
 from torchct.operators.tomographic import TomographicOperator
+from torchct.pipeline.recipes import simplified
 from torchct.pipeline.result import Result
 from torchct.pipeline.run import run_in_memory, run_into_folder
 from torchct.pipeline.settings import keys_of, settings_from
@@ -60,6 +61,11 @@ def reconstruct(
         dtype = "float64"
     tree = {"input": input, "scan": scan, "grid": grid, "method": method, "beta": beta}
     tree |= {"device": device, "dtype": dtype, "output": output} | settings
+    if "method_name" in settings:
+        raise ValueError("There is no setting method_name. Did you mean method?")
+    if "threads" in settings:
+        raise ValueError("From Python, set the threads with torch.set_num_threads.")
+    tree = {key: value if key == "input" else simplified(value) for key, value in tree.items()}
     checked = settings_from(_with_what_it_holds(method, tree), typed=keys_of(tree))
     if checked.output is None:
         outcome, arrays = run_in_memory(checked)

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import json
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,6 +21,7 @@ from torchct.pipeline.read import named_files
 from torchct.pipeline.recipes import IN_MEMORY
 from torchct.pipeline.settings import Settings, as_tree
 
+_OURS = Path(__file__).parents[1]
 _NO_BEARING = "output", "overwrite"
 # Files beyond this many bytes in all go by their size and dates, so that no run reads a disk twice.
 _READ_WHOLE = 1 << 28
@@ -50,7 +52,7 @@ def fingerprint(settings: Settings) -> str:
         _add_values(digest, values)
 
     paths, budget = [*named_files(settings), *_files_of_stages(stages)], _READ_WHOLE
-    for path in sorted(paths, key=lambda path: path.stat().st_size):
+    for path in sorted(paths, key=lambda path: (path.stat().st_size, path.name)):
         status = path.stat()
         digest.update(repr((path.name, status.st_size)).encode())
         if (budget := budget - status.st_size) < 0:
@@ -78,10 +80,19 @@ def _files_of_stages(stages: list[Any]) -> Iterator[Path]:
     for text in _texts(stages):
         if os.path.isfile(text):  # noqa: PTH113 (any text may be asked about)
             yield Path(text)
+    homes = set()
     for target in _texts(stages, "_target_"):
         with suppress(TypeError, ValueError, ImportError, AttributeError):
-            if (path := Path(inspect.getfile(resolve_name(target)))).is_file():
-                yield path
+            source = Path(inspect.getfile(resolve_name(target)))
+            if source.is_file() and _OURS not in source.parents:
+                yield source
+                homes.add(source.parents[max(0, target.count(".") - 1)])
+    # What a user's class imports from beside it, but not what is installed.
+    for module in list(sys.modules.values()) if homes else ():
+        path = Path(str(getattr(module, "__dict__", {}).get("__file__")))
+        is_installed = {_OURS, Path(sys.prefix), Path(sys.base_prefix)} & set(path.parents)
+        if homes & set(path.parents) and not is_installed and path.is_file():
+            yield path
 
 
 def _texts(tree: Any, under: str | None = None) -> Iterator[str]:

@@ -6,11 +6,14 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from torchct.io.trees import read_json, read_yaml
+from torchct.pipeline.progress import OnDisk
 from torchct.pipeline.sections import IMAGE_FILES, Write
 
-LOCK = ".torchct.lock"
+LOCK, JOB_RECORD = ".torchct.lock", "job.json"
+SWEEP_FILES = "sweep.csv", "sweep.png"
 # metrics.json lists a run's files, so it comes first and goes last. image.npy ends a run.
 _ALWAYS = "metrics.json", "config.yaml", "report.png", "image.npy"
 _DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
@@ -43,6 +46,20 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def job_record(job: Path) -> dict[str, Any]:
+    """Empty if there is none, or it is not ours."""
+    with suppress(OSError, ValueError):
+        record = read_json(job / JOB_RECORD)
+        if isinstance(record, dict) and {"settings", "current"} <= record.keys():
+            return record
+    return {}
+
+
+def job_records(sweep: Path) -> dict[Path, dict[str, Any]]:
+    jobs = sorted((p.parent for p in sweep.glob(f"*/{JOB_RECORD}")), key=lambda p: (len(p.name), p))
+    return {job: record for job in jobs if (record := job_record(job))}
+
+
 @dataclass(frozen=True)
 class Folder:
     """`names` are the files that a run will write there, and `inputs` those that it reads."""
@@ -52,7 +69,7 @@ class Folder:
     inputs: Collection[Path] = ()
 
     def check(self, overwrite: bool) -> None:
-        earlier = self._earlier()
+        earlier = self._earlier() + self._earlier_sweep()
         in_the_way = [path for name in self.names for path in self._in_the_way(name)]
         if (taken := earlier + in_the_way) and not overwrite:
             raise ValueError(
@@ -78,6 +95,7 @@ class Folder:
     def publish(self, staged: Path) -> None:
         """Put the files that are ready in `staged` in place of the earlier run's."""
         self.clear()
+        self._clear_sweep()
         for name in self.names:
             parts = (
                 sorted((staged / name).iterdir()) if (staged / name).is_dir() else [staged / name]
@@ -96,6 +114,31 @@ class Folder:
         if any(path.parent != self.path for path in earlier):
             with suppress(OSError):
                 (self.path / "dicom").rmdir()
+
+    def clear_job(self) -> None:
+        """Remove a sweep's job: its result, finished or not, its record, and its empty folder."""
+        with locked(self.path):
+            self.clear()
+            OnDisk(self.path, "", overwrite=True).clear()
+        for name in JOB_RECORD, LOCK:
+            (self.path / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def holds_a_run(self) -> bool:
+        return bool(self._earlier())
+
+    def _earlier_sweep(self) -> list[Path]:
+        records = [job / JOB_RECORD for job in job_records(self.path)]
+        tables = [self.path / name for name in (*SWEEP_FILES, "multirun.yaml") if records]
+        return [path for path in tables if path.is_file()] + records
+
+    def _clear_sweep(self) -> None:
+        for path in self._earlier_sweep():
+            if path.parent == self.path:
+                path.unlink()
+            else:
+                Folder(path.parent, inputs=self.inputs).clear_job()
 
     def _resolved_inputs(self) -> set[Path]:
         return {path.resolve() for path in self.inputs}

@@ -13,7 +13,6 @@ from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
-from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import Recipe
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
@@ -77,7 +76,6 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     scene = Scene(scan, grid, projector, noise, wrap, order, device, settings.torch_dtype)
     stages = tuple(Stage.made(recipe, scene, _first_beta(recipe)) for recipe in settings.stages)
     for stage in stages:
-        _check_own_geometry(stage.recipe, acquisition)
         if stage.gives_images and stage is not stages[-1]:
             raise ValueError(f"{stage.recipe.name} gives images, so it can only be the method.")
     acquisition = replace(acquisition, stack=stack, noise=noise)
@@ -135,15 +133,3 @@ def _first_beta(recipe: Recipe) -> object:
             f"beta=auto starts from a default, and {recipe.name} has none. State beta."
         )
     return None if recipe.is_auto else recipe.beta
-
-
-def _check_own_geometry(recipe: Recipe, acquisition: Acquisition) -> None:
-    """A ready module cannot follow what the file says, or an offset that was found."""
-    for part in () if recipe.ready is None else recipe.ready.modules():
-        if isinstance(part, TomographicOperator) and part.scan.shape == acquisition.scan.shape:
-            if part.scan == acquisition.scan:
-                return
-            raise ValueError(
-                f"{recipe.name} was made for {part.scan}, but the data are of {acquisition.scan}."
-                " Pass that scan too, if it is the right one; or pass the method's class or name."
-            )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,5 +70,5 @@ def _repeats(given: Any, settings: Read) -> Tensor | None:
         return read_file(given, **settings.options() | {"key": None}).values()
     if given is None:
         return None
-    values = given if isinstance(given, Tensor) else torch.tensor(given * 1.0)
+    values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float32))
     return torch.atleast_1d(values.detach().cpu().float())

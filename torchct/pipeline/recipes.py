@@ -6,18 +6,20 @@ The shipped configs are Hydra's, so its library reads them. Only plain data leav
 import copy
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, MutableSequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from torchct._checks import finite_number, one_of
 from torchct._parameters import check_positive, register
 
 AUTO = "auto"
+_NOT_STATED = "default"  # config.yaml's beta for a method that states none
 IN_MEMORY = "???"  # Hydra's mark for a value that must be given
 
 
@@ -47,6 +49,15 @@ class Recipe:
         return self.source if isinstance(self.source, nn.Module) else None
 
     @property
+    def bound(self) -> dict[str, Any]:
+        """The constructor's arguments that have been stated."""
+        bound: dict[str, Any] = {}
+        source = self.source
+        while isinstance(source, partial):
+            bound, source = source.keywords | bound, source.func
+        return bound
+
+    @property
     def is_auto(self) -> bool:
         return isinstance(self.beta, str) and self.beta == AUTO
 
@@ -70,11 +81,12 @@ class Recipe:
         )
 
     def names(self, argument: str) -> bool:
-        return self.ready is None and argument in inspect.signature(self.source).parameters
+        maker = self.source if self.ready is None else type(self.ready)
+        return argument in inspect.signature(maker).parameters
 
     def asks_for(self, argument: str) -> bool:
         """Whether the constructor names it, and it has not been stated."""
-        return self.names(argument) and argument not in getattr(self.source, "keywords", ())
+        return self.ready is None and self.names(argument) and argument not in self.bound
 
     def make(self, offered: Mapping[str, Any], beta: Any = None) -> Any:
         if self.ready is not None:
@@ -132,6 +144,17 @@ def is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
+def simplified(value: Any) -> Any:
+    """Any kind of mapping, list or numpy number as Python's own. Other objects stay."""
+    if isinstance(value, Mapping):
+        return {key: simplified(item) for key, item in value.items()}
+    if isinstance(value, MutableSequence):
+        return list(map(simplified, value))
+    if isinstance(value, tuple):
+        return tuple(map(simplified, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def escaped(tree: Any) -> Any:
     """So that Hydra takes each ${...} in it as it stands."""
     if isinstance(tree, dict):
@@ -163,6 +186,8 @@ def _configured(name: str, tree: dict[str, Any]) -> Recipe:
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 
+    if isinstance(tree.get("beta"), str) and tree["beta"] == _NOT_STATED:
+        tree = {key: value for key, value in tree.items() if key != "beta"}
     arguments = {key: value for key, value in tree.items() if key != "beta"}
     # Hydra would copy these, and so cut their gradients.
     objects = {key: arguments.pop(key) for key in list(arguments) if not is_plain(arguments[key])}
@@ -170,8 +195,19 @@ def _configured(name: str, tree: dict[str, Any]) -> Recipe:
         source = instantiate(escaped(arguments), _partial_=True, _convert_="object")
     except InstantiationException as error:
         raise ValueError(f"{name}: {error.__cause__ or error}") from None
+    for key, value in objects.items():
+        if isinstance(value, dict) and "_target_" in value:
+            objects[key] = _configured(f"{name}.{key}", value).source()
     said = {key: value if is_plain(value) else IN_MEMORY for key, value in tree.items()}
-    return Recipe(name, partial(source, **objects), tree.get("beta"), said)
+    recipe = Recipe(name, partial(source, **objects), tree.get("beta"), said)
+    try:
+        inspect.signature(source.func).bind_partial(**recipe.bound)
+    except TypeError as error:
+        takes = ", ".join(inspect.signature(source.func).parameters)
+        raise ValueError(f"{name} {error}. It takes: {takes}.") from None
+    if recipe.beta is None and "beta" in tree and recipe.has_beta:
+        return replace(recipe, source=partial(recipe.source, beta=None))
+    return recipe
 
 
 def _merged(tree: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

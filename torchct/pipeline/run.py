@@ -53,6 +53,8 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
         with locked(path):
             work.resume()
             folder.check(work.may_overwrite)
+            if work.done:
+                note("found", f"The run resumed after {work.done} slices that were already done.")
             check_disk(path, (len(job.wanted) - work.done) * job.slice_size * job.item_size)
             outcome = _carried_out(job, work, findings)
             arrays = {name: work.path(name) for name in ("image", "sinogram")}

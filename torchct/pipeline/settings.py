@@ -150,10 +150,13 @@ def keys_of(tree: Mapping[str, Any]) -> list[str]:
 
 
 def no_such_setting(key: str, others: Collection[str] = ()) -> str:
+    return f"There is no setting {key}. {suggestion(key, others) or '`torchct --help` lists them.'}"
+
+
+def suggestion(key: str, others: Collection[str] = ()) -> str:
     known = [*_known_keys(), *_STAGES, *others]
     alike = [k for k in known if k.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
-    hint = f"Did you mean {' or '.join(alike)}?" if alike else "`torchct --help` lists them."
-    return f"There is no setting {key}. {hint}"
+    return f"Did you mean {' or '.join(alike)}?" if alike else ""
 
 
 def as_tree(settings: Settings) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchct._findings import doubt
 from torchct._needs import Needs
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
@@ -14,7 +15,8 @@ from torchct.methods.image_pwls import volume_reach
 from torchct.noise.models import ExponentialNoise
 from torchct.objectives.penalties import Penalty
 from torchct.operators.projector import Projector
-from torchct.pipeline.recipes import Recipe
+from torchct.operators.tomographic import TomographicOperator
+from torchct.pipeline.recipes import IN_MEMORY, Recipe
 from torchct.pipeline.stack import Slices
 
 
@@ -38,21 +40,29 @@ class Scene:
 
 @dataclass(frozen=True)
 class Stage:
-    """`beta` is None where the module keeps its own, or has none."""
+    """A module, and how to call it.
+
+    Attributes:
+        as_stored: whether it holds a scan whose views are in the data's order, not sorted.
+        beta: None where the module keeps its own, or has none.
+    """
 
     recipe: Recipe
     scene: Scene
     module: Any
     needs: Needs
+    as_stored: bool
     beta: Any = None
 
     @classmethod
     def made(cls, recipe: Recipe, scene: Scene, beta: Any = None) -> Self:
         module = recipe.make(scene.offered(), beta)
-        if recipe.ready is None and isinstance(module, nn.Module):
-            # Stages share the noise model, which keeps its own precision.
-            module.to(scene.device, scene.dtype if scene.dtype == torch.float64 else None)
-        return cls(recipe, scene, module, needs_of(module, recipe), beta)
+        if recipe.ready is None:
+            _move_own_tensors(module, [*scene.offered().values(), *recipe.bound.values()], scene)
+        needs = needs_of(module, recipe, scene)
+        return cls(
+            recipe, scene, module, needs, _fits_as_stored(module, needs, recipe, scene), beta
+        )
 
     def at(self, beta: Any) -> Self:
         return self.made(self.recipe, self.scene, beta)
@@ -67,7 +77,7 @@ class Stage:
             given["weights"] = self._weights(slices)
         elif self.needs.takes == "mask" and slices.mask is not None:
             given["mask"] = slices.mask
-        if self.gives_images and self.recipe.ready is not None:  # its scan is the user's own
+        if self.as_stored:
             given = {name: t[..., self.scene.order.argsort(), :] for name, t in given.items()}
         y = given.pop("y")
         result = self.module(y, **given | ({"keep": keep} if self.needs.keeps else {}))
@@ -75,8 +85,10 @@ class Stage:
         if result.shape[-2:] != expected:
             raise ValueError(
                 f"{self.recipe.name} returned {tuple(result.shape)}, but the {self.needs.gives} is"
-                f' {tuple(expected)}. If it gives images, say so: needs = ct.Needs("image").'
+                f' {tuple(expected)}. Say which it gives: needs = ct.Needs("image" or "sinogram").'
             )
+        if self.as_stored and not self.gives_images:
+            result = result[..., self.scene.order, :]
         return result if self.needs.keeps else result[..., keep, :, :]
 
     def _weights(self, slices: Slices) -> Tensor:
@@ -91,14 +103,19 @@ class Stage:
         return weights if slices.mask is None else weights * slices.mask
 
 
-def needs_of(module: Any, recipe: Recipe) -> Needs:
+def needs_of(module: Any, recipe: Recipe, scene: Scene) -> Needs:
     """As the module states. One that does not goes by the names of its arguments, and its parts."""
     stated = getattr(module, "needs", None)
     if isinstance(stated, Needs) and not _has_later_forward(module):
         return stated
     takes = inspect.signature(getattr(module, "forward", module)).parameters
     if not isinstance(stated, Needs):
-        parts = list(module.modules()) if isinstance(module, nn.Module) else []
+        if recipe.ready is not None and scene.grid.shape == scene.scan.shape:
+            raise ValueError(
+                f"Images and sinograms are both {scene.grid.shape} here. Say which {recipe.name}"
+                ' gives: needs = ct.Needs("image") or ("sinogram").'
+            )
+        parts = _parts(module)
         inner = [n for p in parts if isinstance(n := getattr(p, "needs", None), Needs)]
         reaches = [volume_reach(p) for p in parts if isinstance(p, Penalty)]
         has_images = recipe.ready is not None and any(n.gives == "image" for n in inner)
@@ -120,3 +137,46 @@ def _has_later_forward(module: Any) -> bool:
         if "needs" in members or "forward" in members:
             return "needs" not in members
     return False
+
+
+def _parts(module: Any) -> list[nn.Module]:
+    return list(module.modules()) if isinstance(module, nn.Module) else []
+
+
+def _fits_as_stored(module: Any, needs: Needs, recipe: Recipe, scene: Scene) -> bool:
+    """A module with a geometry of its own cannot follow a file's, or an offset that was found."""
+    operators = [part for part in _parts(module) if isinstance(part, TomographicOperator)]
+    is_given = recipe.asks_for("projector")
+    grids = [] if is_given or recipe.asks_for("grid") else [part.grid for part in operators]
+    if grids and needs.gives == "image" and scene.grid not in grids:
+        _object_to(recipe, f"was made for {grids[0]}, but the result is on {scene.grid}")
+    scans = [part.scan for part in operators if part.scan.shape == scene.scan.shape]
+    if is_given or recipe.asks_for("scan") or not scans or scene.scan in scans:
+        return False
+    stored = replace(scene.scan, angles=scene.scan.angles[scene.order.argsort()])
+    if stored not in scans:
+        _object_to(recipe, f"was made for {scans[0]}, but the data are of {stored}")
+    return stored in scans
+
+
+def _object_to(recipe: Recipe, problem: str) -> None:
+    """A config's class may use its operators for anything, so it is only doubted."""
+    text = f"{recipe.name} {problem}. State the same for both, or let the method be made for them."
+    if recipe.tree == IN_MEMORY or IN_MEMORY in recipe.tree.values():
+        raise ValueError(text)
+    doubt(text)
+
+
+def _move_own_tensors(module: Any, given: list[Any], scene: Scene) -> None:
+    """What the module was given is the user's, and stays as it is."""
+    theirs = {
+        id(t) for part in given for p in _parts(part) for t in (*p.parameters(), *p.buffers())
+    }
+    theirs |= set(map(id, given))
+    for part in _parts(module):
+        for name, t in (*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)):
+            widens = t.is_floating_point() and scene.dtype == torch.float64
+            moved = t if id(t) in theirs else t.to(scene.device, scene.dtype if widens else None)
+            if moved is not t:
+                is_learned = isinstance(t, nn.Parameter)
+                setattr(part, name, nn.Parameter(moved, t.requires_grad) if is_learned else moved)

@@ -7,7 +7,7 @@ from torchct.io.reading import options_heeded
 from torchct.operators.fbp import FBP
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.plan import Plan
-from torchct.pipeline.settings import Settings, no_such_setting
+from torchct.pipeline.settings import Settings, suggestion
 
 # Keys, or whole groups, and why they have no effect.
 _Idle = Iterator[tuple[str, str]]
@@ -15,7 +15,7 @@ _Idle = Iterator[tuple[str, str]]
 
 def name_unused(settings: Settings, subject: Subject, plan: Plan, ranked: bool = False) -> None:
     for key in settings.unread:
-        doubt(f"{key} has no effect. {no_such_setting(key)}")
+        doubt(f"{key} has no effect: nothing reads it. {suggestion(key)}".rstrip())
     for recipe in settings.stages:
         if not (recipe.beta is None or recipe.has_beta):
             doubt(f"beta has no effect: {recipe.name} has none.")
@@ -29,6 +29,8 @@ def name_unused(settings: Settings, subject: Subject, plan: Plan, ranked: bool =
 
 
 def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
+    if settings.output is None:
+        yield "overwrite", "there is no output"
     if subject.kind != "phantom":
         yield "phantom", "there is an input"
     elif subject.name != settings.phantom:
@@ -78,6 +80,11 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
 def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) -> _Idle:
     is_stated = settings.noise.calibration is not None or settings.noise.f is not None
     from_counts = plan.acquisition.from_counts
+    if (
+        plan.scene.noise is getattr(settings.method.ready, "noise", False)
+        and subject.kind == "sinogram"
+    ):
+        yield "noise.f noise.eta noise.calibration", f"{settings.method.name} has its own model"
     if settings.noise.calibration is not None:
         yield "noise.f noise.eta", "noise.calibration gives the model"
     if from_counts and not is_stated:
@@ -103,4 +110,5 @@ def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Id
         module = plan.method.module
         for key, value in vars(settings.fbp).items():
             if not (isinstance(module, FBP) and getattr(module, key) == value):
-                yield f"fbp.{key}", f"{settings.method.name} makes its images in its own way"
+                reason = f"method.{key} holds" if isinstance(module, FBP) else "no FBP follows"
+                yield f"fbp.{key}", f"{reason} for {settings.method.name}"
