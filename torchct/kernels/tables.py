@@ -12,6 +12,8 @@ Array = Any  # a tensor, or its numpy view inside a kernel
 BAND = 16  # table rows that are handled at once
 TILE = 4  # pixels a side that coordinate descent takes through the sinogram together
 MARGIN = 2  # zeros on both sides of a packed table's rows
+STRIDE = 8  # rows that a walk takes at once
+WALK_MARGIN = STRIDE + 2  # a walk may begin and end that far outside the image
 LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between both sides
 LEAST_WIDTH = 1e-15  # of a footprint's box, to divide by
 LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
@@ -32,6 +34,20 @@ class Rays(NamedTuple):
     widening: Array  # from each row to the next
     middle: float
     siddon: bool
+
+
+class Walks(NamedTuple):
+    """`Rays` in fixed point: in a row, a ray is at cell (start + row * step) / 2^32 of the table.
+
+    Cells are counted through the whole packed table, whose rows have a margin of WALK_MARGIN.
+    """
+
+    target: Array
+    start: Array
+    step: Array
+    length: Array
+    first: Array  # the rows that it meets, widened to multiples of STRIDE
+    last: Array
 
 
 class Pixels(NamedTuple):

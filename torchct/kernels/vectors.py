@@ -35,7 +35,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
     mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(picks)), list(picks))
     return builder.shuffle_vector(first, second, mask)
 
@@ -48,7 +48,7 @@ def _operands(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence
     def repeated(kind: Any, value: Any) -> Any:
         element = context.cast(builder, value, kind, vector.dtype)
         first = builder.insert_element(empty, element, cgutils.int32_t(0))
-        return _shuffle(builder, first, first, [0] * vector.count)
+        return shuffle(builder, first, first, [0] * vector.count)
 
     return [v if k == vector else repeated(k, v) for k, v in zip(kinds, values, strict=True)]
 
@@ -161,7 +161,7 @@ def to_real(typing: Any, vector: Any, like: Any) -> Any:
     return like(vector, like), emit
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     """Where `vector` lies in the contiguous array args[0], at flat index args[1]."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -178,7 +178,7 @@ def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     vector = VectorType(array.dtype, width.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, vector), align=4)
+        return builder.load(address(context, builder, signature, args, vector), align=4)
 
     return (vector(array, index, width), emit) if array.layout == "C" else None
 
@@ -188,7 +188,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """array.flat[index : index + len(vector)] = vector"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+        builder.store(args[2], address(context, builder, signature, args, vector), align=4)
 
     fits = array.layout == "C" and array.dtype == vector.dtype
     return (types.void(array, index, vector), emit) if fits else None
@@ -217,7 +217,7 @@ def _rearrangement(picks: Callable[[int, int], Sequence[int]]) -> Any:
         chosen = picks(first.count, second.count)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _shuffle(builder, args[0], args[second == first], chosen)
+            return shuffle(builder, args[0], args[second == first], chosen)
 
         return VectorType(first.dtype, len(chosen))(first, second), emit
 

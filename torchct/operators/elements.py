@@ -14,7 +14,17 @@ from torchct.geometry.scans import (
     rays_at,
     widest_fan_angle,
 )
-from torchct.kernels.tables import ARC, BAND, FLAT, PARALLEL, Pixels, Rays
+from torchct.kernels.tables import (
+    ARC,
+    BAND,
+    FLAT,
+    PARALLEL,
+    STRIDE,
+    WALK_MARGIN,
+    Pixels,
+    Rays,
+    Walks,
+)
 
 
 def ray_tables(scan: Scan, grid: Grid, model: str, views: Tensor) -> Iterator[tuple[bool, Rays]]:
@@ -92,3 +102,17 @@ def arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
     terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))
     order = torch.arange(terms - 1, -1, -1, dtype=torch.float64, device="cpu")
     return (-1) ** order / (2 * order + 1)
+
+
+def walk_table(rays: Rays, rows: int, columns: int) -> Walks:
+    """Lines through a table of that shape, in fixed point."""
+    origin, slope = rays.origin - rays.slope * rays.middle, rays.slope
+    # It has a weight in the rows where it lies between columns -1 and `columns`.
+    tilt = torch.where(slope.abs() < 1e-9, 1e-9, slope)
+    ends = torch.stack([(-1 - origin) / tilt, (columns - origin) / tilt]).clamp(-1, rows)
+    first, last = ends.amin(0).ceil().clamp(min=0), (ends.amax(0).floor() + 1).clamp(max=rows)
+    last = torch.where(first < last, (last / STRIDE).ceil() * STRIDE, 0)
+    start, step = (((t * 2**32).round().long()) for t in (origin + WALK_MARGIN, slope))
+    step += (columns + 2 * WALK_MARGIN) << 32
+    span = (first // STRIDE * STRIDE).int(), last.int()
+    return Walks(rays.target.int(), start, step, rays.length.float(), *span)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchct._checks import one_of
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
-from torchct.operators.elements import ray_tables
+from torchct.operators.elements import ray_tables, walk_table
 from torchct.operators.reference import pairing
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
@@ -58,17 +58,20 @@ class Projector(TomographicOperator):
 
 @lru_cache(maxsize=PLANS_KEPT)
 def _plan(
-    scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, symmetric: bool
+    scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, compiled: bool
 ) -> SampledMap:
     # A widening strip along a diagonal differs a little by rows and by columns; mirrors swap them.
     mirror = model != "strip" or scan.channels % 2 == 0
-    families = (
-        ViewFamilies.find(scan, grid, dtype, mirror) if symmetric else ViewFamilies.none(scan)
-    )
+    families = ViewFamilies.find(scan, grid, dtype, mirror) if compiled else ViewFamilies.none(scan)
     passes, span = [], 0
     for transposed, rays in ray_tables(scan, grid, model, families.traced):
         layout = families.image_layout(grid, transposed)
-        passes.append(Pass(placed(rays, dtype, device), layout, transposed))
+        elements = (
+            walk_table(rays, len(layout.starts), layout.columns)
+            if compiled and model == "joseph" and dtype == torch.float32
+            else placed(rays, dtype, device)
+        )
+        passes.append(Pass(elements, layout, transposed))
         if len(rays.width):
             span = max(span, int((rays.width + rays.widening.abs() * rays.middle).max().item()) + 3)
     layout = families.sinogram_layout(scan.channels)

@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct.kernels.tables import BAND, MARGIN, Layout, Pixels, Rays
+from torchct.kernels.tables import BAND, MARGIN, WALK_MARGIN, Layout, Pixels, Rays, Walks
 from torchct.kernels.threads import in_parallel
 
 _MOST_LANES = 16
+_BAND_BYTES = 600_000  # of the table that rays cross together, to stay in a core's cache
 
 
 class Pass(NamedTuple):
     """Elements, and the way round in which they read the table."""
 
-    elements: Rays | Pixels
+    elements: Any  # Rays or Pixels; in a plan for the compiled kernels, also Walks
     layout: Layout
     transposed: bool = False
 
@@ -62,12 +63,15 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
         if adjoint:
             packed_values.read()
         for elements, layout, _ in plan.passes:
-            packed_table = _Packed(table_group, layout, MARGIN)
+            walks = isinstance(elements, Walks)
+            packed_table = _Packed(table_group, layout, WALK_MARGIN if walks else MARGIN)
             if not adjoint:
                 packed_table.read()
-            _sample(
-                packed_table.array, packed_values.array, as_arrays(elements), adjoint, plan.span > 0
-            )
+            work = packed_table.array, packed_values.array, as_arrays(elements), adjoint
+            if walks:
+                _walk(*work)
+            else:
+                _sample(*work, plan.span > 0)
             if adjoint:
                 packed_table.add_back()
         if not adjoint:
@@ -123,3 +127,17 @@ def _sample(
         sample(table, values, elements, *ranges, spread, wide or None, new_queue(table), lanes)
 
     in_parallel(job, bands if spread else count, count * len(table))
+
+
+def _walk(table: np.ndarray, values: np.ndarray, walks: Walks, spread: bool) -> None:
+    from torchct.kernels.walking import shape_for, walk
+
+    count, rows, lanes = len(walks.target), len(table), table.shape[-1]
+    band = BAND * int(np.clip(_BAND_BYTES // table[:BAND].nbytes, 1, max(2, rows // (8 * BAND))))
+
+    def job(first: int, last: int) -> None:
+        own_rows = first * band, min(last * band, rows)
+        ranges = ((0, count), own_rows) if spread else ((first, last), (0, rows))
+        walk(table, values, walks, *ranges, band, spread, shape_for(lanes))
+
+    in_parallel(job, -(-rows // band) if spread else count, count * rows)
