@@ -32,7 +32,15 @@ from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, simulate_dose
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
-from torchct.objectives.penalties import GGMRF, QGGMRF, Huber, Hyperbola, Penalty, Quadratic
+from torchct.objectives.penalties import (
+    GGMRF,
+    QGGMRF,
+    Huber,
+    Hyperbola,
+    Penalty,
+    Quadratic,
+    TotalVariation,
+)
 from torchct.objectives.pwls import PWLS
 from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.fbp import FBP
@@ -86,6 +94,7 @@ __all__ = [
     "SliceKLPWLS",
     "SliceRebinning",
     "Solution",
+    "TotalVariation",
     "WedgeFBP",
     "WienerFilter",
     "bowtie",

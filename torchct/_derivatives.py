@@ -1,15 +1,25 @@
-"""Derivatives of functions that act on each element alone."""
+"""Autograd inside a computation, whatever mode its caller is in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
 
+@contextmanager
+def recording() -> Iterator[None]:
+    """Build a graph that keeps its own tensors: a checkpoint would rerun its function for each."""
+    hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
+    with torch.inference_mode(False), torch.enable_grad(), keep if hooked else nullcontext():
+        yield
+
+
 def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
-    """Works in any grad mode; where gradients are on, the result has its own."""
+    """The gradient of the function's sum. Where gradients are on, the result has its own."""
     differentiable = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
+    with recording():
         if not (differentiable and at.requires_grad):
             at = at.detach().clone().requires_grad_()
         return torch.autograd.grad(function(at).sum(), at, create_graph=differentiable)[0]

@@ -123,6 +123,25 @@ class Wedge(NamedTuple):
     half_aperture: float
 
 
+QUADRATIC, HUBER, HYPERBOLA = range(3)
+
+
+class Pairs(NamedTuple):
+    """A roughness penalty, on the rows of all items. Each pair is listed, and then its reverse.
+
+    Sample (row, j) is paired with (partners[row, k], j + shifts[k]), unless that row is -1. The
+    pair's weight is halves[k] times the sum of beta at its two ends.
+    """
+
+    partners: Array
+    shifts: Array
+    halves: Array
+    beta: Array
+    beta_rows: Array  # which row of `beta` each row of x takes
+    potential: int
+    sharpness: float  # 1 / delta
+
+
 class Layout(NamedTuple):
     """Lane k of packed[row, column] holds flat[starts[row, k] + steps[k] * column].
 

@@ -17,7 +17,7 @@ from torchct.geometry.coverage import order_around
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
-from torchct.objectives.penalties import Penalty, is_smooth, slices_spanned
+from torchct.objectives.penalties import is_smooth, slices_spanned
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, zero_input
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
@@ -41,9 +41,10 @@ class ImagePWLS(nn.Module):
         projector: A.
         noise: gives the weights, from a 3 x 3 mean of the data.
         beta: a number, one a batch item, or a map over the image; mm^2.
-        penalty: the default is `Quadratic()`. With 26 neighbours a stack is one volume.
-        solver: the default is `ConjugateGradient()`. `CoordinateDescent()` is the paper's
-            Gauss-Seidel method, and keeps x >= 0.
+        penalty: a `Penalty`, or any module that maps x to one value an item. The default is
+            `Quadratic()`. With 26 neighbours a stack is one volume.
+        solver: the default is `ConjugateGradient()`; with `nonnegative=True` it keeps x >= 0.
+            `CoordinateDescent()` is the paper's Gauss-Seidel method, with that bound.
         reestimate: whether the weights follow the estimate, as 1 / variance(A x). The result is
             then that fixed point, and has its gradient.
         max_weight: a cap on the weights. Rays through air weigh far more than any other, which
@@ -57,7 +58,7 @@ class ImagePWLS(nn.Module):
         projector: Projector,
         noise: NoiseModel,
         beta: Setting = 1.5e5,
-        penalty: Penalty | None = None,
+        penalty: nn.Module | None = None,
         solver: Solver | None = None,
         reestimate: bool = False,
         max_weight: float | None = None,
@@ -129,7 +130,7 @@ class ImagePWLS(nn.Module):
         return _with_quiet_air(image) if getattr(self.solver, "nonnegative", False) else image
 
 
-def volume_reach(penalty: Penalty) -> int:
+def volume_reach(penalty: nn.Module) -> int:
     return _VOLUME_MARGIN * slices_spanned(penalty)
 
 

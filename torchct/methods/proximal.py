@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import Setting, item_or_map, register
-from torchct.objectives.penalties import Penalty, Quadratic
+from torchct.objectives.penalties import Quadratic
 from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.maps import Identity
@@ -33,11 +33,11 @@ class ProximalLayer(nn.Module):
         operator: Any,
         strength: Setting,
         solver: Solver | None = None,
-        penalty: Penalty | None = None,
+        penalty: nn.Module | None = None,
         beta: Setting = 0.0,
     ) -> None:
         super().__init__()
-        self.objective = PWLS(operator, penalty or Quadratic(2), beta)
+        self.objective = PWLS(operator, Quadratic(2) if penalty is None else penalty, beta)
         self.solver = checked_solver(solver, ConjugateGradient())
         register(self, "strength", strength, may_be_zero=True)
 

@@ -49,7 +49,7 @@ class PoissonDeviance(Term):
     def force(self) -> Tensor:
         return self.counts + 1
 
-    def hessian(self, u: Tensor) -> list[LeastSquares]:
+    def hessian(self, u: Tensor) -> list[Term]:
         passed = bounded_exp(-u)
         linearised = with_gain(self.crosstalk, cell_gain(self.crosstalk, u) * passed)
         weights = self.counts / self.crosstalk(passed).square()

@@ -1,11 +1,14 @@
 """Roughness penalties: a potential, summed over a neighbourhood."""
 
+from typing import TypeGuard
+
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import real_tensor, working_dtype
+from torchct._checks import one_of, real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, can_inspect, like, register
+from torchct._needs import Needs
+from torchct._parameters import Setting, can_inspect, check_positive, like, register
 from torchct.objectives.neighbourhoods import Neighbours, pair_weights
 from torchct.operators.differences import Differences
 
@@ -16,9 +19,10 @@ _LEAST_SIZE = 1e-15
 class Penalty(nn.Module):
     """R(x) = sum over pairs of neighbours (j, m), each once, of w_jm psi(x_j - x_m).
 
-    A subclass defines `potential`. Solvers need psi to be even and smooth at 0, and psi'(t) / t
-    not to grow with |t|; they find its derivatives by themselves. Called, a penalty returns one
-    value a batch item.
+    A subclass defines `potential`, which must be smooth; solvers find its derivatives by
+    themselves. `CoordinateDescent` also needs psi to be even, and psi'(t) / t not to grow with
+    |t|. Called, a penalty returns one value a batch item. A subclass with a `forward` of its own is
+    solved by that, as any other module is.
 
     Args:
         neighbours: 2 (along the last axis); 4 (for sinograms: w is 1 along channels and 0.25
@@ -46,9 +50,12 @@ class Penalty(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = real_tensor("x", x)
-        exact = x.to(working_dtype(x.dtype))
-        costs = self._pair_weights(exact) * self.potential(self._differences(exact))
-        return costs.sum((0, *self._differences.axes)).to(x.dtype)
+        return (
+            self._costs(x.to(working_dtype(x.dtype))).sum((0, *self._differences.axes)).to(x.dtype)
+        )
+
+    def _costs(self, x: Tensor) -> Tensor:
+        return self._pair_weights(x) * self.potential(self._differences(x))
 
     def _pair_weights(self, x: Tensor) -> Tensor:
         if x.ndim < len(self._differences.axes):
@@ -63,11 +70,14 @@ class Penalty(nn.Module):
 
     def _stiffness(self, t: Tensor) -> Tensor:
         """psi'(t) / 2 t: the factor of the parabola that touches psi from above at t."""
-        size = _size(t)
-        return derivative(self.potential, size) / (2 * size)
+        away = torch.where(t < 0, -_size(t), _size(t))
+        return derivative(self.potential, away) / (2 * away)
 
     def _power(self) -> float | None:
         """p, if psi is |t|^p."""
+        return None
+
+    def _uniform_delta(self) -> float | None:
         return None
 
 
@@ -89,6 +99,12 @@ class _Thresholded(Penalty):
     ) -> None:
         super().__init__(neighbours, wrap)
         register(self, "delta", delta)
+
+    def _uniform_delta(self) -> float | None:
+        check_positive("delta", self.delta)
+        if isinstance(self.delta, Tensor):
+            return self.delta.item() if self.delta.numel() == 1 else None
+        return self.delta
 
 
 class Huber(_Thresholded):
@@ -117,6 +133,26 @@ class Hyperbola(_Thresholded):
         return (t / like("delta", self.delta, t)).square().add_(1).sqrt()
 
 
+class TotalVariation(Hyperbola):
+    """R(x) = sum_j 2 delta^2 (sqrt(1 + |g_j|^2 / delta^2) - 1): smoothed and isotropic.
+
+    g_j holds the differences from x_j to its next neighbour along each axis, which are 0 at the
+    far edges. Where |g| is well above delta, R is 2 delta times the total variation.
+
+    Args:
+        delta: in the units of x.
+        axes: 2 for images; 3 for a volume, whose slices then form one item.
+    """
+
+    def __init__(self, delta: Setting, axes: int = 2) -> None:
+        one_of("axes", axes, (2, 3))
+        steps = {tuple(int(n == k) for n in range(axes)): 1.0 for k in range(axes)}
+        super().__init__(delta, steps, wrap=False)
+
+    def _costs(self, x: Tensor) -> Tensor:
+        return self.potential(gradient_size(self._pair_weights(x) * self._differences(x)))[None]
+
+
 class QGGMRF(_Thresholded):
     """psi(t) = t^2 / (1 + |t / delta|^(2 - q)): quadratic near 0, and like |t|^q far from it.
 
@@ -136,10 +172,12 @@ class QGGMRF(_Thresholded):
 
     def _stiffness(self, t: Tensor) -> Tensor:
         excess = self._excess(t)
-        return (1 + excess * like("q", self.q, t) / 2) / (1 + excess).square()
+        return (1 + excess * _exponent("q", self.q, t) / 2) / (1 + excess).square()
 
     def _excess(self, t: Tensor) -> Tensor:
-        return ((_size(t) / like("delta", self.delta, t)).log() * (2 - like("q", self.q, t))).exp()
+        return (
+            (_size(t) / like("delta", self.delta, t)).log() * (2 - _exponent("q", self.q, t))
+        ).exp()
 
 
 class GGMRF(Penalty):
@@ -158,22 +196,35 @@ class GGMRF(Penalty):
         _register_exponent(self, "p", p)
 
     def potential(self, t: Tensor) -> Tensor:
-        return torch.where(t == 0, 0, _size(t) ** like("p", self.p, t))
+        return torch.where(t == 0, 0, _size(t) ** _exponent("p", self.p, t))
 
     def _power(self) -> float | None:
+        _check_exponent("p", self.p)
         if isinstance(self.p, Tensor):  # a learnable 2 is no fixed parabola
             return min(self.p.item(), 2 - 1e-12) if self.p.requires_grad else self.p.item()
         return self.p
 
 
-def slices_spanned(penalty: Penalty) -> int:
-    """How far across slices a pair of neighbours reaches."""
+def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:
+    """Whether its potential and neighbours say all: a `forward` of its own could do anything."""
+    return getattr(penalty.forward, "__func__", None) is Penalty.forward
+
+
+def slices_spanned(penalty: nn.Module) -> int:
+    """How far across slices the penalty reaches."""
+    if not isinstance(penalty, Penalty):
+        needs = getattr(penalty, "needs", None)
+        return needs.reach if isinstance(needs, Needs) else 0
     return max((abs(offset[0]) for offset in penalty._pairs if len(offset) == 3), default=0)
 
 
-def is_smooth(penalty: Penalty) -> bool:
-    """Whether its curvature is bounded."""
-    return (penalty._power() or 2) >= 2
+def is_smooth(penalty: nn.Module) -> bool:
+    """Whether its curvature is bounded, for all that we know."""
+    return not isinstance(penalty, Penalty) or (penalty._power() or 2) >= 2
+
+
+def gradient_size(differences: Tensor) -> Tensor:
+    return differences.square().sum(0).clamp(min=_LEAST_SIZE**2).sqrt()
 
 
 def _size(t: Tensor) -> Tensor:
@@ -182,6 +233,24 @@ def _size(t: Tensor) -> Tensor:
 
 def _register_exponent(penalty: Penalty, name: str, value: Setting) -> None:
     register(penalty, name, value)
-    exponent = torch.as_tensor(getattr(penalty, name))
-    if can_inspect(exponent) and not ((exponent >= 1) & (exponent <= 2)).all():
-        raise ValueError(f"{name} must be from 1 to 2, not {value}.")
+    _check_exponent(name, getattr(penalty, name))
+
+
+def _exponent(name: str, value: Setting, t: Tensor) -> Tensor:
+    _check_exponent(name, value)  # training may have moved it
+    return like(name, value, t)
+
+
+def _check_exponent(name: str, value: Setting) -> None:
+    if not isinstance(value, Tensor):
+        least = most = value
+    elif can_inspect(value):
+        least, most = (extreme.item() for extreme in value.detach().aminmax())
+    else:
+        return
+    if not 1 <= least <= most <= 2:
+        learned = getattr(value, "requires_grad", False)
+        raise ValueError(
+            f"{name} must be from 1 to 2, not {most if least >= 1 else least:g}."
+            + (" Clamp it after each step of the optimiser." if learned else "")
+        )

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchct._parameters import Setting, item_or_map
-from torchct.objectives.penalties import Penalty
-from torchct.objectives.terms import Roughness, Term
+from torchct._parameters import Setting
+from torchct.objectives.penalties import is_pairwise
+from torchct.objectives.priors import prior
+from torchct.objectives.roughness import roughness
+from torchct.objectives.terms import Term
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,13 @@ class Problem:
     free: Tensor | None = None
 
     @classmethod
-    def penalised(cls, fit: Term, zero: Tensor, penalty: Penalty, beta: Setting) -> "Problem":
-        """fit + beta R(x). A pair takes the mean of a map of beta at its two ends."""
-        differences, weights = penalty._differences, penalty._pair_weights(zero)
-        beta = item_or_map("beta", beta, zero)
-        beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
-        weights = weights * ((beta + differences.partners(beta)) / 2)
-        return cls([fit, Roughness(differences, weights, penalty)], zero, len(differences.axes))
+    def penalised(cls, fit: Term, zero: Tensor, penalty: nn.Module, beta: Setting) -> "Problem":
+        """fit + beta R(x)."""
+        if is_pairwise(penalty):
+            term = roughness(penalty, beta, zero)
+            return cls([fit, term], zero, len(term.map.axes))
+        general = prior(penalty, beta, zero)
+        return cls([fit, general], zero, general.axes)
 
     @property
     def batch(self) -> torch.Size:

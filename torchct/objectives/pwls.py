@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchct._checks import real_tensor
 from torchct._parameters import Setting, measurement, register, weights_for
-from torchct.objectives.penalties import Penalty, Quadratic
+from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.linear import LinearOperator, check_shape
@@ -22,14 +22,15 @@ class PWLS(nn.Module):
     Args:
         operator: A. None is the identity. Besides a `Projector`, anything will do that has
             `A(x)` and its adjoint `A.T(y)`, acting on the last two axes.
-        penalty: R; the default is `Quadratic()`.
+        penalty: R: a `Penalty`, or any module that maps x to one value an item. The default is
+            `Quadratic()`.
         beta: a number, one a batch item, or a map over x.
     """
 
     beta: Setting
 
     def __init__(
-        self, operator: Any = None, penalty: Penalty | None = None, beta: Setting = 1.0
+        self, operator: Any = None, penalty: nn.Module | None = None, beta: Setting = 1.0
     ) -> None:
         super().__init__()
         as_map(operator)
@@ -54,9 +55,12 @@ def posed(objective: PWLS, y: Tensor, weights: Setting | None) -> Problem:
     return Problem.penalised(fit, zero_input(operator, y), objective.penalty, objective.beta)
 
 
-def checked_penalty(penalty: Penalty | None) -> Penalty:
-    if not isinstance(penalty, Penalty | None):
-        raise TypeError(f"penalty must be a torchct.Penalty, such as Quadratic(), not {penalty!r}.")
+def checked_penalty(penalty: nn.Module | None) -> nn.Module:
+    if not isinstance(penalty, nn.Module | None):
+        raise TypeError(
+            "penalty must be a torchct.Penalty, such as Quadratic(), or an nn.Module that maps x to"
+            f" one value an item; not {penalty!r}."
+        )
     return Quadratic() if penalty is None else penalty
 
 

@@ -4,17 +4,26 @@ Derivatives are halved throughout, so that w (u - y)^2 has slope w (u - y) and s
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor, nn
 
 from torchct._derivatives import derivative
 from torchct.noise.models import NoiseModel, variance_growth
-from torchct.objectives.penalties import Penalty
-from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity, Map, UserMap
+
+
+class Outline(NamedTuple):
+    """What a preconditioner knows of a term's Hessian: its diagonal, and the shape of a column."""
+
+    diagonal: Tensor
+    response: Callable[[Tensor], Tensor]  # to an impulse in the middle of each item
+
+    @classmethod
+    def of(cls, linear: Map, stiffness: Tensor) -> "Outline":
+        return cls(linear.gram_diagonal(stiffness.abs()), lambda x: linear.T(linear(x)))
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,19 @@ class Term(ABC):
     def quadratic(self) -> bool:
         return False
 
+    @property
+    def majorised(self) -> bool:
+        """Whether `model`'s parabola can be trusted without a look at the values."""
+        return True
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the curvature jumps."""
+        return False
+
+    def outline(self, u: Tensor) -> Outline:
+        return Outline.of(self.map, self.model(u)[1].expand_as(u))
+
     def force(self) -> Tensor | None:
         """The weighted data, against which a remaining slope counts as small."""
         return None
@@ -41,7 +63,7 @@ class Term(ABC):
         slope, stiffness = self.model(u)
         return stiffness, u - slope / stiffness, None
 
-    def hessian(self, u: Tensor) -> "list[LeastSquares]":
+    def hessian(self, u: Tensor) -> "list[Term]":
         """Terms that add up to the second-order part at u."""
         curvature = (
             self.model(u)[1] if self.quadratic else derivative(lambda u: self.model(u)[0], u)
@@ -50,7 +72,11 @@ class Term(ABC):
 
     def learnable(self, x: Tensor) -> bool:
         """Whether anything in the term may want a gradient, for an unknown like x."""
-        return any(map(_may_want_gradient, vars(self).values()))
+        return isinstance(self.map, UserMap) or any(t.requires_grad for t in self.tensors())
+
+    def tensors(self) -> list[Tensor]:
+        """Those that it holds, in its modules too."""
+        return [tensor for part in vars(self).values() for tensor in _tensors_in(part)]
 
     def on_cpu(self) -> Self:
         moved = {k: v.cpu() for k, v in vars(self).items() if isinstance(v, Tensor)}
@@ -129,33 +155,23 @@ class GaussianLikelihood(Reweighted):
 
 
 @dataclass(frozen=True)
-class Roughness(Term):
-    """w psi(u), for differences u."""
+class Curvature(Term):
+    """u' H u, for a Hessian H that is known by its products."""
 
-    map: Differences
-    weights: Tensor
-    penalty: Penalty
+    map: Identity
+    product: Callable[[Tensor], Tensor]
+    sketch: Outline
 
-    @property
-    def power(self) -> float | None:
-        """p, if psi is |u|^p."""
-        return self.penalty._power()
-
-    @property
-    def quadratic(self) -> bool:
-        return self.power == 2
+    quadratic = True
 
     def values(self, u: Tensor) -> Tensor:
-        return self.weights * self.penalty.potential(u)
+        return u * self.product(u)
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        stiffness = self.weights if self.quadratic else self.weights * self.penalty._stiffness(u)
-        return stiffness * u, stiffness
+        return self.product(u), self.sketch.diagonal
 
-    def learnable(self, x: Tensor) -> bool:
-        if super().learnable(x) or self.power is not None:
-            return super().learnable(x)
-        return self.values(self.map(x)).requires_grad  # a potential may hold tensors anywhere
+    def outline(self, u: Tensor) -> Outline:
+        return self.sketch
 
 
 @dataclass(frozen=True)
@@ -177,7 +193,7 @@ class Tilt(Term):
         return self.rhs
 
 
-def _may_want_gradient(part: object) -> bool:
+def _tensors_in(part: object) -> list[Tensor]:
     if isinstance(part, nn.Module):
-        return any(t.requires_grad for t in (*part.parameters(), *part.buffers()))
-    return isinstance(part, UserMap) or (isinstance(part, torch.Tensor) and part.requires_grad)
+        return [*part.parameters(), *part.buffers()]
+    return [part] if isinstance(part, Tensor) else []

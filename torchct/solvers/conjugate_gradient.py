@@ -1,75 +1,119 @@
-"""Preconditioned conjugate gradients, linear or not."""
+"""Preconditioned conjugate gradients, linear or not, and with or without the bound x >= 0."""
 
-from collections.abc import Sequence
-from functools import partial
+import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem, add_up
+from torchct.objectives.roughness import Roughness
+from torchct.objectives.terms import Curvature, Term, Tilt
+from torchct.solvers.accuracy import AgainstItself, AgainstNoise
 from torchct.solvers.lattice import solve_lattice
-from torchct.solvers.preconditioners import preconditioner
-from torchct.solvers.solution import Solution, Steps, Stopping, follow
+from torchct.solvers.line_search import line_search, ratio
+from torchct.solvers.pair_track import PairTrack
+from torchct.solvers.preconditioners import Preconditioner
+from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
+from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Track
 
-_LINE_STEPS = 3
+# A variable counts as held at 0 if this share of its Jacobi step would take it there.
+_NEAR = 0.1
+# The iterations before which the preconditioner is fitted again, to what is then held.
+_REFITS = 2, 5, 12, 30, 80
+_REACH = 2.0
 
 
 def conjugate_gradient(
-    problem: Problem, start: Tensor, stopping: Stopping, preconditioning: str | None
-) -> Solution:
-    compiled = solve_lattice(problem, start, stopping, preconditioning)
-    return compiled or follow(_steps(problem, start, preconditioning), problem, stopping)
-
-
-def _steps(problem: Problem, x: Tensor, preconditioning: str | None) -> Steps:
-    """Polak-Ribiere, which on a quadratic is linear CG. A step costs one A and one A'."""
-    mapped = problem.mapped(x)
-    models = problem.models(mapped)
-    gradient = problem.gradient(models)
-    moving = yield x, partial(problem.cost, mapped), problem.norm(gradient)
-
-    precondition = preconditioner(preconditioning, problem, mapped, [h for _, h in models])
-    scaled = precondition(gradient)
-    direction, progress = -scaled, problem.total(gradient * scaled)
-    while True:
-        along = problem.mapped(direction)
-        step = torch.where(moving, _line_search(problem, mapped, along, models), 0)
-        x = x.addcmul(step, direction)
-        mapped = [u.addcmul(step, v) for u, v in zip(mapped, along, strict=True)]
-        models = problem.models(mapped)
-        previous, gradient = gradient, problem.gradient(models)
-        moving = yield x, partial(problem.cost, mapped), problem.norm(gradient)
-
-        scaled = precondition(gradient)
-        memory = _ratio(problem.total((gradient - previous) * scaled), progress).clamp(min=0)
-        direction, progress = memory * moving * direction - scaled, problem.total(gradient * scaled)
-
-
-def _line_search(
     problem: Problem,
-    mapped: Sequence[Tensor],
-    along: Sequence[Tensor],
-    models: Sequence[tuple[Tensor, Tensor]],
-) -> Tensor:
-    """Step to the foot of parabolas that lie above the cost, so that it never rises."""
-
-    def on_line(model: tuple[Tensor, Tensor], v: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.total(model[0] * v), problem.total(model[1] * v * v)
-
-    def to_foot(parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-        return -_ratio(add_up(p[0] for p in parabolas), add_up(p[1] for p in parabolas))
-
-    first = [on_line(model, v) for model, v in zip(models, along, strict=True)]
-    step = to_foot(first)
-    for _ in range(0 if problem.quadratic else _LINE_STEPS - 1):
-        step = step + to_foot(
-            [
-                (slope + step * h, h) if term.quadratic else on_line(term.model(u + step * v), v)
-                for term, u, v, (slope, h) in zip(problem.terms, mapped, along, first, strict=True)
-            ]
-        )
-    return step
+    start: Tensor,
+    stopping: Stopping,
+    preconditioning: str | None,
+    nonnegative: bool = False,
+) -> Solution:
+    compiled = None if nonnegative else solve_lattice(problem, start, stopping, preconditioning)
+    steps = _steps(problem, start, stopping, preconditioning, nonnegative)
+    return compiled or follow(steps, problem, stopping)
 
 
-def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return torch.where(denominator != 0, numerator / denominator, 0)
+def _steps(
+    problem: Problem, x: Tensor, stopping: Stopping, preconditioning: str | None, bounded: bool
+) -> Steps:
+    """Polak-Ribiere, which on a quadratic is linear CG. A step costs one A and one A'.
+
+    Under the bound it runs on the free variables, while those that press on 0 head straight for
+    it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
+    """
+    x = x.clamp(min=0) if bounded else x
+    fit = MappedTrack(problem.terms[0], problem, x)
+    tracks = [fit, *(_track(term, problem, x) for term in problem.terms[1:])]
+    precondition = Preconditioner(preconditioning, problem, fit, tracks)
+    error = _gauge(problem, stopping, fit, precondition)
+
+    def cost() -> Tensor:
+        return add_up(track.cost() for track in tracks)
+
+    reach = torch.full_like(problem.total(x), _REACH if bounded else torch.inf)
+    direction, previous, progress = problem.zero, problem.zero, torch.zeros_like(reach)
+    moved = None
+    for iteration in itertools.count():
+        gradient = whole = problem.held(add_up(track.gradient() for track in tracks))
+        if bounded:
+            jacobi = whole * precondition.inverse_diagonal
+            free = (whole <= 0) | (x > _NEAR * jacobi)
+            if iteration in _REFITS:
+                precondition.fit(free)
+            gradient = whole * free
+            scaled = torch.where(free, precondition(gradient), x / reach)
+            slope = problem.norm(torch.where(free, whole, x * precondition.diagonal))
+        else:
+            scaled, slope = precondition(gradient), problem.norm(gradient)
+        shown = x * free if bounded and iteration else x
+        moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled))
+
+        memory = ratio(problem.total((gradient - previous) * scaled), progress).clamp(min=0)
+        previous, progress = gradient, problem.total(gradient * scaled)
+        direction = (memory * moving * direction).sub_(scaled)
+        if bounded:
+            floor = -x / reach
+            direction = torch.where(free, direction, floor).maximum(floor)
+        if bounded or not problem.quadratic:
+            downhill = problem.total(direction * whole) < 0
+            direction = direction.where(downhill, (-jacobi).maximum(floor) if bounded else -scaled)
+
+        step = line_search(tracks, direction, moving, reach)
+        x, moved = x.addcmul(step, direction), step.abs() * problem.norm(direction)
+        if bounded:
+            x, reach = x.clamp_(min=0), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
+        for track in tracks:
+            track.move(step, x)
+
+
+def _track(term: Term, problem: Problem, x: Tensor) -> Track:
+    on_cpu = x.device.type == "cpu"
+    if isinstance(term, Roughness) and on_cpu and (potential := term.compiled_potential()):
+        return PairTrack(term, problem, x, *potential)
+    if isinstance(term, Prior):
+        return PriorTrack(term, problem, x)
+    if isinstance(term, Curvature):
+        return CurvatureTrack(term, problem, x)
+    return MappedTrack(term, problem, x)
+
+
+def _gauge(
+    problem: Problem, stopping: Stopping, fit: MappedTrack, precondition: Preconditioner
+) -> Callable[[Tensor, Tensor | None, Tensor, Tensor], Tensor | None]:
+    """From x, the length of its last step, and the gradient before and after preconditioning."""
+    if stopping.share is None:
+        return lambda *_: None
+    if isinstance(problem.terms[-1], Tilt):
+        itself = AgainstItself(problem, stopping.share)
+        return lambda z, *_: itself.error(z, fit.model[0])
+    noise = AgainstNoise(problem, stopping.share, precondition.spread())
+
+    def error(x: Tensor, moved: Tensor | None, gradient: Tensor, scaled: Tensor) -> Tensor:
+        pull = scaled if precondition.name else gradient * precondition.inverse_diagonal
+        return noise.error(x, moved, problem.norm(pull), lambda: fit.model)
+
+    return error

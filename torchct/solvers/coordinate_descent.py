@@ -11,12 +11,15 @@ from torch import Tensor
 from torchct.kernels.tables import Field
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem, add_up
-from torchct.objectives.terms import Roughness, Term
+from torchct.objectives.roughness import Roughness
+from torchct.objectives.terms import Term
 from torchct.operators.columns import columns_of, sweep_order
 from torchct.operators.differences import Offset
 from torchct.operators.maps import Identity
 from torchct.operators.projector import Projector
-from torchct.solvers.solution import Solution, Steps, Stopping, follow
+from torchct.solvers.accuracy import AgainstNoise
+from torchct.solvers.pair_track import rows_of
+from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 
 
 def coordinate_descent(
@@ -28,12 +31,19 @@ def coordinate_descent(
             "CoordinateDescent needs the operator's columns, which it knows only for the identity"
             " and a Projector. Use ConjugateGradient."
         )
+    if not isinstance(problem.terms[1], Roughness):
+        raise ValueError(
+            "CoordinateDescent needs a Penalty that defines only its potential, not a module with"
+            " its own forward. Use ConjugateGradient; with nonnegative=True it keeps x >= 0."
+        )
     least = 0.0 if nonnegative else -math.inf
     x = start.clamp(min=least).contiguous()
-    return follow(_steps(problem, x, least, float(relaxation)), problem, stopping)
+    return follow(_steps(problem, x, least, float(relaxation), stopping.share), problem, stopping)
 
 
-def _steps(problem: Problem, x: Tensor, least: float, relaxation: float) -> Steps:
+def _steps(
+    problem: Problem, x: Tensor, least: float, relaxation: float, share: float | None
+) -> Steps:
     """Each sweep descends parabolas that lie above the potential, and touch it at the start."""
     fit, roughness, *_ = problem.terms
     assert isinstance(roughness, Roughness)
@@ -42,29 +52,43 @@ def _steps(problem: Problem, x: Tensor, least: float, relaxation: float) -> Step
     sweeper = _Tiles(fit, fit.map, x, offsets) if isinstance(fit.map, Projector) else None
     own_terms = [term for term in problem.terms if isinstance(term.map, Identity)]
 
-    def cost() -> Tensor:
-        first = x if sweeper is None else sweeper.projection
-        return problem.cost([first, *(term.map(x) for term in problem.terms[1:])])
+    def fitted() -> Tensor:
+        return x if sweeper is None else sweeper.projection
 
-    couplings = None
-    moving = yield x, cost, x.new_full((*problem.batch, *[1] * problem.axes), math.inf)
+    def mapped() -> list[Tensor]:
+        return [fitted(), *(term.map(x) for term in problem.terms[1:])]
+
+    def cost() -> Tensor:
+        return problem.cost(mapped())
+
+    couplings, unknown = None, x.new_full((*problem.batch, *[1] * problem.axes), math.inf)
+    noise = None if share is None else AgainstNoise(problem, share, _spread(problem, mapped()))
+    moving = yield Iterate(x, cost, unknown, noise and unknown)
     while True:
+        before = noise and x.clone()
         if couplings is None or power is None:
             stiffness = roughness.model(roughness.map(x))[1] if power is None else roughness.weights
-            couplings = _rows(stiffness.expand(len(offsets), *x.shape))
+            couplings = rows_of(stiffness.expand(len(offsets), *x.shape))
         weights, targets, growth = _merged_parabola(own_terms, x)
         growth = growth.expand(x.shape if growth.ndim > 1 else (1, x.shape[-1]))
-        own = _rows(weights.expand_as(x)), _rows(targets.expand_as(x)), _rows(growth)
+        own = rows_of(weights.expand_as(x)), rows_of(targets.expand_as(x)), rows_of(growth)
         field = Field(*own, couplings, *lattice.neighbours, power or 2.0, least, relaxation)
         moving_rows = moving.expand(*x.shape[:-1], 1).flatten().numpy()
         squares = np.zeros(len(moving_rows))
-        (sweeper or lattice).sweep(_rows(x), field, moving_rows, squares)
+        (sweeper or lattice).sweep(rows_of(x), field, moving_rows, squares)
         norm = problem.total(torch.from_numpy(squares).view(*x.shape[:-1], 1)).sqrt()
-        moving = yield x, cost, norm.to(x.dtype)
+        error = None
+        if noise is not None and before is not None:
+            moved = problem.norm(before.sub_(x))
+            error = noise.error(x, moved, moved, lambda: fit.model(fitted()))
+        moving = yield Iterate(x, cost, norm.to(x.dtype), error)
 
 
-def _rows(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().contiguous().flatten(0, -2).numpy()
+def _spread(problem: Problem, mapped: Sequence[Tensor]) -> Tensor:
+    """The norm of the noise in x, if each variable took it up alone."""
+    diagonals = [term.outline(u).diagonal for term, u in zip(problem.terms, mapped, strict=True)]
+    diagonal = add_up(diagonals)
+    return problem.norm(torch.where(diagonal > 0, diagonals[0].sqrt() / diagonal, 0))
 
 
 def _merged_parabola(terms: Sequence[Term], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

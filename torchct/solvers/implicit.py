@@ -16,20 +16,8 @@ from torch import Tensor
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Tilt
 from torchct.operators.maps import Identity
-from torchct.operators.projector import Projector
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.solution import ConvergenceWarning, Stopping
-
-# With a projector, A' W y is mostly low frequencies and a loss's gradient is not. So this residual
-# in the gradient's solve is about as exact as the default is in the image's.
-_PROJECTOR_TOL = 1e-3
-
-
-def gradient_tol(problem: Problem, stated: float | None, default: float) -> float:
-    if stated is not None:
-        return stated
-    rough = problem.zero.dtype == torch.float32 and isinstance(problem.terms[0].map, Projector)
-    return _PROJECTOR_TOL if rough else default
 
 
 def wants_gradient(problem: Problem) -> bool:
@@ -46,9 +34,17 @@ def with_gradient(
     gradient = problem.gradient(problem.models(mapped))
     with without_gradients():
         hessian = problem.hessian(mapped, free)
+    held = (tensor for term in problem.terms for tensor in term.tensors())
+    versions = [(tensor, tensor._version) for tensor in held if not tensor.is_inference()]
 
     @without_gradients()
     def respond(push: Tensor) -> Tensor:
+        if changed := [tuple(t.shape) for t, version in versions if t._version != version]:
+            raise RuntimeError(
+                f"A tensor of shape {changed[0]} that the solve used has been modified by an"
+                " inplace operation since, so its gradient would be wrong. Call backward() first,"
+                " or give the solve a clone."
+            )
         push = hessian.held(push.detach())
         # Squares of a loss's tiny gradients would underflow.
         size = push.abs().amax(tuple(range(-problem.axes, 0)), keepdim=True)
@@ -57,10 +53,11 @@ def with_gradient(
             solution = conjugate_gradient(
                 system, system.zero, replace(stopping, history=False), preconditioner
             )
-        if stopping.tol > 0 and not solution.converged.all():
+        if stopping.tol > 0 and not x.is_meta and not solution.converged.all():
             warnings.warn(
-                f"The gradient's own solve stopped at a residual of {solution.residual.max():.2g},"
-                f" short of {stopping.tol:.2g}, so the gradient is inexact. Raise max_iter.",
+                f"The gradient's own solve stopped short, after {solution.iterations.max()}"
+                f" iterations at a residual of {solution.residual.max():.2g}, so the gradient is"
+                " inexact. Raise max_iter.",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -1,7 +1,9 @@
 """The iterative solvers as users meet them."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,14 +13,14 @@ from torchct._eager import eagerly
 from torchct._findings import doubt
 from torchct._parameters import Setting, check_finite, check_positive
 from torchct.objectives.penalties import is_smooth
+from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import PWLS, fitted, posed
-from torchct.objectives.terms import Roughness
+from torchct.objectives.roughness import Roughness
 from torchct.solvers import preconditioners
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
 from torchct.solvers.implicit import (
-    gradient_tol,
     wants_gradient,
     with_gradient,
     without_autocast,
@@ -26,7 +28,19 @@ from torchct.solvers.implicit import (
 )
 from torchct.solvers.solution import ConvergenceWarning, Solution, Stopping
 
-_DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
+
+class _Defaults(NamedTuple):
+    alone: float  # the error of x, as a share of its noise
+    differentiated: float  # the same if a gradient is wanted, which depends on the misfit
+    kinked: float  # and if the curvature jumps, so that a slight error in x changes the Hessian
+    gradient: float  # the relative error of the gradient's own solve
+    residuals: tuple[float, float]  # alone and differentiated, for paths that estimate no error
+
+
+_DEFAULTS = {
+    torch.float32: _Defaults(0.05, 4e-3, 1e-4, 3e-3, (1e-5, 1e-6)),
+    torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, (1e-10, 1e-10)),
+}
 
 
 @dataclass(frozen=True)
@@ -62,23 +76,26 @@ class Solver(ABC):
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution: ...
 
     def _with_gradient(self, x: Tensor, problem: Problem, stopping: Stopping) -> Tensor:
-        return with_gradient(x, problem, None, stopping, "auto")
+        return with_gradient(x, problem, x > 0 if _is_bounded(self) else None, stopping, "auto")
 
 
 @dataclass(frozen=True)
 class ConjugateGradient(Solver):
-    """Matrix-free conjugate gradients, nonlinear where the potential is; x is unconstrained.
+    """Matrix-free conjugate gradients, nonlinear where the penalty is.
 
     Args:
-        tol: each batch item stops when its `Solution.residual` falls to this. The default is 1e-5
-            in float32 and 1e-10 in float64; 0 asks for exactly `max_iter` iterations.
+        tol: by default each batch item stops when its estimated error is a twentieth of its noise,
+            and later if a gradient is wanted or in float64. With a number, it stops when its
+            `Solution.residual` falls to that; 0 asks for exactly `max_iter` iterations.
         max_iter: stopping here, short of the tolerance, gives a `ConvergenceWarning`.
-        preconditioner: "jacobi", "circulant" (between two Jacobi half steps), None, or "auto",
-            which is the fastest that we know for the objective.
+        preconditioner: "jacobi"; "circulant" or "directional", between two Jacobi half steps;
+            None; or "auto", which is the fastest that we know for the objective.
+        nonnegative: whether x is held at or above 0.
         progress: whether a long solve shows a bar.
     """
 
     preconditioner: str | None = "auto"
+    nonnegative: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,7 +103,7 @@ class ConjugateGradient(Solver):
 
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
         _check_smooth(problem, "ConjugateGradient")
-        return conjugate_gradient(problem, start, stopping, self.preconditioner)
+        return conjugate_gradient(problem, start, stopping, self.preconditioner, self.nonnegative)
 
 
 @dataclass(frozen=True)
@@ -118,8 +135,7 @@ class CoordinateDescent(Solver):
 
     def _with_gradient(self, x: Tensor, problem: Problem, stopping: Stopping) -> Tensor:
         # A sweep does the work of several iterations of CG.
-        stopping = replace(stopping, max_iter=5 * stopping.max_iter)
-        return with_gradient(x, problem, x > 0 if self.nonnegative else None, stopping, "auto")
+        return super()._with_gradient(x, problem, replace(stopping, max_iter=5 * stopping.max_iter))
 
 
 @eagerly
@@ -138,18 +154,24 @@ def minimise(
         return Solution(start.clone(), nothing == 0, nothing.long(), nothing, nothing[None])
     if differentiate := wants_gradient(problem):
         _check_smooth(problem, "A gradient through the solution")
-    default_tol = _DEFAULT_TOL[start.dtype]
-    tol = default_tol if solver.tol is None else solver.tol
-    stopping = Stopping(tol, solver.max_iter, solver.progress, history)
+    defaults = _DEFAULTS[start.dtype]
+    default_tol = defaults.residuals[differentiate]
+    forward = backward = Stopping(solver.tol or 0, None, solver.max_iter, solver.progress, history)
+    if solver.tol is None:
+        kinked = _is_bounded(solver) or any(term.kinked for term in problem.terms)
+        tight = defaults.kinked if kinked else defaults.differentiated
+        forward = replace(
+            forward, tol=default_tol, share=tight if differentiate else defaults.alone
+        )
+        backward = replace(forward, share=defaults.gradient)
 
     with without_autocast(start):
         with without_gradients():
-            solution = solver._minimise(problem, start, stopping)
+            solution = solver._minimise(problem, start, forward)
         x = solution.value.detach()
-        stopping = replace(stopping, tol=gradient_tol(problem, solver.tol, default_tol))
-        x = solver._with_gradient(x, problem, stopping) if differentiate else x.contiguous()
-    if (tol > 0 or x.requires_grad) and not x.is_meta:
-        _warn_if_short(solution, tol or default_tol, x.requires_grad)
+        x = solver._with_gradient(x, problem, backward) if differentiate else x.contiguous()
+    if (forward.tol > 0 or x.requires_grad) and not x.is_meta:
+        _warn_if_short(solution, solver.tol, defaults.residuals[0], x.requires_grad)
     return replace(solution, value=x)
 
 
@@ -162,20 +184,33 @@ def checked_solver(solver: Solver | None, default: Solver) -> Solver:
     return solver or default
 
 
+def _is_bounded(solver: Solver) -> bool:
+    return getattr(solver, "nonnegative", False)
+
+
 def _check_smooth(problem: Problem, user: str) -> None:
     for term in problem.terms:
-        if isinstance(term, Roughness) and not is_smooth(term.penalty):
+        if isinstance(term, Roughness | Prior) and not is_smooth(term.penalty):
             raise ValueError(
                 f"{user} needs bounded curvature, which a GGMRF with p below 2 lacks. Use QGGMRF;"
                 " or CoordinateDescent, without gradients."
             )
 
 
-def _warn_if_short(solution: Solution, tol: float, differentiated: bool) -> None:
-    if not (worst := solution.residual.max().item()) <= tol:
+def _warn_if_short(
+    solution: Solution, tol: float | None, usual: float, differentiated: bool
+) -> None:
+    """A fixed count of iterations, tol = 0, is judged by the `usual` residual."""
+    if math.isnan(worst := solution.residual.max().item()):
+        raise ValueError(
+            "The solve met a cost or a gradient that is not finite. Check that the penalty and its"
+            " gradient are finite for any x, also where neighbours are equal or differ greatly."
+        )
+    if not (solution.converged.all() if tol is None else worst <= (tol or usual)):
+        goal = "the default accuracy" if tol is None else f"{tol or usual:.2g}"
         doubt(
             f"The solve stopped after {solution.iterations.max()} iterations at a residual of"
-            f" {worst:.2g}, short of {tol:.2g}"
+            f" {worst:.2g}, short of {goal}"
             f"{', and its gradient holds only at convergence' if differentiated else ''}."
             " Raise max_iter or tol.",
             ConvergenceWarning,

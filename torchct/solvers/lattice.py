@@ -7,7 +7,8 @@ from torch import Tensor
 from torchct.kernels.tables import Blur
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem
-from torchct.objectives.terms import LeastSquares, Roughness, Tilt
+from torchct.objectives.roughness import Roughness
+from torchct.objectives.terms import LeastSquares, Tilt
 from torchct.operators.crosstalk import Crosstalk, cell_gain, leaks_on
 from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity
@@ -25,7 +26,7 @@ def solve_lattice(
         start.device.type == "cpu"
         and problem.quadratic
         and problem.free is None
-        and preconditioner != "circulant"
+        and preconditioner in ("auto", "jacobi", None)
         and isinstance(fit, LeastSquares)
         and (isinstance(fit.map, Identity) or _shares_gain(fit.map))
         and isinstance(roughness, Roughness | LeastSquares)

@@ -2,16 +2,24 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchct.objectives.problem import Problem
 
-# Yields x, a way to its cost, and its gradient's norm; is sent which items are still to move.
-Steps = Generator[tuple[Tensor, Callable[[], Tensor], Tensor], Tensor, None]
-
 _FIRST_COSTS = 256
+
+
+class Iterate(NamedTuple):
+    x: Tensor
+    cost: Callable[[], Tensor]
+    slope: Tensor  # the gradient's norm
+    error: Tensor | None = None  # estimated, over that which `Stopping.share` allows
+
+
+Steps = Generator[Iterate, Tensor, None]  # is sent which items are still to move
 
 
 class ConvergenceWarning(UserWarning):
@@ -24,7 +32,7 @@ class Solution:
 
     Attributes:
         value: the minimiser, with gradients.
-        converged: whether the residual reached the tolerance.
+        converged: whether it reached the stated `tol`, or else the default accuracy.
         iterations: how many the item took.
         residual: |A' W (A x - y) + beta grad R(x) / 2| / |A' W y|, over the variables that are
             not held at 0. Coordinate descent takes each variable's part as it visits it.
@@ -40,7 +48,10 @@ class Solution:
 
 @dataclass(frozen=True)
 class Stopping:
+    """Solvers that can estimate their error go by `share`, if there is one, and others by `tol`."""
+
     tol: float
+    share: float | None  # of the noise, or for a gradient of itself
     max_iter: int
     progress: bool = False
     history: bool = False  # whether anyone will read the costs
@@ -48,7 +59,7 @@ class Stopping:
 
 def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     """Take steps until every item has converged."""
-    x, cost, norm = next(steps)
+    x, cost, norm, error = next(steps)
     scale = problem.scale()
     # In one block: a small tensor kept from each step would pin the heap between the large ones.
     costs, done = norm.new_full((_FIRST_COSTS, *norm.shape), torch.nan), 0
@@ -56,30 +67,35 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         costs[0] = cost()
     iterations = torch.zeros_like(norm, dtype=torch.int64)
     residual, bar = _relative(norm, scale), None
+    left, goal = (residual, stopping.tol) if error is None else (error, 1)
     if stopping.progress:
         from tqdm import tqdm
 
         bar = tqdm(total=stopping.max_iter, desc="Solving", delay=2, leave=False)
     for _ in range(stopping.max_iter):
-        moving = residual > stopping.tol
-        if stopping.tol > 0 and not moving.any():  # a fixed count never waits for the device
+        moving = (left > goal) & (residual > 0)
+        if goal > 0 and not moving.any():  # a fixed count never waits for the device
             break
         # With no data to compare with, the first gradient sets the scale.
         scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
-        x, cost, norm = steps.send(moving)
+        x, cost, norm, error = steps.send(moving)
         if stopping.history:
             done += 1
             costs = costs if done < len(costs) else torch.cat([costs, costs])
             costs[done] = torch.where(moving, cost(), costs[done - 1])
         iterations += moving
         residual = torch.where(moving, _relative(norm, scale), residual)
+        left = torch.where(moving, residual if error is None else error, left)
         if bar is not None:
-            bar.set_postfix_str(f"residual {residual.max():.1e} of {stopping.tol:.0e}", False)
+            residuals = f"residual {residual.max():.1e} of {goal:.0e}"
+            bar.set_postfix_str(
+                residuals if error is None else f"error {left.max():.2g} of 1", False
+            )
             bar.update()
     if bar is not None:
         bar.close()
-    status = (t.view(problem.batch) for t in (residual <= stopping.tol, iterations, residual))
-    converged, iterations, residual = status
+    status = (left <= goal) | (residual == 0), iterations, residual
+    converged, iterations, residual = (t.view(problem.batch) for t in status)
     history = costs[: done + 1].view(done + 1, *problem.batch)
     return Solution(x, converged, iterations, residual, history)
 

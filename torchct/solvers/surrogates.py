@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchct.objectives.problem import Problem
 from torchct.solvers.iterative import Solver
-from torchct.solvers.solution import Solution, Steps, Stopping, follow
+from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 
 
 class SeparableSurrogates(Solver):
@@ -22,7 +22,7 @@ def _steps(problem: Problem, x: Tensor) -> Steps:
         mapped = problem.mapped(x)
         models = problem.models(mapped)
         gradient, data = problem.gradient(models), models[0][1]
-        moving = yield x, partial(problem.cost, mapped), problem.norm(gradient)
+        moving = yield Iterate(x, partial(problem.cost, mapped), problem.norm(gradient))
         if penalty is None:
             penalty = 2 * differences.gram_diagonal(models[1][1])
         # The data's curvature grows as exp(-x), so a step down takes that at its far end.

@@ -1,0 +1,126 @@
+"""Any module as a penalty, with its derivatives from autograd."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchct._derivatives import derivative, recording
+from torchct._parameters import Setting, can_inspect, item_or_map
+from torchct.objectives.terms import Curvature, Outline, Term
+from torchct.operators.maps import Identity
+
+# Impulses this far apart show the Hessian's response. A module that reaches further than half of
+# it is only preconditioned less well.
+_COMB = 16
+
+
+@dataclass(frozen=True)
+class Prior(Term):
+    """beta R(u), for a module R that gives one value for the last `axes` axes of u."""
+
+    map: Identity
+    penalty: nn.Module
+    beta: Tensor
+    axes: int
+
+    majorised = False
+
+    def values(self, u: Tensor) -> Tensor:
+        return self.beta * self.penalty(u).reshape(self._shape(u))
+
+    def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return derivative(self.values, u) / 2, u.new_zeros(())
+
+    def value_and_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        with recording():
+            values, slope = self._traced(u.detach().clone().requires_grad_(), again=False)
+        return values.detach(), slope
+
+    def outline(self, u: Tensor) -> Outline:
+        return self.hessian(u)[0].outline(u)
+
+    def hessian(self, u: Tensor) -> list[Term]:
+        with recording():
+            at = u.detach().clone().requires_grad_()
+            slope = self._traced(at, again=True)[1]
+
+        def product(v: Tensor) -> Tensor:
+            if not slope.requires_grad:  # R is linear
+                return torch.zeros_like(v)
+            with recording():
+                return torch.autograd.grad(slope, at, v.clone(), True, materialize_grads=True)[0]
+
+        comb = u.new_zeros(u.shape)
+        comb[(..., *[slice(None, None, _COMB)] * self.axes)] = 1
+        return [Curvature(self.map, product, self._outline_from(product(comb)))]
+
+    def learnable(self, x: Tensor) -> bool:
+        # A module may hold tensors anywhere.
+        return super().learnable(x) or self.values(x.contiguous()).requires_grad
+
+    def _traced(self, at: Tensor, again: bool) -> tuple[Tensor, Tensor]:
+        values = self.beta.detach().clone() * self.penalty(at).reshape(self._shape(at))
+        (slope,) = torch.autograd.grad(
+            values.sum() / 2, at, create_graph=again, materialize_grads=True
+        )
+        return values, slope
+
+    def _shape(self, u: Tensor) -> tuple[int, ...]:
+        return *u.shape[: -self.axes], *[1] * self.axes
+
+    def _outline_from(self, response: Tensor) -> Outline:
+        """The mean response to the comb's impulses stands for the response everywhere."""
+        kernel, shape = response, response.shape
+        for axis in range(-self.axes, 0):
+            period = min(_COMB, shape[axis])
+            whole = kernel.narrow(axis, 0, shape[axis] // period * period)
+            kernel = whole.unflatten(axis, (-1, period)).mean(axis - 1)
+        diagonal = kernel[(..., *[slice(1)] * self.axes)].abs()
+        for axis in range(-self.axes, 0):
+            period = kernel.shape[axis]
+            place = (torch.arange(period, device=kernel.device) + period // 2) % period
+            place = place - period // 2 + shape[axis] // 2
+            wide = kernel.new_zeros(*kernel.shape[:axis], shape[axis], *kernel.shape[axis:][1:])
+            kernel = wide.index_add(axis, place, kernel)
+        return Outline(diagonal.expand(shape), lambda impulse: kernel)
+
+
+def prior(penalty: nn.Module, beta: Setting, zero: Tensor) -> Prior:
+    """beta R(x). The shape of R's result says which axes of x make an item."""
+    name = type(penalty).__name__
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(zero.shape, generator=generator, device="cpu").to(zero)
+    with recording():
+        value, again = penalty(x.clone().requires_grad_()), penalty(x.clone())
+    fits = isinstance(value, Tensor) and [
+        axes
+        for axes in range(2, zero.ndim + 1)
+        if _trimmed(value.shape) == _trimmed(zero.shape[:-axes])
+    ]
+    if not fits:
+        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(
+            f"A penalty gives one value an item, but for x of shape {tuple(zero.shape)}, {name}"
+            f" gave {found}. Sum over the image's axes, to shape {tuple(zero.shape[:-2])}."
+        )
+    if not value.requires_grad:
+        raise ValueError(
+            f"{name}'s value has no gradient in x. Compute it with torch, and do not detach it."
+        )
+    if can_inspect(x) and not torch.allclose(value, again, equal_nan=True):
+        raise ValueError(f"{name} gives different values for the same x. Call its .eval() first.")
+    beta = item_or_map("beta", beta, zero)
+    if beta.shape[-fits[0] :].numel() > 1:
+        raise ValueError(
+            f"{name} has its own forward, which gives one value an item, so beta cannot be a map."
+            " Give a number or one value an item, and weight the pixels inside the penalty."
+        )
+    return Prior(Identity(), penalty, beta, fits[0])
+
+
+def _trimmed(shape: torch.Size) -> list[int]:
+    sides = list(shape)
+    while sides and sides[-1] == 1:
+        sides.pop()
+    return sides

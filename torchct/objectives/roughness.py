@@ -1,0 +1,124 @@
+"""The terms that penalise differences between neighbours."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchct._derivatives import derivative
+from torchct._parameters import Setting, item_or_map
+from torchct.kernels.tables import HUBER, HYPERBOLA, QUADRATIC
+from torchct.objectives.penalties import (
+    GGMRF,
+    QGGMRF,
+    Huber,
+    Hyperbola,
+    Penalty,
+    Quadratic,
+    TotalVariation,
+    gradient_size,
+)
+from torchct.objectives.terms import Curvature, Outline, Term
+from torchct.operators.differences import Differences, Offset
+from torchct.operators.maps import Identity
+
+_COMPILED = {Quadratic.potential: QUADRATIC, Huber.potential: HUBER, Hyperbola.potential: HYPERBOLA}
+_OURS = *_COMPILED, QGGMRF.potential, GGMRF.potential
+
+
+@dataclass(frozen=True)
+class Roughness(Term):
+    """w psi(u), for differences u. The weights w hold beta, which has as many axes as x."""
+
+    map: Differences
+    weights: Tensor
+    penalty: Penalty
+    beta: Tensor
+
+    @property
+    def power(self) -> float | None:
+        """p, if psi is |u|^p."""
+        return self.penalty._power()
+
+    @property
+    def quadratic(self) -> bool:
+        return self.power == 2
+
+    @property
+    def majorised(self) -> bool:
+        return self._potential in _OURS
+
+    @property
+    def kinked(self) -> bool:
+        return self._potential is Huber.potential
+
+    @property
+    def pairs(self) -> dict[Offset, float]:
+        return self.penalty._pairs
+
+    def compiled_potential(self) -> tuple[int, float] | None:
+        """The kernels' name for psi, and its delta, if they know it."""
+        if self.quadratic:
+            return QUADRATIC, 1.0
+        if self._potential not in _COMPILED:
+            return None
+        delta = self.penalty._uniform_delta()
+        return None if delta is None else (_COMPILED[self._potential], delta)  # type: ignore[index]
+
+    def values(self, u: Tensor) -> Tensor:
+        return self.weights * self.penalty.potential(u)
+
+    def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        stiffness = self.weights if self.quadratic else self.weights * self.penalty._stiffness(u)
+        return stiffness * u, stiffness
+
+    def learnable(self, x: Tensor) -> bool:
+        if super().learnable(x) or self.majorised:
+            return super().learnable(x)
+        return self.values(self.map(x)).requires_grad  # a potential may hold tensors anywhere
+
+    @property
+    def _potential(self) -> object:
+        return getattr(self.penalty.potential, "__func__", None)
+
+
+@dataclass(frozen=True)
+class Variation(Roughness):
+    """beta psi(|u|), where |u| is the length of a sample's differences along all axes."""
+
+    joined: Tensor
+
+    def compiled_potential(self) -> None:
+        return None
+
+    def values(self, u: Tensor) -> Tensor:
+        return self.beta * self.penalty.potential(gradient_size(self.joined * u))
+
+    def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        stiffness = self.weights * self.penalty._stiffness(gradient_size(self.joined * u))
+        return stiffness * u, stiffness
+
+    def hessian(self, u: Tensor) -> list[Term]:
+        """Along an edge it is the stiffness, and across it psi's curvature."""
+        size = gradient_size(self.joined * u)
+        normal, along = self.joined * u / size, self.model(u)[1]
+        across = derivative(lambda t: self.penalty._stiffness(t) * t, size)
+        excess = self.beta * (across - self.penalty._stiffness(size)) * normal
+
+        def product(v: Tensor) -> Tensor:
+            steps = self.map(v)
+            return self.map.T(along * steps + excess * (normal * steps).sum(0))
+
+        outline = Outline.of(self.map, along + excess * normal)
+        return [Curvature(Identity(), product, outline)]
+
+
+def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
+    """beta R(x). A pair takes the mean of a map of beta at its two ends."""
+    differences, weights = penalty._differences, penalty._pair_weights(zero)
+    beta = item_or_map("beta", beta, zero)
+    beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
+    if isinstance(penalty, TotalVariation):
+        return Variation(differences, weights * beta, penalty, beta, weights)
+    mean = torch.add(beta, differences.partners(beta)) / 2
+    return Roughness(differences, weights * mean, penalty, beta)

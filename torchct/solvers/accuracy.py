@@ -1,0 +1,105 @@
+"""How far a solve still is from its solution, over how far it may be."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchct.objectives.problem import Problem
+
+# A cost with weights in arbitrary units says little of the noise, so bound it by the image.
+_MOST_NOISE = 0.04
+# Data with no noise count as having this much, relative to themselves.
+_LEAST_NOISE = 3e-4
+_ROUNDING = 2  # units in the last place of x
+_SLOWEST = 0.9  # the most that a window of steps is taken to keep of the one before
+_FIRST_STEPS = 256
+
+
+class Remaining:
+    """The path that is left, if the steps go on shrinking as they have.
+
+    It compares the last quarter of the steps with the quarter before, which evens out CG's lurches.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        # In one block: a small tensor kept from each step would pin the heap between large ones.
+        self._lengths, self._count = like.new_zeros(_FIRST_STEPS, *like.shape), 0
+
+    def add(self, length: Tensor) -> None:
+        if self._count == len(self._lengths):
+            self._lengths = torch.cat([self._lengths, self._lengths])
+        self._lengths[self._count] = length
+        self._count += 1
+
+    def estimate(self) -> Tensor:
+        if self._count < 2:
+            return self._lengths[0]
+        window = max(1, self._count // 4)
+        before, last = self._lengths[self._count - 2 * window : self._count].split(window)
+        kept = (last.sum(0) / before.sum(0)).nan_to_num(0).clamp(max=_SLOWEST)
+        return last.sum(0) * kept / (1 - kept)
+
+
+class AgainstNoise:
+    """The error of x, over `share` of its noise.
+
+    Args:
+        spread: the norm of the noise in x, if the weights are the inverse variances of the data.
+    """
+
+    def __init__(self, problem: Problem, share: float, spread: Tensor) -> None:
+        self._problem, self._share, self._spread = problem, share, spread
+        self._path, self._visits = Remaining(spread), 0
+
+    def error(
+        self,
+        x: Tensor,
+        moved: Tensor | None,
+        pull: Tensor,
+        model: Callable[[], tuple[Tensor, Tensor]],
+    ) -> Tensor:
+        """After a step of length `moved`, with a next of about `pull`, and the data's `model`."""
+        size = self._problem.norm(x)
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps * size
+        if self._visits < 4 or self._visits % 4 == 0:  # it changes slowly
+            self._noise = self._spread * self._level(*model())
+        self._visits += 1
+        if moved is not None:
+            self._path.add((moved - rounding).relu())
+        error = self._path.estimate().maximum(pull)
+        allowed = (self._share * self._noise.minimum(_MOST_NOISE * size)).maximum(2 * rounding)
+        return torch.where(error == 0, 0, error / allowed)
+
+    def _level(self, slope: Tensor, stiffness: Tensor) -> Tensor:
+        """The data's noise over that which the weights imply: at most 1, and the misfit if less."""
+        total, counted = self._problem.total, (stiffness > 0).expand_as(slope)
+
+        def whitened(force: Tensor) -> Tensor:
+            squares = total(torch.where(counted, force * force / stiffness, 0))
+            return (squares / total(counted).clamp(min=1)).sqrt()
+
+        misfit = whitened(slope)
+        if self._visits == 0:
+            force = self._problem.terms[0].force()
+            data = misfit if force is None else whitened(force)
+            self._least = _LEAST_NOISE * torch.where(data > 0, data, misfit)
+        return misfit.maximum(self._least).clamp(max=1)
+
+
+class AgainstItself:
+    """The error of a gradient's solve z, and of the W A z that reaches the data, over `share`."""
+
+    def __init__(self, problem: Problem, share: float) -> None:
+        self._norm, self._share = problem.norm, share
+        self._path: Remaining | None = None
+
+    def error(self, z: Tensor, to_data: Tensor) -> Tensor:
+        sizes = torch.stack([self._norm(z), self._norm(to_data)])
+        if self._path is None:
+            self._path, self._last = Remaining(sizes), (z, to_data)
+            return sizes[0] + torch.inf
+        changes = self._norm(z - self._last[0]), self._norm(to_data - self._last[1])
+        self._path.add((torch.stack(changes) - _ROUNDING * torch.finfo(z.dtype).eps * sizes).relu())
+        self._last, error = (z, to_data), self._path.estimate()
+        return torch.where(error == 0, 0, error / sizes).amax(0) / self._share

@@ -1,0 +1,78 @@
+"""How far to go along a line, so that the cost does not rise."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchct.objectives.problem import add_up
+from torchct.solvers.tracks import Track
+
+_PARABOLAS = 3
+_MOST_TRIALS = 30
+_FLAT = 0.1  # of the first slope
+_ROUNDING = 16  # units in the last place of a cost
+
+
+class _Line:
+    def __init__(self, tracks: Sequence[Track], direction: Tensor) -> None:
+        self.tracks, self.first = tracks, [track.aim(direction) for track in tracks]
+
+    def parabolas(self, step: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [
+            (slope + step * h, h) if track.term.quadratic else track.parabola(step)
+            for track, (slope, h) in zip(self.tracks, self.first, strict=True)
+        ]
+
+    def rise(self, step: Tensor, parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+        """Our own terms go by their slopes, which rounding does not drown."""
+        return add_up(
+            step * (before[0] + after[0]) if track.term.majorised else track.rise(step)
+            for track, before, after in zip(self.tracks, self.first, parabolas, strict=True)
+        )
+
+
+def line_search(tracks: Sequence[Track], direction: Tensor, moving: Tensor, most: Tensor) -> Tensor:
+    """The step of each item, up to `most`."""
+    line = _Line(tracks, direction)
+    step = torch.where(moving, _to_foot(line.first).minimum(most), 0)
+    if not all(track.term.majorised for track in tracks):
+        return _bracketed(line, step, most)
+    # Each parabola lies above the cost.
+    for _ in range(0 if all(track.term.quadratic for track in tracks) else _PARABOLAS - 1):
+        step = torch.where(moving, (step + _to_foot(line.parabolas(step))).minimum(most), 0)
+    return step
+
+
+def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
+    """Secants on the slope, kept between a step that is too short and one that is too long."""
+    first = add_up(slope for slope, _ in line.first)
+    costs = add_up(track.cost().abs() for track in line.tracks if not track.term.majorised)
+    slack = _ROUNDING * torch.finfo(step.dtype).eps * costs
+    step = torch.where(first < 0, step.abs(), 0)
+    short, short_slope, long, long_slope = 0 * step, first, step + torch.inf, first * torch.nan
+    done = step == 0
+    for _ in range(_MOST_TRIALS):
+        parabolas = line.parabolas(step)
+        slope = add_up(slope for slope, _ in parabolas)
+        lower = (line.rise(step, parabolas) <= slack) & slope.isfinite()
+        done = done | (lower & ((slope.abs() <= -_FLAT * first) | ((slope < 0) & (step >= most))))
+        if not step.is_meta and done.all():
+            return step
+        onward = lower & (slope < 0)
+        beyond = step + (step - short) * (slope / (short_slope - slope)).nan_to_num(-1)
+        beyond = torch.where(beyond > step, beyond.minimum(10 * step), 4 * step)
+        short, short_slope = step.where(onward, short), slope.where(onward, short_slope)
+        long, long_slope = long.where(onward, step), long_slope.where(onward, slope)
+        share = torch.where(long_slope > 0, short_slope / (short_slope - long_slope), 0.3)
+        between = short + (long - short) * share.clamp(0.05, 0.9)
+        step = step.where(done, between.where(long.isfinite(), beyond).minimum(most))
+    return step.where(done, short)
+
+
+def _to_foot(parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    return -ratio(add_up(p[0] for p in parabolas), add_up(p[1] for p in parabolas))
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return torch.where(denominator != 0, numerator / denominator, 0)
