@@ -22,10 +22,8 @@ def _ends(array: Array, row: int, other: int, shift: int) -> tuple[Array, Array]
 
 
 @kernel
-def pair_slopes(
-    pairs: Pairs, x: Array, slopes: Array, diagonal: Array, first: int, last: int
-) -> None:
-    """Add each sample's slope and stiffness to those arrays, in rows first to last."""
+def pair_slopes(pairs: Pairs, x: Array, slopes: Array, first: int, last: int) -> None:
+    """Add each sample's slope to `slopes`, in rows first to last."""
     one = x.dtype.type(1)
     for row in range(first, last):
         for k in range(len(pairs.shifts)):
@@ -35,12 +33,11 @@ def pair_slopes(
             shift, half, sharpness = pairs.shifts[k], pairs.halves[k], pairs.sharpness
             here, there = _ends(x, row, other, shift)
             beta, far_beta = _ends(pairs.beta, pairs.beta_rows[row], pairs.beta_rows[other], shift)
-            slope, own = _ends(slopes, row, row, shift)[0], _ends(diagonal, row, row, shift)[0]
+            slope = _ends(slopes, row, row, shift)[0]
             for j in range(len(here)):
                 t = here[j] - there[j]
                 h = half * (beta[j] + far_beta[j]) * _stiffness(pairs.potential, t * sharpness, one)
                 slope[j] += h * t
-                own[j] += h
 
 
 @summation

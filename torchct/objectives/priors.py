@@ -37,8 +37,8 @@ class Prior(Term):
             values, slope = self._traced(u.detach().clone().requires_grad_(), again=False)
         return values.detach(), slope
 
-    def outline(self, u: Tensor) -> Outline:
-        return self.hessian(u)[0].outline(u)
+    def outlines(self, u: Tensor) -> list[Outline]:
+        return self.hessian(u)[0].outlines(u)
 
     def hessian(self, u: Tensor) -> list[Term]:
         with recording():
@@ -53,7 +53,7 @@ class Prior(Term):
 
         comb = u.new_zeros(u.shape)
         comb[(..., *[slice(None, None, _COMB)] * self.axes)] = 1
-        return [Curvature(self.map, product, self._outline_from(product(comb)))]
+        return [Curvature(self.map, product, [self._outline_from(product(comb))])]
 
     def learnable(self, x: Tensor) -> bool:
         # A module may hold tensors anywhere.

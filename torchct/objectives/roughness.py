@@ -18,7 +18,7 @@ from torchct.objectives.penalties import (
     TotalVariation,
     gradient_size,
 )
-from torchct.objectives.terms import Curvature, Outline, Term
+from torchct.objectives.terms import Curvature, Term, outlines_of
 from torchct.operators.differences import Differences, Offset
 from torchct.operators.maps import Identity
 
@@ -109,8 +109,7 @@ class Variation(Roughness):
             steps = self.map(v)
             return self.map.T(along * steps + excess * (normal * steps).sum(0))
 
-        outline = Outline.of(self.map, along + excess * normal)
-        return [Curvature(Identity(), product, outline)]
+        return [Curvature(Identity(), product, outlines_of(self.map, along + excess * normal))]
 
 
 def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchct._derivatives import derivative
 from torchct.noise.models import NoiseModel, variance_growth
+from torchct.operators.differences import Differences
 from torchct.operators.maps import Identity, Map, UserMap
 
 
@@ -21,9 +22,18 @@ class Outline(NamedTuple):
     diagonal: Tensor
     response: Callable[[Tensor], Tensor]  # to an impulse in the middle of each item
 
-    @classmethod
-    def of(cls, linear: Map, stiffness: Tensor) -> "Outline":
-        return cls(linear.gram_diagonal(stiffness.abs()), lambda x: linear.T(linear(x)))
+
+def outlines_of(linear: Map, stiffness: Tensor) -> list[Outline]:
+    """Of L' diag(stiffness) L. Differences get one a direction, since edges treat them apart."""
+    if not isinstance(linear, Differences):
+        return [_outline(linear, stiffness)]
+    across = [k for k, offset in enumerate(linear.offsets) if any(offset[:-2])]
+    groups = [[k] for k in range(len(linear.offsets)) if k not in across] + [across] * bool(across)
+    return [_outline(Differences([linear.offsets[k] for k in g]), stiffness[g]) for g in groups]
+
+
+def _outline(linear: Map, stiffness: Tensor) -> Outline:
+    return Outline(linear.gram_diagonal(stiffness.abs()), lambda x: linear.T(linear(x)))
 
 
 @dataclass(frozen=True)
@@ -51,8 +61,8 @@ class Term(ABC):
         """Whether the curvature jumps."""
         return False
 
-    def outline(self, u: Tensor) -> Outline:
-        return Outline.of(self.map, self.model(u)[1].expand_as(u))
+    def outlines(self, u: Tensor) -> list[Outline]:
+        return outlines_of(self.map, self.model(u)[1].expand_as(u))
 
     def force(self) -> Tensor | None:
         """The weighted data, against which a remaining slope counts as small."""
@@ -160,7 +170,7 @@ class Curvature(Term):
 
     map: Identity
     product: Callable[[Tensor], Tensor]
-    sketch: Outline
+    sketches: list[Outline]
 
     quadratic = True
 
@@ -168,10 +178,10 @@ class Curvature(Term):
         return u * self.product(u)
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        return self.product(u), self.sketch.diagonal
+        return self.product(u), u.new_zeros(())
 
-    def outline(self, u: Tensor) -> Outline:
-        return self.sketch
+    def outlines(self, u: Tensor) -> list[Outline]:
+        return self.sketches
 
 
 @dataclass(frozen=True)

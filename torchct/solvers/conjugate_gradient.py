@@ -9,7 +9,7 @@ from torch import Tensor
 from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.roughness import Roughness
-from torchct.objectives.terms import Curvature, Term, Tilt
+from torchct.objectives.terms import Curvature, Outline, Term, Tilt
 from torchct.solvers.accuracy import AgainstItself, AgainstNoise
 from torchct.solvers.lattice import solve_lattice
 from torchct.solvers.line_search import line_search, ratio
@@ -21,7 +21,7 @@ from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Trac
 # A variable counts as held at 0 if this share of its Jacobi step would take it there.
 _NEAR = 0.1
 # The iterations before which the preconditioner is fitted again, to what is then held.
-_REFITS = 2, 5, 12, 30, 80
+_REFITS = 4, 20, 80
 _REACH = 2.0
 
 
@@ -48,7 +48,8 @@ def _steps(
     x = x.clamp(min=0) if bounded else x
     fit = MappedTrack(problem.terms[0], problem, x)
     tracks = [fit, *(_track(term, problem, x) for term in problem.terms[1:])]
-    precondition = Preconditioner(preconditioning, problem, fit, tracks)
+    precondition = Preconditioner(preconditioning, problem, fit)
+    precondition.fit(_outlines(problem, x), problem.free)
     error = _gauge(problem, stopping, fit, precondition)
 
     def cost() -> Tensor:
@@ -63,11 +64,13 @@ def _steps(
             jacobi = whole * precondition.inverse_diagonal
             free = (whole <= 0) | (x > _NEAR * jacobi)
             if iteration in _REFITS:
-                precondition.fit(free)
+                precondition.fit(_outlines(problem, x), free)
             gradient = whole * free
             scaled = torch.where(free, precondition(gradient), x / reach)
             slope = problem.norm(torch.where(free, whole, x * precondition.diagonal))
         else:
+            if iteration in _REFITS and not problem.quadratic:
+                precondition.fit(_outlines(problem, x), None)
             scaled, slope = precondition(gradient), problem.norm(gradient)
         shown = x * free if bounded and iteration else x
         moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled))
@@ -88,6 +91,10 @@ def _steps(
             x, reach = x.clamp_(min=0), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
         for track in tracks:
             track.move(step, x)
+
+
+def _outlines(problem: Problem, x: Tensor) -> list[Outline]:
+    return [outline for term in problem.terms[1:] for outline in term.outlines(term.map(x))]
 
 
 def _track(term: Term, problem: Problem, x: Tensor) -> Track:

@@ -86,7 +86,8 @@ def _steps(
 
 def _spread(problem: Problem, mapped: Sequence[Tensor]) -> Tensor:
     """The norm of the noise in x, if each variable took it up alone."""
-    diagonals = [term.outline(u).diagonal for term, u in zip(problem.terms, mapped, strict=True)]
+    pairs = zip(problem.terms, mapped, strict=True)
+    diagonals = [outline.diagonal for term, u in pairs for outline in term.outlines(u)]
     diagonal = add_up(diagonals)
     return problem.norm(torch.where(diagonal > 0, diagonals[0].sqrt() / diagonal, 0))
 

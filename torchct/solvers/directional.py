@@ -19,12 +19,13 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from torchct.objectives.problem import add_up
 
 # Where each band begins, in octaves below Nyquist's frequency, and its number of wedges.
-_BANDS = (0, 6), (2, 8), (3, 8), (4, 4), (5, 1)
+_BANDS = (0, 8), (2, 8), (3, 8), (4, 4), (5, 1)
 _FEWEST_CYCLES = 4  # across the image, where the lowest band begins
 _BLOCK = 8  # the padded sides are multiples of this
-_LEAST_SPECTRUM = 1e-2
+# Of the mean of a spectrum: a response that is cut off at the grid's edge can ring below 0.
+LEAST_SPECTRUM = 1e-2
 _LEAST_CURVATURE = 1e-3
-_POOL, _BLUR = 4, 3
+_POOL, _BLUR = 2, 3  # samples of a band over which its curvature is averaged
 
 
 class _Band(NamedTuple):
@@ -63,7 +64,7 @@ class Directional:
             s.mean((-2, -1), keepdim=True) * c
             for s, c in zip(shares[:-1], spectra[:-1], strict=True)
         )
-        self._gain = add_up(means).clamp(min=_LEAST_SPECTRUM).rsqrt()
+        self._gain = add_up(means).clamp(min=LEAST_SPECTRUM).rsqrt()
         noise = [rfft2(probe, self._padded, norm="ortho") * self._gain for probe in probes]
         others = [(s, c * self._gain**2) for s, c in zip(shares[1:], spectra[1:], strict=True)]
         self._inverses = [1 / _curvature(band, noise, others) for band in self._bands]

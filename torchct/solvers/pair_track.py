@@ -11,7 +11,6 @@ from torchct.kernels.tables import Pairs
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem
 from torchct.objectives.roughness import Roughness
-from torchct.objectives.terms import Outline
 from torchct.solvers.tracks import Track
 
 
@@ -31,9 +30,6 @@ class PairTrack(Track):
 
     def gradient(self) -> Tensor:
         return self._slope
-
-    def outline(self) -> Outline:
-        return Outline(self._diagonal, lambda impulse: self.term.map.T(self.term.map(impulse)))
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         self._direction = rows_of(direction)
@@ -57,8 +53,8 @@ class PairTrack(Track):
         from torchct.kernels.pairs import pair_slopes
 
         self._x = x.contiguous()
-        self._slope, self._diagonal = x.new_zeros(x.shape), x.new_zeros(x.shape)
-        arrays = [rows_of(t) for t in (self._x, self._slope, self._diagonal)]
+        self._slope = x.new_zeros(x.shape)
+        arrays = [rows_of(t) for t in (self._x, self._slope)]
         in_parallel(partial(pair_slopes, self._pairs, *arrays), len(arrays[0]), self._work)
 
 

@@ -27,9 +27,6 @@ class Track(ABC):
     def gradient(self) -> Tensor: ...
 
     @abstractmethod
-    def outline(self) -> Outline: ...
-
-    @abstractmethod
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """Choose the line, and give the slope and stiffness along it."""
 
@@ -63,8 +60,8 @@ class MappedTrack(Track):
     def gradient(self) -> Tensor:
         return self.term.map.T(self.model[0])
 
-    def outline(self) -> Outline:
-        return self.term.outline(self.u)
+    def outlines(self) -> list[Outline]:
+        return self.term.outlines(self.u)
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         self.along = self.term.map(direction)
@@ -102,9 +99,6 @@ class CurvatureTrack(Track):
     def gradient(self) -> Tensor:
         return self._slope
 
-    def outline(self) -> Outline:
-        return self.term.outline(self._x)
-
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         self._change = self.term.product(direction)
         self._first = self._total(self._slope * direction), self._total(self._change * direction)
@@ -125,16 +119,13 @@ class PriorTrack(Track):
     def __init__(self, term: Prior, problem: Problem, x: Tensor) -> None:
         super().__init__(term, problem)
         self._x, self._here = x, term.value_and_slope(x)
-        self._curvature = self.outline().diagonal[(..., *[slice(1)] * term.axes)]
+        self._curvature = term.outlines(x)[0].diagonal[(..., *[slice(1)] * term.axes)]
 
     def cost(self) -> Tensor:
         return self._here[0]
 
     def gradient(self) -> Tensor:
         return self._here[1]
-
-    def outline(self) -> Outline:
-        return self.term.outline(self._x)
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         self._direction, self._square = direction, self._total(direction * direction)
