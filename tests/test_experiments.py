@@ -36,6 +36,12 @@ def test_a_study_measures_every_row(study, name):
     assert all(results.values()) and "NaN" not in json.dumps(results)
 
 
+def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
+    cells = study("stopping")["Every cell"]
+    assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1
+    assert max(cell[f"{name}, %"] for cell in cells for name in ("y", "weights", "beta")) < 1
+
+
 def test_a_study_resumes_to_the_same_result(study, tmp_path):
     first = study("roc")
     (kept,), (lost,) = (tmp_path.glob(f"parts/*/ratings-{name}-PWLS.pt") for name in ("ICM", "KL"))

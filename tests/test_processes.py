@@ -49,6 +49,21 @@ def test_the_result_does_not_depend_on_the_threads(three_threads):
     assert all(torch.equal(result, A.T(A(x))) for result in results)
 
 
+def test_kernels_run_in_a_thread_that_outlives_the_main_one():
+    program = """
+import threading, torch, torchct as ct
+torch.set_num_threads(2)
+stage, counts = ct.MeanPreservingFilter(), torch.ones(4, 200, 200)
+expected = stage(counts)
+def serve():
+    threading.main_thread().join()
+    print(torch.equal(stage(counts), expected))
+threading.Thread(target=serve).start()
+"""
+    said = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert said.stdout.strip() == b"True", said.stderr
+
+
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_workers_agree_with_a_parent_that_has_run_kernels(start, three_threads):
     dataset = Reconstructions()

@@ -69,8 +69,9 @@ EXACT = {"tol": 1e-14, "max_iter": 5000}
 SOLVERS = {
     **{
         f"cg-{p}": ct.ConjugateGradient(**EXACT, preconditioner=p)
-        for p in (None, "jacobi", "circulant", "auto")
+        for p in (None, "jacobi", "circulant", "directional", "auto")
     },
+    "cg-nonnegative": ct.ConjugateGradient(**EXACT, nonnegative=True),
     "gs": ct.CoordinateDescent(**EXACT, nonnegative=False),
     "sor": ct.CoordinateDescent(**EXACT, nonnegative=False, relaxation=1.4),
     "icd-nonnegative": ct.CoordinateDescent(**EXACT),
@@ -139,7 +140,7 @@ def test_solvers_descend_to_the_minimum(solver_name, operator_name, potential, n
     assert not bounded or ((x == 0).any() and (x >= 0).all())
 
 
-@pytest.mark.parametrize("solver_name", ["cg-auto", "gs", "icd-nonnegative"])
+@pytest.mark.parametrize("solver_name", ["cg-auto", "cg-nonnegative", "gs", "icd-nonnegative"])
 @pytest.mark.parametrize(
     ("operator_name", "neighbours", "beta_shape", "penalty", "settings"),
     [

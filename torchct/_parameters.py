@@ -103,6 +103,14 @@ def item_or_map(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = 
     return like(name, value, data, may_be_zero=may_be_zero)
 
 
+def channel_or_item(
+    name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False
+) -> Tensor:
+    """Like `like`, but a tensor that does not broadcast may be one value an item."""
+    broadcasts = not isinstance(value, Tensor) or _broadcasts(value.shape, data.shape)
+    return (like if broadcasts else item_or_map)(name, value, data, may_be_zero=may_be_zero)
+
+
 def _broadcasts(shape: torch.Size, onto: torch.Size) -> bool:
     sides = zip(reversed(shape), reversed(onto), strict=False)
     return len(shape) <= len(onto) and all(side in (1, target) for side, target in sides)

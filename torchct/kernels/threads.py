@@ -6,6 +6,7 @@ numba's own parallel loops kill forked DataLoader workers and clash with torch's
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import lru_cache
 
 import torch
@@ -39,7 +40,10 @@ def in_parallel(job: Callable[[int, int], object], items: int, work: int) -> Non
         for first, last in waiting:
             job(first, last)
 
-    helpers = [_pool(threads - 1).submit(take_jobs) for _ in range(min(threads, jobs) - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # once the main thread has returned, pools take no more work
+        for _ in range(min(threads, jobs) - 1):
+            helpers.append(_pool(threads - 1).submit(take_jobs))
     try:
         take_jobs()
     finally:

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
-from torchct._parameters import Setting, measurement, register, weights_for
-from torchct.methods.weighting import checked_noise
+from torchct._parameters import Setting, measurement, register
+from torchct.methods.weighting import checked_noise, filled
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
@@ -50,7 +50,7 @@ class ICMPWLS(nn.Module):
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Restore y. Samples where `mask` is False are left out, and filled in."""
         data = measurement("The sinogram", y, finite=False)
-        data, trust = weights_for(data, None if mask is None else mask != 0)
+        data, trust = filled(data, None if mask is None else mask != 0)
         fit = GaussianLikelihood(Identity(), self.noise, data, trust)
         problem = Problem.penalised(
             fit, data.new_zeros(()).expand_as(data), self.penalty, self.beta

@@ -12,10 +12,9 @@ from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for
-from torchct.corrections.filling import fill_masked
 from torchct.geometry.coverage import order_around
 from torchct.methods.kl_pwls import KLPWLS
-from torchct.methods.weighting import checked_noise
+from torchct.methods.weighting import checked_noise, filled
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import is_smooth, slices_spanned
 from torchct.objectives.problem import Problem
@@ -99,10 +98,11 @@ class ImagePWLS(nn.Module):
         data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
         zero = zero_input(self.projector, data)
         order = order_around(self.projector.scan.angles).to(y.device)
-        fit = self._fit(data, given, order if weights is None else None)
-        if start is None:
-            known = data.detach() if weights is None else fill_masked(data.detach(), given > 0)
-            start = self._start(known, order)
+        known = data if weights is None else filled(data, given)[0]
+        fit = self._fit(
+            known if self.reestimate else data, given, order if weights is None else None
+        )
+        start = self._start(known.detach(), order) if start is None else start
         problem = Problem.penalised(fit, zero, self.penalty, self.beta)
         solution = minimise(self.solver, problem, start, history)
         return replace(solution, value=solution.value.to(result_dtype(y)))

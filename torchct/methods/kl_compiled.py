@@ -31,7 +31,9 @@ class CompiledKL(torch.autograd.Function):
         from torchct.kernels.vectors import width_of
 
         items, views, channels = y.shape
-        members = (windows.members + views * torch.arange(items)[:, None, None]).flatten(0, 1)
+        members = (
+            windows.members + views * torch.arange(items, device=y.device)[:, None, None]
+        ).flatten(0, 1)
         rows = _rows(y.contiguous())
         data = rows, _rows(y.mean(-1, dtype=torch.float64)), members.numpy()
         covariance = y.new_empty(items, views, windows.size, windows.size, dtype=torch.float64)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchct._parameters import Setting, measurement, weights_for
+from torchct._parameters import Setting, can_inspect, measurement, weights_for
 from torchct.corrections.filling import fill_masked
 from torchct.noise.models import NoiseModel
 
@@ -22,6 +22,11 @@ def weighted(
     y = measurement("The sinogram", y, finite=weights is None)
     if weights is None:
         return y, noise.weights(y, wrap)
-    checked, weights = weights_for(y, weights)
-    # A transform mixes samples, so those that are not finite need a likely value.
-    return y if checked is y else fill_masked(y, y.isfinite()), weights
+    return filled(y, weights)
+
+
+def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
+    """y and its weights. Samples of weight 0 get likely values, for steps that mix samples."""
+    y, weights = weights_for(y, weights)
+    is_whole = y.numel() == 0 or (can_inspect(weights) and weights.detach().min() > 0)
+    return y if is_whole else fill_masked(y, weights > 0), weights

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchct._checks import real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, like, register
+from torchct._parameters import Setting, channel_or_item, register
 
 # exp() of more than this would leave float32 no room for the arithmetic that follows.
 _LARGEST_EXPONENT = 50.0
@@ -44,7 +44,8 @@ class ExponentialNoise(NoiseModel):
     photons that reach a channel through air.
 
     Args:
-        f: a number, one value a channel, or any tensor that broadcasts to the sinograms.
+        f: a number, one value a channel, any tensor that broadcasts to the sinograms, or else one
+            value a batch item. If there are as many items as channels, shape it (items, 1, 1).
         eta: the line integral over which the variance grows by a factor e.
     """
 
@@ -59,11 +60,11 @@ class ExponentialNoise(NoiseModel):
     def variance(self, p: Tensor) -> Tensor:
         p = real_tensor("p", p)
         exact = p.to(working_dtype(p.dtype))
-        growth = bounded_exp(exact / like("eta", self.eta, exact))
-        return (like("f", self.f, exact) * growth).to(p.dtype)
+        growth = bounded_exp(exact / channel_or_item("eta", self.eta, exact))
+        return (channel_or_item("f", self.f, exact) * growth).to(p.dtype)
 
     def _growth(self, p: Tensor) -> Tensor:
-        return 1 / like("eta", self.eta, p)
+        return 1 / channel_or_item("eta", self.eta, p)
 
 
 class ElectronicNoise(ExponentialNoise):
@@ -91,7 +92,7 @@ class ElectronicNoise(ExponentialNoise):
         return super()._growth(p) * (2 - 1 / (1 + self._ratio(super().variance(p))))
 
     def _ratio(self, photon: Tensor) -> Tensor:
-        ratio = like("sigma", self.sigma, photon, may_be_zero=True) ** 2 * photon
+        ratio = channel_or_item("sigma", self.sigma, photon, may_be_zero=True) ** 2 * photon
         return ratio.clamp(max=min(_LARGEST_RATIO, torch.finfo(ratio.dtype).max))
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import count, real_tensor
-from torchct._parameters import Setting, like, register
+from torchct._parameters import Setting, channel_or_item, register
 from torchct.noise.models import ExponentialNoise
 
 
@@ -51,7 +51,7 @@ class Anscombe(Stabiliser):
         register(self, "sigma", sigma, may_be_zero=True)
 
     def _electronic(self, x: Tensor) -> Tensor:
-        return like("sigma", self.sigma, x, may_be_zero=True) ** 2
+        return channel_or_item("sigma", self.sigma, x, may_be_zero=True) ** 2
 
     def _range(self, x: Tensor) -> tuple[Tensor, None]:
         return -self._electronic(x), None
@@ -74,17 +74,17 @@ class ExponentialStabiliser(Stabiliser):
         self.noise = noise
 
     def _range(self, x: Tensor) -> tuple[None, Tensor]:
-        f, eta = like("f", self.noise.f, x), like("eta", self.noise.eta, x)
+        f, eta = channel_or_item("f", self.noise.f, x), channel_or_item("eta", self.noise.eta, x)
         return None, eta * (eta * eta / f).log()
 
     def _deviation(self, x: Tensor) -> Tensor:
         return ExponentialNoise.variance(self.noise, x).sqrt()
 
     def _transform(self, x: Tensor) -> Tensor:
-        return -2 * like("eta", self.noise.eta, x) / self._deviation(x)
+        return -2 * channel_or_item("eta", self.noise.eta, x) / self._deviation(x)
 
     def _invert(self, u: Tensor) -> Tensor:
-        f, eta = like("f", self.noise.f, u), like("eta", self.noise.eta, u)
+        f, eta = channel_or_item("f", self.noise.f, u), channel_or_item("eta", self.noise.eta, u)
         return eta * ((2 * eta / u).square() / f).log()
 
 

@@ -14,6 +14,8 @@ from torchct._checks import real_tensor, working_dtype
 _PROBES = 16
 # A compiled graph can hold only plain values, so it names its operators by handle.
 _LIVING: "WeakValueDictionary[str, LinearOperator]" = WeakValueDictionary()
+# Its backward pass may outlive all other references, so those that it has run are kept.
+_COMPILED: "dict[str, LinearOperator]" = {}
 _SERIAL = itertools.count()
 
 
@@ -53,7 +55,7 @@ class LinearOperator(nn.Module):
         return probed_diagonal(self.T, weights)
 
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
-        x = real_tensor(f"The {self._names[adjoint]}", x)
+        x = real_tensor(f"The {self._names[1 if adjoint else 0]}", x)
         check_shape(self, x, adjoint)
         return self._applied(x, adjoint)
 
@@ -69,8 +71,9 @@ def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
     expected = operator.output_shape if adjoint else operator.input_shape
     if x.shape[-2:] != expected:
         cure = ": transpose it" if x.shape[-2:] == expected[::-1] else ""
+        name = operator._names[1 if adjoint else 0]
         raise ValueError(
-            f"The {operator._names[adjoint]} has shape {tuple(x.shape)}, but this geometry needs"
+            f"The {name} has shape {tuple(x.shape)}, but this geometry needs"
             f" (..., {expected[0]}, {expected[1]}){cure}."
         )
 
@@ -78,7 +81,10 @@ def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
 def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
     """The variance of A' z is that diagonal, if the z are independent with variance `weights`."""
     generator, root = torch.Generator().manual_seed(0), weights.abs().sqrt()
-    signs = (torch.randn(root.shape[-2:], generator=generator).sign() for _ in range(_PROBES))
+    signs = (
+        torch.randn(root.shape[-2:], generator=generator, device="cpu").sign()
+        for _ in range(_PROBES)
+    )
     return reduce(torch.add, (adjoint(root * z.to(root)).square() for z in signs)) / _PROBES
 
 
@@ -123,7 +129,7 @@ class _Apply(torch.autograd.Function):
 # torch.compile cannot trace a Function with a jvp, and torch.func cannot take a custom operator.
 @torch.library.custom_op("torchct::linear", mutates_args=())
 def _compiled(x: Tensor, handle: str, adjoint: bool, rows: int, columns: int) -> Tensor:
-    return _Apply.forward(x, _LIVING[handle], adjoint).contiguous()
+    return _Apply.forward(x, _COMPILED.setdefault(handle, _LIVING[handle]), adjoint).contiguous()
 
 
 @_compiled.register_fake

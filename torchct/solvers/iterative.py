@@ -38,7 +38,7 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {
-    torch.float32: _Defaults(0.05, 4e-3, 1e-4, 5e-3, (1e-5, 1e-6)),
+    torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, (1e-5, 1e-6)),
     torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, (1e-10, 1e-10)),
 }
 
