@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,12 +23,20 @@ _BETA, _PENALTY, _SUBSETS = 4e5, ct.Hyperbola(20 * HU), 3
 
 class Contest:
     def __init__(self, config: DictConfig) -> None:
-        self.A = ct.Projector(*ge_geometry(config.size))
+        scan, grid = ge_geometry(config.size)
+        self.A = ct.Projector(dataclasses.replace(scan, offset=0.25), grid)
         self.truth = patient(data_file(config, PELVIS_SLICE), config.size)
         self.y, self.noise = ct.simulate_dose(self.truth, self.A, 5e4)
 
     def solve(self, solver: Any, start: Tensor | None = None) -> Tensor:
         return ct.ImagePWLS(self.A, self.noise, _BETA, _PENALTY, solver)(self.y, start=start)
+
+    def with_gradient(self, solver: Any) -> tuple[Tensor, float, Tensor, float]:
+        """The image and its time, then its squared error's gradient to the data and its time."""
+        y = self.y.clone().requires_grad_()
+        image, forward = timed(ct.ImagePWLS(self.A, self.noise, _BETA, _PENALTY, solver), y)
+        (gradient,), backward = timed(torch.autograd.grad, (image - self.truth).square().sum(), y)
+        return image.detach(), forward, gradient, backward
 
     def from_coarse(self, n: int) -> Tensor:
         grid = self.A.grid
@@ -68,13 +77,14 @@ class Contest:
     def contenders(self) -> dict[str, Callable[[int], Tensor]]:
         hann = ct.FBP(self.A.scan, self.A.grid, "hann", 0.7)
         return {
-            "CG, circulant, from KL-PWLS (the default)": lambda n: self.solve(
+            "CG, directional, from KL-PWLS (the default)": lambda n: self.solve(
                 ct.ConjugateGradient(0, n)
             ),
             "the same from Hann FBP": lambda n: self.solve(
                 ct.ConjugateGradient(0, n), hann(self.y)
             ),
             "the same from half resolution": self.from_coarse,
+            "CG, circulant": lambda n: self.solve(ct.ConjugateGradient(0, n, "circulant")),
             "CG, Jacobi": lambda n: self.solve(ct.ConjugateGradient(0, n, "jacobi")),
             "ordered subsets with momentum": self.ordered_subsets,
             "coordinate descent": lambda n: self.solve(
@@ -86,9 +96,9 @@ class Contest:
 @experiment("convergence")
 def main(config: DictConfig) -> None:
     contest, rows = Contest(config), []
-    solution = kept(
-        config, "solution", contest.solve, ct.ConjugateGradient(0, config.reference_iterations)
-    )
+    tight = ct.ConjugateGradient(0, config.reference_iterations)
+    with warnings.catch_warnings(action="ignore"):
+        solution, _, exact, _ = kept(config, "solution", contest.with_gradient, tight)
     tissue = contest.truth > ct.WATER / 2
 
     def row(name: str, image: Tensor, taken: float) -> Row:
@@ -103,14 +113,15 @@ def main(config: DictConfig) -> None:
     for name, solve in contest.contenders().items():
         solve(1)
         rows += [row(name, *timed(solve, n)) for n in config.iterations]
-    y = contest.y.requires_grad_()
-    image, taken = timed(contest.solve, ct.ConjugateGradient())
-    stopped = row("the default, to its tolerance", image.detach(), taken)
-    loss = (image - contest.truth).square().sum()
-    stopped["backward, s"] = timed(torch.autograd.grad, loss, y)[1]
+    image, forward, gradient, backward = contest.with_gradient(None)
+    error = 100 * (gradient - exact).norm() / exact.norm()
+    stopped = [
+        row("the default", *timed(contest.solve, None)),
+        row("with gradients", image, forward) | {"backward, s": backward, "its error, %": error},
+    ]
     figure, (axes,) = panels(1)
     curves(axes, rows, "seconds", "distance, HU", yscale="log")
-    report(config, {"Against time": [*rows, stopped]}, figure)
+    report(config, {"Against time": rows, "To the default accuracy": stopped}, figure)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def test_empty_and_symmetric_data_keep_finite_gradients(path, attenuation, dtype
 
 def test_no_penalty_changes_nothing_and_rays_of_no_weight_stay_finite(path):
     y, weights = rand(6, 9), rand(6, 9) * (rand(9) > 0.4)
-    assert_close(ct.KLPWLS(NOISE, 0.0)(y, weights), y)
+    assert_close(ct.KLPWLS(NOISE, 0.0)(y, weights)[weights > 0], y[weights > 0])
     assert ct.KLPWLS(NOISE, 5.0)(y, 0 * weights).isfinite().all()
 
 

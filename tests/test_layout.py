@@ -5,8 +5,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # Of named tuples, and of torch.
-OTHERS = {"_replace", "_asdict", "_C", "_current_level", "_set_fwd_grad_enabled"}
-OTHERS |= {"_are_functorch_transforms_active"}
+OTHERS = {"_replace", "_asdict", "_C", "_version", "_current_level", "_set_fwd_grad_enabled"}
+OTHERS |= {"_are_functorch_transforms_active", "_autograd", "_top_saved_tensors_default_hooks"}
 
 
 def test_no_folder_uses_anothers_underscored_members():

@@ -43,7 +43,9 @@ METHODS = {
 def test_methods_copy_move_and_run_in_every_mode(name):
     method, y = METHODS[name](), 1 + torch.rand(3, *TINY_SCAN.shape)
     with torch.inference_mode():
-        expected = method(y).clone()
+        inferred = method(y).clone()
+    expected = method(y).detach()
+    assert relative_error(inferred, expected) < 2e-3  # with gradients, a solve goes further
     with torch.autocast("cpu", torch.bfloat16):
         under_autocast = method(y)
     under_autocast.square().sum().backward()

@@ -3,7 +3,7 @@ defaults: [common, _self_]
 
 size: 512
 iterations: [5, 10, 20]
-reference_iterations: 150
+reference_iterations: 200
 
 quick:
   size: 64

@@ -1,6 +1,8 @@
 """Any module as a penalty, with its derivatives from autograd."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -52,7 +54,7 @@ class Prior(Term):
                 return torch.autograd.grad(slope, at, v.clone(), True, materialize_grads=True)[0]
 
         comb = u.new_zeros(u.shape)
-        comb[(..., *[slice(None, None, _COMB)] * self.axes)] = 1
+        last_axes(comb, [slice(None, None, _COMB)] * self.axes).fill_(1)
         return [Curvature(self.map, product, [self._outline_from(product(comb))])]
 
     def learnable(self, x: Tensor) -> bool:
@@ -76,7 +78,7 @@ class Prior(Term):
             period = min(_COMB, shape[axis])
             whole = kernel.narrow(axis, 0, shape[axis] // period * period)
             kernel = whole.unflatten(axis, (-1, period)).mean(axis - 1)
-        diagonal = kernel[(..., *[slice(1)] * self.axes)].abs()
+        diagonal = last_axes(kernel, [slice(1)] * self.axes).abs()
         for axis in range(-self.axes, 0):
             period = kernel.shape[axis]
             place = (torch.arange(period, device=kernel.device) + period // 2) % period
@@ -117,6 +119,11 @@ def prior(penalty: nn.Module, beta: Setting, zero: Tensor) -> Prior:
             " Give a number or one value an item, and weight the pixels inside the penalty."
         )
     return Prior(Identity(), penalty, beta, fits[0])
+
+
+def last_axes(tensor: Tensor, index: Sequence[int | slice]) -> Tensor:
+    whole: tuple[Any, ...] = ..., *index
+    return tensor[whole]
 
 
 def _trimmed(shape: torch.Size) -> list[int]:

@@ -63,7 +63,7 @@ class Roughness(Term):
         if self._potential not in _COMPILED:
             return None
         delta = self.penalty._uniform_delta()
-        return None if delta is None else (_COMPILED[self._potential], delta)  # type: ignore[index]
+        return None if delta is None else (_COMPILED[self._potential], delta)
 
     def values(self, u: Tensor) -> Tensor:
         return self.weights * self.penalty.potential(u)

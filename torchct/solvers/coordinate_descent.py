@@ -63,9 +63,9 @@ def _steps(
 
     couplings, unknown = None, x.new_full((*problem.batch, *[1] * problem.axes), math.inf)
     noise = None if share is None else AgainstNoise(problem, share, _spread(problem, mapped()))
-    moving = yield Iterate(x, cost, unknown, noise and unknown)
+    moving = yield Iterate(x, cost, unknown, None if noise is None else unknown)
     while True:
-        before = noise and x.clone()
+        before = x if noise is None else x.clone()
         if couplings is None or power is None:
             stiffness = roughness.model(roughness.map(x))[1] if power is None else roughness.weights
             couplings = rows_of(stiffness.expand(len(offsets), *x.shape))
@@ -78,7 +78,7 @@ def _steps(
         (sweeper or lattice).sweep(rows_of(x), field, moving_rows, squares)
         norm = problem.total(torch.from_numpy(squares).view(*x.shape[:-1], 1)).sqrt()
         error = None
-        if noise is not None and before is not None:
+        if noise is not None:
             moved = problem.norm(before.sub_(x))
             error = noise.error(x, moved, moved, lambda: fit.model(fitted()))
         moving = yield Iterate(x, cost, norm.to(x.dtype), error)

@@ -34,12 +34,13 @@ class _Defaults(NamedTuple):
     differentiated: float  # the same if a gradient is wanted, which depends on the misfit
     kinked: float  # and if the curvature jumps, so that a slight error in x changes the Hessian
     gradient: float  # the relative error of the gradient's own solve
-    residuals: tuple[float, float]  # alone and differentiated, for paths that estimate no error
+    residual: float  # which guards against a slow mode that the steps have not yet shown
+    gradient_residual: float
 
 
 _DEFAULTS = {
-    torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, (1e-5, 1e-6)),
-    torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, (1e-10, 1e-10)),
+    torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, 1e-5, 1e-2),
+    torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, 1e-10, 1e-9),
 }
 
 
@@ -155,15 +156,14 @@ def minimise(
     if differentiate := wants_gradient(problem):
         _check_smooth(problem, "A gradient through the solution")
     defaults = _DEFAULTS[start.dtype]
-    default_tol = defaults.residuals[differentiate]
     forward = backward = Stopping(solver.tol or 0, None, solver.max_iter, solver.progress, history)
     if solver.tol is None:
         kinked = _is_bounded(solver) or any(term.kinked for term in problem.terms)
         tight = defaults.kinked if kinked else defaults.differentiated
         forward = replace(
-            forward, tol=default_tol, share=tight if differentiate else defaults.alone
+            forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
-        backward = replace(forward, share=defaults.gradient)
+        backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
 
     with without_autocast(start):
         with without_gradients():
@@ -171,7 +171,7 @@ def minimise(
         x = solution.value.detach()
         x = solver._with_gradient(x, problem, backward) if differentiate else x.contiguous()
     if (forward.tol > 0 or x.requires_grad) and not x.is_meta:
-        _warn_if_short(solution, solver.tol, defaults.residuals[0], x.requires_grad)
+        _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)
     return replace(solution, value=x)
 
 

@@ -15,6 +15,8 @@ from torchct.operators.maps import Identity
 from torchct.solvers.solution import Solution, Stopping
 
 _RIGHT, _DOWN = (0, 1), (1, 0)
+_RESIDUAL_A_SHARE = 2e-4
+_LEAST_RESIDUAL = {torch.float32: 2e-7, torch.float64: 1e-10}
 
 
 def solve_lattice(
@@ -50,10 +52,12 @@ def solve_lattice(
     histories: dict[int, np.ndarray] = {}
     residuals = np.empty(len(solutions))
 
+    tol = stopping.tol if stopping.share is None else _residual_for(stopping, x.dtype)
+
     def job(first: int, last: int) -> None:
         scratch = new_scratch((shape[0], shape[1]), solutions.dtype, multigrid, blur is not None)
         costs = np.empty(stopping.max_iter + 1)
-        settings = blur, preconditioner is not None, float(stopping.tol), costs, *scratch
+        settings = blur, preconditioner is not None, float(tol), costs, *scratch
         for n in range(first, last):
             item = tuple(array[n % len(array)] for array in arrays)
             done, residuals[n] = solve(item, solutions[n], *settings)
@@ -63,10 +67,16 @@ def solve_lattice(
     iterations = np.array([len(histories[n]) - 1 for n in range(len(solutions))])
     steps = np.arange(iterations.max() + 1)
     costs = np.stack([histories[n][np.minimum(steps, k)] for n, k in enumerate(iterations)], 1)
-    status = residuals <= stopping.tol, iterations, residuals.astype(solutions.dtype)
+    status = residuals <= tol, iterations, residuals.astype(solutions.dtype)
     converged, counts, residual = (torch.from_numpy(a).view(problem.batch) for a in status)
     history = torch.from_numpy(costs).to(x.dtype).view(len(costs), *problem.batch)
     return Solution(x, converged, counts, residual, history)
+
+
+def _residual_for(stopping: Stopping, dtype: torch.dtype) -> float:
+    """The kernel estimates no error. It gains a digit in a few steps, so it goes well beyond."""
+    assert stopping.share is not None
+    return min(stopping.tol, max(_RESIDUAL_A_SHARE * stopping.share, _LEAST_RESIDUAL[dtype]))
 
 
 def _shares_gain(operator: object) -> bool:

@@ -11,7 +11,6 @@ from torchct.solvers.tracks import Track
 _PARABOLAS = 3
 _MOST_TRIALS = 30
 _FLAT = 0.1  # of the first slope
-_ROUNDING = 16  # units in the last place of a cost
 
 
 class _Line:
@@ -47,8 +46,8 @@ def line_search(tracks: Sequence[Track], direction: Tensor, moving: Tensor, most
 def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
     """Secants on the slope, kept between a step that is too short and one that is too long."""
     first = add_up(slope for slope, _ in line.first)
-    costs = add_up(track.cost().abs() for track in line.tracks if not track.term.majorised)
-    slack = _ROUNDING * torch.finfo(step.dtype).eps * costs
+    # A cost is a sum of many parts, which may cancel, so its last digits are rounding.
+    slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(t.cost().abs() for t in line.tracks)
     step = torch.where(first < 0, step.abs(), 0)
     short, short_slope, long, long_slope = 0 * step, first, step + torch.inf, first * torch.nan
     done = step == 0

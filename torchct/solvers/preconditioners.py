@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Outline
 from torchct.operators.projector import Projector
@@ -88,13 +89,13 @@ class Preconditioner:
         shape = zero.shape[-axes:] if self.name == "circulant" else padded_shape(zero.shape[-2:])
         centre, dims = [side // 2 for side in zero.shape[-axes:]], tuple(range(-len(shape), 0))
         impulse = zero.new_zeros(zero.shape)
-        impulse[(..., *centre)] = 1
+        last_axes(impulse, centre).fill_(1)
         response = outline.response(impulse)
         for axis in range(-axes, -len(shape)):
             response = response.narrow(axis, centre[axis], 1)
         margins = [n for dim in reversed(dims) for n in (0, shape[dim] - zero.shape[dim])]
         response = torch.nn.functional.pad(response, margins).roll([-centre[d] for d in dims], dims)
-        peak = response[(..., *[slice(1)] * len(shape))]
+        peak = last_axes(response, [slice(1)] * len(shape))
         return torch.fft.rfftn(response, dim=dims).real * torch.where(peak > 0, 1 / peak, 0)
 
     def _circulant(

@@ -48,7 +48,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Stopping:
-    """Solvers that can estimate their error go by `share`, if there is one, and others by `tol`."""
+    """An item stops at a residual of `tol` and, if its solver can tell, an error of `share`."""
 
     tol: float
     share: float | None  # of the noise, or for a gradient of itself
@@ -67,14 +67,13 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         costs[0] = cost()
     iterations = torch.zeros_like(norm, dtype=torch.int64)
     residual, bar = _relative(norm, scale), None
-    left, goal = (residual, stopping.tol) if error is None else (error, 1)
+    moving = _is_short(residual, error, stopping)
     if stopping.progress:
         from tqdm import tqdm
 
         bar = tqdm(total=stopping.max_iter, desc="Solving", delay=2, leave=False)
     for _ in range(stopping.max_iter):
-        moving = (left > goal) & (residual > 0)
-        if goal > 0 and not moving.any():  # a fixed count never waits for the device
+        if stopping.tol > 0 and not moving.any():  # a fixed count never waits for the device
             break
         # With no data to compare with, the first gradient sets the scale.
         scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
@@ -85,19 +84,22 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
             costs[done] = torch.where(moving, cost(), costs[done - 1])
         iterations += moving
         residual = torch.where(moving, _relative(norm, scale), residual)
-        left = torch.where(moving, residual if error is None else error, left)
+        moving = moving & _is_short(residual, error, stopping)
         if bar is not None:
-            residuals = f"residual {residual.max():.1e} of {goal:.0e}"
-            bar.set_postfix_str(
-                residuals if error is None else f"error {left.max():.2g} of 1", False
-            )
+            left = "" if error is None else f", error {error.max():.2g} of 1"
+            bar.set_postfix_str(f"residual {residual.max():.1e} of {stopping.tol:.0e}{left}", False)
             bar.update()
     if bar is not None:
         bar.close()
-    status = (left <= goal) | (residual == 0), iterations, residual
+    status = ~moving & ~residual.isnan(), iterations, residual
     converged, iterations, residual = (t.view(problem.batch) for t in status)
     history = costs[: done + 1].view(done + 1, *problem.batch)
     return Solution(x, converged, iterations, residual, history)
+
+
+def _is_short(residual: Tensor, error: Tensor | None, stopping: Stopping) -> Tensor:
+    short = residual > stopping.tol
+    return short if error is None else short | ((error > 1) & (residual > 0))
 
 
 def _relative(norm: Tensor, scale: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchct._parameters import can_inspect
-from torchct.objectives.priors import Prior
+from torchct.objectives.priors import Prior, last_axes
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Curvature, LeastSquares, Outline, Term
 
@@ -119,7 +119,7 @@ class PriorTrack(Track):
     def __init__(self, term: Prior, problem: Problem, x: Tensor) -> None:
         super().__init__(term, problem)
         self._x, self._here = x, term.value_and_slope(x)
-        self._curvature = term.outlines(x)[0].diagonal[(..., *[slice(1)] * term.axes)]
+        self._curvature = last_axes(term.outlines(x)[0].diagonal, [slice(1)] * term.axes)
 
     def cost(self) -> Tensor:
         return self._here[0]
