@@ -1,7 +1,7 @@
 # @package _global_
 defaults: [common, _self_]
 
-size: 96
+size: 64
 penalties: [Quadratic, Hyperbola, Huber, TotalVariation]
 photons: [1e3, 1e4, 1e5, 1e6]
 betas: [0.1, 1, 10]   # times the best

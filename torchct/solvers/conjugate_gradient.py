@@ -20,9 +20,9 @@ from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Trac
 
 # A variable counts as held at 0 if this share of its Jacobi step would take it there.
 _NEAR = 0.1
-# The iterations before which the preconditioner is fitted again, to what is then held.
-_REFITS = 4, 20, 80
-_REACH = 2.0
+# When the preconditioner is fitted again, to the edges that x then has and to what is held.
+_REFITS, _BOUNDED_REFITS = (25, 80), (4, 25, 80)
+_REACH = 2.0  # times the last step: how far a direction must stay within the bound
 
 
 def conjugate_gradient(
@@ -63,7 +63,7 @@ def _steps(
         if bounded:
             jacobi = whole * precondition.inverse_diagonal
             free = (whole <= 0) | (x > _NEAR * jacobi)
-            if iteration in _REFITS:
+            if iteration in _BOUNDED_REFITS:
                 precondition.fit(_outlines(problem, x), free)
             gradient = whole * free
             scaled = torch.where(free, precondition(gradient), x / reach)

@@ -25,7 +25,7 @@ _BLOCK = 8  # the padded sides are multiples of this
 # Of the mean of a spectrum: a response that is cut off at the grid's edge can ring below 0.
 LEAST_SPECTRUM = 1e-2
 _LEAST_CURVATURE = 1e-3
-_POOL, _BLUR = 2, 3  # samples of a band over which its curvature is averaged
+_POOL, _BLUR = 3, 3  # samples of a band over which its curvature is averaged
 
 
 class _Band(NamedTuple):

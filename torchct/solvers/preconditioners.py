@@ -1,15 +1,18 @@
 """Cheap approximate inverses of a problem's Hessian."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import Scan
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Outline
 from torchct.operators.projector import Projector
+from torchct.operators.tomographic import PLANS_KEPT
 from torchct.solvers.corners import Corners, corner_lattice
 from torchct.solvers.directional import LEAST_SPECTRUM, Directional, padded_shape
 from torchct.solvers.tracks import MappedTrack
@@ -78,25 +81,15 @@ class Preconditioner:
 
     @cached_property
     def _data_spectra(self) -> list[Tensor]:
-        return [self._spectrum(outline) for outline in self._data]
+        A, zero = self._map, self._problem.zero
+        if not (isinstance(A, Projector) and self.name == "directional"):
+            return [self._spectrum(outline) for outline in self._data]
+        return [_projector_spectrum(A.scan, A.grid, A.model, zero.dtype).to(zero.device)]
 
     def _spectrum(self, outline: Outline) -> Tensor:
-        """Of a term's response to an impulse in the middle, scaled to a mean of 1.
-
-        The directional filter takes that in the middle slice, and pads it.
-        """
         zero, axes = self._problem.zero, self._problem.axes
         shape = zero.shape[-axes:] if self.name == "circulant" else padded_shape(zero.shape[-2:])
-        centre, dims = [side // 2 for side in zero.shape[-axes:]], tuple(range(-len(shape), 0))
-        impulse = zero.new_zeros(zero.shape)
-        last_axes(impulse, centre).fill_(1)
-        response = outline.response(impulse)
-        for axis in range(-axes, -len(shape)):
-            response = response.narrow(axis, centre[axis], 1)
-        margins = [n for dim in reversed(dims) for n in (0, shape[dim] - zero.shape[dim])]
-        response = torch.nn.functional.pad(response, margins).roll([-centre[d] for d in dims], dims)
-        peak = last_axes(response, [slice(1)] * len(shape))
-        return torch.fft.rfftn(response, dim=dims).real * torch.where(peak > 0, 1 / peak, 0)
+        return _spectrum(outline.response, zero, axes, shape)
 
     def _circulant(
         self, shares: Sequence[Tensor], spectra: Sequence[Tensor]
@@ -107,3 +100,28 @@ class Preconditioner:
         model = add_up(mean * spectrum for mean, spectrum in zip(means, spectra, strict=True))
         inverse = 1 / model.clamp(min=LEAST_SPECTRUM)
         return lambda v: torch.fft.irfftn(torch.fft.rfftn(v, dim=axes) * inverse, shape, axes)
+
+
+@lru_cache(maxsize=PLANS_KEPT)
+def _projector_spectrum(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Tensor:
+    A, zero = Projector(scan, grid, model), torch.zeros(grid.shape, dtype=dtype, device="cpu")
+    return _spectrum(lambda x: A.T(A(x)), zero, 2, padded_shape(grid.shape))
+
+
+def _spectrum(
+    respond: Callable[[Tensor], Tensor], zero: Tensor, axes: int, shape: Sequence[int]
+) -> Tensor:
+    """Of the response to an impulse in the middle, padded to `shape` and scaled to a mean of 1.
+
+    If `shape` has fewer axes than an item, it is that in the middle slice.
+    """
+    centre, dims = [side // 2 for side in zero.shape[-axes:]], tuple(range(-len(shape), 0))
+    impulse = zero.new_zeros(zero.shape)
+    last_axes(impulse, centre).fill_(1)
+    response = respond(impulse)
+    for axis in range(-axes, -len(shape)):
+        response = response.narrow(axis, centre[axis], 1)
+    margins = [n for dim in reversed(dims) for n in (0, shape[dim] - zero.shape[dim])]
+    response = torch.nn.functional.pad(response, margins).roll([-centre[d] for d in dims], dims)
+    peak = last_axes(response, [slice(1)] * len(shape))
+    return torch.fft.rfftn(response, dim=dims).real * torch.where(peak > 0, 1 / peak, 0)
