@@ -43,7 +43,7 @@ hydra:
         method=slice_kl_pwls    the same across the slices of a volume
         method=edge_pwls        iterative, keeps edges: the best images, and slower
         method=fbp              no restoration; fbp.window=hann smooths
-        also icm_pwls, wiener, image_pwls, gs_pwls, volume_pwls and ggmrf_pwls
+        also icm_pwls, wiener, image_pwls, gs_pwls, tv_pwls, volume_pwls and ggmrf_pwls
 
       More
         method.beta=3000                           your own strength; larger is smoother

@@ -10,4 +10,5 @@ solver:
   _target_: torchct.ConjugateGradient
   tol: null
   max_iter: 1000
+  nonnegative: false
   progress: true

@@ -1,5 +1,5 @@
 _target_: torchct.ImagePWLS
-beta: ${oc.select:default_beta,4e6}
+beta: ${oc.select:default_beta,2e6}
 reestimate: false
 max_weight: null
 penalty:

@@ -27,6 +27,7 @@ def weighted(
 
 def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
     """y and its weights. Samples of weight 0 get likely values, for steps that mix samples."""
-    y, weights = weights_for(y, weights)
-    is_whole = y.numel() == 0 or (can_inspect(weights) and weights.detach().min() > 0)
-    return y if is_whole else fill_masked(y, weights > 0), weights
+    y, checked = weights_for(y, weights)
+    if weights is None or y.numel() == 0 or (can_inspect(y) and checked.detach().min() > 0):
+        return y, checked
+    return fill_masked(y, checked > 0), checked
