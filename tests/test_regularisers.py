@@ -164,6 +164,7 @@ def test_the_compiled_pairs_agree_with_autograd(kind, neighbours, shape, wrap):
         (Formula(lambda x: x * x), {}, "Sum over the image's axes"),
         (Formula(lambda x: x.detach().sum((-2, -1))), {}, "do not detach"),
         (nn.Sequential(nn.Dropout(), ct.Quadratic()), {}, r"\.eval\(\)"),
+        (nn.Sequential(nn.BatchNorm1d(5), ct.Quadratic()), {}, "mixes items"),
         (Formula(lambda x: pad(x, (1, 1)).mul(0).sqrt().sum((-2, -1))), {}, "not finite"),
         (Stronger(), {"beta": rand(5, 6)}, "cannot be a map"),
         (Stronger(), {"solver": ct.CoordinateDescent()}, "nonnegative=True"),
@@ -172,3 +173,29 @@ def test_the_compiled_pairs_agree_with_autograd(kind, neighbours, shape, wrap):
 def test_a_penalty_that_cannot_serve_is_refused(penalty, settings, cure):
     with pytest.raises(ValueError, match=cure):
         ct.ImagePWLS(A, ct.ExponentialNoise(1.0), penalty=penalty, **settings)(data(2)[0])
+
+
+def test_an_objective_with_its_own_forward_is_refused():
+    class Own(ct.PWLS):
+        def forward(self, x, y, weights=None):
+            return super().forward(x, y, weights) + x.square().sum((-2, -1))
+
+    with pytest.raises(TypeError, match="into the penalty"):
+        EXACT.solve(Own(A), data()[0])
+
+
+def test_a_module_made_in_inference_mode_serves():
+    (y, w), filters = data(), rand(2, 1, 3, 3)
+    with torch.inference_mode():
+        inferred = EXACT.solve(ct.PWLS(A, Ridges(filters.clone())), y, w).value
+    assert torch.equal(inferred, EXACT.solve(ct.PWLS(A, Ridges(filters)), y, w).value)
+
+
+def test_a_module_that_joins_slices_asks_for_their_neighbours():
+    def reach(penalty):
+        return ct.ImagePWLS(A, ct.ExponentialNoise(1.0), 1.0, penalty).needs.reach
+
+    further = Stronger()
+    further.needs = ct.Needs(reach=2)
+    assert reach(PENALTIES["ridges"]()) == reach(Stronger()) == 0
+    assert reach(PENALTIES["volume"]()) == reach(ct.Quadratic(26)) == reach(further) / 2 > 0

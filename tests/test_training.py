@@ -45,15 +45,22 @@ def test_default_gradients_are_within_a_percent(penalty, nonnegative):
     assert max(relative_error(*pair) for pair in pairs) < 0.01
 
 
-@pytest.mark.parametrize("shape", [(96, 96), (80, 112)])
-def test_the_default_preconditioner_needs_far_fewer_iterations_than_the_circulant(shape):
-    projector = ct.Projector(ct.ParallelBeam(120, 96, 4.4, offset=0.25), ct.Grid(shape, 4.4))
+@pytest.mark.parametrize(
+    ("views", "shape", "rival", "share"),
+    [
+        (120, (96, 96), "circulant", 0.6),
+        (120, (80, 112), "circulant", 0.6),
+        (40, (96, 96), "jacobi", 1),
+    ],
+)
+def test_the_default_preconditioner_needs_fewer_iterations(views, shape, rival, share):
+    projector = ct.Projector(ct.ParallelBeam(views, 96, 4.4, offset=0.25), ct.Grid(shape, 4.4))
     y = NOISE.sample(projector(ct.phantoms.shoulder().image(projector.grid)))
-    default, circulant = (
+    default, other = (
         ct.ImagePWLS(projector, NOISE, 1e6, solver=ct.ConjugateGradient(preconditioner=p)).solve(y)
-        for p in ("auto", "circulant")
+        for p in ("auto", rival)
     )
-    assert default.iterations < 0.6 * circulant.iterations
+    assert default.iterations < share * other.iterations
 
 
 @pytest.mark.parametrize("spoilt", [65535.0, 1e30, torch.nan])
@@ -109,6 +116,28 @@ def test_a_checkpoint_solves_once_more(penalty):
     image = checkpoint(lambda y: calls.append(1) or method(y), y, use_reentrant=False)
     gradients = (torch.autograd.grad(x.square().sum(), y)[0] for x in (image, method(y)))
     assert torch.equal(*gradients) and len(calls) == 2
+
+
+def test_a_users_operator_changed_in_place_before_backward_raises():
+    class Gain:
+        def __init__(self):
+            self.gain = torch.ones(64)
+
+        def __call__(self, x):
+            return self.gain * x
+
+        T = __call__
+
+    x = ct.ConjugateGradient().solve(ct.PWLS(gain := Gain()), Y.clone().requires_grad_()).value
+    gain.gain.mul_(2)
+    with pytest.raises(RuntimeError, match="inplace operation"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_solution_of_0_is_reached_from_elsewhere(dtype):
+    solution = ct.ConjugateGradient().solve(ct.PWLS(A, beta=1e3), 0 * Y.to(dtype), start=TRUTH)
+    assert solution.converged and solution.value.norm() < 1e-4 * TRUTH.norm()
 
 
 def test_f_may_be_one_value_an_item():

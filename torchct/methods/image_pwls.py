@@ -13,10 +13,12 @@ from torchct._eager import eagerly
 from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for
 from torchct.geometry.coverage import order_around
+from torchct.geometry.grid import Grid
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.weighting import checked_noise, filled
 from torchct.noise.models import NoiseModel, local_mean
-from torchct.objectives.penalties import is_smooth, slices_spanned
+from torchct.objectives.penalties import Penalty, is_pairwise, is_smooth, slices_spanned
+from torchct.objectives.priors import prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, zero_input
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
@@ -73,7 +75,7 @@ class ImagePWLS(nn.Module):
 
     @property
     def needs(self) -> Needs:
-        return Needs("image", "weights", volume_reach(self.penalty))
+        return Needs("image", "weights", volume_reach(self.penalty, self.projector.grid))
 
     @eagerly
     def forward(
@@ -130,8 +132,19 @@ class ImagePWLS(nn.Module):
         return _with_quiet_air(image) if getattr(self.solver, "nonnegative", False) else image
 
 
-def volume_reach(penalty: nn.Module) -> int:
-    return _VOLUME_MARGIN * slices_spanned(penalty)
+def volume_reach(penalty: nn.Module, grid: Grid) -> int:
+    """A module that sums over slices, and does not say how far it looks, looks at the next."""
+    if isinstance(needs := getattr(penalty, "needs", None), Needs):
+        return _VOLUME_MARGIN * needs.reach
+    pairs = slices_spanned(penalty) if isinstance(penalty, Penalty) else 0
+    if is_pairwise(penalty):
+        return _VOLUME_MARGIN * pairs
+    like = next(penalty.parameters(), torch.zeros(()))
+    try:
+        joins_slices = prior(penalty, 1.0, like.new_zeros(3, *grid.shape)).axes > 2
+    except (RuntimeError, ValueError):  # the solve will say what is wrong
+        joins_slices = False
+    return _VOLUME_MARGIN * max(pairs, joins_slices)
 
 
 def for_trials(method: ImagePWLS) -> ImagePWLS:

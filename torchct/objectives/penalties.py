@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from torchct._checks import one_of, real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._needs import Needs
 from torchct._parameters import Setting, can_inspect, check_positive, like, register
 from torchct.objectives.neighbourhoods import Neighbours, pair_weights
 from torchct.operators.differences import Differences
@@ -61,7 +60,8 @@ class Penalty(nn.Module):
         if x.ndim < len(self._differences.axes):
             raise ValueError(
                 f"These neighbours span {len(self._differences.axes)} axes, but the unknown has"
-                f" shape {tuple(x.shape)}. Use 8 neighbours for a single slice."
+                f" shape {tuple(x.shape)}."
+                " For a single slice, use 8 neighbours, or axes=2."
             )
         joined = self._differences.joined(x, self.wrap)
         for mask, weight in zip(joined, self._pairs.values(), strict=True):
@@ -210,11 +210,8 @@ def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:
     return getattr(penalty.forward, "__func__", None) is Penalty.forward
 
 
-def slices_spanned(penalty: nn.Module) -> int:
-    """How far across slices the penalty reaches."""
-    if not isinstance(penalty, Penalty):
-        needs = getattr(penalty, "needs", None)
-        return needs.reach if isinstance(needs, Needs) else 0
+def slices_spanned(penalty: Penalty) -> int:
+    """How far across slices a pair of neighbours reaches."""
     return max((abs(offset[0]) for offset in penalty._pairs if len(offset) == 3), default=0)
 
 

@@ -1,5 +1,6 @@
 """Any module as a penalty, with its derivatives from autograd."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,13 @@ from torch import Tensor, nn
 
 from torchct._derivatives import derivative, recording
 from torchct._parameters import Setting, can_inspect, item_or_map
-from torchct.objectives.terms import Curvature, Outline, Term
+from torchct.objectives.terms import Curvature, Outline, Term, tensors_in
 from torchct.operators.maps import Identity
 
 # Impulses this far apart show the Hessian's response. A module that reaches further than half of
 # it is only preconditioned less well.
 _COMB = 16
+_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,18 @@ def prior(penalty: nn.Module, beta: Setting, zero: Tensor) -> Prior:
     name = type(penalty).__name__
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(zero.shape, generator=generator, device="cpu").to(zero)
+    if any(isinstance(m, _BATCH_NORMS) and m.training for m in penalty.modules()):
+        raise ValueError(f"{name}'s batch norm mixes items. Call its .eval() first.")
     with recording():
-        value, again = penalty(x.clone().requires_grad_()), penalty(x.clone())
+        if any(tensor.is_inference() for tensor in tensors_in(penalty)):
+            penalty = copy.deepcopy(penalty)  # into tensors that autograd may use
+        try:
+            value, again = penalty(x.clone().requires_grad_()), penalty(x.clone())
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"The penalty {name} failed on an x of shape {tuple(x.shape)} in {x.dtype}, with"
+                f" autograd on, which the solver needs: {error}"
+            ) from error
     fits = isinstance(value, Tensor) and [
         axes
         for axes in range(2, zero.ndim + 1)

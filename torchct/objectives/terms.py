@@ -86,7 +86,7 @@ class Term(ABC):
 
     def tensors(self) -> list[Tensor]:
         """Those that it holds, in its modules too."""
-        return [tensor for part in vars(self).values() for tensor in _tensors_in(part)]
+        return [tensor for part in vars(self).values() for tensor in tensors_in(part)]
 
     def on_cpu(self) -> Self:
         moved = {k: v.cpu() for k, v in vars(self).items() if isinstance(v, Tensor)}
@@ -203,7 +203,11 @@ class Tilt(Term):
         return self.rhs
 
 
-def _tensors_in(part: object) -> list[Tensor]:
+def tensors_in(part: object) -> list[Tensor]:
+    if isinstance(part, UserMap):
+        held = [*getattr(part.owner, "__dict__", {}).values(), part.owner]
+        return [tensor for value in held for tensor in tensors_in(value)]
     if isinstance(part, nn.Module):
-        return [*part.parameters(), *part.buffers()]
+        plain = (v for m in part.modules() for v in vars(m).values() if isinstance(v, Tensor))
+        return [*part.parameters(), *part.buffers(), *plain]
     return [part] if isinstance(part, Tensor) else []

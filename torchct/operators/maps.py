@@ -43,6 +43,10 @@ class UserMap:
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         return probed_diagonal(self.T, weights)
 
+    @property
+    def owner(self) -> object:
+        return self._forward
+
 
 def as_map(operator: Any) -> Map:
     if operator is None or isinstance(operator, torch.nn.Identity):

@@ -117,7 +117,7 @@ def needs_of(module: Any, recipe: Recipe, scene: Scene) -> Needs:
             )
         parts = _parts(module)
         inner = [n for p in parts if isinstance(n := getattr(p, "needs", None), Needs)]
-        reaches = [volume_reach(p) for p in parts if isinstance(p, Penalty)]
+        reaches = [volume_reach(p, scene.grid) for p in parts if isinstance(p, Penalty)]
         has_images = recipe.ready is not None and any(n.gives == "image" for n in inner)
         stated = Needs(
             "image" if has_images else "sinogram",

@@ -51,6 +51,7 @@ class AgainstNoise:
     def __init__(self, problem: Problem, share: float, spread: Tensor) -> None:
         self._problem, self._share, self._spread = problem, share, spread
         self._path, self._visits = Remaining(spread), 0
+        self._size = torch.zeros_like(spread)
 
     def error(
         self,
@@ -60,7 +61,8 @@ class AgainstNoise:
         model: Callable[[], tuple[Tensor, Tensor]],
     ) -> Tensor:
         """After a step of length `moved`, with a next of about `pull`, and the data's `model`."""
-        size = self._problem.norm(x)
+        # The largest so far, or a solution of 0 would allow no error.
+        size = self._size = self._size.maximum(self._problem.norm(x))
         rounding = _ROUNDING * torch.finfo(x.dtype).eps * size
         if self._visits < 4 or self._visits % 4 == 0:  # it changes slowly
             self._noise = self._spread * self._level(*model())

@@ -70,6 +70,11 @@ class Solver(ABC):
         """
         if not isinstance(objective, PWLS):
             raise TypeError(f"objective must be a torchct.PWLS, not {type(objective).__name__}.")
+        if type(objective).forward is not PWLS.forward:
+            raise TypeError(
+                f"{type(objective).__name__} has its own forward, which a solver cannot follow. Put"
+                " what it adds into the penalty, which may be any module."
+            )
         solution = minimise(self, posed(objective, y, weights), start, history=True)
         return replace(solution, value=solution.value.to(result_dtype(y)))
 

@@ -15,7 +15,7 @@ from torchct.operators.maps import Identity
 from torchct.solvers.solution import Solution, Stopping
 
 _RIGHT, _DOWN = (0, 1), (1, 0)
-_RESIDUAL_A_SHARE = 2e-4
+_NOISE_AS_RESIDUAL = 2e-4  # an error as large as the noise leaves at least this, up to 1e6 photons
 _LEAST_RESIDUAL = {torch.float32: 2e-7, torch.float64: 1e-10}
 
 
@@ -76,7 +76,7 @@ def solve_lattice(
 def _residual_for(stopping: Stopping, dtype: torch.dtype) -> float:
     """The kernel estimates no error. It gains a digit in a few steps, so it goes well beyond."""
     assert stopping.share is not None
-    return min(stopping.tol, max(_RESIDUAL_A_SHARE * stopping.share, _LEAST_RESIDUAL[dtype]))
+    return min(stopping.tol, max(_NOISE_AS_RESIDUAL * stopping.share, _LEAST_RESIDUAL[dtype]))
 
 
 def _shares_gain(operator: object) -> bool:

@@ -104,8 +104,14 @@ class Preconditioner:
 
 @lru_cache(maxsize=PLANS_KEPT)
 def _projector_spectrum(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Tensor:
-    A, zero = Projector(scan, grid, model), torch.zeros(grid.shape, dtype=dtype, device="cpu")
-    return _spectrum(lambda x: A.T(A(x)), zero, 2, padded_shape(grid.shape))
+    """Averaged over directions: the gaps between views lie elsewhere for every pixel."""
+    A, shape = Projector(scan, grid, model), padded_shape(grid.shape)
+    with torch.device("cpu"):
+        spectrum = _spectrum(lambda x: A.T(A(x)), torch.zeros(grid.shape, dtype=dtype), 2, shape)
+        frequency = torch.fft.fftfreq(shape[0])[:, None].hypot(torch.fft.rfftfreq(shape[1]))
+    ring = (frequency * max(shape)).round().long().flatten()
+    means = ring.bincount(spectrum.flatten()) / ring.bincount().clamp(min=1)
+    return means[ring].view(spectrum.shape)
 
 
 def _spectrum(
