@@ -24,6 +24,7 @@ _FEWEST_CYCLES = 4  # across the image, where the lowest band begins
 _BLOCK = 8  # the padded sides are multiples of this
 # Of the mean of a spectrum: a response that is cut off at the grid's edge can ring below 0.
 LEAST_SPECTRUM = 1e-2
+_SAMPLES_AT_ONCE = 1 << 19  # in the wedges that are transformed together, to stay in the cache
 _LEAST_CURVATURE = 1e-3
 _POOL, _BLUR = 3, 3  # samples of a band over which its curvature is averaged
 
@@ -142,7 +143,7 @@ def _bands(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> 
             wedges[:, 0, 0] = 1 / count
             windows = ((below[n] - below[n + 1]) * wedges).relu().sqrt()
             rows, columns = (2 * -(-side // 2 ** max(1, edge)) for side in shape)
-            bands.append(
-                _Band((rows, columns), _corner(windows, (rows, columns)).to(device, dtype))
-            )
+            windows = _corner(windows, (rows, columns)).to(device, dtype)
+            together = max(1, _SAMPLES_AT_ONCE // (rows * columns))
+            bands += [_Band((rows, columns), part) for part in windows.split(together)]
     return bands
