@@ -41,6 +41,14 @@ mask:                # samples to give weight 0
   channels: []
   non_finite: false
 
+correct:             # a measured scan's defects: auto acts where one is clear; true forces; false
+  cells: auto        # dead, hot, stuck and intermittent ones get weight 0
+  zingers: auto
+  views: auto        # blocked ones get weight 0
+  drift: auto        # of the source's brightness
+  stripes: auto      # which would become rings
+  tilt: auto         # of the axis, from slice to slice
+
 write:
   formats: []        # beside image.npy: nifti, tiff, dicom
   sinogram: false    # the restored sinogram with its geometry, as sinogram.h5

@@ -180,7 +180,9 @@ def test_deepinv_inverts_the_projector():
     assert relative_error(A(physics.A_dagger(physics(x))), A(x)) < 1e-4
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/learning.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/learning.md", "docs/corrections.md"]
+)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -190,6 +192,9 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         exec(code, names)
     if page == "docs/python.md":
         assert Path("out/report.png").exists() and names["A"].scan == names["scan"]
+        return
+    if page == "docs/corrections.md":
+        assert (~names["mask"]).any(0).nonzero().tolist() == [[40]]
         return
     gradient = names["y"].grad if page == "README.md" else names["model"].log_beta.grad
     assert gradient.isfinite().all() and gradient.abs().sum() > 0

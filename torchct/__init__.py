@@ -4,7 +4,7 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import colonography, evaluation, io, learning, noise, phantoms
+from torchct import colonography, corrections, evaluation, io, learning, noise, phantoms
 from torchct._needs import Needs
 from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
@@ -100,6 +100,7 @@ __all__ = [
     "bowtie",
     "choose_beta",
     "colonography",
+    "corrections",
     "evaluation",
     "fill_masked",
     "find_offset",

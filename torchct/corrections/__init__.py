@@ -1,1 +1,7 @@
 """Finding and mending the defects of measured scans."""
+
+from torchct.corrections.outliers import BadCells, Zingers
+from torchct.corrections.stripes import Stripes
+from torchct.corrections.views import BlockedViews, Drift
+
+__all__ = ["BadCells", "BlockedViews", "Drift", "Stripes", "Zingers"]

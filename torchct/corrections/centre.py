@@ -1,74 +1,105 @@
 """The centre of rotation, from the data."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from torchct._parameters import measurement
-from torchct.geometry.coverage import Coverage
-from torchct.geometry.scans import (
-    Scan,
-    rays_at,
+from torchct.corrections.moments import Moments
+from torchct.corrections.opposites import Opposites
+from torchct.geometry.scans import ParallelBeam, Scan
+
+_COARSE_VIEWS, _COARSE_CHANNELS = 32, 256
+_NONE_SHARED = 3.0  # worse than any mismatch
+_WORST_MISMATCH = 0.3  # of the variance of the lines that are compared
+# In channels. Beam hardening and an uneven air level move a centre of mass by about this much.
+_MOMENT_BIAS = 0.5
+
+NO_CENTRE = (
+    "Opposite views agree for no centre of rotation. Check the angles, which must span half a turn,"
+    " or state geometry.offset."
 )
 
-_VIEWS_COMPARED = 48
-_BLUR = 1.5  # channels; without it, interpolation would favour the offsets that average most noise
-_WORST_MISMATCH = 0.3  # of the sinogram's own variance
+
+@dataclass(frozen=True)
+class Centre:
+    """The offset in channels, its standard error, and how well opposite rays agree there.
+
+    Attributes:
+        mismatch: their mean square difference.
+        jitter, movement, variance: as for `Opposites`.
+        is_sound: whether the mismatch is small beside the rays' own variance.
+    """
+
+    offset: float
+    error: float
+    mismatch: float
+    jitter: float
+    movement: float
+    variance: float
+    is_sound: bool
+
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the mismatch is far more than noise, sparse views and uneven cells explain."""
+        return self.mismatch > 4 * self.jitter + 0.05 * self.movement + 2e-3 * self.variance
 
 
 def find_offset(y: Tensor, scan: Scan) -> float:
     """The `offset`, in channels, at which opposite rays of y (views, channels) agree best.
 
     The scan's own offset is ignored. It needs half a turn, and searches the middle 70% of the
-    detector.
+    detector; with a whole turn, nearly all of it. A parallel scan of less than a whole turn also
+    goes by the point about which the centre of mass swings.
     """
-    from scipy.ndimage import gaussian_filter1d
+    centre = find_centre(y, scan)
+    if not centre.is_sound:
+        raise ValueError(NO_CENTRE)
+    return centre.offset
+
+
+def find_centre(y: Tensor, scan: Scan) -> Centre:
     from scipy.optimize import minimize_scalar
 
     y = measurement("The sinogram", y)
     if y.shape != scan.shape:
         raise ValueError(f"Give one sinogram of shape {scan.shape}, not {tuple(y.shape)}.")
-    coverage = Coverage.of(scan.angles, math.tau)
-    angles, kept = np.unique(coverage.positions.numpy().round(6), return_index=True)
-    data = gaussian_filter1d(y.detach().cpu().double().numpy()[kept], _BLUR, mode="nearest")
-    if len(angles) < 3:
-        raise ValueError("Too few views to find the centre of rotation. State geometry.offset.")
-    step, channels = np.median(np.diff(angles)), np.arange(scan.channels)
-    if coverage.closed:
-        angles, data = np.r_[angles, angles[0] + math.tau], np.r_[data, data[:1]]
-    # A scan of just half a turn meets itself only half a step beyond its first and last views.
-    low, high = angles[0] - 0.75 * step, angles[-1] + 0.75 * step
-    overlap = math.pi if coverage.closed else max(high - low - math.pi, 0)
-    views = low + step / 4 + np.linspace(0, max(overlap - step / 2, 0), _VIEWS_COMPARED)[:, None]
+    data = y.detach().cpu().double().numpy()
+    rays = Opposites(data, scan)
 
-    def sample(angle: np.ndarray, channel: np.ndarray) -> np.ndarray:
-        v = np.clip(np.searchsorted(angles, angle) - 1, 0, len(angles) - 2)
-        c = np.clip(channel.astype(int), 0, scan.channels - 2)
-        early, late = (
-            data[k, c] + (channel - c) * (data[k, c + 1] - data[k, c]) for k in (v, v + 1)
-        )
-        return early + (late - early) * (angle - angles[v]) / (angles[v + 1] - angles[v])
+    def share(offset: float, views: int, stride: int = 1) -> float:
+        own, other = rays.pairs(offset, views, stride)
+        if not len(own):
+            return _NONE_SHARED
+        floor = 1e-3 * rays.variance + 1e-30  # or air would match air
+        return min((np.mean((own - other) ** 2) + floor) / (own.var() + other.var() + floor), 2)
 
-    own = sample(views, channels)
+    reach, stride = 48 if rays.closed else 35, -(-scan.channels // _COARSE_CHANNELS)
+    spacing = scan.channels / 100
+    candidates = np.arange(-reach, reach + 1) * spacing
+    best = min(candidates, key=lambda offset: share(offset, _COARSE_VIEWS, stride))
+    if share(best, _COARSE_VIEWS, stride) == _NONE_SHARED:
+        raise ValueError(NO_CENTRE)
+    for views, width, tolerance in (_COARSE_VIEWS, spacing, 0.05), (rays.views, 0.5, 0.01):
+        bounds, options = (best - width, best + width), {"xatol": tolerance}
+        best = float(minimize_scalar(share, bounds=bounds, args=(views,), options=options).x)
+    mismatch, error = _mismatch_and_error(rays, best)
+    is_sound = share(best, _COARSE_VIEWS) < _WORST_MISMATCH
+    if isinstance(scan, ParallelBeam) and not rays.closed and (moments := Moments.of(data)):
+        swing, scatter = moments.offset(scan.angles.numpy())
+        weight = error**2 / (error**2 + scatter**2 + _MOMENT_BIAS**2)
+        best, error = best + weight * (swing - best), error * math.sqrt(1 - weight)
+    return Centre(best, error, mismatch, rays.jitter, rays.movement, rays.variance, is_sound)
 
-    def mismatch(offset: float) -> float:
-        places = scan.channel_positions() + (offset - scan.offset) * scan.channel_pitch
-        opposite = views + math.pi - 2 * rays_at(scan, places)[0].numpy()
-        opposite = low + (opposite - low) % math.tau
-        mirrored = scan.channels - 1 - 2 * offset - channels
-        both = (opposite <= high) & (mirrored >= 0) & (mirrored <= scan.channels - 1)
-        if both.sum() < scan.channels / 4:
-            return math.inf
-        other = sample(opposite, mirrored)[both]
-        return np.mean((own[both] - other) ** 2) / (own[both].var() + other.var() + 1e-30)
 
-    candidates = np.linspace(-0.35, 0.35, 71) * scan.channels
-    best, spacing = min(candidates, key=mismatch), candidates[1] - candidates[0]
-    if not (mismatch(best) < _WORST_MISMATCH and own.var() > 0):
-        raise ValueError(
-            "Opposite views agree for no centre of rotation. Check the angles, which must span half"
-            " a turn, or state geometry.offset."
-        )
-    bounds = best - spacing, best + spacing
-    return float(minimize_scalar(mismatch, bounds=bounds, options={"xatol": 0.005}).x)
+def _mismatch_and_error(rays: Opposites, offset: float) -> tuple[float, float]:
+    """The error is how far the offset must move to add what one line's noise adds."""
+    width = 2.0  # wider than the blur, so that the noise's own bumps do not count as a valley
+    gaps = [np.subtract(*rays.pairs(offset + n * width, rays.views)) for n in (-1, 0, 1)]
+    before, least, after = (float(np.mean(gap**2)) if len(gap) else math.nan for gap in gaps)
+    rise = np.nanmean([before, after, least]) - least
+    lines = max(rays.independent(len(gaps[1])), 1)
+    error = width * math.sqrt(least / (1.5 * rise * lines)) if rise > 0 else 1e3
+    return least, error

@@ -34,7 +34,7 @@ def risk_of(plan: Plan) -> float:
 
 class _Judge:
     def __init__(self, plan: Plan) -> None:
-        middle, noise = plan.turns.count // 2, plan.scene.noise
+        middle, noise = plan.turns.leader, plan.scene.noise
         assert noise is not None
         self._fbp, (self._pilot, self._keep) = plan.fbp, plan.around(middle, middle + 1)
         self.risk = Risk(self._pilot.y, noise, plan.ramp, None, self._keep)

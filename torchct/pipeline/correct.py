@@ -1,26 +1,24 @@
-"""Step 3, for a measured scan: mask what is unusable, take the log, and find the axis."""
+"""Step 3, for a measured scan: mask what is unusable, take the log, mend, and find the axis."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchct._findings import doubt, note
-from torchct.corrections.centre import find_offset
+from torchct._findings import doubt, gathering, note
 from torchct.corrections.filling import fill_masked
 from torchct.geometry.scans import Scan, detached
 from torchct.io.contents import Contents
 from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
 from torchct.noise.estimation import estimate_noise
+from torchct.pipeline.align import aligned, tilt
 from torchct.pipeline.counts import CountChain
 from torchct.pipeline.identify import Subject, frame
+from torchct.pipeline.mend import outliers, stripes, with_pilot
 from torchct.pipeline.read import Source
-from torchct.pipeline.sections import Mask
+from torchct.pipeline.sections import Correct, Mask
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
-
-# A smaller offset, in channels, is within the search's error, and 0 projects twice as fast.
-_NO_OFFSET = 0.1
 
 
 def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition:
@@ -40,16 +38,31 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
     else:
         stack = stack.then(filled)
 
-    offset, asked_for = None, subject.geometry.settings.offset == "auto"
-    if subject.helix and asked_for:
+    offset = None
+    if subject.helix is None:
+        stack, scan, offset = _mended(stack, subject, settings.correct)
+        subject = replace(subject, scan=scan)
+    elif subject.geometry.settings.offset == "auto":
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
-    if subject.geometry.finds_offset and not subject.helix:
-        offset = found_offset(stack.middle().y[0], subject.turn, asked_for)
-        subject = replace(subject, scan=replace(subject.scan, offset=offset))
     grid, placement = frame(subject, settings)
     return Acquisition(
         subject.turn, grid, placement, stack, noise, subject.helix, from_counts, offset
     )
+
+
+def _mended(stack: Stack, subject: Subject, settings: Correct) -> tuple[Stack, Scan, float | None]:
+    """With the scan that fits the data, and its offset if that was found."""
+    stack = with_pilot(stack).then(outliers(settings, subject.turn))
+    stack = stack.held() if stack.count == 1 else stack
+    pilot = stack.middle()
+    if not all((settings.cells, settings.zingers, settings.views, settings.drift)):
+        with gathering():  # defects that are to stay in the image must still not mislead this
+            pilot = outliers(Correct(), subject.turn)(pilot)
+    scan, is_found = aligned(pilot.y[0], subject.turn, subject.geometry)
+    follows = is_found and stack.count > 1 and settings.tilt
+    untilt = tilt(stack, scan, force=settings.tilt is True) if follows else None
+    stack = stack.then(stripes(settings, detached(scan)), *[untilt] if untilt else [])
+    return stack, scan, float(scan.offset) if is_found else None
 
 
 @dataclass(frozen=True)
@@ -127,19 +140,6 @@ def flat_field(middle: Slices, source: Source, contents: Contents) -> FlatField:
     except ValueError:  # noise-free data
         units = 1e-7 * float(air.median())
     return FlatField(flats, darks, units)
-
-
-def found_offset(y: Tensor, scan: Scan, asked_for: bool) -> float:
-    try:
-        offset = find_offset(y, detached(scan))
-    except ValueError as error:
-        if asked_for:
-            raise
-        doubt(f"{error} It is taken as 0.")
-        return 0.0
-    offset = 0.0 if abs(offset) < _NO_OFFSET else round(offset, 2)
-    note("found", f"Opposite views agree best at an offset of {offset:g} channels.")
-    return offset
 
 
 def _chain(field: FlatField, settings: Settings) -> CountChain:

@@ -98,6 +98,13 @@ class KnownGeometry:
         offset = self.keys.get("offset", "auto")
         return isinstance(offset, str) and offset == "auto"
 
+    @property
+    def assumes_arc(self) -> bool:
+        """Whether nothing says how far the scan turned, or which way."""
+        return not (
+            "arc_degrees" in self.keys or hasattr(self.keys.get("angles"), "__len__") or self.whole
+        )
+
     def sizes(self) -> tuple[int | None, int | None, int | None]:
         """(rows, views, channels), as far as they are known."""
         views: Any = self.keys.get("views", self.keys.get("angles"))

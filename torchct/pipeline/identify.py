@@ -1,5 +1,6 @@
 """Step 2: settle what the input is, the order of its axes, and its geometry."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchct._parameters import check_finite
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
-from torchct.geometry.scans import ParallelBeam, Scan
+from torchct.geometry.scans import ParallelBeam, Scan, detached
 from torchct.io.axes import with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
 from torchct.io.placement import Placement, moved
@@ -183,7 +184,10 @@ def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
     edges = (profile[0] + profile[-1]) / 2
     middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
     deep = y.flatten().kthvalue(max(1, int(0.95 * y.numel()))).values > _DEEPEST
-    if deep or middle < 0.97 * edges > 0.1:
+    # Line integrals this even and this near 1 would be those of a slab wider than the detector.
+    low, high = y.flatten()[:: max(1, y.numel() // 10**6)].quantile(y.new_tensor([0.02, 0.98]))
+    is_faint = 0.5 < low < high < 1.25 and abs(edges - 1) < 0.1 and middle < edges
+    if deep or is_faint or middle < 0.97 * edges > 0.1:
         raise ValueError(
             f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
             " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
@@ -192,6 +196,9 @@ def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
 
 
 def _spanning(scan: Scan) -> Grid:
-    if isinstance(scan, ParallelBeam) and scan.channels <= _LARGEST_DEFAULT_GRID:
-        return Grid((scan.channels, scan.channels), float(scan.channel_pitch))
+    # With the axis near one end, a whole turn sees nearly twice the detector's width.
+    offset = abs(float(detached(scan).offset))
+    side = scan.channels + 2 * math.ceil(offset) * (scan.full_circle and offset > scan.channels / 8)
+    if isinstance(scan, ParallelBeam) and side <= _LARGEST_DEFAULT_GRID:
+        return Grid((side, side), float(scan.channel_pitch))
     return scan.default_grid(_LARGEST_DEFAULT_GRID if isinstance(scan, ParallelBeam) else 512)

@@ -102,6 +102,23 @@ class Mask:
 
 
 @dataclass(frozen=True)
+class Correct:
+    """Each is "auto", which acts where the defect is clear; True, to force it; or False."""
+
+    cells: bool | str = "auto"
+    zingers: bool | str = "auto"
+    views: bool | str = "auto"
+    drift: bool | str = "auto"
+    stripes: bool | str = "auto"
+    tilt: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not (isinstance(value, bool) or value == "auto"):
+                raise ValueError(f"correct.{name} must be auto, true or false, not {value!r}.")
+
+
+@dataclass(frozen=True)
 class Write:
     formats: tuple[str, ...] = ()
     sinogram: bool = False

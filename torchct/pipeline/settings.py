@@ -50,6 +50,7 @@ class Settings:
     geometry: sections.Geometry = field(default_factory=sections.Geometry)
     grid: sections.GridSize = field(default_factory=sections.GridSize)
     mask: sections.Mask = field(default_factory=sections.Mask)
+    correct: sections.Correct = field(default_factory=sections.Correct)
     write: sections.Write = field(default_factory=sections.Write)
     dose: sections.Dose = field(default_factory=sections.Dose)
     detector: sections.DetectorFlaws = field(default_factory=sections.DetectorFlaws)
@@ -204,6 +205,8 @@ def _spelled_out(key: str, value: Any) -> Any:
             return vars(value)
         case "grid", int() | tuple() | list():
             return {"shape": value}
+        case "correct", bool() | "auto":
+            return {field.name: value for field in fields(sections.Correct)}
         case "noise", ExponentialNoise():
             return {"calibration": value}
         case "geometry", str():

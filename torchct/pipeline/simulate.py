@@ -10,9 +10,11 @@ from functools import partial
 import torch
 
 from torchct import phantoms
+from torchct._findings import doubt
 from torchct._parameters import check_finite
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan, detector_reach
 from torchct.io.contents import Contents
 from torchct.methods.streaming import stream_views
 from torchct.noise.dose import derived_seed, noise_at_dose
@@ -25,6 +27,8 @@ from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.units import from_hounsfield
 
+_MOST_PIXELS_A_CHANNEL = 3
+
 
 def simulate(source: Source, subject: Subject, settings: Settings) -> Acquisition:
     (grid, placement), dose, flaws = frame(subject, settings), settings.dose, settings.detector
@@ -32,6 +36,8 @@ def simulate(source: Source, subject: Subject, settings: Settings) -> Acquisitio
         _exact(subject, grid, settings),
         noise_at_dose(subject.turn, dose.photons, dose.bowtie_edge),
     )
+    if subject.kind == "image" and subject.own_grid is not None:
+        _check_resolved(subject.own_grid, subject.turn)
     needs_counts = dose.sigma, dose.gain_error, flaws.crosstalk, flaws.hardening, settings.counts
     from_counts = any(needs_counts) or settings.noise.weights == "counts"
     if from_counts:
@@ -49,6 +55,16 @@ def simulate(source: Source, subject: Subject, settings: Settings) -> Acquisitio
     return Acquisition(
         subject.turn, grid, placement, stack, noise, subject.helix, from_counts, truth_at=truth_at
     )
+
+
+def _check_resolved(image: Grid, scan: Scan) -> None:
+    width = detector_reach(scan).sum().item() / scan.channels
+    if width > _MOST_PIXELS_A_CHANNEL * image.spacing:
+        doubt(
+            f"The simulated scanner cannot resolve this image: a channel is {width:.2g} mm wide at"
+            f" the axis, and a pixel {image.spacing:.2g} mm. State a finer geometry, such as"
+            f" geometry=parallel geometry.channel_pitch={image.spacing:.3g}."
+        )
 
 
 @dataclass(frozen=True)

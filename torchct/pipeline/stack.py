@@ -46,6 +46,7 @@ class Stack:
     count: int
     source: Callable[[slice], Slices]
     steps: tuple[Step, ...] = ()
+    pilot: int | None = None  # the slice that stands in for the middle one
 
     @classmethod
     def of(cls, slices: Slices) -> Self:
@@ -60,9 +61,13 @@ class Stack:
             slices = step(slices)
         return slices
 
-    def middle(self) -> Slices:
+    @property
+    def leader(self) -> int:
         """The slice on which all is chosen, whichever are asked for."""
-        return self.load(self.count // 2, self.count // 2 + 1)
+        return self.count // 2 if self.pilot is None else self.pilot
+
+    def middle(self) -> Slices:
+        return self.load(self.leader, self.leader + 1)
 
     def around(self, first: int, last: int, reach: int) -> tuple[Slices, slice]:
         """Slices with those that bear on them, and where they lie among these."""
@@ -72,7 +77,7 @@ class Stack:
 
     def held(self) -> Self:
         """Worked out now and kept in memory: for rows that cannot be taken apart."""
-        return self.of(self.load())
+        return replace(self.of(self.load()), pilot=self.pilot)
 
 
 @dataclass(frozen=True)

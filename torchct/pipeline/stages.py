@@ -12,6 +12,7 @@ from torchct._needs import Needs
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.methods.image_pwls import volume_reach
+from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.objectives.penalties import Penalty
 from torchct.operators.projector import Projector
@@ -93,13 +94,14 @@ class Stage:
 
     def _weights(self, slices: Slices) -> Tensor:
         weights, noise = slices.weights, self.scene.noise
-        if weights is None and noise is None:
-            raise ValueError(
-                f"{self.recipe.name} needs weights, but no noise shows. State noise.f."
-            )
-        if weights is None and noise is not None:
+        if weights is None:
+            try:  # the method asked for no model, and only masked samples call for one
+                noise = noise or estimate_noise(slices.y, mask=slices.mask)
+            except ValueError:
+                raise ValueError(
+                    f"{self.recipe.name} needs weights, but no noise shows. State noise.f."
+                ) from None
             weights = noise.weights(slices.y, self.scene.wrap)
-        assert weights is not None
         return weights if slices.mask is None else weights * slices.mask
 
 

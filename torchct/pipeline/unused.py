@@ -36,7 +36,7 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
     elif subject.name != settings.phantom:
         yield "phantom", "a helical scan is of the thorax"
     if subject.is_simulated:
-        yield "mask read.flats read.darks", "the scan is simulated"
+        yield "mask correct read.flats read.darks", "the scan is simulated"
     else:
         yield "dose seed", "the scan is measured, not simulated"
         if not settings.write.formats:
@@ -69,8 +69,11 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
     if subject.helix is None:
         yield "helical", "the scan is not helical"
     else:
+        yield "correct", "a helical scan is not corrected"
         yield "geometry.slice_spacing", "a helical scan takes helical.slice_spacing"
         yield "geometry.arc_degrees", "a helical scan takes geometry.views_per_turn"
+    if settings.correct.tilt is True and (subject.count == 1 or plan.acquisition.offset is None):
+        yield "correct.tilt", "it takes several slices, and an offset that is left to be found"
     if contents and contents.placement:
         yield "geometry.slice_spacing", "the file says where its slices lie"
     if plan.acquisition.helix is not None:

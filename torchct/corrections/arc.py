@@ -1,0 +1,57 @@
+"""Which way, and how far, a scan turned: a choice between the usual ones, by the data."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from torchct.corrections.centre import Centre, find_centre
+from torchct.corrections.moments import Moments
+from torchct.geometry.scans import FanBeam, Scan
+
+_CLEARLY = 2.0  # times less mismatch
+_CLEARLY_BY_MOMENTS = 1e3
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Other angles that fit clearly better. `degrees` is their arc, if they are evenly spread."""
+
+    scan: Scan
+    centre: Centre
+    degrees: float
+
+
+def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
+    """A fan may have turned the other way; a parallel beam twice as far, or half as far.
+
+    A parallel beam that turned the other way gives a mirror image, which no data can reveal.
+    """
+    angles = scan.angles - scan.angles[0]
+    arc = math.degrees(angles[-1].item()) * len(angles) / (len(angles) - 1)
+    factor = -1 if isinstance(scan, FanBeam) else 0.5 if scan.full_circle else 2
+    if factor != -1 and min(abs(abs(arc) - usual) for usual in (180, 360)) > 5:
+        return None
+    other = replace(scan, angles=scan.angles[0] + factor * angles)
+    with suppress(ValueError):
+        found = find_centre(y, other)
+        wins = centre.mismatch > _CLEARLY * found.mismatch + _noise_margin(scan, centre)
+        if not found.is_misfit and (wins or _moments_prefer(y, other, scan)):
+            return Rival(other, found, round(factor * arc, 1))
+    return None
+
+
+def _noise_margin(scan: Scan, centre: Centre) -> float:
+    """Half a turn meets itself in one view, extrapolated, which is noisy."""
+    return (0.2 if scan.full_circle else 3) * centre.jitter + 1e-5 * centre.variance
+
+
+def _moments_prefer(y: Tensor, other: Scan, scan: Scan) -> bool:
+    """They tell even where the one view that half a turn compares is its own mirror image."""
+    moments = None if isinstance(scan, FanBeam) else Moments.of(y.detach().cpu().double().numpy())
+    if moments is None:
+        return False
+    own, rival = (moments.misfit(np.asarray(s.angles)) for s in (scan, other))
+    return own > _CLEARLY_BY_MOMENTS * rival

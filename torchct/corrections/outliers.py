@@ -1,0 +1,134 @@
+"""Readings that no object explains: those of bad cells, and zingers."""
+
+import math
+
+import numpy as np
+
+from torchct.corrections.correction import Correction, Defect, roughness, running_median
+
+_CLEAR, _FAINT = 6.0, 4.0  # deviations
+_WIDEST = 4  # cells in a row that can be told from the object
+# In line integral. Less is a stripe, or fine detail.
+_LEAST_CELL, _LEAST_ZINGER = 0.2, 0.1
+_LEAST_DROP = 4.0  # a wire, or a table seen edge on, also darkens single readings
+_LEAST_WANDER, _BLOCKS = 0.02, 16
+_FEWEST_ZINGERS = 8  # unless one of them is beyond doubt
+_LEAST_FAILURE = 0.7  # of a cell that works in other views
+_MOST_VIEWS = 0.3  # beyond this share, a cell is bad in all
+
+
+class BadCells(Correction):
+    """Masks cells that are dead, hot, stuck or far too noisy, and intermittent ones when they fail.
+
+    A cell fails where it stands well apart from neighbours that agree with each other. A thin
+    feature of the object does so too, but moves on from cell to cell. See `Correction`.
+    """
+
+    _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0."
+
+    def _find(self, y: np.ndarray) -> Defect | None:
+        from scipy.ndimage import binary_dilation
+
+        apart = y - running_median(y, 2 * _WIDEST + 1)
+        least = (_FAINT if self.force else _CLEAR) * roughness(y)
+        step = y[:, 2 * _WIDEST :] - y[:, : -2 * _WIDEST]
+        step = np.concatenate(
+            [step[:, _WIDEST : 2 * _WIDEST], step, step[:, -2 * _WIDEST : -_WIDEST]], 1
+        )
+        fails = np.abs(apart) > np.maximum(least, _LEAST_CELL)
+        counts = fails.sum(0)
+        is_crossed = np.maximum(np.roll(counts, 1), np.roll(counts, -1)) > 2 + counts / 5
+        usual = running_median(counts, 2 * _WIDEST + 1)
+        # The edge of a ring about the axis also stays put, but leaves a step behind it.
+        lone = (fails * (np.abs(apart) - 4 * np.abs(step))).sum(0) > 0
+        suspect = lone & (counts > 5 + 6 * usual)
+        whole = (
+            (suspect & (counts > _MOST_VIEWS * len(y)))
+            | _is_stuck_or_noisy(y)
+            | (_is_erratic(y) & ~is_crossed)
+        )
+        suspect &= (np.abs(apart).max(0) > _LEAST_FAILURE) & ~_moves_on(apart, fails)
+        bad = whole | binary_dilation(fails & suspect, np.ones((3, 1), bool))
+        return Defect(bad=bad) if bad.any() else None
+
+
+def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
+    """Channels in which what stands apart mostly comes from, or goes to, a channel beside."""
+    size, ends, followed = np.abs(apart), 0, 0
+    beside = np.max([np.roll(size, n, 1) for n in range(-2, 3)], 0)
+    for here, there in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
+        end = fails[here] & ~fails[there]
+        ends += end.sum(0)
+        followed += (end & (beside[there] > size[here] / 3)).sum(0)
+    return np.greater(2 * followed, ends)
+
+
+def _is_stuck_or_noisy(y: np.ndarray) -> np.ndarray:
+    jitter = np.median(np.abs(np.diff(y, 2, axis=0)), 0)
+    usual = running_median(jitter, 2 * _WIDEST + 1)
+    is_noise = usual > 0.3 * np.median(roughness(y), 0)  # and not the object's own movement
+    return is_noise & (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | (jitter > 5 * usual))
+
+
+def _is_erratic(y: np.ndarray) -> np.ndarray:
+    """Cells whose offset from their neighbours changes, with time or with the brightness."""
+    blocks = np.array_split(np.pad(np.diff(y, 2), [(0, 0), (2, 2)]), min(_BLOCKS, len(y) // 8))
+    bends = np.stack([np.median(block, 0) for block in blocks])
+    wander = _wander(bends[:, 1:-1])
+    # One cell bends the lines through both beside it by half as much. An edge is lopsided.
+    left, right = (_wander(side + bends[:, 1:-1] / 2) for side in (bends[:, :-2], bends[:, 2:]))
+    usual = np.maximum(running_median(wander, 11), np.maximum(left, right))
+    return wander > np.maximum(5 * usual, _LEAST_WANDER)
+
+
+def _wander(blocks: np.ndarray) -> np.ndarray:
+    """A wire lingers in the channel where it turns back, but only for a few blocks."""
+    return np.percentile(np.abs(blocks - np.median(blocks, 0)), 80, axis=0)
+
+
+class Zingers(Correction):
+    """Masks single readings that are far too bright, or far too dark.
+
+    They have no match in the views before and after, as a feature of the object would; or they are
+    brighter than air. See `Correction`.
+    """
+
+    _finding = "Zingers, single readings far from all around them, were given weight 0."
+
+    def _find(self, y: np.ndarray) -> Defect | None:
+        from scipy.ndimage import maximum_filter1d, uniform_filter
+
+        level = running_median(y, 5)
+        apart = y - level
+        # The noise grows with the line integral, faster than a window follows.
+        noise = roughness(y) * np.exp(np.clip(level - uniform_filter(level, (9, 21)), 0, 4) / 2)
+        least = np.maximum((_FAINT if self.force else _CLEAR) * noise, _LEAST_ZINGER)
+        view, channel = np.nonzero((apart < -least) | (apart > np.maximum(least, _LEAST_DROP)))
+        if not len(view):
+            return None
+        own, sign, least = y[view, channel], np.sign(apart[view, channel]), least[view, channel]
+        around = np.sort(sign * _neighbours(y, view, channel), 0)
+        # One of the eight may be a zinger too.
+        excess = sign * own - around[-2] - (around[-2] - around[1]) / 2
+        # The furthest that a point moves from view to view, if they make a whole turn.
+        window = 2 * math.ceil(math.pi * y.shape[1] / len(y)) + 3
+        bright, dark = (
+            np.pad(maximum_filter1d(s * apart, window), [(1, 1), (0, 0)], "reflect")
+            for s in (-1, 1)
+        )
+        match = [np.where(sign < 0, bright[v, channel], dark[v, channel]) for v in (view, view + 2)]
+        is_lone = (excess > least) & (np.maximum(*match) < np.abs(apart[view, channel]) / 2)
+        outshines_air = own < min(0.0, float(np.percentile(level, 1))) - least
+        is_clear = outshines_air.any() or (is_lone & (excess > 3 * least)).any()
+        found = is_lone | outshines_air
+        if not (is_clear or found.sum() >= (1 if self.force else _FEWEST_ZINGERS)):
+            return None
+        bad = np.zeros(y.shape, bool)
+        bad[view[found], channel[found]] = True
+        return Defect(bad=bad)
+
+
+def _neighbours(y: np.ndarray, view: np.ndarray, channel: np.ndarray) -> np.ndarray:
+    """(8, samples)"""
+    wide = np.pad(y, 1, "reflect")
+    return np.stack([wide[view + i, channel + j] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)])

@@ -1,0 +1,138 @@
+"""The geometry of a measured scan, checked against its data: arc, direction, centre and tilt."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct._findings import doubt, note
+from torchct.corrections.arc import Rival, better_arc
+from torchct.corrections.centre import NO_CENTRE, Centre, find_centre
+from torchct.corrections.shifting import shifted, shifted_to_nearest
+from torchct.geometry.scans import FanBeam, Scan, detached
+from torchct.pipeline.geometry import KnownGeometry
+from torchct.pipeline.mend import signal
+from torchct.pipeline.stack import Slices, Stack
+
+# All in channels. A smaller offset is within the search's bias, and 0 projects faster.
+_NO_OFFSET = 0.1
+_UNSURE = 0.35
+_STATED_WITHIN = 1.0
+_LEAST_TILT = 0.3  # at a volume's ends
+
+_TILT_SLICES = 7
+_LEAST_SIGNAL = 2.0
+
+
+def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]:
+    """The scan with what was left open settled, and whether its offset was found."""
+    fixed, is_open = detached(scan), geometry.finds_offset
+    try:
+        centre = find_centre(y, fixed)
+    except ValueError as error:
+        return scan, is_open and _no_centre(str(error), geometry)
+    rival = better_arc(y, fixed, centre)
+    if rival and geometry.assumes_arc:
+        note("found", f"{_how_it_turned(rival)} That was taken: {_cure(rival)} states it.")
+        scan, centre = replace(scan, angles=rival.scan.angles), rival.centre
+    elif rival:
+        doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
+    elif centre.is_misfit:
+        _object_to_angles(scan, geometry)
+    if not is_open:
+        _check_stated(centre, float(fixed.offset))
+        return scan, False
+    if not centre.is_sound:
+        return scan, _no_centre(NO_CENTRE, geometry)
+    offset = 0.0 if abs(centre.offset) < _NO_OFFSET else round(centre.offset, 2)
+    note(
+        "found",
+        f"Opposite views agree best at an offset of {offset:g} channels, give or take"
+        f" {max(centre.error, 0.01):.2f}.",
+    )
+    if centre.error > _UNSURE:
+        doubt("The data are too noisy to place the centre well. State geometry.offset if you can.")
+    return replace(scan, offset=offset), True
+
+
+def _no_centre(reason: str, geometry: KnownGeometry) -> bool:
+    if geometry.settings.offset == "auto":
+        raise ValueError(reason)
+    doubt(f"{reason} It is taken as 0.")
+    return True
+
+
+def _how_it_turned(rival: Rival) -> str:
+    if isinstance(rival.scan, FanBeam):
+        way = "clockwise" if rival.degrees < 0 else "anticlockwise"
+        return (
+            f"Opposite rays agree far better if the scan turned {way}, or its detector is mirrored."
+        )
+    return f"Opposite rays agree far better if the views span {abs(rival.degrees):g} degrees."
+
+
+def _cure(rival: Rival) -> str:
+    return f"geometry.arc_degrees={rival.degrees:g}"
+
+
+def _object_to_angles(scan: Scan, geometry: KnownGeometry) -> None:
+    problem = "Rays along the same line disagree, whatever the centre"
+    if not geometry.assumes_arc:
+        doubt(f"{problem}. Check the angles, the distances and the channel pitch.")
+        return
+    usual = (
+        "a whole turn, either way" if isinstance(scan, FanBeam) else "half a turn or a whole one"
+    )
+    raise ValueError(
+        f"{problem}, so the views do not span {usual}. State geometry.arc_degrees, negative if"
+        " clockwise, or geometry.angles."
+    )
+
+
+def _check_stated(centre: Centre, offset: float) -> None:
+    is_clear = centre.is_sound and not centre.is_misfit
+    if is_clear and abs(centre.offset - offset) > _STATED_WITHIN + 4 * centre.error:
+        doubt(
+            f"The offset is given as {offset:g} channels, but opposite views agree best at"
+            f" {centre.offset:.2f}. Pass geometry.offset=auto to take that."
+        )
+
+
+@dataclass(frozen=True)
+class Untilt:
+    """Brings each slice to the pilot's offset, from which its own differs by `slope` a slice."""
+
+    slope: float
+    pilot: int
+
+    def __call__(self, slices: Slices) -> Slices:
+        shifts = self.slope * (self.pilot - slices.first - torch.arange(len(slices.y)).double())
+        moved = slices.map(lambda t: shifted_to_nearest(t, shifts))
+        return replace(moved, y=shifted(slices.y, shifts))
+
+
+def tilt(stack: Stack, scan: Scan, force: bool) -> Untilt | None:
+    """From a line through the centres of a few slices that hold signal."""
+    found = []
+    for n in np.unique(np.linspace(0, stack.count - 1, _TILT_SLICES).round().astype(int)).tolist():
+        with suppress(ValueError):
+            if signal(slices := stack.load(n, n + 1)) > _LEAST_SIGNAL:
+                centre = find_centre(slices.y[0], detached(scan))
+                if centre.is_sound and not centre.is_misfit:
+                    found.append((n, centre.offset, np.hypot(centre.error, _NO_OFFSET / 2)))
+    if len(found) < 2:
+        return None
+    rows, offsets, errors = np.array(found).T
+    line, covariance = np.polyfit(rows, offsets, 1, w=1 / errors, cov="unscaled")
+    scatter = np.sum(((np.polyval(line, rows) - offsets) / errors) ** 2) / max(len(rows) - 2, 1)
+    slope, error = float(line[0]), np.sqrt(covariance[0, 0] * max(scatter, 1))
+    if not (force or (abs(slope) > 4 * error and abs(slope) * (stack.count - 1) / 2 > _LEAST_TILT)):
+        return None
+    note(
+        "mended",
+        f"The axis is tilted: the offset changes by {slope:.3g} channels a slice. Each slice was"
+        f" shifted to the offset of slice {stack.leader}.",
+    )
+    return Untilt(slope, stack.leader)

@@ -1,0 +1,76 @@
+"""A measured scan's defects, as steps on its line integrals."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from torchct.corrections import BadCells, BlockedViews, Drift, Stripes, Zingers
+from torchct.corrections.correction import Correction, roughness
+from torchct.geometry.coverage import order_around
+from torchct.geometry.scans import Scan
+from torchct.pipeline.sections import Correct
+from torchct.pipeline.stack import Slices, Stack
+
+_PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
+_FAINT = 0.2  # of the most signal that a probed slice holds
+
+
+@dataclass(frozen=True)
+class Mend:
+    """Corrections in turn. They take neighbouring rows for neighbouring views."""
+
+    corrections: tuple[Correction, ...]
+    order: Tensor
+
+    def __call__(self, slices: Slices) -> Slices:
+        if not self.corrections:
+            return slices
+        ordered = slices.map(lambda t: t[:, self.order])
+        y, mask = ordered.y, ordered.mask
+        for correction in self.corrections:
+            y, mask = correction(y, mask)
+        back = self.order.argsort()
+        is_whole = mask is None or bool(mask.all())
+        return replace(
+            slices, y=y[:, back], mask=None if is_whole or mask is None else mask[:, back]
+        )
+
+
+def outliers(settings: Correct, scan: Scan) -> Mend:
+    """What needs no centre of rotation, and would mislead the search for it."""
+    kinds = {"cells": BadCells, "zingers": Zingers, "views": BlockedViews, "drift": Drift}
+    return _mend(settings, scan, kinds)
+
+
+def stripes(settings: Correct, scan: Scan) -> Mend:
+    return _mend(settings, scan, {"stripes": lambda force: Stripes(float(scan.offset), force)})
+
+
+def _mend(settings: Correct, scan: Scan, kinds: Mapping[str, Callable[..., Correction]]) -> Mend:
+    switches = ((make, getattr(settings, key)) for key, make in kinds.items())
+    made = tuple(make(force=switch != "auto") for make, switch in switches if switch)
+    return Mend(made, order_around(scan.angles.detach()))
+
+
+def with_pilot(stack: Stack) -> Stack:
+    """The middle slice leads, unless it holds far less signal than others do."""
+    middle = stack.count // 2
+    places = dict.fromkeys([middle, *(int(share * stack.count) for share in _PROBED)])
+    if len(places) == 1:
+        return stack
+    signals = {n: signal(stack.load(n, n + 1)) for n in places}
+    best = max(signals, key=signals.__getitem__)
+    return stack if signals[middle] >= _FAINT * signals[best] else replace(stack, pilot=best)
+
+
+def signal(slices: Slices) -> float:
+    """The object's contrast over the noise; below 1 for air."""
+    from scipy.ndimage import uniform_filter
+
+    y = slices.y[0].detach().cpu().numpy()
+    if min(y.shape) < 3:
+        return 0.0
+    low, high = np.percentile(uniform_filter(y, 9), [2, 98])
+    return float((high - low) / max(np.median(roughness(y)), 1e-4))
