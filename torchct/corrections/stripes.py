@@ -17,7 +17,7 @@ _ROUNDS = 12
 class Stripes(Correction):
     """Subtracts from each channel the offset that it has in all views.
 
-    The profile that the views share is split into a smooth profile, which may have edges, and independent
+    What the views share is split into a smooth profile, which may have edges, and independent
     offsets. A ring about the axis in the object stays: unlike a stripe, it shows on both sides.
 
     Args:
