@@ -12,6 +12,7 @@ from support import relative_error
 
 import torchct as ct
 from torchct.corrections import BadCells, BlockedViews, Drift, Stripes, Zingers
+from torchct.corrections.centre import find_centre
 from torchct.phantoms import Ellipse, Phantom
 
 BODY = Phantom(
@@ -59,6 +60,51 @@ def test_a_sound_scan_is_left_alone(scan, phantom, log_photons, seed):
     for correction in all_corrections(scan.offset):
         mended, mask = correction(y)
         assert torch.equal(mended, y) and mask.all()
+
+
+def discs(*rows):
+    return Phantom([Ellipse(mu, (x, y), (r, r)) for x, y, r, mu in rows])
+
+
+BEADS = discs((40, 10, 2, 0.3), (-20, 35, 2, 0.3))
+REPEATED = ct.ParallelBeam((torch.arange(60) * math.pi / 60).repeat_interleave(3), 128)
+
+
+@pytest.mark.parametrize("photons", [1e4, 1e12])
+@pytest.mark.parametrize(
+    ("scan", "phantom"),
+    [
+        (ct.ParallelBeam(180, 128), discs((0, 0, 40, 0.02), (0, 0, 1.2, 0.3))),
+        (ct.ParallelBeam(180, 128), discs((0, 0, 40, 0.02), (0, 0, 2, 0.1))),
+        (ct.ParallelBeam(180, 128), discs((0, 0, 1.5, 0.5))),
+        (ct.ParallelBeam(90, 128), Phantom([Ellipse(0.1, (3, 5), (45, 1))])),
+        (ct.ParallelBeam(60, 128), BEADS),
+        (REPEATED, ct.phantoms.shepp_logan(116.0)),
+        (ct.ParallelBeam(24, 128), ct.phantoms.shepp_logan(116.0)),
+    ],
+)
+def test_thin_features_and_odd_views_are_no_defects(scan, phantom, photons):
+    y = ct.ExponentialNoise(1 / photons).sample(phantom.sinogram(scan))
+    assert torch.equal(ct.reconstruct(y, scan, GRID, method="fbp").image, ct.FBP(scan, GRID)(y))
+
+
+@pytest.mark.parametrize("views", [30, 45, 60])
+def test_one_bead_is_not_taken_for_the_mirror_image_of_another(views):
+    scan = ct.ParallelBeam(views, 128)
+    assert abs(find_centre(BEADS.sinogram(scan), scan).offset) < 0.5
+
+
+def test_a_weak_cell_does_not_hide_the_centre():
+    y = measured()
+    y[:, 85] += 1.5
+    result = fbp_of(y, **PARALLEL)
+    assert relative_error(result.image, ct.FBP(HALF, GRID)(measured())) < 0.06
+
+
+def test_the_few_slices_that_hold_signal_are_found():
+    y = NOISE.sample(torch.zeros(20, *HALF.shape))
+    y[4] = measured()
+    assert fbp_of(y, **PARALLEL).scan.offset == pytest.approx(2.3, abs=0.15)
 
 
 def test_bad_cells_are_masked_and_filled():

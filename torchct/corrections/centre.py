@@ -79,6 +79,12 @@ def find_centre(y: Tensor, scan: Scan) -> Centre:
     reach, stride = 48 if rays.closed else 35, -(-scan.channels // _COARSE_CHANNELS)
     spacing = scan.channels / 100
     candidates = np.arange(-reach, reach + 1) * spacing
+    is_open = isinstance(scan, ParallelBeam) and not rays.closed
+    moments = Moments.of(data) if is_open else None
+    swing, scatter = moments.offset(scan.angles.numpy()) if moments else (0.0, math.inf)
+    # In the one view that half a turn compares, a feature can match another's mirror image.
+    is_near = np.abs(candidates - swing) < 5 * spacing + 4 * scatter
+    candidates = candidates[is_near] if is_near.any() else candidates
     best = min(candidates, key=lambda offset: share(offset, _COARSE_VIEWS, stride))
     if share(best, _COARSE_VIEWS, stride) == _NONE_SHARED:
         raise ValueError(NO_CENTRE)
@@ -86,10 +92,13 @@ def find_centre(y: Tensor, scan: Scan) -> Centre:
         bounds, options = (best - width, best + width), {"xatol": tolerance}
         best = float(minimize_scalar(share, bounds=bounds, args=(views,), options=options).x)
     mismatch, error = _mismatch_and_error(rays, best)
-    is_sound = share(best, _COARSE_VIEWS) < _WORST_MISMATCH
-    if isinstance(scan, ParallelBeam) and not rays.closed and (moments := Moments.of(data)):
-        swing, scatter = moments.offset(scan.angles.numpy())
-        weight = error**2 / (error**2 + scatter**2 + _MOMENT_BIAS**2)
+    is_sound = bool(share(best, _COARSE_VIEWS) < _WORST_MISMATCH)
+    if moments:
+        own = math.hypot(scatter, _MOMENT_BIAS)
+        # Views that are far apart extrapolate badly, which their own residual does not show.
+        if mismatch > 0.01 * rays.movement:
+            error = max(error, abs(swing - best))
+        weight = error**2 / (error**2 + own**2)
         best, error = best + weight * (swing - best), error * math.sqrt(1 - weight)
     return Centre(best, error, mismatch, rays.jitter, rays.movement, rays.variance, is_sound)
 

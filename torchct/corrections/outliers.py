@@ -14,6 +14,7 @@ _LEAST_DROP = 4.0  # a wire, or a table seen edge on, also darkens single readin
 _LEAST_WANDER, _BLOCKS = 0.02, 16
 _FEWEST_ZINGERS = 8  # unless one of them is beyond doubt
 _LEAST_FAILURE = 0.7  # of a cell that works in other views
+_FEWEST_VIEWS = 48  # in which an unsteady cell can be told from an edge that passes
 _MOST_VIEWS = 0.3  # beyond this share, a cell is bad in all
 
 
@@ -21,7 +22,8 @@ class BadCells(Correction):
     """Masks cells that are dead, hot, stuck or far too noisy, and intermittent ones when they fail.
 
     A cell fails where it stands well apart from neighbours that agree with each other. A thin
-    feature of the object does so too, but moves on from cell to cell. See `Correction`.
+    feature of the object does so too, but moves on from cell to cell, or lies on the axis and
+    gives a likely reading. See `Correction`.
     """
 
     _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0."
@@ -42,12 +44,17 @@ class BadCells(Correction):
         # The edge of a ring about the axis also stays put, but leaves a step behind it.
         lone = (fails * (np.abs(apart) - 4 * np.abs(step))).sum(0) > 0
         suspect = lone & (counts > 5 + 6 * usual)
+        # A pin on the axis stands apart in every view too. `Stripes` can tell it from a weak cell.
+        typical = np.median(apart, 0)
+        is_gross = (typical > _LEAST_DROP) | (np.median(y, 0) < -_LEAST_CELL)
+        is_steady = np.mean(np.abs(apart - typical) < np.abs(typical) / 2, 0) > 0.9
+        suspect &= is_gross | self.force | ~(is_steady | _moves_on(apart, fails))
         whole = (
             (suspect & (counts > _MOST_VIEWS * len(y)))
             | _is_stuck_or_noisy(y)
             | (_is_erratic(y) & ~is_crossed)
         )
-        suspect &= (np.abs(apart).max(0) > _LEAST_FAILURE) & ~_moves_on(apart, fails)
+        suspect &= np.abs(apart).max(0) > _LEAST_FAILURE
         bad = whole | binary_dilation(fails & suspect, np.ones((3, 1), bool))
         return Defect(bad=bad) if bad.any() else None
 
@@ -67,7 +74,8 @@ def _is_stuck_or_noisy(y: np.ndarray) -> np.ndarray:
     jitter = np.median(np.abs(np.diff(y, 2, axis=0)), 0)
     usual = running_median(jitter, 2 * _WIDEST + 1)
     is_noise = usual > 0.3 * np.median(roughness(y), 0)  # and not the object's own movement
-    return is_noise & (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | (jitter > 5 * usual))
+    is_noisy = (jitter > 5 * usual) & (len(y) >= _FEWEST_VIEWS)
+    return is_noise & (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
 
 
 def _is_erratic(y: np.ndarray) -> np.ndarray:
@@ -78,7 +86,7 @@ def _is_erratic(y: np.ndarray) -> np.ndarray:
     # One cell bends the lines through both beside it by half as much. An edge is lopsided.
     left, right = (_wander(side + bends[:, 1:-1] / 2) for side in (bends[:, :-2], bends[:, 2:]))
     usual = np.maximum(running_median(wander, 11), np.maximum(left, right))
-    return wander > np.maximum(5 * usual, _LEAST_WANDER)
+    return (wander > np.maximum(5 * usual, _LEAST_WANDER)) & (len(y) >= _FEWEST_VIEWS)
 
 
 def _wander(blocks: np.ndarray) -> np.ndarray:
@@ -118,6 +126,10 @@ class Zingers(Correction):
         )
         match = [np.where(sign < 0, bright[v, channel], dark[v, channel]) for v in (view, view + 2)]
         is_lone = (excess > least) & (np.maximum(*match) < np.abs(apart[view, channel]) / 2)
+        # A plate seen edge on spreads out in the next views, but its sum over channels stays.
+        sums = np.pad(uniform_filter(y, (1, 2 * window)) * 2 * window, [(1, 1), (0, 0)], "reflect")
+        gain = sums[view + 1, channel] - (sums[view, channel] + sums[view + 2, channel]) / 2
+        is_lone &= (sign < 0) | (gain > apart[view, channel] / 2)
         outshines_air = own < min(0.0, float(np.percentile(level, 1))) - least
         is_clear = outshines_air.any() or (is_lone & (excess > 3 * least)).any()
         found = is_lone | outshines_air

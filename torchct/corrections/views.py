@@ -70,8 +70,18 @@ class BlockedViews(Correction):
         padded = np.pad(groups, [(0, 0), (width, width)], "symmetric")
         apart = groups - running_median(padded, width)[:, width:-width]
         # Against how fast the object itself changes there.
-        pace = running_median(np.abs(np.diff(padded)), 2 * width + 1)[:, width - 1 : -width]
+        # From view to view, which shows the noise; and over many, in case views are repeated.
+        pace = np.maximum(width * _pace(padded, 1, width), _pace(padded, width, width))
         unlike = np.ptp(apart, axis=0)
-        least = np.maximum((1 if self.force else 2) * width * pace.max(0), _LEAST_BLOCKED)
-        bad = unlike > least
+        least = np.maximum((1 if self.force else 2) * pace.max(0), _LEAST_BLOCKED)
+        # What only moves from one part of the detector to another is the object.
+        totals = padded.mean(0)
+        change = np.abs(totals - running_median(totals, width))[width:-width]
+        bad = (unlike > least) & (change > unlike / 20)
         return Defect(bad=bad[:, None]) if bad.any() else None
+
+
+def _pace(padded: np.ndarray, lag: int, margin: int) -> np.ndarray:
+    """The usual change over `lag` views, about each view that is not in the margins."""
+    changes = running_median(np.abs(padded[:, lag:] - padded[:, :-lag]), 4 * margin + 1)
+    return changes[:, margin - (lag + 1) // 2 :][:, : padded.shape[1] - 2 * margin]

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._findings import doubt, note
+from torchct._findings import doubt, gathering, note
+from torchct.corrections import BadCells
 from torchct.corrections.arc import Rival, better_arc
 from torchct.corrections.centre import NO_CENTRE, Centre, find_centre
 from torchct.corrections.shifting import shifted, shifted_to_nearest
+from torchct.geometry.coverage import order_around
 from torchct.geometry.scans import FanBeam, Scan, detached
 from torchct.pipeline.geometry import KnownGeometry
-from torchct.pipeline.mend import signal
+from torchct.pipeline.mend import LEAST_SIGNAL, Mend, signal
 from torchct.pipeline.stack import Slices, Stack
 
 # All in channels. A smaller offset is within the search's bias, and 0 projects faster.
@@ -23,7 +25,6 @@ _STATED_WITHIN = 1.0
 _LEAST_TILT = 0.3  # at a volume's ends
 
 _TILT_SLICES = 7
-_LEAST_SIGNAL = 2.0
 
 
 def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]:
@@ -33,6 +34,8 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
         centre = find_centre(y, fixed)
     except ValueError as error:
         return scan, is_open and _no_centre(str(error), geometry)
+    if centre.is_misfit or not centre.is_sound:
+        y, centre = _without_weak_cells(y, fixed, centre)
     rival = better_arc(y, fixed, centre)
     if rival and geometry.assumes_arc:
         note("found", f"{_how_it_turned(rival)} That was taken: {_cure(rival)} states it.")
@@ -55,6 +58,15 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
     if centre.error > _UNSURE:
         doubt("The data are too noisy to place the centre well. State geometry.offset if you can.")
     return replace(scan, offset=offset), True
+
+
+def _without_weak_cells(y: Tensor, scan: Scan, centre: Centre) -> tuple[Tensor, Centre]:
+    """Only once the centre is known are they told from the object, but they may be hiding it."""
+    with gathering(), suppress(ValueError):
+        cleaned = Mend((BadCells(force=True),), order_around(scan.angles))(Slices(y[None])).y[0]
+        if (found := find_centre(cleaned, scan)).is_sound and found.mismatch < centre.mismatch / 2:
+            return cleaned, found
+    return y, centre
 
 
 def _no_centre(reason: str, geometry: KnownGeometry) -> bool:
@@ -118,7 +130,7 @@ def tilt(stack: Stack, scan: Scan, force: bool) -> Untilt | None:
     found = []
     for n in np.unique(np.linspace(0, stack.count - 1, _TILT_SLICES).round().astype(int)).tolist():
         with suppress(ValueError):
-            if signal(slices := stack.load(n, n + 1)) > _LEAST_SIGNAL:
+            if signal(slices := stack.load(n, n + 1)) > LEAST_SIGNAL:
                 centre = find_centre(slices.y[0], detached(scan))
                 if centre.is_sound and not centre.is_misfit:
                     found.append((n, centre.offset, np.hypot(centre.error, _NO_OFFSET / 2)))

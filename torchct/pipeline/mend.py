@@ -14,6 +14,8 @@ from torchct.pipeline.sections import Correct
 from torchct.pipeline.stack import Slices, Stack
 
 _PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
+_MOST_PROBED = 64  # if all of those are empty
+LEAST_SIGNAL = 2.0
 _FAINT = 0.2  # of the most signal that a probed slice holds
 
 
@@ -61,6 +63,9 @@ def with_pilot(stack: Stack) -> Stack:
     if len(places) == 1:
         return stack
     signals = {n: signal(stack.load(n, n + 1)) for n in places}
+    if max(signals.values()) < LEAST_SIGNAL:
+        others = range(0, stack.count, -(-stack.count // _MOST_PROBED))
+        signals |= {n: signal(stack.load(n, n + 1)) for n in others}
     best = max(signals, key=signals.__getitem__)
     return stack if signals[middle] >= _FAINT * signals[best] else replace(stack, pilot=best)
 
