@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._findings import note
-from torchct._parameters import measurement, weights_for
-from torchct.corrections.filling import fill_masked
+from torchct._parameters import measurement
+from torchct.corrections.filling import fill_masked, filled
 
 _FEWEST = 24  # views and channels in which a defect can be told from the object
 _MEDIAN_TO_DEVIATION = 1.4826
@@ -42,9 +42,8 @@ class Correction(nn.Module):
     @eagerly
     def forward(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         data = measurement("The sinogram", y, finite=False)
-        data, trust = weights_for(data, None if mask is None else mask != 0)
+        data, trust = filled(data, None if mask is None else mask != 0)
         usable = trust > 0
-        data = data if usable.all() else fill_masked(data, usable)
         shape = data.shape[-2:]
         planes = data.detach().cpu()[None].flatten(0, -3).numpy()
         found = [self._find(plane) for plane in planes if min(shape) >= _FEWEST]

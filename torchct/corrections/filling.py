@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import real_tensor
+from torchct._parameters import Setting, can_inspect, weights_for
 
 
 def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
@@ -15,6 +16,14 @@ def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
     y = real_tensor("The sinogram", y, ("views", "channels"))
     mask = (mask != 0).expand_as(y)
     return _interpolated(_interpolated(y, mask).mT, mask.any(-1, keepdim=True).expand_as(y).mT).mT
+
+
+def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
+    """y and its weights. Samples of weight 0 get likely values, for steps that mix samples."""
+    y, checked = weights_for(y, weights)
+    if weights is None or y.numel() == 0 or (can_inspect(y) and checked.detach().min() > 0):
+        return y, checked
+    return fill_masked(y, checked > 0), checked
 
 
 def _interpolated(y: Tensor, mask: Tensor) -> Tensor:

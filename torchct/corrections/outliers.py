@@ -32,7 +32,8 @@ class BadCells(Correction):
         from scipy.ndimage import binary_dilation
 
         apart = y - running_median(y, 2 * _WIDEST + 1)
-        least = (_FAINT if self.force else _CLEAR) * roughness(y)
+        rough = roughness(y)
+        least = (_FAINT if self.force else _CLEAR) * rough
         step = y[:, 2 * _WIDEST :] - y[:, : -2 * _WIDEST]
         step = np.concatenate(
             [step[:, _WIDEST : 2 * _WIDEST], step, step[:, -2 * _WIDEST : -_WIDEST]], 1
@@ -51,7 +52,7 @@ class BadCells(Correction):
         suspect &= is_gross | self.force | ~(is_steady | _moves_on(apart, fails))
         whole = (
             (suspect & (counts > _MOST_VIEWS * len(y)))
-            | _is_stuck_or_noisy(y)
+            | _is_stuck_or_noisy(y, rough)
             | (_is_erratic(y) & ~is_crossed)
         )
         suspect &= np.abs(apart).max(0) > _LEAST_FAILURE
@@ -61,8 +62,10 @@ class BadCells(Correction):
 
 def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
     """Channels in which what stands apart mostly comes from, or goes to, a channel beside."""
+    from scipy.ndimage import maximum_filter1d
+
     size, ends, followed = np.abs(apart), 0, 0
-    beside = np.max([np.roll(size, n, 1) for n in range(-2, 3)], 0)
+    beside = maximum_filter1d(size, 5, mode="wrap")
     for here, there in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
         end = fails[here] & ~fails[there]
         ends += end.sum(0)
@@ -70,10 +73,10 @@ def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
     return np.greater(2 * followed, ends)
 
 
-def _is_stuck_or_noisy(y: np.ndarray) -> np.ndarray:
+def _is_stuck_or_noisy(y: np.ndarray, rough: np.ndarray) -> np.ndarray:
     jitter = np.median(np.abs(np.diff(y, 2, axis=0)), 0)
     usual = running_median(jitter, 2 * _WIDEST + 1)
-    is_noise = usual > 0.3 * np.median(roughness(y), 0)  # and not the object's own movement
+    is_noise = usual > 0.3 * np.median(rough, 0)  # and not the object's own movement
     is_noisy = (jitter > 5 * usual) & (len(y) >= _FEWEST_VIEWS)
     return is_noise & (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
 

@@ -6,7 +6,8 @@ from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register
-from torchct.methods.weighting import checked_noise, filled
+from torchct.corrections.filling import filled
+from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem

@@ -12,10 +12,11 @@ from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for
+from torchct.corrections.filling import filled
 from torchct.geometry.coverage import order_around
 from torchct.geometry.grid import Grid
 from torchct.methods.kl_pwls import KLPWLS
-from torchct.methods.weighting import checked_noise, filled
+from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty, is_pairwise, is_smooth, slices_spanned
 from torchct.objectives.priors import prior
@@ -24,7 +25,13 @@ from torchct.objectives.pwls import checked_penalty, zero_input
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
+from torchct.solvers.iterative import (
+    ConjugateGradient,
+    Solver,
+    checked_solver,
+    is_bounded,
+    minimise,
+)
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
@@ -100,7 +107,8 @@ class ImagePWLS(nn.Module):
         data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
         zero = zero_input(self.projector, data)
         order = order_around(self.projector.scan.angles).to(y.device)
-        known = data if weights is None else filled(data, given)[0]
+        mixes_samples = start is None or self.reestimate
+        known = filled(data, given)[0] if weights is not None and mixes_samples else data
         fit = self._fit(
             known if self.reestimate else data, given, order if weights is None else None
         )
@@ -129,7 +137,7 @@ class ImagePWLS(nn.Module):
         with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
             fbp = FBP(scan, self.projector.grid)
         image = fbp(restore(y[..., order, :])[..., order.argsort(), :])
-        return _with_quiet_air(image) if getattr(self.solver, "nonnegative", False) else image
+        return _with_quiet_air(image) if is_bounded(self.solver) else image
 
 
 def volume_reach(penalty: nn.Module, grid: Grid) -> int:

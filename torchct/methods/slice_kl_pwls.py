@@ -15,7 +15,13 @@ from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
+from torchct.solvers.iterative import (
+    ConjugateGradient,
+    Solver,
+    checked_solver,
+    is_bounded,
+    minimise,
+)
 
 # Beyond this multiple of the mean weight a penalty has flattened its component, and float32 would
 # begin to lose the weights beside it.
@@ -56,7 +62,7 @@ class SliceKLPWLS(nn.Module):
         self.noise, self.window = checked_noise(noise), odd_window(window)
         self.penalty = Quadratic(EVEN_FOUR, wrap)
         self.solver = checked_solver(solver, ConjugateGradient())
-        if getattr(self.solver, "nonnegative", False):
+        if is_bounded(self.solver):
             raise ValueError("Principal components have both signs: pass nonnegative=False.")
         register(self, "beta", beta, may_be_zero=True)
 

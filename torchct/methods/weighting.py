@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchct._parameters import Setting, can_inspect, measurement, weights_for
-from torchct.corrections.filling import fill_masked
+from torchct._parameters import Setting, measurement
+from torchct.corrections.filling import filled
 from torchct.noise.models import NoiseModel
 
 
@@ -23,11 +23,3 @@ def weighted(
     if weights is None:
         return y, noise.weights(y, wrap)
     return filled(y, weights)
-
-
-def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
-    """y and its weights. Samples of weight 0 get likely values, for steps that mix samples."""
-    y, checked = weights_for(y, weights)
-    if weights is None or y.numel() == 0 or (can_inspect(y) and checked.detach().min() > 0):
-        return y, checked
-    return fill_masked(y, checked > 0), checked

@@ -73,9 +73,10 @@ class Roughness(Term):
         return stiffness * u, stiffness
 
     def learnable(self, x: Tensor) -> bool:
-        if super().learnable(x) or self.majorised:
-            return super().learnable(x)
-        return self.values(self.map(x)).requires_grad  # a potential may hold tensors anywhere
+        if super().learnable(x):
+            return True
+        # A user's potential may hold tensors anywhere.
+        return not self.majorised and self.values(self.map(x)).requires_grad
 
     @property
     def _potential(self) -> object:

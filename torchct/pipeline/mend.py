@@ -34,10 +34,8 @@ class Mend:
         for correction in self.corrections:
             y, mask = correction(y, mask)
         back = self.order.argsort()
-        is_whole = mask is None or bool(mask.all())
-        return replace(
-            slices, y=y[:, back], mask=None if is_whole or mask is None else mask[:, back]
-        )
+        kept = None if mask is None or mask.all() else mask[:, back]
+        return replace(slices, y=y[:, back], mask=kept)
 
 
 def outliers(settings: Correct, scan: Scan) -> Mend:

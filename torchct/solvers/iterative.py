@@ -82,7 +82,7 @@ class Solver(ABC):
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution: ...
 
     def _with_gradient(self, x: Tensor, problem: Problem, stopping: Stopping) -> Tensor:
-        return with_gradient(x, problem, x > 0 if _is_bounded(self) else None, stopping, "auto")
+        return with_gradient(x, problem, x > 0 if is_bounded(self) else None, stopping, "auto")
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def minimise(
     defaults = _DEFAULTS[start.dtype]
     forward = backward = Stopping(solver.tol or 0, None, solver.max_iter, solver.progress, history)
     if solver.tol is None:
-        kinked = _is_bounded(solver) or any(term.kinked for term in problem.terms)
+        kinked = is_bounded(solver) or any(term.kinked for term in problem.terms)
         tight = defaults.kinked if kinked else defaults.differentiated
         forward = replace(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
@@ -189,7 +189,7 @@ def checked_solver(solver: Solver | None, default: Solver) -> Solver:
     return solver or default
 
 
-def _is_bounded(solver: Solver) -> bool:
+def is_bounded(solver: Solver) -> bool:
     return getattr(solver, "nonnegative", False)
 
 

@@ -30,9 +30,9 @@ class Track(ABC):
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """Choose the line, and give the slope and stiffness along it."""
 
-    @abstractmethod
     def parabola(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and stiffness after that step. Quadratic terms are not asked."""
+        raise NotImplementedError
 
     def rise(self, step: Tensor) -> Tensor:
         """How much that step adds to the cost. Only terms that are not majorised are asked."""
@@ -101,11 +101,7 @@ class CurvatureTrack(Track):
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         self._change = self.term.product(direction)
-        self._first = self._total(self._slope * direction), self._total(self._change * direction)
-        return self._first
-
-    def parabola(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        return self._first[0] + step * self._first[1], self._first[1]
+        return self._total(self._slope * direction), self._total(self._change * direction)
 
     def move(self, step: Tensor, x: Tensor) -> None:
         self._x, self._slope = x, self._slope.addcmul(step, self._change)
