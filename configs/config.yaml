@@ -2,7 +2,7 @@ defaults:
   - _self_
   - counts: []
   - sinogram: []
-  - method: kl_pwls
+  - method: default
   - geometry: auto
   - launcher: null
   - application: torchct
@@ -47,6 +47,7 @@ correct:             # a measured scan's defects: auto acts where one is clear; 
   views: auto        # blocked ones get weight 0
   drift: auto        # of the source's brightness
   stripes: auto      # which would become rings
+  truncation: auto   # an object wider than the detector
   tilt: auto         # of the axis, from slice to slice
 
 write:

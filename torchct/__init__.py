@@ -24,9 +24,10 @@ from torchct.methods.low_signal import (
 )
 from torchct.methods.proximal import ProximalLayer
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
+from torchct.methods.search import BetaChoice
 from torchct.methods.slice_kl_pwls import SliceKLPWLS
 from torchct.methods.streaming import stream_views
-from torchct.methods.tuning import BetaChoice, choose_beta
+from torchct.methods.tuning import choose_beta
 from torchct.methods.wiener import WienerFilter
 from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, simulate_dose

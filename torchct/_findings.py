@@ -20,6 +20,7 @@ class Finding:
 
 # Unlike `warnings.catch_warnings`, this is safe in threads and blind to the user's filters.
 _GATHERED: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+_MUTED = ContextVar("muted", default=False)
 
 
 @contextmanager
@@ -29,6 +30,17 @@ def gathering(earlier: Iterable[Finding] = ()) -> Iterator[list[Finding]]:
         yield findings
     finally:
         _GATHERED.reset(token)
+
+
+@contextmanager
+def muted() -> Iterator[list[Finding]]:
+    """For trials: what they find is neither the run's, nor a warning."""
+    token = _MUTED.set(True)
+    try:
+        with gathering() as findings:
+            yield findings
+    finally:
+        _MUTED.reset(token)
 
 
 def note(kind: str, text: str) -> bool:
@@ -43,5 +55,5 @@ def note(kind: str, text: str) -> bool:
 
 def doubt(text: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
     """A warning that is also a finding. A run gives each once."""
-    if note("doubted", text):
+    if note("doubted", text) and not _MUTED.get():
         warnings.warn(text, category, stacklevel + 1)

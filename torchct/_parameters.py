@@ -1,12 +1,14 @@
 """Settings that may be a number, a tensor or an `nn.Parameter`."""
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import finite_number, real_tensor, working_dtype
 
+Module = TypeVar("Module", bound=nn.Module)
 Setting = float | Tensor
 
 
@@ -22,6 +24,17 @@ def register(module: nn.Module, name: str, value: Any, *, may_be_zero: bool = Fa
         module.register_buffer(name, real_tensor(name, value))
     else:
         setattr(module, name, value)
+
+
+def with_setting(module: Module, name: str, value: Setting, *, may_be_zero: bool = False) -> Module:
+    """A copy that shares all else, so that the module itself stays as it is."""
+    twin = copy.copy(module)
+    vars(twin).update(
+        {k: copy.copy(v) for k, v in vars(module).items() if isinstance(v, dict | set)}
+    )
+    delattr(twin, name)
+    register(twin, name, value, may_be_zero=may_be_zero)
+    return twin
 
 
 def can_inspect(tensor: Tensor) -> bool:

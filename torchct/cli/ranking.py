@@ -11,7 +11,7 @@ from torchct.pipeline.folder import SWEEP_FILES
 _TABLE, _FIGURE = SWEEP_FILES
 _FURTHER = {"smallest": "smaller", "largest": "larger"}
 _COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
-_SCORES = {"rmse_hu": "RMSE, HU", "risk": "Estimated mean squared error, 1/mm²"}
+_SCORES = {"rmse_hu": "RMSE, HU", "risk": "Error on held-out views, 1/mm²"}
 
 Row = dict[str, Any]
 

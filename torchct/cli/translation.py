@@ -7,6 +7,7 @@ from hydra.conf import HydraConf
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchct._checks import count
+from torchct.pipeline.recipes import DEFAULT, shipped, with_open_delta
 from torchct.pipeline.settings import Settings, settings_from, unknown_keys
 
 _THE_COMMANDS_OWN = "threads", "default_beta"
@@ -30,10 +31,25 @@ def translated(config: DictConfig, job: HydraConf, output: str | None = None) ->
     unresolved = str(OmegaConf.to_container(config)) + " ".join(job.overrides.hydra)
     unread = [k for k in added if not re.search(rf"\$\{{[^}}]*\b{re.escape(k)}\b", unresolved)]
 
-    tree["method_name"] = job.runtime.choices.get("method") or tree.get("method_name")
     tree["output"] = str(output or tree.get("output") or "")
-    typed = (override.partition("=")[0].lstrip("+") for override in job.overrides.task)
+    typed = [override.partition("=")[0].lstrip("+") for override in job.overrides.task]
+    if name := job.runtime.choices.get("method"):
+        tree |= _method(name, tree.get("method"), typed)
     return settings_from(tree, typed, unread)
+
+
+def _method(name: str, tree: Any, typed: list[str]) -> dict[str, Any]:
+    """Of a method that was picked from the group, and perhaps changed."""
+    try:
+        own = shipped("method", name, {"default_beta": "auto"})
+    except ValueError:  # the user's own
+        own = {}
+    if name == DEFAULT and own:
+        if tree == own and not any(key.startswith("method.") for key in typed):
+            return {"method": None, "method_name": None}
+        name = "kl_pwls"
+    is_open = isinstance(tree, dict) and "method.penalty.delta" not in typed
+    return {"method": with_open_delta(tree, own) if is_open else tree, "method_name": name}
 
 
 def threads(config: DictConfig, job: HydraConf, in_sweep: bool) -> int | None:

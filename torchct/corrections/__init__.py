@@ -2,6 +2,7 @@
 
 from torchct.corrections.outliers import BadCells, Zingers
 from torchct.corrections.stripes import Stripes
+from torchct.corrections.truncation import Truncation
 from torchct.corrections.views import BlockedViews, Drift
 
-__all__ = ["BadCells", "BlockedViews", "Drift", "Stripes", "Zingers"]
+__all__ = ["BadCells", "BlockedViews", "Drift", "Stripes", "Truncation", "Zingers"]

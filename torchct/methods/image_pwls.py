@@ -1,8 +1,8 @@
 """PWLS on the image."""
 
-import copy
-import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,9 @@ from torch.nn.functional import avg_pool2d, pad
 
 from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
+from torchct._findings import muted
 from torchct._needs import Needs
-from torchct._parameters import Setting, measurement, register, weights_for
+from torchct._parameters import Setting, measurement, register, weights_for, with_setting
 from torchct.corrections.filling import filled
 from torchct.geometry.coverage import order_around
 from torchct.geometry.grid import Grid
@@ -32,12 +33,13 @@ from torchct.solvers.iterative import (
     is_bounded,
     minimise,
 )
-from torchct.solvers.solution import Solution
+from torchct.solvers.solution import Solution, Stopping
 
 _START_BETA = 3000.0
 _AIR = 0.2  # of an image's mean
 # Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
 _VOLUME_MARGIN = 4
+_ROUGH_ITERATIONS, _ROUGH_ERROR = 20, 0.15  # the error is a share of the image's noise
 
 
 class ImagePWLS(nn.Module):
@@ -134,7 +136,7 @@ class ImagePWLS(nn.Module):
         """The least attenuated rays weigh most, so the start must keep their detail."""
         scan = self.projector.scan
         restore = KLPWLS(self.noise, _START_BETA, 3 if len(order) > 2 else 1, scan.full_circle)
-        with warnings.catch_warnings(action="ignore"):  # a limited angle is no harm to a start
+        with muted():  # a limited angle is no harm to a start
             fbp = FBP(scan, self.projector.grid)
         image = fbp(restore(y[..., order, :])[..., order.argsort(), :])
         return _with_quiet_air(image) if is_bounded(self.solver) else image
@@ -155,13 +157,19 @@ def volume_reach(penalty: nn.Module, grid: Grid) -> int:
     return _VOLUME_MARGIN * max(pairs, joins_slices)
 
 
-def for_trials(method: ImagePWLS) -> ImagePWLS:
-    """The same objective, by the faster solver where that can take it."""
-    if not is_smooth(method.penalty):
-        return method
-    twin = copy.copy(method)
-    twin.solver, twin.reestimate = ConjugateGradient(progress=True), False
-    return twin
+def for_trials(method: ImagePWLS, share: float, start: Tensor | None) -> Callable[..., Tensor]:
+    """Its objective with a `share` of its beta, solved roughly by CG where that can take it."""
+    twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
+    if is_smooth(method.penalty):
+        twin.solver, twin.reestimate = _Rough(max_iter=_ROUGH_ITERATIONS, progress=True), False
+    return partial(twin, start=start)
+
+
+class _Rough(ConjugateGradient):
+    """Fine detail, by which an image is judged, settles first."""
+
+    def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
+        return super()._minimise(problem, start, replace(stopping, tol=1.0, share=_ROUGH_ERROR))
 
 
 def _with_quiet_air(image: Tensor) -> Tensor:

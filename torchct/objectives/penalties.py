@@ -210,6 +210,10 @@ def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:
     return getattr(penalty.forward, "__func__", None) is Penalty.forward
 
 
+def uniform_delta(penalty: nn.Module) -> float | None:
+    return penalty._uniform_delta() if isinstance(penalty, Penalty) else None
+
+
 def slices_spanned(penalty: Penalty) -> int:
     """How far across slices a pair of neighbours reaches."""
     return max((abs(offset[0]) for offset in penalty._pairs if len(offset) == 3), default=0)

@@ -1,60 +1,157 @@
-"""Step 4: choose from the data each beta that was left open."""
+"""Step 4: choose from the data the method, and each setting that was left open."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchct._findings import note
-from torchct.methods.image_pwls import ImagePWLS, for_trials
-from torchct.methods.tuning import BetaChoice, Risk, search
-from torchct.pipeline.plan import Plan
-from torchct.pipeline.stack import Slices
+from torchct._findings import doubt, muted, note
+from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.search import search
+from torchct.objectives.penalties import Quadratic, uniform_delta
+from torchct.pipeline.judge import Judge
+from torchct.pipeline.plan import Choice, Plan
+from torchct.pipeline.recipes import Recipe
 from torchct.pipeline.stages import Stage
 from torchct.units import WATER
 
+_CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
+# Shares of the error. Most of it is the held views' own noise, so a small share can matter.
+_LEVEL, _CLOSE = 1e-3, 5e-3
+
+
+@dataclass
+class _Tuned:
+    """A stage's chosen settings, and the errors of the held views at each value that was tried."""
+
+    name: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    searched: str | None = None
+    trials: dict[float, Tensor] = field(default_factory=dict)
+
+    @property
+    def errors(self) -> Tensor:
+        return min(self.trials.values(), key=torch.mean)
+
+    @property
+    def risk(self) -> float:
+        return self.errors.mean().item()
+
+    def curve(self) -> list[dict[str, float]]:
+        trials = sorted(self.trials.items()) if self.searched else ()
+        return [{str(self.searched): at, "risk": errors.mean().item()} for at, errors in trials]
+
 
 @torch.no_grad()
-def choose(plan: Plan) -> list[BetaChoice | None]:
-    """For each stage. Each is judged alone, since earlier stages leave the noise correlated."""
-    is_open = [stage.recipe.is_auto and stage.recipe.has_beta for stage in plan.stages]
-    if not any(is_open):
-        return [None] * len(is_open)
-    judge = _Judge(plan)
-    return [judge.best(s) if is_open[n] else None for n, s in enumerate(plan.stages)]
+def choose(plan: Plan) -> Choice:
+    """Each stage in turn, after those before it."""
+    settings: list[dict[str, Any]] = []
+    stages: tuple[Stage, ...] = ()
+    for stage in plan.stages[:-1]:
+        tuned = _tuned(stage.recipe, plan, stages)
+        _report(tuned)
+        settings.append(tuned.settings)
+        stages += (stage.set_to(tuned.settings),)
+
+    if not plan.candidates:
+        _report(best := _tuned(plan.method.recipe, plan, stages))
+        return Choice(best.name, [*settings, best.settings], best.curve() or None)
+
+    contest, doubts = [], {}
+    for recipe in plan.candidates:
+        with muted() as doubts[recipe.name]:
+            contest.append(_tuned(recipe, plan, stages, must_score=True))
+    best = _winner(contest)
+    for finding in doubts[best.name]:
+        doubt(finding.text)
+    _report(best)
+    records = [
+        {"method": t.name, "settings": t.settings, "risk": t.risk, "search": t.curve()}
+        for t in contest
+    ]
+    beta_search = best.curve() if best.searched == "beta" else None
+    return Choice(best.name, [*settings, best.settings], beta_search, records)
 
 
 @torch.no_grad()
 def risk_of(plan: Plan) -> float:
-    """The method's estimated mean squared error, which ranks the jobs of a sweep."""
-    judge = _Judge(plan)
-    return judge.risk(judge.trial(plan.method), plan.method.beta)
+    """The error on held-out views, which ranks the jobs of a sweep."""
+    return Judge(plan, plan.stages).errors(plan.method).mean().item()
 
 
-class _Judge:
-    def __init__(self, plan: Plan) -> None:
-        middle, noise = plan.turns.leader, plan.scene.noise
-        assert noise is not None
-        self._fbp, (self._pilot, self._keep) = plan.fbp, plan.around(middle, middle + 1)
-        self.risk = Risk(self._pilot.y, noise, plan.ramp, None, self._keep)
+def _tuned(
+    recipe: Recipe, plan: Plan, before: tuple[Stage, ...], must_score: bool = False
+) -> _Tuned:
+    tuned, seeks_beta = _Tuned(recipe.name), recipe.is_auto and recipe.has_beta
+    if not (seeks_beta or recipe.seeks_delta or must_score):
+        return tuned
+    stage = Stage.first(recipe, plan.scene)
+    judge = Judge(plan, (*before, stage))
 
-    def best(self, stage: Stage) -> BetaChoice:
-        start = float(torch.as_tensor(stage.recipe.own_beta(), dtype=torch.float64).mean())
-        if stage.gives_images and self.risk.level > 0:  # an image penalty squares attenuations
-            start *= (WATER / self.risk.level) ** 2
-        choice = search(self.risk, self.trial(stage), start)
-        beta = float(f"{choice.beta:.3g}")
-        note("found", f"The estimated error of {stage.recipe.name} is least at beta = {beta:g}.")
-        return replace(choice, beta=beta)
+    def risk(value: float) -> float:
+        tried = {tuned.searched: value} if tuned.searched else {}
+        tuned.trials[value] = judge.errors(stage.set_to(tuned.settings | tried))
+        return tuned.trials[value].mean().item()
 
-    def trial(self, stage: Stage) -> Callable[[Tensor, float], Tensor]:
-        def reconstruct(y: Tensor, beta: float) -> Tensor:
-            tried = stage.at(beta)
-            if isinstance(tried.module, ImagePWLS):
-                tried = replace(tried, module=for_trials(tried.module))
-            slices: Slices = replace(self._pilot, y=y)
-            result = tried(slices, self._keep)
-            return result if stage.gives_images else self._fbp(result)
+    if recipe.seeks_delta:
+        tuned.settings["delta"] = _rounded(judge.scales.delta)
+    if seeks_beta:
+        tuned.searched, start = "beta", _first_beta(stage.set_to(tuned.settings), judge)
+        tuned.settings["beta"] = _rounded(search(risk, start, _LEVEL).beta)
+    elif must_score and recipe.name == "fbp":
+        tuned.searched, tuned.settings["window"] = "cutoff", "hann"
+        for cutoff in _CUTOFFS:
+            if risk(cutoff) > tuned.risk:
+                break
+            tuned.settings["cutoff"] = cutoff
+    elif must_score:
+        risk(0.0)
+    return tuned
 
-        return reconstruct
+
+def _first_beta(stage: Stage, judge: Judge) -> float:
+    own = float(torch.as_tensor(stage.recipe.own_beta(), dtype=torch.float64).mean())
+    if not stage.gives_images or stage.scene.noise is None or judge.scales.level <= 0:
+        return own
+    if isinstance(stage.module, ImagePWLS):
+        delta = uniform_delta(penalty := stage.module.penalty)
+        if delta or type(penalty) is Quadratic:
+            return judge.scales.beta(delta)
+    return own * (WATER / judge.scales.level) ** 2  # an image penalty squares attenuations
+
+
+def _winner(contest: list[_Tuned]) -> _Tuned:
+    """The first, and so the cheapest, that is close to the best."""
+    least = min(contest, key=lambda tuned: tuned.risk)
+
+    def is_close(tuned: _Tuned) -> bool:
+        excess = tuned.errors - least.errors
+        chance = excess.std().item() / len(excess) ** 0.5 if len(excess) > 1 else 0.0
+        return excess.mean().item() <= max(chance, _CLOSE * least.risk)
+
+    winner = next(filter(is_close, contest))
+    others = [t for t in contest if t is not winner]
+    if others and winner.risk > 0:
+        gaps = ", and ".join(f"{t.name}'s {_compared(t.risk, winner.risk)}" for t in others)
+        why = "it predicts held-out views best" if winner is least else "it is as good, and quicker"
+        note("found", f"{winner.name} was chosen, since {why}. Beside its error, {gaps}.")
+    return winner
+
+
+def _compared(risk: float, base: float) -> str:
+    return f"is {100 * abs(risk / base - 1):.1f}% {'larger' if risk >= base else 'smaller'}"
+
+
+def _report(tuned: _Tuned) -> None:
+    """By their keys, so that they can be stated."""
+    keys = {"beta": "beta", "delta": "penalty.delta", "window": "window", "cutoff": "cutoff"}
+    stated = [f"{key} = {tuned.settings[n]}" for n, key in keys.items() if n in tuned.settings]
+    if tuned.searched:
+        note("found", f"The estimated error of {tuned.name} is least at {' and '.join(stated)}.")
+    elif stated:
+        note("found", f"The scan's noise and contrast give {tuned.name} {stated[0]}.")
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -46,7 +46,15 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
     grid, placement = frame(subject, settings)
     return Acquisition(
-        subject.turn, grid, placement, stack, noise, subject.helix, from_counts, offset
+        subject.turn,
+        grid,
+        placement,
+        stack,
+        noise,
+        subject.helix,
+        from_counts,
+        offset,
+        is_measured=True,
     )
 
 

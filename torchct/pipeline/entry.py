@@ -26,14 +26,14 @@ def reconstruct(
     scan: Scan | HelicalBeam | None = None,
     grid: Grid | int | None = None,
     *,
-    method: Any = "kl_pwls",
+    method: Any = None,
     beta: float | Tensor | str | None = None,
     device: str | torch.device | None = None,
     dtype: str | torch.dtype | None = None,
     output: str | Path | None = None,
     **settings: Any,
 ) -> Result:
-    """Reconstruct a scan as the `torchct` command does, finding its noise, centre and beta.
+    """Reconstruct a scan as the `torchct` command does, mending it and choosing how.
 
     Gradients flow from the image to a tensor `input`, to beta and to a module's parameters, with
     all that was chosen from the data held fixed.
@@ -44,7 +44,9 @@ def reconstruct(
         scan: its geometry, if the input has none or the wrong one.
         grid: the pixels, or their number along a side. The default spans the detector's field.
         method: a name, such as "edge_pwls"; a dictionary of its "name" and settings to change; a
-            module's class, which is made for the scan; or a module, which is used as it is.
+            module's class, which is made for the scan; or a module, which is used as it is. The
+            default is "auto", which tries several; or "kl_pwls", if `beta`, `fbp` or a restored
+            sinogram is asked for.
         beta: the method's strength, or "auto". The default is the method's: "auto" for most names.
         device, dtype: where the method runs, in float32 or float64. The default is a tensor's own.
         output: a folder for the command's files. Slices then stream to it, a stopped run resumes,
@@ -80,7 +82,7 @@ def reconstruct(
         outcome.scan,
         outcome.grid,
         outcome.noise,
-        checked.method.name,
+        outcome.metrics["method"],
         outcome.beta,
         outcome.findings,
         outcome.metrics,

@@ -50,7 +50,7 @@ class ByWedge:
 
     def __call__(self, first: int, last: int) -> Chunk:
         plan, z = self.plan, self.z[first:last]
-        fbp = plan.method.module if plan.method.gives_images else plan.fbp
+        fbp = (plan.method if plan.method.gives_images else plan.fbp).module
         wedge = WedgeFBP(
             self.helix, plan.scene.grid, z, fbp.window, fbp.cutoff, backend=fbp.backend
         )

@@ -2,21 +2,41 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchct._findings import note
+from torchct._findings import doubt, note
 from torchct.geometry.coverage import order_around
 from torchct.geometry.helical import HelicalBeam
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
+from torchct.pipeline.extent import with_extent, within_detector
 from torchct.pipeline.recipes import Recipe
+from torchct.pipeline.scene import Scene
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
-from torchct.pipeline.stages import Scene, Stage
+from torchct.pipeline.stages import Stage
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What was chosen from the data, as plain data.
+
+    Attributes:
+        settings: for each stage.
+        beta_search: the method's trials.
+        candidates: those of `method=auto`, each with its settings and trials.
+    """
+
+    method: str
+    settings: list[dict[str, Any]]
+    beta_search: list[dict[str, float]] | None
+    candidates: list[dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True)
@@ -28,14 +48,16 @@ class Plan:
         turns: each slice as one turn of views in order. Of a helix, each row's middle turn.
         stages: those on the sinogram, and then the method.
         fbp: follows a method that gives sinograms. `ramp` is what results are compared with.
+        candidates: the methods that `method=auto` has yet to choose from.
     """
 
     acquisition: Acquisition
     scene: Scene
     turns: Stack
     stages: tuple[Stage, ...]
-    fbp: FBP
+    fbp: Stage
     ramp: FBP
+    candidates: tuple[Recipe, ...]
 
     @property
     def method(self) -> Stage:
@@ -44,10 +66,12 @@ class Plan:
     def around(self, first: int, last: int) -> tuple[Slices, slice]:
         return self.turns.around(first, last, sum(stage.needs.reach for stage in self.stages))
 
-    def with_betas(self, betas: list[float | None]) -> "Plan":
-        """One for each stage; None leaves it as it is."""
-        pairs = zip(self.stages, betas, strict=True)
-        return replace(self, stages=tuple(s if beta is None else s.at(beta) for s, beta in pairs))
+    def as_chosen(self, choice: Choice) -> "Plan":
+        stages = list(self.stages)
+        for recipe in (r for r in self.candidates if r.name == choice.method):
+            stages[-1] = Stage.first(recipe, self.scene)
+        pairs = zip(stages, choice.settings, strict=True)
+        return replace(self, stages=tuple(s.set_to(chosen) for s, chosen in pairs), candidates=())
 
 
 def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False) -> Plan:
@@ -69,18 +93,44 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
         with suppress(ValueError):
             noise = estimated_noise(turns.middle(), settings.noise.eta)
 
-    projector, wrap = (
-        Projector(scan, grid, settings.projector.model),
-        scan.full_circle and not helix,
-    )
-    scene = Scene(scan, grid, projector, noise, wrap, order, device, settings.torch_dtype)
-    stages = tuple(Stage.made(recipe, scene, _first_beta(recipe)) for recipe in settings.stages)
+    projector = Projector(scan, grid, settings.projector.model)
+    wrap = scan.full_circle and not helix
+    scene = Scene(scan, grid, projector, noise, wrap, order, device, settings.torch_dtype, grid)
+    if not helix:
+        truncation = acquisition.is_measured and settings.correct.truncation
+        scene = with_extent(scene, turns, truncation)
+        if truncation and not scene.truncation and turns.count > 1:
+            turns = turns.then(partial(within_detector, scan))
+    stages = tuple(Stage.first(recipe, scene) for recipe in settings.stages)
     for stage in stages:
         if stage.gives_images and stage is not stages[-1]:
             raise ValueError(f"{stage.recipe.name} gives images, so it can only be the method.")
+    if stages[-1].misses_object:
+        doubt(
+            f"The object reaches beyond the grid, which puts false values into {settings.method.name}'s"
+            " image. Use a grid that spans it, or method=kl_pwls."
+        )
+    window = {} if settings.method.candidates else vars(settings.fbp)
+    fbp = Stage.made(Recipe("FBP", partial(FBP, **window)), scene)
     acquisition = replace(acquisition, stack=stack, noise=noise)
-    fbp = FBP(scan, grid, **vars(settings.fbp))
-    return Plan(acquisition, scene, turns, stages, fbp, FBP(scan, grid))
+    candidates = _candidates(settings.method, scene, helix is not None)
+    return Plan(acquisition, scene, turns, stages, fbp, FBP(scan, grid), candidates)
+
+
+def _candidates(method: Recipe, scene: Scene, is_helical: bool) -> tuple[Recipe, ...]:
+    """Those of `method=auto` that can take this scan."""
+    kept = []
+    for recipe in method.candidates:
+        stage = Stage.first(recipe, scene)
+        if is_helical and stage.gives_images and not isinstance(stage.module, FBP):
+            note("found", f"{recipe.name} was not tried: it needs helical.reconstruction=rebin.")
+        elif stage.misses_object:
+            note("found", f"{recipe.name} was not tried: the object reaches far beyond the grid.")
+        else:
+            kept.append(recipe)
+    if method.candidates and not kept:
+        raise ValueError("None of method.candidates can take this scan. Add fbp or kl_pwls.")
+    return tuple(kept)
 
 
 def estimated_noise(middle: Slices, eta: float) -> ExponentialNoise:
@@ -122,14 +172,3 @@ class OneTurn:
         if not turns:
             raise ValueError("Choosing from the data needs a whole turn. State noise.f and beta.")
         return slices.map(lambda t: t[:, (turns - 1) // 2 * turn + self.order])
-
-
-def _first_beta(recipe: Recipe) -> object:
-    """One that is to be chosen starts as the module's own."""
-    if not recipe.has_beta:
-        return None
-    if recipe.is_auto and recipe.own_beta() is None:
-        raise ValueError(
-            f"beta=auto starts from a default, and {recipe.name} has none. State beta."
-        )
-    return None if recipe.is_auto else recipe.beta

@@ -3,7 +3,6 @@
 The shipped configs are Hydra's, so its library reads them. Only plain data leaves this file.
 """
 
-import copy
 import inspect
 import re
 from collections.abc import Callable, Mapping, MutableSequence
@@ -16,9 +15,10 @@ import numpy as np
 from torch import nn
 
 from torchct._checks import finite_number, one_of
-from torchct._parameters import check_positive, register
+from torchct._findings import doubt
+from torchct._parameters import check_positive, with_setting
 
-AUTO = "auto"
+AUTO, DEFAULT = "auto", "default"
 _NOT_STATED = "default"  # config.yaml's beta for a method that states none
 IN_MEMORY = "???"  # Hydra's mark for a value that must be given
 
@@ -31,12 +31,14 @@ class Recipe:
         source: a ready module, or what makes one.
         beta: as stated: a value, `AUTO`, or None for the source's own.
         tree: the same as plain data, if it can be said so.
+        candidates: of `method=auto`, for which the source only stands in until one is chosen.
     """
 
     name: str
     source: Callable[..., Any]
     beta: Any = None
     tree: Any = IN_MEMORY
+    candidates: tuple["Recipe", ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.beta, str | int | float) and not self.is_auto:
@@ -59,7 +61,11 @@ class Recipe:
 
     @property
     def is_auto(self) -> bool:
-        return isinstance(self.beta, str) and self.beta == AUTO
+        return _is_auto(self.beta)
+
+    @property
+    def seeks_delta(self) -> bool:
+        return isinstance(self.tree, dict) and _has_open_delta(self.tree)
 
     @property
     def has_beta(self) -> bool:
@@ -70,7 +76,7 @@ class Recipe:
 
     @property
     def needs_noise(self) -> bool:
-        return self.asks_for("noise") or (self.is_auto and self.has_beta)
+        return self.asks_for("noise") or self.seeks_delta or (self.is_auto and self.has_beta)
 
     def own_beta(self) -> Any:
         if self.ready is not None:
@@ -88,9 +94,21 @@ class Recipe:
         """Whether the constructor names it, and it has not been stated."""
         return self.ready is None and self.names(argument) and argument not in self.bound
 
+    def bound_to(self, settings: Mapping[str, Any]) -> "Recipe":
+        """With further arguments for the constructor. A delta is its penalty's."""
+        arguments = dict(settings)
+        if "delta" in arguments:
+            penalty = with_setting(self.bound["penalty"], "delta", arguments.pop("delta"))
+            arguments["penalty"] = penalty
+        return replace(self, source=partial(self.source, **arguments)) if arguments else self
+
     def make(self, offered: Mapping[str, Any], beta: Any = None) -> Any:
         if self.ready is not None:
-            return self.ready if beta is None else _with_beta(self.ready, beta)
+            return (
+                self.ready
+                if beta is None
+                else with_setting(self.ready, "beta", beta, may_be_zero=True)
+            )
         arguments = {name: value for name, value in offered.items() if self.asks_for(name)}
         return self.source(**arguments | ({} if beta is None else {"beta": beta}))
 
@@ -98,6 +116,17 @@ class Recipe:
 def method_recipe(
     method: Any, context: Mapping[str, Any], name: str | None = None, beta: Any = None
 ) -> Recipe:
+    if isinstance(method, str):
+        method = {"name": method}
+    if isinstance(method, Mapping) and "_target_" not in method and method.get("name"):
+        changes = {key: value for key, value in method.items() if key != "name"}
+        name, own = method["name"], shipped("method", method["name"], context)
+        method = _merged(own, changes)
+        penalty = changes.get("penalty", {})
+        if isinstance(penalty, Mapping) and not {"delta", "_target_"} & penalty.keys():
+            method = with_open_delta(method, own, beta)
+    if isinstance(method, Mapping) and "candidates" in method and "_target_" not in method:
+        return _contest(method, context, beta)
     recipe = _recipe("method", method, context, name)
     if beta is None:
         return recipe
@@ -105,6 +134,16 @@ def method_recipe(
     if isinstance(tree, dict):
         tree = tree | {"beta": beta if is_plain(beta) else IN_MEMORY}
     return replace(recipe, beta=beta, tree=tree)
+
+
+def with_open_delta(
+    tree: Mapping[str, Any], own: Mapping[str, Any], beta: Any = None
+) -> dict[str, Any]:
+    """A shipped config's `own` delta follows the data, unless a stated beta was meant for it."""
+    usual, penalty = own.get("penalty", {}).get("delta"), tree.get("penalty")
+    is_usual = usual and isinstance(penalty, Mapping) and penalty.get("delta") == usual
+    is_open = is_usual and _is_auto(tree.get("beta") if beta is None else beta)
+    return _merged(dict(tree), {"penalty": {"delta": AUTO}} if is_open else {})
 
 
 def stages_of(group: str, stages: Any, context: Mapping[str, Any]) -> tuple[Recipe, ...]:
@@ -182,6 +221,31 @@ def _recipe(group: str, stage: Any, context: Mapping[str, Any], name: str | None
     )
 
 
+def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> Recipe:
+    names = tree["candidates"]
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise ValueError(f"method.candidates must list methods, as [fbp,kl_pwls]; not {names!r}.")
+    for key in tree.keys() - {"candidates", "beta"}:
+        raise ValueError(f"method=auto has no setting {key}. Name a method to change its settings.")
+    for name in {AUTO, DEFAULT} & {*names}:
+        raise ValueError(f"method.candidates must list methods, and {name} is none.")
+    stated = tree.get("beta") if beta is None else beta
+    if not (stated is None or _is_auto(stated) or stated == _NOT_STATED):
+        doubt("beta has no effect: method=auto chooses its own. Name a method to state it.")
+    context = {"default_beta": AUTO, "dose": context["dose"]}
+    candidates = tuple(method_recipe(name, context) for name in dict.fromkeys(names))
+    stand_in = method_recipe("kl_pwls", context)
+    return replace(stand_in, name=AUTO, tree={"candidates": list(names)}, candidates=candidates)
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == AUTO
+
+
+def _has_open_delta(tree: Mapping[str, Any]) -> bool:
+    return isinstance(tree.get("penalty"), Mapping) and _is_auto(tree["penalty"].get("delta"))
+
+
 def _configured(name: str, tree: dict[str, Any]) -> Recipe:
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
@@ -189,6 +253,8 @@ def _configured(name: str, tree: dict[str, Any]) -> Recipe:
     if isinstance(tree.get("beta"), str) and tree["beta"] == _NOT_STATED:
         tree = {key: value for key, value in tree.items() if key != "beta"}
     arguments = {key: value for key, value in tree.items() if key != "beta"}
+    if _has_open_delta(tree):  # any number stands in until it is chosen
+        arguments["penalty"] = tree["penalty"] | {"delta": 1.0}
     # Hydra would copy these, and so cut their gradients.
     objects = {key: arguments.pop(key) for key in list(arguments) if not is_plain(arguments[key])}
     try:
@@ -217,14 +283,3 @@ def _merged(tree: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         adds = isinstance(tree.get(key), dict) and isinstance(value, Mapping)
         merged[key] = _merged(tree[key], value) if adds and "_target_" not in value else value
     return merged
-
-
-def _with_beta(module: nn.Module, beta: Any) -> nn.Module:
-    """A copy that shares all else, so that the user's module stays as it is."""
-    twin = copy.copy(module)
-    vars(twin).update(
-        {k: copy.copy(v) for k, v in vars(module).items() if isinstance(v, dict | set)}
-    )
-    del twin.beta
-    register(twin, "beta", beta, may_be_zero=True)
-    return twin

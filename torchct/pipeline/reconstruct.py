@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchct.io.placement import Placement
 from torchct.pipeline.plan import Plan, through
+from torchct.pipeline.stack import Slices
 
 _SAMPLES_AT_ONCE, MOST_SLICES_AT_ONCE = 1 << 23, 16
 
@@ -65,7 +66,9 @@ class SliceBySlice:
         result = plan.method(slices, keep)
         sinograms = slices.y[keep] if plan.method.gives_images else result
         return Chunk(
-            result if plan.method.gives_images else plan.fbp(result),
+            plan.scene.within_field(
+                result if plan.method.gives_images else plan.fbp(Slices(result))
+            ),
             sinograms[:, plan.scene.order.argsort()] if self.keeps_sinograms else None,
             None if truth is None else plan.ramp(data.y[keep].detach()),
             truth,

@@ -16,10 +16,11 @@ from torchct.pipeline.choose import choose, risk_of
 from torchct.pipeline.correct import correct
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
+from torchct.pipeline.forecast import forecast
 from torchct.pipeline.helical import ByWedge, rebinned
 from torchct.pipeline.identify import Subject, identify
 from torchct.pipeline.limits import check_disk, check_memory
-from torchct.pipeline.plan import Plan, plan_for
+from torchct.pipeline.plan import Choice, Plan, plan_for
 from torchct.pipeline.progress import InMemory, OnDisk
 from torchct.pipeline.read import named_files, read
 from torchct.pipeline.reconstruct import SliceBySlice, Tally, chunks, slice_range
@@ -110,7 +111,8 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
     state = work.state or _first_state(job)
     for finding in state["findings"]:
         note(**finding)
-    plan = job.route.plan.with_betas(state["betas"])
+    choice = Choice(**state["choice"])
+    plan = job.route.plan.as_chosen(choice)
     route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
     leading, shown = (len(job.wanted),) * job.subject.is_stack, job.wanted[len(job.wanted) // 2]
     comparison = None
@@ -128,7 +130,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
 
     with torch.no_grad():
         baseline, truth = comparison or route.comparison(shown)
-    metrics = _metrics(job, plan, state["beta_search"], tally)
+    metrics = _metrics(job, plan, choice, tally)
     metrics["findings"] = list(map(asdict, findings))
     report = Report.of(
         job.subject.name + " phantom" * (job.subject.kind == "phantom"),
@@ -154,11 +156,9 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
 
 def _first_state(job: _Job) -> dict[str, Any]:
     """All that a run must remember if it is to resume, as plain data."""
-    choices = choose(job.route.plan)
-    risks = choices[-1].risks if choices[-1] else {}
+    forecast(job.route.plan, len(job.wanted))
     return {
-        "betas": [choice and choice.beta for choice in choices],
-        "beta_search": [{"beta": beta, "risk": risk} for beta, risk in risks.items()] or None,
+        "choice": asdict(choose(job.route.plan)),
         "tally": {"seconds": time.perf_counter() - job.began},
         "findings": [],
     }
@@ -168,20 +168,23 @@ def _beta(plan: Plan) -> Any:
     return plan.method.recipe.own_beta() if plan.method.beta is None else plan.method.beta
 
 
-def _metrics(job: _Job, plan: Plan, beta_search: Any, tally: Tally) -> dict[str, Any]:
+def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, Any]:
     grid, noise, beta = plan.scene.grid, plan.scene.noise, _beta(plan)
     if not isinstance(beta, int | float | None):  # a map has no one value
         beta = torch.as_tensor(beta).item() if torch.as_tensor(beta).numel() == 1 else None
     metrics = {
         "format_version": _METRICS_VERSION,
         "torchct": __version__,
-        "method": job.settings.method.name,
+        "method": choice.method,
         "beta": beta,
-        "beta_search": beta_search,
+        "beta_search": choice.beta_search,
         "seconds": tally.seconds,
         "shape": [len(job.wanted)] * job.subject.is_stack + list(grid.shape),
         "spacing_mm": grid.spacing,
     }
+    metrics |= {key: value for key, value in choice.settings[-1].items() if key != "beta"}
+    if choice.candidates:
+        metrics["candidates"] = choice.candidates
     if plan.acquisition.offset is not None:
         metrics["offset"] = plan.acquisition.offset
     if job.subject.is_stack:

@@ -110,6 +110,7 @@ class Correct:
     views: bool | str = "auto"
     drift: bool | str = "auto"
     stripes: bool | str = "auto"
+    truncation: bool | str = "auto"
     tilt: bool | str = "auto"
 
     def __post_init__(self) -> None:

@@ -15,7 +15,16 @@ from torchct.geometry.scans import FanBeam, ParallelBeam, Scan
 from torchct.io.geometry_files import as_settings
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline import sections
-from torchct.pipeline.recipes import IN_MEMORY, Recipe, is_plain, method_recipe, shipped, stages_of
+from torchct.pipeline.recipes import (
+    AUTO,
+    DEFAULT,
+    IN_MEMORY,
+    Recipe,
+    is_plain,
+    method_recipe,
+    shipped,
+    stages_of,
+)
 from torchct.pipeline.sections import check_switch, frozen
 from torchct.units import WATER
 
@@ -125,14 +134,18 @@ def settings_from(
         values[name] = kind(**{key: frozen(value) for key, value in section.items()})
     # Shipped configs refer to these.
     context = {"default_beta": "auto"} | {name: vars(values[name]) for name in ("fbp", "dose")}
+    method, typed = tree.get("method"), frozenset(typed)
+    if method is None or (isinstance(method, str) and method == DEFAULT):
+        # These only make sense for a method that gives sinograms.
+        sets_fbp = values["fbp"] != sections.Filter() or any(k.startswith("fbp.") for k in typed)
+        is_kl = tree.get("beta") is not None or sets_fbp or values["write"].sinogram
+        method = "kl_pwls" if is_kl else AUTO
     return Settings(
-        method_recipe(
-            tree.get("method", "kl_pwls"), context, tree.get("method_name"), tree.get("beta")
-        ),
+        method_recipe(method, context, tree.get("method_name"), tree.get("beta")),
         stages_of("counts", tree.get("counts"), context),
         stages_of("sinogram", tree.get("sinogram"), context),
         **values,
-        typed=frozenset(typed),
+        typed=typed,
         unread=tuple(unread),
     )
 

@@ -101,3 +101,4 @@ class Acquisition:
     from_counts: bool = False
     offset: float | None = None
     truth_at: Callable[[Tensor], Tensor] | None = None
+    is_measured: bool = False

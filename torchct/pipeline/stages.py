@@ -1,42 +1,22 @@
 """A method, made for the scan at hand, and called as it says it needs to be."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchct._findings import doubt
+from torchct._findings import doubt, muted
 from torchct._needs import Needs
-from torchct.geometry.grid import Grid
-from torchct.geometry.scans import Scan
-from torchct.methods.image_pwls import volume_reach
-from torchct.noise.estimation import estimate_noise
-from torchct.noise.models import ExponentialNoise
+from torchct.methods.image_pwls import ImagePWLS, volume_reach
 from torchct.objectives.penalties import Penalty
-from torchct.operators.projector import Projector
+from torchct.operators.fbp import FBP
 from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import IN_MEMORY, Recipe
+from torchct.pipeline.scene import Scene
 from torchct.pipeline.stack import Slices
-
-
-@dataclass(frozen=True)
-class Scene:
-    """What a stage is made for. The scan's views are in order; `order` lists them as stored."""
-
-    scan: Scan
-    grid: Grid
-    projector: Projector
-    noise: ExponentialNoise | None
-    wrap: bool
-    order: Tensor
-    device: torch.device
-    dtype: torch.dtype
-
-    def offered(self) -> dict[str, Any]:
-        """To constructors that name them."""
-        return {k: getattr(self, k) for k in ("scan", "grid", "projector", "noise", "wrap")}
 
 
 @dataclass(frozen=True)
@@ -45,6 +25,7 @@ class Stage:
 
     Attributes:
         as_stored: whether it holds a scan whose views are in the data's order, not sorted.
+        is_elastic: whether it is made for extended views and a wider grid, if the object needs it.
         beta: None where the module keeps its own, or has none.
     """
 
@@ -53,20 +34,55 @@ class Stage:
     module: Any
     needs: Needs
     as_stored: bool
+    is_elastic: bool
     beta: Any = None
+
+    @classmethod
+    def first(cls, recipe: Recipe, scene: Scene) -> Self:
+        """Before anything is chosen: a beta that is to be starts as the module's own."""
+        if recipe.has_beta and recipe.is_auto and recipe.own_beta() is None:
+            raise ValueError(
+                f"beta=auto starts from a default, and {recipe.name} has none. State beta."
+            )
+        is_stated = recipe.has_beta and not recipe.is_auto
+        return cls.made(recipe, scene, recipe.beta if is_stated else None)
 
     @classmethod
     def made(cls, recipe: Recipe, scene: Scene, beta: Any = None) -> Self:
         module = recipe.make(scene.offered(), beta)
+        is_elastic = _is_elastic(module, recipe, scene)
+        wider = scene
+        if is_elastic:
+            needs_span = isinstance(module, ImagePWLS) and scene.can_widen
+            wider = (scene.on_span() if needs_span else scene).extended()
+        if wider is not scene:
+            with muted():  # a wider fan is no shorter a scan
+                module = recipe.make(wider.offered(), beta)
         if recipe.ready is None:
-            _move_own_tensors(module, [*scene.offered().values(), *recipe.bound.values()], scene)
+            _move_own_tensors(module, [*wider.offered().values(), *recipe.bound.values()], scene)
         needs = needs_of(module, recipe, scene)
-        return cls(
-            recipe, scene, module, needs, _fits_as_stored(module, needs, recipe, scene), beta
-        )
+        as_stored = _fits_as_stored(module, needs, recipe, scene)
+        return cls(recipe, scene, module, needs, as_stored, is_elastic, beta)
 
-    def at(self, beta: Any) -> Self:
-        return self.made(self.recipe, self.scene, beta)
+    def set_to(self, settings: Mapping[str, Any]) -> Self:
+        if not settings:
+            return self
+        recipe = self.recipe.bound_to({k: v for k, v in settings.items() if k != "beta"})
+        return self.made(recipe, self.scene, settings.get("beta", self.beta))
+
+    def on_span(self) -> Self:
+        """Giving images of the whole object, if it can."""
+        wider = self.scene.on_span()
+        if wider is self.scene or not self.is_elastic or self.misses_object:
+            return self
+        return self.made(self.recipe, wider, self.beta)
+
+    @property
+    def misses_object(self) -> bool:
+        """Whether it must explain rays through matter that lies beside its grid."""
+        is_widened = self.is_elastic and self.scene.can_widen
+        is_beyond = self.scene.span != self.scene.grid
+        return isinstance(self.module, ImagePWLS) and is_beyond and not is_widened
 
     @property
     def gives_images(self) -> bool:
@@ -80,8 +96,12 @@ class Stage:
             given["mask"] = slices.mask
         if self.as_stored:
             given = {name: t[..., self.scene.order.argsort(), :] for name, t in given.items()}
+        if self.is_elastic and self.scene.truncation:
+            weights = self._weights(slices) if self.needs.takes == "weights" else None
+            given = self.scene.extend(slices.y, weights)
         y = given.pop("y")
         result = self.module(y, **given | ({"keep": keep} if self.needs.keeps else {}))
+        result = self.scene.cropped(result) if self.is_elastic else result
         expected = self.scene.grid.shape if self.gives_images else y.shape[-2:]
         if result.shape[-2:] != expected:
             raise ValueError(
@@ -93,16 +113,12 @@ class Stage:
         return result if self.needs.keeps else result[..., keep, :, :]
 
     def _weights(self, slices: Slices) -> Tensor:
-        weights, noise = slices.weights, self.scene.noise
-        if weights is None:
-            try:  # the method asked for no model, and only masked samples call for one
-                noise = noise or estimate_noise(slices.y, mask=slices.mask)
-            except ValueError:
-                raise ValueError(
-                    f"{self.recipe.name} needs weights, but no noise shows. State noise.f."
-                ) from None
-            weights = noise.weights(slices.y, self.scene.wrap)
-        return weights if slices.mask is None else weights * slices.mask
+        try:
+            return self.scene.weights(slices)
+        except ValueError:
+            raise ValueError(
+                f"{self.recipe.name} needs weights, but no noise shows. State noise.f."
+            ) from None
 
 
 def needs_of(module: Any, recipe: Recipe, scene: Scene) -> Needs:
@@ -131,6 +147,17 @@ def needs_of(module: Any, recipe: Recipe, scene: Scene) -> Needs:
         takes=next((name for name in ("weights", "mask") if name in takes), None),
         keeps="keep" in takes,
     )
+
+
+def _is_elastic(module: Any, recipe: Recipe, scene: Scene) -> bool:
+    """Only our own imaging modules are known to bear it, and only without a map over the grid."""
+    if type(module) is FBP:
+        return recipe.asks_for("scan") and recipe.asks_for("grid")
+    if type(module) is not ImagePWLS or not recipe.asks_for("projector"):
+        return False
+    tensors = (*module.parameters(), *module.buffers())
+    has_map = any(t.shape[-1:] == scene.grid.shape[-1:] and t.ndim > 1 for t in tensors)
+    return not has_map and (recipe.asks_for("noise") or scene.truncation is None)
 
 
 def _has_later_forward(module: Any) -> bool:

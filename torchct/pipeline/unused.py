@@ -107,8 +107,11 @@ def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) ->
 
 
 def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
-    if subject.kind != "image" and not any(r.asks_for("projector") for r in settings.stages):
+    recipes = *settings.stages, *plan.candidates
+    if subject.kind != "image" and not any(r.asks_for("projector") for r in recipes):
         yield "projector", f"{settings.method.name} is given no projector"
+    if plan.candidates:
+        yield "fbp", "method=auto chooses its own filter"
     if plan.method.gives_images:
         module = plan.method.module
         for key, value in vars(settings.fbp).items():

@@ -1,0 +1,62 @@
+"""The sizes of a scan's object and noise, from which a penalty's settings follow."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchct.operators.fbp import FBP
+from torchct.operators.projector import Projector
+
+# A smaller delta gives slightly better images, and takes far more iterations.
+_DELTA_OVER_NOISE = 0.5
+_DELTA_OVER_LEVEL = 0.004, 0.04
+# The usual best beta, over the data's curvature at a pixel, if delta is the noise.
+_USUAL_STRENGTH = 3.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Within the object.
+
+    Attributes:
+        level: its typical attenuation, 1/mm.
+        noise: the deviation of Hann FBP, 1/mm.
+        curvature: the typical diagonal of A' W A, mm^2.
+    """
+
+    level: float
+    noise: float
+    curvature: float
+
+    @classmethod
+    def of(cls, y: Tensor, weights: Tensor, projector: Projector, hann: FBP) -> "Scales":
+        probe = random_signs(y, None) * weights.rsqrt().nan_to_num(0, 0)
+        image, probed = hann(torch.stack([y, probe]))
+        inside, level = object_in(image)
+        noise = probed[inside].abs().median().item() / 0.6745
+        return cls(level, noise, projector.gram_diagonal(weights)[inside].median().item())
+
+    @property
+    def delta(self) -> float:
+        """Differences above this are edges. Without noise, it still tells them from streaks."""
+        low, high = (share * max(self.level, self.noise) for share in _DELTA_OVER_LEVEL)
+        return min(max(_DELTA_OVER_NOISE * self.noise, low), high)
+
+    def beta(self, delta: float | None) -> float:
+        """A guess, for a penalty that is t^2 up to delta, or throughout."""
+        ratio = 1 / 3 if delta is None else max(self.noise, self.delta) / delta
+        return _USUAL_STRENGTH * self.curvature * max(ratio, 1 / 3)
+
+
+def random_signs(y: Tensor, generator: torch.Generator | None) -> Tensor:
+    generator = generator or torch.Generator().manual_seed(0)
+    return torch.randn(y.shape, generator=generator, device=generator.device).sign().to(y)
+
+
+def object_in(image: Tensor) -> tuple[Tensor, float]:
+    """The pixels above half the object's typical attenuation, and that attenuation."""
+    planes = image.reshape(-1, 1, *image.shape[-2:])
+    smooth = torch.nn.functional.avg_pool2d(planes, 5, 1, 2).view(image.shape)
+    level = smooth[smooth >= smooth.mean().minimum(smooth.max())].median().item()
+    return smooth >= min(level / 2, level), level

@@ -1,0 +1,57 @@
+"""The search for the beta of least error, whatever the measure."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchct._checks import positive_number
+from torchct._findings import doubt
+
+_STEP = math.log(3)
+_ENOUGH_TRIALS, _MOST_TRIALS = 6, 9
+
+
+@dataclass(frozen=True)
+class BetaChoice:
+    """The chosen beta, and the risk of each that was tried."""
+
+    beta: float
+    risks: dict[float, float]
+
+
+def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> BetaChoice:
+    """Walk downhill in ln beta by growing steps, then take the foot of a parabola.
+
+    The walk also ends where two steps have gained less than the share `level` of the risk.
+    """
+    risks: dict[float, float] = {}
+    at = math.log(positive_number("start", start))
+    while True:
+        risks[at] = risk(math.exp(at))
+        places = sorted(risks)
+        best = places.index(at := min(places, key=risks.__getitem__))
+        if 0 < best < len(places) - 1:
+            around = places[best - 1 : best + 2]
+            a, b, _ = np.polyfit(np.subtract(around, at), [risks[p] for p in around], 2)
+            at -= b / (2 * a) if a > 0 else 0
+            narrow = around[2] - around[0] < 2.01 * _STEP
+            if narrow or len(risks) >= _ENOUGH_TRIALS:
+                break
+            wider = max(around[::2], key=lambda end: abs(end - around[1]))
+            at = around[1] + math.copysign(
+                min(_STEP, abs(wider - around[1]) / 2), wider - around[1]
+            )
+        elif len(risks) > 3 and risks[places[-3 if best else 2]] - risks[at] < level * risks[at]:
+            break
+        elif len(risks) == _MOST_TRIALS:
+            doubt(
+                f"The estimated error still falls at beta = {math.exp(at):.3g}, where the search"
+                " ends. Check the noise model, or state beta.",
+                stacklevel=2,
+            )
+            break
+        else:
+            at += _STEP * max(1, len(risks) - 2) * (1 if best == len(places) - 1 else -1)
+    return BetaChoice(math.exp(at), {math.exp(place): risks[place] for place in places})

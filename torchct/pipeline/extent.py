@@ -1,0 +1,78 @@
+"""How far the object reaches beyond the detector and the grid."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct._findings import doubt, muted
+from torchct.corrections.correction import deviation
+from torchct.corrections.truncation import Truncation, overhang
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import FanBeam, Scan, detached, plain
+from torchct.pipeline.scene import Scene
+from torchct.pipeline.stack import Slices, Stack
+
+_PROBED = 0.02, 0.25, 0.75, 0.98  # places in the stack, beside its leader
+_OBJECT = 0.03  # of the largest line integrals
+_VIEWS_SMOOTHED = 9
+_LEAST_OVERLAP = 2  # pixels beyond the grid: less may be the edge's blur
+_SPARE = 2
+_MOST_TIMES, _ALWAYS_AFFORDABLE = 5, 1 << 20  # the span's pixels: over the grid's, and in all
+
+
+@torch.no_grad()
+def with_extent(scene: Scene, turns: Stack, truncation: bool | str) -> Scene:
+    """With the truncation and the span that a few slices show. `truncation` is the setting."""
+    places = dict.fromkeys([turns.leader, *(int(share * turns.count) for share in _PROBED)])
+    with muted():  # these slices may not be among those that are asked for
+        y, scan = torch.cat([turns.load(n, n + 1).y for n in places]), scene.scan
+        force = truncation is True
+        if truncation and (most := overhang(Truncation(scan, force=force), y)) + force:
+            # Other slices may be wider than those that were seen.
+            margin = math.ceil(most) if turns.count == len(y) and most else None
+            scene = replace(scene, truncation=(extend := Truncation(scan, margin, force)))
+            y, scan = extend(y)[0], extend.scan
+    return replace(scene, span=_span(y, detached(scan), scene.grid))
+
+
+def within_detector(scan: Scan, slices: Slices) -> Slices:
+    """For the slices that `with_extent` did not see."""
+    if overhang(Truncation(scan), slices.y):
+        doubt(
+            "In some slices the object is wider than the detector, which brightens their rims. Add"
+            " correct.truncation=true."
+        )
+    return slices
+
+
+def _span(y: Tensor, scan: Scan, grid: Grid) -> Grid:
+    theta, s = (part.numpy() for part in scan.rays())
+    across, up = np.abs(np.cos(theta)), np.abs(np.sin(theta))
+    rows, columns = grid.shape
+    beyond = (np.abs(s) / grid.spacing - (across * columns + up * rows) / 2) / (across + up)
+    if beyond.max() < _LEAST_OVERLAP:
+        return grid
+    needed = max(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy())
+    margin = math.ceil(needed) + _SPARE
+    if isinstance(scan, FanBeam):  # no grid may reach the source
+        room = plain(scan.source_to_center) / grid.spacing - math.hypot(rows, columns) / 2
+        margin = min(margin, int(room / 2**0.5) - 1)
+    if needed < _LEAST_OVERLAP or margin < 1:
+        return grid
+    shape = rows + 2 * margin, columns + 2 * margin
+    if math.prod(shape) <= max(_MOST_TIMES * rows * columns, _ALWAYS_AFFORDABLE):
+        return Grid(shape, grid.spacing)
+    side = min(scan.channels, max(shape))
+    coarser = max(shape) / side
+    return Grid((int(shape[0] / coarser), int(shape[1] / coarser)), grid.spacing * coarser)
+
+
+def _in_object(y: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    smooth = median_filter(uniform_filter1d(y, _VIEWS_SMOOTHED, axis=0), (1, 3))
+    noise = deviation(np.diff(y, axis=0)) / (2 * _VIEWS_SMOOTHED) ** 0.5 if len(y) > 1 else 0
+    return smooth > max(_OBJECT * np.percentile(smooth[::4], 99), 6 * noise)

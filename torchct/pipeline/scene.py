@@ -1,0 +1,106 @@
+"""What the stages are made for: the scan, the grid, and how far the object reaches beyond them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchct._parameters import with_setting
+from torchct.corrections.truncation import Truncation
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import Scan
+from torchct.noise.estimation import estimate_noise
+from torchct.noise.models import ExponentialNoise
+from torchct.operators.projector import Projector
+from torchct.operators.redundancy import field_radius
+from torchct.pipeline.stack import Slices
+
+# An extension is a guess: it should only hold what the measured rays leave open.
+_EXTENSION_WEIGHT = 0.01
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The scan's views are in order; `order` lists them as stored.
+
+    Attributes:
+        span: a grid that holds the whole object. Its pixels are the grid's, if they are few enough.
+        truncation: extends the views, if the object is wider than the detector.
+    """
+
+    scan: Scan
+    grid: Grid
+    projector: Projector
+    noise: ExponentialNoise | None
+    wrap: bool
+    order: Tensor
+    device: torch.device
+    dtype: torch.dtype
+    span: Grid
+    truncation: Truncation | None = None
+
+    def offered(self) -> dict[str, Any]:
+        """To constructors that name them."""
+        return {k: getattr(self, k) for k in ("scan", "grid", "projector", "noise", "wrap")}
+
+    def weights(self, slices: Slices) -> Tensor:
+        weights = slices.weights
+        if weights is None:
+            # If the method asked for no model, only masked samples call for one.
+            noise = self.noise or estimate_noise(slices.y, mask=slices.mask)
+            weights = noise.weights(slices.y, self.wrap)
+        return weights if slices.mask is None else weights * slices.mask
+
+    @property
+    def can_widen(self) -> bool:
+        return self.span.spacing == self.grid.spacing
+
+    def on_span(self) -> Self:
+        return self if self.span == self.grid else self._with(self.scan, self.span)
+
+    def extended(self) -> Self:
+        """For the views that `extend` gives."""
+        if self.truncation is None:
+            return self
+        noise = self.noise
+        for name in "f", "eta", "sigma":
+            value = getattr(noise, name, None)
+            if noise and isinstance(value, Tensor) and value.shape[-1:] == (self.scan.channels,):
+                noise = with_setting(noise, name, self._continued(value), may_be_zero=True)
+        return replace(self._with(self.truncation.scan, self.grid), noise=noise, truncation=None)
+
+    def extend(self, y: Tensor, weights: Tensor | None = None) -> dict[str, Tensor]:
+        assert self.truncation is not None
+        extended = {"y": self.truncation(y)[0]}
+        if weights is None:
+            return extended
+        measured = pad(torch.ones_like(y[0, 0]), self.truncation.margins, value=_EXTENSION_WEIGHT)
+        return extended | {"weights": self._continued(weights) * measured}
+
+    def cropped(self, images: Tensor) -> Tensor:
+        """From a wider grid to this one."""
+        rows, columns = (
+            slice((wide - own) // 2, (wide + own) // 2)
+            for wide, own in zip(images.shape[-2:], self.grid.shape, strict=True)
+        )
+        return images[..., rows, columns]
+
+    def within_field(self, images: Tensor) -> Tensor:
+        """Beyond it, an image of extended views is guesswork."""
+        if self.truncation is None:
+            return images
+        seen = torch.hypot(*self.grid.coordinates()) <= field_radius(self.scan)
+        return images * seen.to(images.device)
+
+    def _with(self, scan: Scan, grid: Grid) -> Self:
+        projector = Projector(scan, grid, self.projector.model)
+        return replace(self, scan=scan, grid=grid, projector=projector)
+
+    def _continued(self, values: Tensor) -> Tensor:
+        """Each end's value, over the extension."""
+        assert self.truncation is not None
+        before, after = self.truncation.margins
+        place = torch.arange(-before, self.scan.channels + after, device=values.device)
+        return values[..., place.clamp(0, self.scan.channels - 1)]
