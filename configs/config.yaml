@@ -46,6 +46,7 @@ correct:             # a measured scan's defects: auto acts where one is clear; 
   zingers: auto
   views: auto        # blocked ones get weight 0
   drift: auto        # of the source's brightness
+  metal: auto        # starved rays behind it get weight 0
   stripes: auto      # which would become rings
   truncation: auto   # an object wider than the detector
   tilt: auto         # of the axis, from slice to slice

@@ -36,6 +36,9 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
         return None
     other = replace(scan, angles=scan.angles[0] + factor * angles)
     with suppress(ValueError):
+        is_fan_turn = factor == -1 and scan.full_circle  # the one case that is slow in full
+        if is_fan_turn and find_centre(y, other, roughly=True).mismatch > centre.mismatch:
+            return None
         found = find_centre(y, other)
         wins = centre.mismatch > _CLEARLY * found.mismatch + _noise_margin(scan, centre)
         if not found.is_misfit and (wins or _moments_prefer(y, other, scan)):

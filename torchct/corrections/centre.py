@@ -60,7 +60,8 @@ def find_offset(y: Tensor, scan: Scan) -> float:
     return centre.offset
 
 
-def find_centre(y: Tensor, scan: Scan) -> Centre:
+def find_centre(y: Tensor, scan: Scan, roughly: bool = False) -> Centre:
+    """From all views, or `roughly` from a few."""
     from scipy.optimize import minimize_scalar
 
     y = measurement("The sinogram", y)
@@ -68,6 +69,7 @@ def find_centre(y: Tensor, scan: Scan) -> Centre:
         raise ValueError(f"Give one sinogram of shape {scan.shape}, not {tuple(y.shape)}.")
     data = y.detach().cpu().double().numpy()
     rays = Opposites(data, scan)
+    most = _COARSE_VIEWS if roughly else rays.views
 
     def share(offset: float, views: int, stride: int = 1) -> float:
         own, other = rays.pairs(offset, views, stride)
@@ -88,10 +90,10 @@ def find_centre(y: Tensor, scan: Scan) -> Centre:
     best = min(candidates, key=lambda offset: share(offset, _COARSE_VIEWS, stride))
     if share(best, _COARSE_VIEWS, stride) == _NONE_SHARED:
         raise ValueError(NO_CENTRE)
-    for views, width, tolerance in (_COARSE_VIEWS, spacing, 0.05), (rays.views, 0.5, 0.01):
+    for views, width, tolerance in (_COARSE_VIEWS, spacing, 0.05), (most, 0.5, 0.01):
         bounds, options = (best - width, best + width), {"xatol": tolerance}
         best = float(minimize_scalar(share, bounds=bounds, args=(views,), options=options).x)
-    mismatch, error = _mismatch_and_error(rays, best)
+    mismatch, error = _mismatch_and_error(rays, best, most)
     is_sound = bool(share(best, _COARSE_VIEWS) < _WORST_MISMATCH)
     if moments:
         own = math.hypot(scatter, _MOMENT_BIAS)
@@ -103,10 +105,10 @@ def find_centre(y: Tensor, scan: Scan) -> Centre:
     return Centre(best, error, mismatch, rays.jitter, rays.movement, rays.variance, is_sound)
 
 
-def _mismatch_and_error(rays: Opposites, offset: float) -> tuple[float, float]:
+def _mismatch_and_error(rays: Opposites, offset: float, views: int) -> tuple[float, float]:
     """The error is how far the offset must move to add what one line's noise adds."""
     width = 2.0  # wider than the blur, so that the noise's own bumps do not count as a valley
-    gaps = [np.subtract(*rays.pairs(offset + n * width, rays.views)) for n in (-1, 0, 1)]
+    gaps = [np.subtract(*rays.pairs(offset + n * width, views)) for n in (-1, 0, 1)]
     before, least, after = (float(np.mean(gap**2)) if len(gap) else math.nan for gap in gaps)
     rise = np.nanmean([before, after, least]) - least
     lines = max(rays.independent(len(gaps[1])), 1)

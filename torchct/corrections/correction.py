@@ -34,6 +34,7 @@ class Correction(nn.Module):
     """
 
     _finding: str
+    _fills = True
 
     def __init__(self, force: bool = False) -> None:
         super().__init__()
@@ -56,7 +57,9 @@ class Correction(nn.Module):
         )
         usable = usable & ~bad.view(data.shape).to(y.device)
         data = data - shift.view(data.shape).to(data)
-        return (data if usable.all() else fill_masked(data, usable)).to(result_dtype(y)), usable
+        if self._fills and not usable.all():
+            data = fill_masked(data, usable)
+        return data.to(result_dtype(y)), usable
 
     def _find(self, y: np.ndarray) -> Defect | None:
         raise NotImplementedError

@@ -1,11 +1,40 @@
 """The rays through metal."""
 
+from contextlib import suppress
+
 import numpy as np
+import torch
+
+from torchct.corrections.correction import Correction, Defect
+from torchct.noise.estimation import estimate_noise
 
 _WIDEST = 8  # a trace is narrower than the detector over this
 _DENSE = 1.5  # the line integral by which it stands above its surroundings; bone adds about 0.5
 _MOST = 1 / 3  # of the object's rays: beyond that it is the object, not a part of it
 _AIR = 0.05  # of the largest line integral beside the metal
+_FEWEST_PHOTONS = 3
+
+
+class StarvedRays(Correction):
+    """Masks the rays behind metal that weigh as little as three photons or fewer.
+
+    The log of such a count is clipped, so it reads too little; but an interpolated value would
+    read less still, so y stays. The weights come from the slice's own noise. `force` masks all such
+    rays, behind metal or not. See `Correction`.
+    """
+
+    _finding = "Rays behind metal hold next to no photons. They were given weight 0."
+    _fills = False
+
+    def _find(self, y: np.ndarray) -> Defect | None:
+        suspect = np.ones_like(y, bool) if self.force else metal_trace(y)
+        if suspect.any():
+            with suppress(ValueError):  # no noise shows, so no ray is starved
+                data = torch.from_numpy(y)
+                weights = estimate_noise(data).weights(data, False).numpy()
+                if (bad := suspect & (weights < _FEWEST_PHOTONS)).any() and not bad.all():
+                    return Defect(bad=bad)
+        return None
 
 
 def metal_trace(y: np.ndarray) -> np.ndarray:

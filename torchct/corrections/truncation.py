@@ -18,6 +18,7 @@ from torchct.geometry.scans import FanBeam, Scan, plain
 _END = 3  # channels whose mean is the value at an end
 _FITTED = 0.1  # of the channels, which show how the object falls off
 _CLEAR, _FAINT = 0.08, 0.01  # the value at an end, over the largest
+_FAINTEST_RIM = 2  # how many times less dense than the whole object its rim may be
 _DEVIATIONS = 5
 _VIEWS_SMOOTHED = 9
 _FEWEST = 16  # channels
@@ -28,7 +29,7 @@ class Truncation(nn.Module):
     """`y, mask = truncation(y, mask)`: extend views (..., views, channels) that end in the object.
 
     Beyond an end at u0 from the axis, with the value v, a view goes on as that of a centred
-    cylinder, v sqrt((R^2 - u^2) / (R^2 - u0^2)), whose R fits the last tenth of the channels.
+    cylinder, v sqrt((R^2 - u^2) / (R^2 - u0^2)), whose R fits the outer channels.
     Ends that see air go on as 0. The mask is False on the extension. Gradients pass through v.
 
     Args:
@@ -64,7 +65,11 @@ class Truncation(nn.Module):
         data, trust = filled(data, None if mask is None else mask != 0)
         overhangs = self._overhangs(data)
         if overhangs.any():
-            note("mended", "The object is wider than the detector, so the views were extended.")
+            note(
+                "mended",
+                "The object is wider than the detector, so the views were extended. Values beyond"
+                " the detector's field are only estimates.",
+            )
         ends = data[..., :_END].mean(-1), data[..., -_END:].mean(-1)
         before, after = (
             end[..., None] * _cylinder(reach, overhang, margin).to(data)
@@ -98,8 +103,14 @@ class Truncation(nn.Module):
         if value.max() <= least or (is_even and not self.force):
             return 0.0
         squares = (reach - np.arange(outer.shape[1])) ** 2
-        slope = np.polyfit(squares, smooth.clip(0).T ** 2, 1)[0]
+        # Over three lengths, since one may take in a hollow or a bone.
+        lengths = (max(2 * _END, len(squares) // n) for n in (1, 2, 4))
+        heights = smooth.clip(0).T ** 2
+        slope = np.median([np.polyfit(squares[:n], heights[:n], 1)[0] for n in lengths], 0)
         radius = np.sqrt(reach**2 + value.clip(0) ** 2 / np.maximum(-slope, 1e-30))
+        # A thin part, such as a table, need not fall off at all. A faint end is near the rim.
+        height = np.minimum(_FAINTEST_RIM * value / peak, 1 - 1e-9)
+        radius = np.minimum(radius, reach / np.sqrt(1 - height.clip(0) ** 2))
         overhang = np.where(value > noise / _END**0.5, np.minimum(radius - reach, margin), 0)
         return uniform_filter1d(overhang, _VIEWS_SMOOTHED).clip(0)
 

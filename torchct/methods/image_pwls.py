@@ -33,13 +33,14 @@ from torchct.solvers.iterative import (
     is_bounded,
     minimise,
 )
-from torchct.solvers.solution import Solution, Stopping
+from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
 _AIR = 0.2  # of an image's mean
 # Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
 _VOLUME_MARGIN = 4
-_ROUGH_ITERATIONS, _ROUGH_ERROR = 20, 0.15  # the error is a share of the image's noise
+# Fine detail, by which an image is judged, settles first.
+_ROUGH = ConjugateGradient(max_iter=14, accuracy=0.15)
 
 
 class ImagePWLS(nn.Module):
@@ -161,15 +162,8 @@ def for_trials(method: ImagePWLS, share: float, start: Tensor | None) -> Callabl
     """Its objective with a `share` of its beta, solved roughly by CG where that can take it."""
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
-        twin.solver, twin.reestimate = _Rough(max_iter=_ROUGH_ITERATIONS, progress=True), False
+        twin.solver, twin.reestimate = _ROUGH, False
     return partial(twin, start=start)
-
-
-class _Rough(ConjugateGradient):
-    """Fine detail, by which an image is judged, settles first."""
-
-    def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
-        return super()._minimise(problem, start, replace(stopping, tol=1.0, share=_ROUGH_ERROR))
 
 
 def _with_quiet_air(image: Tensor) -> Tensor:

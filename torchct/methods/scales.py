@@ -12,7 +12,7 @@ from torchct.operators.projector import Projector
 _DELTA_OVER_NOISE = 0.5
 _DELTA_OVER_LEVEL = 0.004, 0.04
 # The usual best beta, over the data's curvature at a pixel, if delta is the noise.
-_USUAL_STRENGTH = 3.0
+_USUAL_STRENGTH = 2.0
 
 
 @dataclass(frozen=True)

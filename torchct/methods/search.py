@@ -53,5 +53,5 @@ def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> 
             )
             break
         else:
-            at += _STEP * max(1, len(risks) - 2) * (1 if best == len(places) - 1 else -1)
+            at += _STEP * max(1, len(risks) - 2) * (1 if best else -1)
     return BetaChoice(math.exp(at), {math.exp(place): risks[place] for place in places})

@@ -14,6 +14,7 @@ _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 _CHANNEL_GROUPS, _LEVELS = 24, 4
 # Channels see air if their views vary by no more than this multiple of their noise.
 _STILL = 1.5
+_STARVED_VARIANCE = 0.25  # four photons
 _CLEAR_BLUR = 1.07  # a smaller ratio of deviations may be chance
 
 
@@ -33,6 +34,8 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
     along_both = along_views.diff(2, -1) / 6**0.5
     scaled = (along_both.abs() * (-level / 2).exp()).numpy() / _MEDIAN_OF_ABSOLUTE_NORMAL
 
+    scaled = _without_starved(scaled, level.numpy())
+
     place = np.linspace(-1, 1, y.shape[-1])
     cells, groups = [], min(_CHANNEL_GROUPS, scaled.shape[1] // 2)
     for channels in np.array_split(np.arange(scaled.shape[1]), groups):
@@ -48,6 +51,15 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
         )
     f = torch.from_numpy(np.exp(np.polyval(_robust_parabola(*np.array(cells).T), place)))
     return ExponentialNoise(f * _blur_correction(y, along_views[:, 1:-1], along_both), eta)
+
+
+def _without_starved(scaled: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The log of next to no photons is clipped, and so seems far quieter than the model says."""
+    known = scaled[np.isfinite(scaled) & (scaled > 0)]
+    if not known.size:
+        return scaled
+    starved = level + 2 * np.log(np.median(known[::7])) > math.log(_STARVED_VARIANCE)
+    return np.where(starved, np.nan, scaled) if starved.mean() < 0.5 else scaled
 
 
 def _robust_parabola(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 # Shares of the error. Most of it is the held views' own noise, so a small share can matter.
 _LEVEL, _CLOSE = 1e-3, 5e-3
+_SMALL_GAP = 0.1  # of that between the best and the worst
 
 
 @dataclass
@@ -124,11 +125,12 @@ def _first_beta(stage: Stage, judge: Judge) -> float:
 def _winner(contest: list[_Tuned]) -> _Tuned:
     """The first, and so the cheapest, that is close to the best."""
     least = min(contest, key=lambda tuned: tuned.risk)
+    spread = max(tuned.risk for tuned in contest) - least.risk
 
     def is_close(tuned: _Tuned) -> bool:
         excess = tuned.errors - least.errors
         chance = excess.std().item() / len(excess) ** 0.5 if len(excess) > 1 else 0.0
-        return excess.mean().item() <= max(chance, _CLOSE * least.risk)
+        return excess.mean().item() <= max(chance, min(_CLOSE * least.risk, _SMALL_GAP * spread))
 
     winner = next(filter(is_close, contest))
     others = [t for t in contest if t is not winner]

@@ -14,7 +14,7 @@ from torchct.noise.estimation import estimate_noise
 from torchct.pipeline.align import aligned, tilt
 from torchct.pipeline.counts import CountChain
 from torchct.pipeline.identify import Subject, frame
-from torchct.pipeline.mend import outliers, stripes, with_pilot
+from torchct.pipeline.mend import once_aligned, outliers, with_pilot
 from torchct.pipeline.read import Source
 from torchct.pipeline.sections import Correct, Mask
 from torchct.pipeline.settings import Settings
@@ -69,7 +69,7 @@ def _mended(stack: Stack, subject: Subject, settings: Correct) -> tuple[Stack, S
     scan, is_found = aligned(pilot.y[0], subject.turn, subject.geometry)
     follows = is_found and stack.count > 1 and settings.tilt
     untilt = tilt(stack, scan, force=settings.tilt is True) if follows else None
-    stack = stack.then(stripes(settings, detached(scan)), *[untilt] if untilt else [])
+    stack = stack.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
     return stack, scan, float(scan.offset) if is_found else None
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from torchct.corrections import BadCells, BlockedViews, Drift, Stripes, Zingers
+from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stripes, Zingers
 from torchct.corrections.correction import Correction, roughness
 from torchct.geometry.coverage import order_around
 from torchct.geometry.scans import Scan
@@ -44,8 +45,10 @@ def outliers(settings: Correct, scan: Scan) -> Mend:
     return _mend(settings, scan, kinds)
 
 
-def stripes(settings: Correct, scan: Scan) -> Mend:
-    return _mend(settings, scan, {"stripes": lambda force: Stripes(float(scan.offset), force)})
+def once_aligned(settings: Correct, scan: Scan) -> Mend:
+    """Starved rays come last: the next correction would fill them in."""
+    stripes = partial(Stripes, float(scan.offset))
+    return _mend(settings, scan, {"stripes": stripes, "metal": StarvedRays})
 
 
 def _mend(settings: Correct, scan: Scan, kinds: Mapping[str, Callable[..., Correction]]) -> Mend:

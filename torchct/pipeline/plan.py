@@ -107,8 +107,8 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
             raise ValueError(f"{stage.recipe.name} gives images, so it can only be the method.")
     if stages[-1].misses_object:
         doubt(
-            f"The object reaches beyond the grid, which puts false values into {settings.method.name}'s"
-            " image. Use a grid that spans it, or method=kl_pwls."
+            f"The object reaches beyond the grid, which puts false values into "
+            f"{settings.method.name}'s image. Use a grid that spans it, or method=kl_pwls."
         )
     window = {} if settings.method.candidates else vars(settings.fbp)
     fbp = Stage.made(Recipe("FBP", partial(FBP, **window)), scene)

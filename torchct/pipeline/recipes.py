@@ -17,8 +17,11 @@ from torch import nn
 from torchct._checks import finite_number, one_of
 from torchct._findings import doubt
 from torchct._parameters import check_positive, with_setting
+from torchct.solvers.iterative import Solver
 
 AUTO, DEFAULT = "auto", "default"
+# Of the noise. Going on to a twentieth doubles a solve's time, and does not lessen the error.
+CANDIDATES_ACCURACY = 0.5
 _NOT_STATED = "default"  # config.yaml's beta for a method that states none
 IN_MEMORY = "???"  # Hydra's mark for a value that must be given
 
@@ -233,9 +236,16 @@ def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> 
     if not (stated is None or _is_auto(stated) or stated == _NOT_STATED):
         doubt("beta has no effect: method=auto chooses its own. Name a method to state it.")
     context = {"default_beta": AUTO, "dose": context["dose"]}
-    candidates = tuple(method_recipe(name, context) for name in dict.fromkeys(names))
+    candidates = tuple(_hastened(method_recipe(name, context)) for name in dict.fromkeys(names))
     stand_in = method_recipe("kl_pwls", context)
     return replace(stand_in, name=AUTO, tree={"candidates": list(names)}, candidates=candidates)
+
+
+def _hastened(recipe: Recipe) -> Recipe:
+    solver = recipe.bound.get("solver")
+    if not isinstance(solver, Solver):
+        return recipe
+    return recipe.bound_to({"solver": replace(solver, accuracy=CANDIDATES_ACCURACY)})
 
 
 def _is_auto(value: Any) -> bool:

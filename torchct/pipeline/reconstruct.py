@@ -66,9 +66,7 @@ class SliceBySlice:
         result = plan.method(slices, keep)
         sinograms = slices.y[keep] if plan.method.gives_images else result
         return Chunk(
-            plan.scene.within_field(
-                result if plan.method.gives_images else plan.fbp(Slices(result))
-            ),
+            result if plan.method.gives_images else plan.fbp(Slices(result)),
             sinograms[:, plan.scene.order.argsort()] if self.keeps_sinograms else None,
             None if truth is None else plan.ramp(data.y[keep].detach()),
             truth,

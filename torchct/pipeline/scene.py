@@ -14,7 +14,6 @@ from torchct.geometry.scans import Scan
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
-from torchct.operators.redundancy import field_radius
 from torchct.pipeline.stack import Slices
 
 # An extension is a guess: it should only hold what the measured rays leave open.
@@ -86,13 +85,6 @@ class Scene:
             for wide, own in zip(images.shape[-2:], self.grid.shape, strict=True)
         )
         return images[..., rows, columns]
-
-    def within_field(self, images: Tensor) -> Tensor:
-        """Beyond it, an image of extended views is guesswork."""
-        if self.truncation is None:
-            return images
-        seen = torch.hypot(*self.grid.coordinates()) <= field_radius(self.scan)
-        return images * seen.to(images.device)
 
     def _with(self, scan: Scan, grid: Grid) -> Self:
         projector = Projector(scan, grid, self.projector.model)

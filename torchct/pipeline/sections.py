@@ -109,6 +109,7 @@ class Correct:
     zingers: bool | str = "auto"
     views: bool | str = "auto"
     drift: bool | str = "auto"
+    metal: bool | str = "auto"
     stripes: bool | str = "auto"
     truncation: bool | str = "auto"
     tilt: bool | str = "auto"

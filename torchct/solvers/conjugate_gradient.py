@@ -21,7 +21,7 @@ from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Trac
 # A variable counts as held at 0 if this share of its Jacobi step would take it there.
 _NEAR = 0.1
 # When the preconditioner is fitted again, to the edges that x then has and to what is held.
-_REFITS, _BOUNDED_REFITS = (25, 80), (4, 25, 80)
+_REFITS, _BOUNDED_REFITS = (25, 50, 80, 130, 200, 400), (4, 25, 80)
 _REACH = 2.0  # times the last step: how far a direction must stay within the bound
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchct._checks import count, finite_number, one_of, rebuilt, result_dtype
+from torchct._checks import count, finite_number, one_of, positive_number, rebuilt, result_dtype
 from torchct._eager import eagerly
 from torchct._findings import doubt
 from torchct._parameters import Setting, check_finite, check_positive
@@ -50,11 +50,14 @@ class Solver(ABC):
     max_iter: int = 1000
     _: KW_ONLY
     progress: bool = False
+    accuracy: float | None = None
 
     def __post_init__(self) -> None:
         count("max_iter", self.max_iter, least=0)
         if self.tol is not None:
             check_positive("tol", finite_number("tol", self.tol), may_be_zero=True)
+        if self.accuracy is not None:
+            positive_number("accuracy", self.accuracy)
 
     @eagerly
     def solve(
@@ -98,6 +101,7 @@ class ConjugateGradient(Solver):
             None; or "auto", which is the fastest that we know for the objective.
         nonnegative: whether x is held at or above 0.
         progress: whether a long solve shows a bar.
+        accuracy: another share of the noise to stop at, if there is no `tol` and no gradient.
     """
 
     preconditioner: str | None = "auto"
@@ -120,7 +124,7 @@ class CoordinateDescent(Solver):
     CPU: tensors on another device are copied there, and the solution is copied back.
 
     Args:
-        tol, max_iter, progress: as for `ConjugateGradient`; an iteration is one sweep.
+        tol, max_iter, progress, accuracy: as for `ConjugateGradient`; an iteration is one sweep.
         nonnegative: whether x is held at or above 0.
         relaxation: the factor on each step, above 0 and below 2; 1 is Gauss-Seidel.
     """
@@ -169,6 +173,10 @@ def minimise(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
         backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
+        if solver.accuracy is not None and not differentiate:
+            guard = _DEFAULTS[torch.float32]
+            looser = (solver.accuracy / guard.alone) ** 2
+            forward = replace(forward, tol=guard.residual * max(looser, 1), share=solver.accuracy)
 
     with without_autocast(start):
         with without_gradients():
