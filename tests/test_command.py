@@ -217,7 +217,7 @@ def test_a_sweep_of_beta_takes_in_fbp_and_flags_a_best_at_its_edge(command):
         "input=y.npy method=fbp noise.f=1e-4",
         "input=y.npy geometry.angle_unit=degrees",
         "input=y.npy helical.slice_spacing=1",
-        "input=y.npy projector.model=strip",
+        "input=y.npy method=kl_pwls projector.model=strip",
         "input=y.npy +nois.f=1",
         "input=y.npy +noise.sigma=1",
         "input=y.npy launcher=joblib",

@@ -154,7 +154,7 @@ def test_overwriting_removes_all_of_ours_and_nothing_else(command, stopped, is_l
     stopped(*RUN, "overwrite=true")
     assert before <= names()  # until the new result is whole
     assert command(*RUN)[0] == 0
-    ours = {"image.npy", "metrics.json", "config.yaml", "report.png"}
+    ours = {"image.npy", "metrics.json", "config.yaml", "report.png", "report.html"}
     assert names() == ours | theirs | {"dicom", "unfinished"}
 
 

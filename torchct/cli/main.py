@@ -54,7 +54,9 @@ def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
     for finding in outcome.findings:
         if finding.kind != "doubted":  # doubts have been given as warnings
             print(finding)
-    print(f"{outcome.report.label}\nReport: {(folder / 'report.png').resolve()}")
+    print(outcome.report.label)
+    for title, name in ("For a browser", "report.html"), ("Report", "report.png"):
+        print(f"{title}: {(folder / name).resolve()}")
     return outcome.metrics
 
 

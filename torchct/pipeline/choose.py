@@ -65,7 +65,8 @@ def choose(plan: Plan) -> Choice:
             contest.append(_tuned(recipe, plan, stages, must_score=True))
     best = _winner(contest)
     for finding in doubts[best.name]:
-        doubt(finding.text)
+        if finding.kind == "doubted":
+            doubt(finding.text)
     _report(best)
     records = [
         {"method": t.name, "settings": t.settings, "risk": t.risk, "search": t.curve()}

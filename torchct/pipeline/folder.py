@@ -15,7 +15,7 @@ from torchct.pipeline.sections import IMAGE_FILES, Write
 LOCK, JOB_RECORD = ".torchct.lock", "job.json"
 SWEEP_FILES = "sweep.csv", "sweep.png"
 # metrics.json lists a run's files, so it comes first and goes last. image.npy ends a run.
-_ALWAYS = "metrics.json", "config.yaml", "report.png", "image.npy"
+_ALWAYS = "metrics.json", "config.yaml", "report.png", "report.html", "image.npy"
 _DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
 
 
@@ -170,8 +170,9 @@ class Folder:
         return paths
 
     def _listed_by_config(self) -> list[str]:
-        """Release 0.1 kept no list."""
+        """Release 0.1 kept no list, and wrote no report.html."""
         try:
-            return file_names(Write(**read_yaml(self.path / "config.yaml", aliases=True)["write"]))
+            write = Write(**read_yaml(self.path / "config.yaml", aliases=True)["write"])
         except Exception:  # any file may have that name
-            return list(_ALWAYS)
+            write = Write()
+        return [name for name in file_names(write) if name != "report.html"]

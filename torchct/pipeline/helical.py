@@ -1,5 +1,6 @@
 """Helical scans: by the wedge method, or rebinned to a stack of fan-beam sinograms."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -58,9 +59,13 @@ class ByWedge:
             return Chunk(wedge(self._restored), None, None, None)
         return Chunk(wedge(self._restored), None, self._ramp(z), truth_at(z))
 
-    def comparison(self, index: int) -> tuple[Tensor, Tensor | None]:
-        z, truth_at = self.z[index : index + 1], self.plan.acquisition.truth_at
-        return self._ramp(z)[0], truth_at(z)[0] if truth_at else None
+    def comparisons(self, indices: list[int]) -> Iterator[tuple[Tensor, Tensor | None]]:
+        z, truth_at = self.z[indices], self.plan.acquisition.truth_at
+        return zip(self._ramp(z), truth_at(z) if truth_at else [None] * len(z), strict=True)
+
+    def data(self, index: int) -> Slices:
+        """No slice has its own, so the middle row's middle turn."""
+        return self.plan.turns.middle()
 
     def _ramp(self, z: Tensor) -> Tensor:
         return WedgeFBP(self.helix, self.plan.scene.grid, z)(self.plan.acquisition.stack.load().y)

@@ -23,12 +23,14 @@ class Chunk:
     Attributes:
         sinograms: as they went into the last step, with the views as they were stored.
         baseline: ramp FBP of the data, if there is a truth to judge it by.
+        data: as they went into the first stage, if each slice has its own.
     """
 
     images: Tensor
     sinograms: Tensor | None
     baseline: Tensor | None
     truth: Tensor | None
+    data: Slices | None = None
 
 
 class Route(Protocol):
@@ -62,20 +64,24 @@ class SliceBySlice:
     def __call__(self, first: int, last: int) -> Chunk:
         plan = self.plan
         data, keep = plan.around(first, last)
-        slices, truth = through(plan.stages[:-1], data), data.part(keep).truth
+        slices, own = through(plan.stages[:-1], data), data.part(keep)
         result = plan.method(slices, keep)
         sinograms = slices.y[keep] if plan.method.gives_images else result
         return Chunk(
             result if plan.method.gives_images else plan.fbp(Slices(result)),
             sinograms[:, plan.scene.order.argsort()] if self.keeps_sinograms else None,
-            None if truth is None else plan.ramp(data.y[keep].detach()),
-            truth,
+            None if own.truth is None else plan.ramp(own.y.detach()),
+            own.truth,
+            own,
         )
 
-    def comparison(self, index: int) -> tuple[Tensor, Tensor | None]:
-        """Ramp FBP of one slice, and its truth."""
-        data = self.plan.turns.load(index, index + 1)
-        return self.plan.ramp(data.y)[0], None if data.truth is None else data.truth[0]
+    def comparisons(self, indices: list[int]) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Ramp FBP of each slice, and its truth."""
+        for data in map(self.data, indices):
+            yield self.plan.ramp(data.y)[0], None if data.truth is None else data.truth[0]
+
+    def data(self, index: int) -> Slices:
+        return self.plan.turns.load(index, index + 1)
 
 
 @dataclass(frozen=True)

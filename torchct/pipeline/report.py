@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchct.geometry.grid import Grid
+from torchct.pipeline.gallery import Pictures
 from torchct.units import to_hounsfield
 
 _SOFT_TISSUE_WINDOW = -160.0, 240.0  # HU
@@ -16,37 +17,39 @@ _SOFT_TISSUE_WINDOW = -160.0, 240.0  # HU
 
 @dataclass(frozen=True)
 class Report:
-    """Titled images in 1/mm, the result last. They are shown in HU if `water` is given."""
+    """The pictures are shown in HU if `water` is given. `label` names the result."""
 
     title: str
     label: str
-    images: dict[str, Tensor]
+    baseline_label: str
+    pictures: Pictures
     grid: Grid
     water: float | None
 
     @classmethod
     def of(
-        cls,
-        name: str,
-        index: int | None,
-        images: tuple[Tensor | None, Tensor, Tensor],
-        grid: Grid,
-        water: float,
-        metrics: Mapping[str, Any],
+        cls, name: str, pictures: Pictures, grid: Grid, water: float, metrics: Mapping[str, Any]
     ) -> "Report":
-        """`images` are a slice's truth if there is one, its ramp FBP, and the result."""
         label = metrics["method"]
         if metrics["beta"] is not None:
             label += f", beta {metrics['beta']:g}" + " (auto)" * bool(metrics["beta_search"])
-        label = _caption(label, metrics.get("rmse_hu"))
-        titles = "Original", _caption("Ramp FBP", metrics.get("fbp_rmse_hu")), label
-        shown = {t: x.detach().cpu() for t, x in zip(titles, images, strict=True) if x is not None}
-        about = [name] + [f"slice {index}"] * (index is not None)
-        about += [f"offset found: {metrics['offset']:g}"] if "offset" in metrics else []
-        return cls(", ".join(about), label, shown, grid, None if images[0] is None else water)
+        if "cutoff" in metrics:
+            label += f", Hann cutoff {metrics['cutoff']:g} (auto)"
+        return cls(
+            name + (f", offset found: {metrics['offset']:g}" if "offset" in metrics else ""),
+            _caption(label, metrics.get("rmse_hu")),
+            _caption("Ramp FBP", metrics.get("fbp_rmse_hu")),
+            pictures,
+            grid,
+            None if pictures.truth is None else water,
+        )
 
     def png(self) -> bytes:
-        _draw(picture := io.BytesIO(), self.title, self.images, self.grid, self.water)
+        shown = self.pictures
+        title = self.title + f", slice {shown.middle}" * (shown.middle > 0)
+        images = {} if shown.truth is None else {"Original": shown.truth}
+        images |= {self.baseline_label: shown.baseline, self.label: shown.result}
+        _draw(picture := io.BytesIO(), title, images, self.grid, self.water)
         return picture.getvalue()
 
 
@@ -62,7 +65,7 @@ def _draw(
 
     arrays = [(x if water is None else to_hounsfield(x, water)).numpy() for x in images.values()]
     unit = "1/mm" if water is None else "HU"
-    low, high = _window(arrays[-1], in_hounsfield=water is not None)
+    low, high = first_window(arrays[-1], in_hounsfield=water is not None)
     difference = arrays[-1] - arrays[-2]
     reach = float(np.percentile(np.abs(difference), 99)) or (high - low) / 10
     half_height, half_width = (side * grid.spacing / 2 for side in grid.shape)
@@ -91,7 +94,7 @@ def _draw(
     figure.savefig(file, format="png", pil_kwargs={"compress_level": 1})
 
 
-def _window(image: np.ndarray, in_hounsfield: bool) -> tuple[float, float]:
+def first_window(image: np.ndarray, in_hounsfield: bool) -> tuple[float, float]:
     low, high = _SOFT_TISSUE_WINDOW
     if in_hounsfield and ((image > low) & (image < high)).mean() > 0.05:
         return low, high

@@ -17,6 +17,7 @@ from torchct.pipeline.correct import correct
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
 from torchct.pipeline.forecast import forecast
+from torchct.pipeline.gallery import Gallery
 from torchct.pipeline.helical import ByWedge, rebinned
 from torchct.pipeline.identify import Subject, identify
 from torchct.pipeline.limits import check_disk, check_memory
@@ -114,28 +115,20 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
     choice = Choice(**state["choice"])
     plan = job.route.plan.as_chosen(choice)
     route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
-    leading, shown = (len(job.wanted),) * job.subject.is_stack, job.wanted[len(job.wanted) // 2]
-    comparison = None
+    leading, gallery = (len(job.wanted),) * job.subject.is_stack, Gallery(route, job.wanted)
     for first, chunk, seconds in chunks(route, job.wanted, work.done):
         tally = tally.plus(chunk, seconds, job.settings.water)
         state |= {"tally": asdict(tally), "findings": list(map(asdict, findings))}
         arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
         work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
-        if (
-            chunk.baseline is not None
-            and chunk.truth is not None
-            and 0 <= shown - first < len(chunk.images)
-        ):
-            comparison = chunk.baseline[shown - first].clone(), chunk.truth[shown - first].clone()
+        gallery.see(first, chunk)
 
-    with torch.no_grad():
-        baseline, truth = comparison or route.comparison(shown)
+    pictures = gallery.pictures(lambda n: work.image(n - job.wanted.start))
     metrics = _metrics(job, plan, choice, tally)
     metrics["findings"] = list(map(asdict, findings))
     report = Report.of(
         job.subject.name + " phantom" * (job.subject.kind == "phantom"),
-        shown if job.subject.is_stack else None,
-        (truth, baseline, work.image(shown - job.wanted.start)),
+        pictures,
         plan.scene.grid,
         job.settings.water,
         metrics,

@@ -20,6 +20,7 @@ from torchct.io.scan_files import write_scan
 from torchct.io.writing import write_image
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.folder import Folder
+from torchct.pipeline.page import page
 from torchct.pipeline.recipes import IN_MEMORY, escaped
 from torchct.pipeline.report import Report
 from torchct.pipeline.sections import IMAGE_FILES, Write
@@ -62,6 +63,7 @@ def save(
     staged.mkdir(parents=True)
     _write_arrays(outcome, arrays, write, staged)
     (staged / "report.png").write_bytes(outcome.report.png())
+    (staged / "report.html").write_bytes(page(outcome.report, outcome.findings, outcome.metrics))
     metrics = outcome.metrics | {"files": list(folder.names)}
     (staged / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
     config = outcome.config | {"output": str(folder.path.absolute()), "overwrite": False}
