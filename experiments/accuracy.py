@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, patient
 from helpers.common import Row, experiment, report, timed
 from helpers.figures import panels, show
 from omegaconf import DictConfig
@@ -31,6 +31,7 @@ def methods(A: ct.Projector, noise: ct.ExponentialNoise) -> dict[str, Callable[[
         "image PWLS, hyperbola of 20 HU, beta 4e5": ct.ImagePWLS(
             A, noise, 4e5, ct.Hyperbola(20 * HU)
         ),
+        "the default": lambda y: ct.reconstruct(y, A.scan, A.grid).image,
     }
 
 
@@ -60,22 +61,19 @@ def helsinki(config: DictConfig, name: str) -> tuple[Row, dict[str, Tensor]]:
 @experiment("accuracy")
 def main(config: DictConfig) -> None:
     A = ct.Projector(*ge_geometry(config.size))
-    truth = patient(data_file(config, PELVIS_SLICE), config.size)
-    y, noise = ct.simulate_dose(truth, A, config.photons)
-    rows: list[Row] = [
-        {
-            "method": "ramp FBP, no noise",
-            "RMSE, HU": tissue_rmse(ct.FBP(A.scan, A.grid)(A(truth)), truth),
-        }
-    ]
-    figure, axes = panels(16)
+    image = patient(data_file(config, PELVIS_SLICE), config.size)
+    p, truth = finely_projected(image, *ge_geometry(config.size))
+    y = (noise := ct.ExponentialNoise(1 / config.photons)).sample(p)
+    clean = tissue_rmse(ct.FBP(A.scan, A.grid)(p), truth)
+    rows: list[Row] = [{"method": "ramp FBP, no noise", "RMSE, HU": clean}]
+    figure, axes = panels(17)
     show(axes[0], "original", truth)
     for panel, (name, method) in zip(axes[1:], methods(A, noise).items(), strict=False):
         image, taken = timed(method, y)
         rows.append({"method": name, "RMSE, HU": tissue_rmse(image, truth), "seconds": taken})
         show(panel, name, image)
     sparse = [helsinki(config, name) for name in config.helsinki.scans]
-    for panel, (name, image) in zip(axes[12:], sparse[0][1].items(), strict=True):
+    for panel, (name, image) in zip(axes[13:], sparse[0][1].items(), strict=True):
         show(panel, name, image, (-1200, 1400))
     title = f"One view in {config.helsinki.every}: RMSE against the organisers' FBP, % of its mean"
     report(config, {"A patient's slice": rows, title: [row for row, _ in sparse]}, figure)

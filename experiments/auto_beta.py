@@ -4,47 +4,39 @@ import functools
 import itertools
 from pathlib import Path
 
-from helpers.cases import data_file, ge_geometry, patient
-from helpers.common import Row, experiment, kept, report, seconds, timed
+from helpers.cases import data_file, finely_projected, ge_geometry, patient
+from helpers.common import Row, experiment, kept, report
 from helpers.figures import panels
 from omegaconf import DictConfig
-from torch import Tensor
 
 import torchct as ct
 from torchct.evaluation import tissue_rmse
 
-_STARTS = {"kl_pwls": 3000.0, "icm_pwls": 400.0, "image_pwls": 1.5e5}
-
 
 def trial(config: DictConfig, method: str, path: Path, photons: float) -> Row:
-    A, truth = ct.Projector(*ge_geometry(config.size)), patient(path, config.size)
-    (y, simulated), fbp = ct.simulate_dose(truth, A, photons), ct.FBP(A.scan, A.grid)
-    noise = ct.noise.estimate_noise(y)
-
-    def reconstruct(y: Tensor, beta: float) -> Tensor:
-        if method == "image_pwls":
-            return ct.ImagePWLS(A, noise, beta)(y)
-        return fbp((ct.KLPWLS if method == "kl_pwls" else ct.ICMPWLS)(noise, beta)(y))
-
-    if method != "image_pwls":
-        reconstruct(y.expand(2, -1, -1), _STARTS[method])  # compiles
-    choice, taken = timed(ct.choose_beta, reconstruct, y, noise, fbp, _STARTS[method])
+    scan, grid = ge_geometry(config.size)
+    p, truth = finely_projected(patient(path, config.size), scan, grid)
+    y = (simulated := ct.ExponentialNoise(1 / photons)).sample(p)
+    chosen = ct.reconstruct(y, scan, grid, method=method)
+    beta = chosen.metrics["beta"]
+    assert chosen.noise is not None
 
     @functools.cache
     def error(steps: int) -> float:
-        return tissue_rmse(reconstruct(y, choice.beta * config.step**steps), truth)
+        settings = {"beta": beta * config.step**steps, "noise": chosen.noise, "correct": False}
+        return tissue_rmse(ct.reconstruct(y, scan, grid, method=method, **settings).image, truth)
 
     best = 0
     while (better := min((best, best - 1, best + 1), key=error)) != best:
         best = better
-    row = {
+    variance = chosen.noise.variance(y) / simulated.variance(y)
+    return {
         "method": method,
-        "beta": choice.beta,
+        "beta": beta,
         "RMSE over the best, %": 100 * (error(0) / error(best) - 1),
-        "noise error, %": 100 * (noise.variance(y) / simulated.variance(y) - 1).abs().max().item(),
+        "noise error, %": 100 * (variance - 1).abs().max().item(),
+        "trials": len(chosen.metrics["beta_search"]),
     }
-    one_run = seconds(lambda: reconstruct(y, choice.beta), 3 if method == "kl_pwls" else 1)
-    return row | {"runs": taken / one_run}
 
 
 @experiment("auto_beta")

@@ -1,6 +1,8 @@
 """Small geometries and helpers that several test files use."""
 
+import json
 import math
+from pathlib import Path
 
 import torch
 
@@ -14,6 +16,14 @@ SCANS = {
     "parallel": ct.ParallelBeam(16, 33, 0.9),
 }
 GRIDS = {"square": ct.Grid((18, 18), 1.3), "oblong": ct.Grid((13, 20), 0.7)}
+BODY = Phantom(
+    [
+        Ellipse(0.02, (3, -2), (50, 39)),
+        Ellipse(0.02, (25, 9), (8, 8)),
+        Ellipse(-0.014, (-22, -13), (10, 6)),
+        Ellipse(0.03, (-6, 23), (4, 4)),
+    ]
+)
 TINY_SCAN = ct.FanBeam(8, 9, 2.3, 30.0, 55.0)
 TINY_GRID = ct.Grid((5, 6), 1.4)
 # Command-line overrides for a run that takes no time.
@@ -50,3 +60,11 @@ def disc(radius, center=(0.0, 0.0), attenuation=0.02):
 def within(grid, radius, center=(0.0, 0.0)):
     x, y = grid.coordinates()
     return (x - center[0]) ** 2 + (y - center[1]) ** 2 < radius**2
+
+
+def says(result, words):
+    return any(words in finding.text for finding in result.findings)
+
+
+def metrics(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())

@@ -1,13 +1,12 @@
 import csv
 import importlib.metadata
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
-from support import SMALL, disc, within
+from support import SMALL, disc, metrics, within
 
 import torchct as ct
 
@@ -21,10 +20,6 @@ FLAT = (
 )
 
 
-def metrics(folder):
-    return json.loads((Path(folder) / "metrics.json").read_text())
-
-
 def save_disc(path, scan=None):
     y = disc(20.0, (5.0, 0.0)).sinogram(scan or ct.FanBeam(90, 80, 2.0, 200.0, 400.0, "flat"))
     np.save(path, ct.ExponentialNoise(1e-6).sample(y).numpy())
@@ -36,7 +31,7 @@ def disc_value(folder):
 
 
 def test_the_default_run_restores_a_phantom(command):
-    status, text = command("grid.shape=256")
+    status, text = command("grid.shape=256", "geometry.angles=360")
     (folder,) = Path("outputs").iterdir()
     image = np.load(folder / "image.npy")
     assert status == 0 and str(folder / "report.png") in text

@@ -8,21 +8,21 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import relative_error
+from support import BODY, relative_error, says, within
 
 import torchct as ct
-from torchct.corrections import BadCells, BlockedViews, Drift, Stripes, Zingers
+from torchct.corrections import (
+    BadCells,
+    BlockedViews,
+    Drift,
+    StarvedRays,
+    Stripes,
+    Truncation,
+    Zingers,
+)
 from torchct.corrections.centre import find_centre
 from torchct.phantoms import Ellipse, Phantom
 
-BODY = Phantom(
-    [
-        Ellipse(0.02, (3, -2), (50, 39)),
-        Ellipse(0.02, (25, 9), (8, 8)),
-        Ellipse(-0.014, (-22, -13), (10, 6)),
-        Ellipse(0.03, (-6, 23), (4, 4)),
-    ]
-)
 HALF, GRID = ct.ParallelBeam(160, 128, offset=2.3), ct.Grid((128, 128))
 FULL = ct.ParallelBeam(torch.arange(200) * math.tau / 200, 128, offset=2.3)
 FAN = ct.FanBeam(200, 128, 2.0, 300.0, 600.0, "flat", offset=2.3)
@@ -37,15 +37,11 @@ def measured(scan=HALF, phantom=BODY, seed=0):
 
 
 def all_corrections(offset):
-    return BadCells(), Zingers(), BlockedViews(), Drift(), Stripes(offset)
+    return BadCells(), Zingers(), BlockedViews(), Drift(), Stripes(offset), StarvedRays()
 
 
 def fbp_of(y, **geometry):
     return ct.reconstruct(y, geometry=geometry, method="fbp", grid=GRID)
-
-
-def says(result, words):
-    return any(words in finding.text for finding in result.findings)
 
 
 @given(
@@ -227,3 +223,32 @@ def test_a_simulated_scanner_that_is_too_coarse_is_named():
     read = {"units": "attenuation", "spacing": 0.05}
     with pytest.warns(UserWarning, match="cannot resolve"):
         ct.reconstruct(torch.rand(16, 16), read=read, geometry={"angles": 40}, method="fbp")
+
+
+def test_only_the_starved_rays_behind_metal_are_masked():
+    p = (BODY + Ellipse(2.0, (10, -15), (4, 4))).sinogram(HALF)
+    y = (2e4 / torch.poisson(2e4 * (-p).exp()).clamp(min=0.5)).log()
+    same, mask = StarvedRays()(y)
+    assert torch.equal(same, y) and mask[p < 6].all() and not mask[p > 16].any()
+
+
+WIDE = Phantom([Ellipse(0.01, (4, -3), (95, 75)), Ellipse(0.01, (25, 9), (12, 12))])
+
+
+@pytest.mark.parametrize("scan", [HALF, FAN], ids=["parallel", "fan"])
+@pytest.mark.parametrize("method", ["fbp", "kl_pwls", "edge_pwls"])
+def test_an_object_wider_than_the_detector_keeps_its_values(scan, method):
+    y, rim = measured(scan, WIDE), within(GRID, 58) & ~within(GRID, 48)
+    beta = {"kl_pwls": 300.0, "edge_pwls": 1e6}.get(method)
+    result = ct.reconstruct(y, scan, GRID, method=method, beta=beta)
+    assert says(result, "wider than the detector") and ct.FBP(scan, GRID)(y)[rim].mean() > 0.0125
+    assert result.image[rim].mean() == pytest.approx(0.01, rel=0.04)
+
+
+def test_the_extension_of_a_cylinder_is_its_projection_and_has_a_gradient():
+    cylinder, extend = discs((0, 0, 80, 0.01)), Truncation(HALF)
+    y, mask = extend(data := cylinder.sinogram(HALF).requires_grad_())
+    assert relative_error(y.detach(), cylinder.sinogram(extend.scan)) < 0.03
+    (gradient,) = torch.autograd.grad(y[~mask].sum(), data)
+    assert (gradient[:, [0, -1]] > 0).all() and not gradient[:, 3:-3].any()
+    assert not extend(measured())[0][~mask].any()

@@ -36,6 +36,11 @@ def test_a_study_measures_every_row(study, name):
     assert all(results.values()) and "NaN" not in json.dumps(results)
 
 
+def test_the_default_beats_hann_on_a_measured_scan(study, data):
+    (row,) = study("against_hann", f"data={data}")["Helsinki"]
+    assert row["over the best Hann"] < 0.8
+
+
 def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
     cells = study("stopping")["Every cell"]
     assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1

@@ -38,7 +38,7 @@ def test_geometries_and_solvers_pass_through_instantiate(convert):
     assert made("Crosstalk", kernel=torch.eye(3).tolist()).kernel.trace() == 3
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", sorted({*METHODS} - {"auto"}))
 def test_a_shipped_method_config_works_in_another_application(tmp_path, name):
     (tmp_path / "app.yaml").write_text(
         f"defaults: [method: {name}, _self_]\nhydra:\n  searchpath: [pkg://torchct.configs]\n"

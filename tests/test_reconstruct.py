@@ -32,8 +32,9 @@ GRID, NOISE = ct.Grid((48, 48), 6.0), ct.ExponentialNoise(1e-4)
     "name", ["htc2022/htc2022_ta_full.mat", "tooth/tooth.h5", "colonography/singles/1-331.dcm"]
 )
 def test_a_real_file_gives_the_commands_result(command, data, name):
-    assert command(f"input={data / name}", "output=out")[0] == 0
-    result, metrics = ct.reconstruct(data / name), json.loads(Path("out/metrics.json").read_text())
+    assert command(f"input={data / name}", "method=kl_pwls", "output=out")[0] == 0
+    result = ct.reconstruct(data / name, method="kl_pwls")
+    metrics = json.loads(Path("out/metrics.json").read_text())
     assert np.array_equal(result.image, np.load("out/image.npy"))
     assert (result.beta, result.scan.offset) == (metrics["beta"], metrics.get("offset", 0))
     assert [dataclasses.asdict(finding) for finding in result.findings] == metrics["findings"]

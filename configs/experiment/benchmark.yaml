@@ -4,7 +4,7 @@ defaults: [common, _self_]
 size: 512    # pixels a side; views and channels follow in proportion
 threads: 2
 repeats: 5
-parts: [astra, svmbir, restoration, wedge, backward, startup]
+parts: [astra, default, svmbir, restoration, wedge, backward, startup]
 only: ""     # of the astra part, just the rows whose names hold this text
 svmbir_iterations: [10, 100]  # tried in turn, until it reaches the target
 target_rmse: 52.5

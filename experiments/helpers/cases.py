@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 import torchct as ct
 
@@ -32,3 +32,13 @@ def patient(path: Path, size: int) -> Tensor:
     image = ct.from_hounsfield(ct.io.read(path).values())
     smaller = interpolate(image.view(-1, 1, *image.shape[-2:]), (size, size), mode="area")
     return smaller.view(*image.shape[:-2], size, size)
+
+
+def finely_projected(image: Tensor, scan: ct.FanBeam, grid: ct.Grid) -> tuple[Tensor, Tensor]:
+    """Line integrals and their truth, by strips on a grid twice as fine.
+
+    A solver that meets its own projector is flattered.
+    """
+    fine = interpolate(image[None, None], scale_factor=2, mode="bicubic")[0].relu()
+    A = ct.Projector(scan, ct.Grid((fine.shape[1], fine.shape[2]), grid.spacing / 2), "strip")
+    return A(fine[0]), avg_pool2d(fine, 2)[0]

@@ -20,7 +20,8 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
     """Write and print the ranking of the jobs' records."""
     rows, varied = _rows(records)
     score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
-    curves = _curves(rows, varied, score)
+    contests = {job for job, r in records.items() if "candidates" in r.get("metrics", ())}
+    curves = _curves(rows, varied, score, contests)
     with atomically(folder / _TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
         table = csv.DictWriter(file, ["job", *varied, *_COLUMNS, "best", "error", "edge"])
         table.writeheader()
@@ -56,14 +57,15 @@ def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:
     return rows, varied
 
 
-def _curves(rows: list[Row], varied: list[str], score: str | None) -> dict[str, list[Row]]:
-    """Jobs that differ in beta alone make a curve, whose best is marked."""
+def _curves(
+    rows: list[Row], varied: list[str], score: str | None, contests: set[str]
+) -> dict[str, list[Row]]:
+    """Jobs that differ in beta alone make a curve, whose best is marked; `contests` stand apart."""
     curves: dict[str, list[Row]] = {}
     for row in rows:
         if score and row[score] is not None:
-            name = ", ".join(
-                [row["method"], *(f"{k}={row[k]}" for k in varied if k != "method.beta")]
-            )
+            method = "auto: " * (row["job"] in contests) + row["method"]
+            name = ", ".join([method, *(f"{k}={row[k]}" for k in varied if k != "method.beta")])
             curves.setdefault(name, []).append(row)
     for curve in curves.values():
         curve.sort(key=lambda row: row["beta"] or 0)

@@ -12,7 +12,7 @@ from torchct.corrections.metal import metal_trace
 from torchct.geometry.scans import Scan, detector_reach
 
 _EVERY = 8
-_FEWEST_VIEWS = 3
+FEWEST_VIEWS = 3
 _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all frequencies
 # In cycles a channel. Scatter, beam hardening and truncation lie below, and no method mends them.
 _LOWEST_FREQUENCY = 0.02
@@ -34,7 +34,7 @@ class HeldOut:
         from scipy.signal.windows import tukey
 
         views, channels = scan.shape
-        if views < _FEWEST_VIEWS:
+        if views < FEWEST_VIEWS:
             raise ValueError(f"Nothing can be chosen from {views} views. State method and beta.")
         usable = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
         self._held = held = slice(min(_EVERY, views) // 2, None, _EVERY)

@@ -21,6 +21,12 @@ class BetaChoice:
     risks: dict[float, float]
 
 
+def _has_levelled(risks: list[float], level: float) -> bool:
+    """Over the last two steps, or at the very end the last."""
+    least, *others = sorted(risks)
+    return others[len(risks) < _MOST_TRIALS] - least < level * least
+
+
 def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> BetaChoice:
     """Walk downhill in ln beta by growing steps, then take the foot of a parabola.
 
@@ -43,7 +49,7 @@ def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> 
             at = around[1] + math.copysign(
                 min(_STEP, abs(wider - around[1]) / 2), wider - around[1]
             )
-        elif len(risks) > 3 and risks[places[-3 if best else 2]] - risks[at] < level * risks[at]:
+        elif len(risks) > 3 and _has_levelled([risks[p] for p in places], level):
             break
         elif len(risks) == _MOST_TRIALS:
             doubt(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchct._findings import doubt, muted, note
+from torchct.methods.held_out import FEWEST_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.search import search
 from torchct.objectives.penalties import Quadratic, uniform_delta
@@ -74,6 +75,11 @@ def choose(plan: Plan) -> Choice:
     ]
     beta_search = best.curve() if best.searched == "beta" else None
     return Choice(best.name, [*settings, best.settings], beta_search, records)
+
+
+def can_hold_out(plan: Plan) -> bool:
+    is_whole_turn = not (helix := plan.acquisition.helix) or helix.views >= helix.views_per_turn
+    return is_whole_turn and len(plan.scene.scan.angles) >= FEWEST_VIEWS
 
 
 @torch.no_grad()

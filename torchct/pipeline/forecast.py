@@ -11,7 +11,7 @@ from torchct.pipeline.plan import Plan
 from torchct.pipeline.stages import Stage
 
 # In projections with their adjoints.
-_CHOICE, _SLICE = 190, 45
+_CHOICE, _SLICE = 130, 35
 _WORTH_SAYING = 60  # seconds, for a single slice
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchct._findings import Finding, gathering, note
 from torchct._version import __version__
 from torchct.io.placement import moved
-from torchct.pipeline.choose import choose, risk_of
+from torchct.pipeline.choose import can_hold_out, choose, risk_of
 from torchct.pipeline.correct import correct
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
@@ -188,6 +188,6 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         )
         metrics |= {"noise_f": f, "noise_eta": eta}
     metrics |= tally.errors()
-    if job.ranked and "rmse_hu" not in metrics and noise is not None:
+    if job.ranked and "rmse_hu" not in metrics and can_hold_out(plan):
         metrics["risk"] = risk_of(plan)
     return metrics

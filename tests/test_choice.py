@@ -1,0 +1,128 @@
+"""The method and its settings, as chosen from the data, are judged against the truth."""
+
+import csv
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import BODY, HEAD, HEAD_SCAN, head_sinograms, metrics, relative_error, says, within
+
+import torchct as ct
+from torchct.methods.held_out import HeldOut
+from torchct.methods.search import search
+from torchct.phantoms import Ellipse
+
+SCAN, GRID = ct.ParallelBeam(120, 96, 4 / 3), ct.Grid((96, 96), 4 / 3)
+TRUTH, NOISE = BODY.image(GRID, 4), ct.ExponentialNoise(1 / 3e3)
+
+
+def measured(phantom=BODY, scan=SCAN):
+    counts = torch.poisson(3e3 * (-phantom.sinogram(scan)).exp(), torch.Generator().manual_seed(0))
+    return (3e3 / counts.clamp(min=0.5)).log()
+
+
+def error(image, where=TRUTH > 0.002):
+    return relative_error(image[where], TRUTH[where])
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return ct.reconstruct(measured(), SCAN, GRID)
+
+
+def test_the_default_beats_any_hann_filter_and_nears_the_best_beta(sound):
+    y, cutoffs = measured(), (1, 0.8, 0.6, 0.4)
+    assert sound.method == "edge_pwls" and says(sound, "edge_pwls was chosen, since")
+    assert error(sound.image) < 0.7 * min(error(ct.FBP(SCAN, GRID, "hann", c)(y)) for c in cutoffs)
+    A, penalty = ct.Projector(SCAN, GRID), ct.Hyperbola(sound.metrics["delta"])
+    swept = [error(ct.ImagePWLS(A, NOISE, k * sound.beta, penalty)(y)) for k in (0.3, 0.6, 1.5, 3)]
+    assert error(sound.image) < 1.1 * min(swept)
+
+
+def test_what_was_chosen_can_be_stated(sound):
+    changes = {"penalty": {"delta": sound.metrics["delta"]}, "solver": {"accuracy": 0.5}}
+    method = {"name": sound.method, **changes}
+    again = ct.reconstruct(measured(), SCAN, GRID, method=method, beta=sound.beta)
+    assert torch.equal(again.image, sound.image)
+
+
+def test_the_choice_does_not_depend_on_the_size_of_the_sample(sound):
+    tiny = ct.reconstruct(
+        measured(), replace(SCAN, channel_pitch=4e-3 / 3), ct.Grid(GRID.shape, 4e-3 / 3)
+    )
+    assert tiny.metrics["delta"] == pytest.approx(1e3 * sound.metrics["delta"], rel=0.01)
+    assert relative_error(tiny.image / 1e3, sound.image) < 5e-3
+
+
+def test_a_stated_beta_keeps_the_delta_that_it_was_meant_for():
+    y = measured()
+    expected = ct.ImagePWLS(ct.Projector(SCAN, GRID), NOISE, 1e5, ct.Hyperbola(3.84e-4))(y)
+    result = ct.reconstruct(y, SCAN, GRID, method="edge_pwls", beta=1e5, noise=NOISE)
+    assert relative_error(result.image, expected) < 1e-3
+
+
+def test_metal_does_not_switch_off_denoising(sound):
+    result = ct.reconstruct(measured(BODY + Ellipse(1.0, (10, -15), (4, 4))), SCAN, GRID)
+    away = (TRUTH > 0.002) & ~within(GRID, 12, (10, -15))
+    assert error(result.image, away) < 1.5 * error(sound.image, away)
+    assert says(result, "behind metal") and 2e3 < 1 / result.noise.f.mean() < 4.5e3
+
+
+def test_the_earlier_of_two_close_methods_is_taken():
+    air = NOISE.sample(torch.zeros(SCAN.shape))
+    for names in ["fbp", "edge_pwls"], ["edge_pwls", "fbp"]:
+        result = ct.reconstruct(air, SCAN, GRID, method={"name": "auto", "candidates": names})
+        assert result.method == names[0]
+
+
+def test_held_out_views_measure_an_images_squared_error():
+    A, fbp = ct.Projector(SCAN, GRID), ct.FBP(SCAN, GRID, "hann", 0.5)
+    y, wrong = A(TRUTH)[None], fbp(0.05 * torch.randn(SCAN.shape))
+    errors = HeldOut(y, None, SCAN, slice(None)).errors(A(TRUTH + wrong)[None])
+    expected = wrong[within(GRID, 64)].square().mean().item()
+    assert errors.mean().item() == pytest.approx(expected, rel=0.2)
+
+
+@given(st.floats(-9, 9))
+def test_the_search_finds_the_foot_of_a_valley(place):
+    choice = search(lambda beta: 1 + (math.log(beta) - place) ** 2, start=1.0)
+    assert abs(math.log(choice.beta) - place) < 0.01
+
+
+@pytest.mark.parametrize("key", ["method.window=3", "method.beta=auto", "write.sinogram=true"])
+def test_a_setting_of_kl_pwls_still_means_it(command, key):
+    np.save("y.npy", head_sinograms())
+    assert command("input=y.npy", *HEAD, key, "output=out")[0] == 0
+    assert metrics("out")["method"] == "kl_pwls" and "candidates" not in metrics("out")
+
+
+def test_a_volume_first_says_how_long_it_will_take(capsys):
+    ct.reconstruct(head_sinograms(2), HEAD_SCAN)
+    assert "For a quick one, add method=kl_pwls" in capsys.readouterr().err
+
+
+def test_a_sweep_ranks_a_measured_scan_as_the_truth_does(command):
+    np.save("y.npy", measured())
+    keys = "geometry=parallel", f"geometry.channel_pitch={4 / 3}", "method=fbp,kl_pwls,auto"
+    status, text = command("-m", "input=y.npy", *keys, "output=out")
+    with Path("out/sweep.csv").open() as file:
+        risks = [float(row["risk"]) for row in csv.DictReader(file)]
+    errors = [error(torch.from_numpy(np.load(f"out/{n}/image.npy"))) for n in range(3)]
+    assert status == 0 and "Best: auto: edge_pwls" in text
+    assert np.argsort(risks).tolist() == np.argsort(errors).tolist()
+
+
+def test_a_solve_stops_at_a_stated_share_of_its_noise():
+    def solve(y, **settings):
+        solver = ct.ConjugateGradient(**settings)
+        return ct.ImagePWLS(A, NOISE, 1e5, ct.Hyperbola(4e-4), solver).solve(y)
+
+    A, y = ct.Projector(SCAN, GRID), measured()
+    usual, rough = solve(y), solve(y, accuracy=0.5)
+    noise = (usual.value - solve(BODY.sinogram(SCAN)).value).norm()
+    assert rough.iterations < usual.iterations and (rough.value - usual.value).norm() < 0.5 * noise
