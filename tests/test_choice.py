@@ -74,15 +74,14 @@ def test_metal_does_not_switch_off_denoising(sound):
 
 
 def test_the_earlier_of_two_close_methods_is_taken():
-    air = NOISE.sample(torch.zeros(SCAN.shape))
-    for names in ["fbp", "edge_pwls"], ["edge_pwls", "fbp"]:
-        result = ct.reconstruct(air, SCAN, GRID, method={"name": "auto", "candidates": names})
+    for names in ["image_pwls", "gs_pwls"], ["gs_pwls", "image_pwls"]:  # one objective
+        result = ct.reconstruct(head_sinograms(), HEAD_SCAN, method={"name": "auto", "candidates": names})
         assert result.method == names[0]
 
 
 def test_held_out_views_measure_an_images_squared_error():
     A, fbp = ct.Projector(SCAN, GRID), ct.FBP(SCAN, GRID, "hann", 0.5)
-    y, wrong = A(TRUTH)[None], fbp(0.05 * torch.randn(SCAN.shape))
+    y, wrong = A(TRUTH)[None], fbp(0.05 * torch.randn(SCAN.shape)) * within(GRID, 48)
     errors = HeldOut(y, None, SCAN, slice(None)).errors(A(TRUTH + wrong)[None])
     expected = wrong[within(GRID, 64)].square().mean().item()
     assert errors.mean().item() == pytest.approx(expected, rel=0.2)

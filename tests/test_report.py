@@ -53,7 +53,7 @@ def page(command):
     y[0] /= 2
     y[..., 20] = 10.0
     np.save(NAME, y)
-    keys = "read.axes=[slices,views,channels]", "method=kl_pwls", "output=out"
+    keys = "read.axes=[slices,views,channels]", "output=out"
     assert command(f"input={NAME}", *HEAD, *keys)[0] == 0
     return Path("out/report.html").read_text(encoding="utf-8")
 

@@ -24,12 +24,12 @@ hydra:
 
       Start here
         torchct                                    a built-in phantom at low dose
-        torchct input=scan.h5 output=out           reconstruct a scan; beta is chosen for you
+        torchct input=scan.h5 output=out           reconstruct a scan; all is chosen for you
         torchct input=dicom dose.photons=5e4       simulate a low dose from images, then restore
 
       It reads DICOM, NIfTI, TIFF, .npy, .npz, .mat, HDF5 and text tables, and writes image.npy
-      (1/mm), report.png and metrics.json. If a file leaves something open, the message names the
-      key that settles it.
+      (1/mm), report.html, report.png and metrics.json. If a file leaves something open, the message
+      names the key that settles it.
 
       A bare array needs its geometry, in mm
         geometry=parallel geometry.channel_pitch=0.1
@@ -39,14 +39,15 @@ hydra:
         geometry.angles=angles.txt                 if the views are not evenly spread
 
       Methods
-        method=kl_pwls          the default: restores the sinogram in well under a second
+        method=auto             the default: the best of Hann FBP, kl_pwls and edge_pwls
+        method=kl_pwls          restores the sinogram in well under a second
         method=slice_kl_pwls    the same across the slices of a volume
         method=edge_pwls        iterative, keeps edges: the best images, and slower
         method=fbp              no restoration; fbp.window=hann smooths
         also icm_pwls, wiener, image_pwls, gs_pwls, tv_pwls, volume_pwls and ggmrf_pwls
 
       More
-        method.beta=3000                           your own strength; larger is smoother
+        method.beta=3000                           your own strength, for kl_pwls if no method= is named
         write.formats=[nifti,dicom]                in HU, for a viewer
         slices=100:120                             part of a volume; the same command resumes a run
         torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve
