@@ -116,3 +116,16 @@ def test_the_tooth_needs_no_option(command, data):
     axis = np.linalg.lstsq(np.c_[np.cos(angles), np.sin(angles), 1 + 0 * angles], centres)[0][2]
     assert offset == pytest.approx(319.5 - axis, abs=0.6)
     assert image[0].sum() == pytest.approx(y.sum(1).mean().item(), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:With no read.flats")
+def test_the_neutron_scan_is_a_whole_turn_and_loses_its_rings(data):
+    keys = {"geometry": {"beam": "parallel", "channel_pitch": 0.1}, "read": {"kind": "counts"}}
+    path = data / "neutron/sinogram_360_neutron_image.tif"
+    mended, raw = (ct.reconstruct(path, method="fbp", correct=c, **keys) for c in ("auto", False))
+    ring = (torch.hypot(*mended.grid.coordinates()) / mended.grid.spacing).round().long().flatten()
+
+    def ringing(image):
+        return (ring.bincount(image.flatten()) / ring.bincount())[20:240].diff(n=2).abs().max()
+
+    assert mended.scan.full_circle and ringing(mended.image) < 0.1 * ringing(raw.image)
