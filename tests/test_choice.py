@@ -10,7 +10,17 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import BODY, HEAD, HEAD_SCAN, head_sinograms, metrics, relative_error, says, within
+from support import (
+    BODY,
+    HEAD,
+    HEAD_SCAN,
+    disc,
+    head_sinograms,
+    metrics,
+    relative_error,
+    says,
+    within,
+)
 
 import torchct as ct
 from torchct.methods.held_out import HeldOut
@@ -66,16 +76,49 @@ def test_a_stated_beta_keeps_the_delta_that_it_was_meant_for():
     assert relative_error(result.image, expected) < 1e-3
 
 
-def test_metal_does_not_switch_off_denoising(sound):
-    result = ct.reconstruct(measured(BODY + Ellipse(1.0, (10, -15), (4, 4))), SCAN, GRID)
-    away = (TRUTH > 0.002) & ~within(GRID, 12, (10, -15))
+@pytest.mark.parametrize(("attenuation", "radius"), [(1.0, 4), (0.5, 10)])
+def test_metal_does_not_switch_off_denoising(sound, attenuation, radius):
+    metal = Ellipse(attenuation, (10, -15), (radius, radius))
+    result = ct.reconstruct(measured(BODY + metal), SCAN, GRID)
+    away = (TRUTH > 0.002) & ~within(GRID, radius + 8, (10, -15))
     assert error(result.image, away) < 1.5 * error(sound.image, away)
-    assert says(result, "behind metal") and 2e3 < 1 / result.noise.f.mean() < 4.5e3
+    assert says(result, "given weight 0") and 2e3 < 1 / result.noise.f.mean() < 4.5e3
+
+
+@pytest.mark.filterwarnings("ignore:The scan is")
+@pytest.mark.parametrize(("views", "degrees"), [(12, 180), (60, 120)])
+def test_a_scan_too_small_for_fbp_is_solved(views, degrees):
+    scan = replace(SCAN, angles=torch.arange(views) * math.radians(degrees / views))
+    result, hann = ct.reconstruct(y := measured(BODY, scan), scan, GRID), ct.FBP(scan, GRID, "hann")
+    assert result.method == "edge_pwls" and error(result.image) < 0.8 * error(hann(y))
+
+
+def test_the_grid_widens_for_a_slice_that_was_not_probed():
+    grid, narrow = ct.Grid((56, 56), 4 / 3), measured(disc(25))
+    y = torch.stack([measured() if n == 4 else narrow for n in range(12)])
+    keys = {"method": "edge_pwls", "beta": 1e5, "noise": NOISE}
+    image = ct.reconstruct(y, SCAN, grid, slices=4, **keys).image[0]
+    assert relative_error(image, ct.reconstruct(y[4], SCAN, grid, **keys).image) < 0.01
+
+
+def test_a_candidate_that_cannot_run_is_passed_over():
+    method = {"name": "auto", "candidates": ["slice_kl_pwls", "fbp"]}
+    result = ct.reconstruct(head_sinograms(), HEAD_SCAN, method=method)
+    assert result.method == "fbp" and says(result, "slice_kl_pwls could not be tried")
+
+
+def test_a_dead_cell_does_not_mislead_the_noise_of_counts():
+    counts, flats = 3e3 * (-measured()).exp(), torch.full((96,), 3e3)
+    counts[:, 40] = 0
+    result = ct.reconstruct(counts, SCAN, GRID, method="kl_pwls", beta=1e2, read={"flats": flats})
+    assert 2e3 < 1 / result.noise.f.mean() < 4.5e3
 
 
 def test_the_earlier_of_two_close_methods_is_taken():
     for names in ["image_pwls", "gs_pwls"], ["gs_pwls", "image_pwls"]:  # one objective
-        result = ct.reconstruct(head_sinograms(), HEAD_SCAN, method={"name": "auto", "candidates": names})
+        result = ct.reconstruct(
+            head_sinograms(), HEAD_SCAN, method={"name": "auto", "candidates": names}
+        )
         assert result.method == names[0]
 
 
@@ -93,15 +136,17 @@ def test_the_search_finds_the_foot_of_a_valley(place):
     assert abs(math.log(choice.beta) - place) < 0.01
 
 
-@pytest.mark.parametrize("key", ["method.window=3", "method.beta=auto", "write.sinogram=true"])
+@pytest.mark.parametrize(
+    "key", ["method.window=3", "fbp.window=hann", "method.beta=auto", "write.sinogram=true"]
+)
 def test_a_setting_of_kl_pwls_still_means_it(command, key):
     np.save("y.npy", head_sinograms())
     assert command("input=y.npy", *HEAD, key, "output=out")[0] == 0
     assert metrics("out")["method"] == "kl_pwls" and "candidates" not in metrics("out")
 
 
-def test_a_volume_first_says_how_long_it_will_take(capsys):
-    ct.reconstruct(head_sinograms(2), HEAD_SCAN)
+def test_a_volume_first_says_how_long_it_will_take(capsys, tmp_path):
+    ct.reconstruct(head_sinograms(2), HEAD_SCAN, output=tmp_path)
     assert "For a quick one, add method=kl_pwls" in capsys.readouterr().err
 
 
@@ -112,7 +157,7 @@ def test_a_sweep_ranks_a_measured_scan_as_the_truth_does(command):
     with Path("out/sweep.csv").open() as file:
         risks = [float(row["risk"]) for row in csv.DictReader(file)]
     errors = [error(torch.from_numpy(np.load(f"out/{n}/image.npy"))) for n in range(3)]
-    assert status == 0 and "Best: auto: edge_pwls" in text
+    assert status == 0 and "Best: auto: edge_pwls" in text and "of all: job 2" in text
     assert np.argsort(risks).tolist() == np.argsort(errors).tolist()
 
 

@@ -128,14 +128,15 @@ def test_a_users_own_method_runs_from_a_config_file(command):
     np.save("y.npy", head_sinograms())
     for name, like in ("Unstated", "image_pwls"), ("Narrower", "kl_pwls"):
         Path(f"own/method/{name}.yaml").write_text(f"_target_: {__name__}.{name}\nbeta: auto\n")
-        keys = f"method={name}", "mask.channels=[5]", f"output={name}"
+        keys = f"method={name}", "mask.channels=[5]", "noise.f=1e-4", f"output={name}"
         status, text = command("--config-dir=own", "input=y.npy", *HEAD, *keys)
         assert status == 0 and f"{name}, beta" in text, text
         beta = json.loads(Path(name, "metrics.json").read_text())["beta"]
         y = head_sinograms()
         y[:, 5] = (y[:, 4] + y[:, 6]) / 2
         mask = {"channels": [5] * (name == "Unstated")}
-        expected = ct.reconstruct(y, HEAD_SCAN, method=like, beta=beta, mask=mask).image
+        stated = {"method": like, "beta": beta, "mask": mask, "noise": {"f": 1e-4}}
+        expected = ct.reconstruct(y, HEAD_SCAN, **stated).image
         assert relative_error(np.load(f"{name}/image.npy"), expected) < 0.01
 
 

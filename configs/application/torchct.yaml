@@ -52,5 +52,5 @@ hydra:
         slices=100:120                             part of a volume; the same command resumes a run
         torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve
 
-      Every setting, with its default:
+      Every setting, with its default. `method` shows kl_pwls, which method.* keys speak to:
       $CONFIG

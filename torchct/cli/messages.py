@@ -64,6 +64,8 @@ def message_for(error: BaseException) -> str | None:
     if not isinstance(error, (*_USERS_ERRORS, YAMLError)):
         return None
     if found := re.match(r"Could not override '([^']*)'\.\s*To append", text):
+        if found[1] == "method.candidates":
+            return "method.candidates is a setting of method=auto. Add that."
         return (
             f"{no_such_setting(found[1], ['method.beta', 'threads'])} To add it, write +{found[1]}."
         )

@@ -37,6 +37,12 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
                     f" of the sweep. Try {_FURTHER[edge]} ones.",
                     file=sys.stderr,
                 )
+    if len(curves) > 1:
+        scored = (
+            (row[str(score)], row["job"], name) for name, rows in curves.items() for row in rows
+        )
+        _, job, name = min(scored)
+        print(f"Least error of all: job {job} ({name})")
     print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
 
 

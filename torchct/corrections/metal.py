@@ -8,9 +8,10 @@ import torch
 from torchct.corrections.correction import Correction, Defect
 from torchct.noise.estimation import estimate_noise
 
-_WIDEST = 8  # a trace is narrower than the detector over this
+_WIDEST = 4  # a trace is narrower than the detector over this
 _DENSE = 1.5  # the line integral by which it stands above its surroundings; bone adds about 0.5
 _MOST = 1 / 3  # of the object's rays: beyond that it is the object, not a part of it
+_FEWEST_VIEWS = 0.25  # that show it: noise stands out in fewer
 _AIR = 0.05  # of the largest line integral beside the metal
 _FEWEST_PHOTONS = 3
 
@@ -23,7 +24,7 @@ class StarvedRays(Correction):
     rays, behind metal or not. See `Correction`.
     """
 
-    _finding = "Rays behind metal hold next to no photons. They were given weight 0."
+    _finding = "Rays behind metal or bone hold next to no photons, and were given weight 0."
     _fills = False
 
     def _find(self, y: np.ndarray) -> Defect | None:
@@ -38,12 +39,13 @@ class StarvedRays(Correction):
 
 
 def metal_trace(y: np.ndarray) -> np.ndarray:
-    """Which samples of a slice (views, channels) lie behind something small and dense."""
+    """Which samples of a slice (views, channels) lie behind a dense part of the object."""
     from scipy.ndimage import grey_opening, maximum_filter1d, uniform_filter1d
 
     smooth = uniform_filter1d(y, 3)
-    beside = grey_opening(smooth, (1, y.shape[1] // _WIDEST | 1))
+    beside = grey_opening(uniform_filter1d(y, 9), (1, y.shape[1] // _WIDEST | 1))
     dense = smooth - beside > _DENSE
-    if dense.sum() > _MOST * (smooth > _AIR * max(beside.max(), _DENSE)).sum():
+    is_whole = dense.sum() > _MOST * (smooth > _AIR * max(beside.max(), _DENSE)).sum()
+    if is_whole or dense.any(1).mean() < _FEWEST_VIEWS:
         return np.zeros_like(dense)
     return maximum_filter1d(dense, 5)

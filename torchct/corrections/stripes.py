@@ -25,7 +25,7 @@ class Stripes(Correction):
         force: see `Correction`.
     """
 
-    _finding = "The cells' gains differ from those in the flats. The stripes were subtracted."
+    _finding = "Some cells read too high or too low in all views. Their stripes were subtracted."
 
     def __init__(self, offset: float = 0.0, force: bool = False) -> None:
         super().__init__(force)

@@ -13,6 +13,7 @@ from torchct.geometry.scans import Scan, detector_reach
 
 _EVERY = 8
 FEWEST_VIEWS = 3
+ENOUGH_VIEWS = 20  # with fewer, the one or two that are held out may mislead
 _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all frequencies
 # In cycles a channel. Scatter, beam hardening and truncation lie below, and no method mends them.
 _LOWEST_FREQUENCY = 0.02

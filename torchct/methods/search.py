@@ -23,14 +23,17 @@ class BetaChoice:
 
 def _has_levelled(risks: list[float], level: float) -> bool:
     """Over the last two steps, or at the very end the last."""
-    least, *others = sorted(risks)
-    return others[len(risks) < _MOST_TRIALS] - least < level * least
+    least, second, third, *_ = sorted(risks)
+    return (third if len(risks) < _MOST_TRIALS else second) - least < level * least
 
 
-def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> BetaChoice:
+def search(
+    risk: Callable[[float], float], start: float, level: float = 0.0, is_wary: bool = False
+) -> BetaChoice:
     """Walk downhill in ln beta by growing steps, then take the foot of a parabola.
 
-    The walk also ends where two steps have gained less than the share `level` of the risk.
+    The walk also ends where two steps have gained less than the share `level` of the risk. One
+    that `is_wary` of its risk stays within two steps of the start.
     """
     risks: dict[float, float] = {}
     at = math.log(positive_number("start", start))
@@ -49,7 +52,9 @@ def search(risk: Callable[[float], float], start: float, level: float = 0.0) -> 
             at = around[1] + math.copysign(
                 min(_STEP, abs(wider - around[1]) / 2), wider - around[1]
             )
-        elif len(risks) > 3 and _has_levelled([risks[p] for p in places], level):
+        elif (is_wary and len(risks) == 3) or (
+            len(risks) > 3 and _has_levelled([risks[p] for p in places], level)
+        ):
             break
         elif len(risks) == _MOST_TRIALS:
             doubt(

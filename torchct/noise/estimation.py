@@ -15,6 +15,7 @@ _CHANNEL_GROUPS, _LEVELS = 24, 4
 # Channels see air if their views vary by no more than this multiple of their noise.
 _STILL = 1.5
 _STARVED_VARIANCE = 0.25  # four photons
+_LEAST_F = 1e-9  # what shows less is rounding, and its weights would overflow
 _CLEAR_BLUR = 1.07  # a smaller ratio of deviations may be chance
 
 
@@ -49,7 +50,9 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
             "The sinogram shows no noise, so its level cannot be found. State it: noise.f is one"
             " over the photons a ray."
         )
-    f = torch.from_numpy(np.exp(np.polyval(_robust_parabola(*np.array(cells).T), place)))
+    f = torch.from_numpy(np.exp(np.polyval(_robust_parabola(*np.array(cells).T), place))).clamp(
+        min=_LEAST_F
+    )
     return ExponentialNoise(f * _blur_correction(y, along_views[:, 1:-1], along_both), eta)
 
 

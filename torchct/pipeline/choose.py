@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchct._findings import doubt, muted, note
-from torchct.methods.held_out import FEWEST_VIEWS
+from torchct.methods.held_out import ENOUGH_VIEWS, FEWEST_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.search import search
 from torchct.objectives.penalties import Quadratic, uniform_delta
@@ -62,8 +62,14 @@ def choose(plan: Plan) -> Choice:
 
     contest, doubts = [], {}
     for recipe in plan.candidates:
-        with muted() as doubts[recipe.name]:
-            contest.append(_tuned(recipe, plan, stages, must_score=True))
+        try:
+            with muted() as found:
+                contest.append(_tuned(recipe, plan, stages, must_score=True))
+        except ValueError as error:
+            if not contest and recipe is plan.candidates[-1]:
+                raise
+            note("found", f"{recipe.name} could not be tried. {error}")
+        doubts[recipe.name] = found
     best = _winner(contest)
     for finding in doubts[best.name]:
         if finding.kind == "doubted":
@@ -106,7 +112,8 @@ def _tuned(
         tuned.settings["delta"] = _rounded(judge.scales.delta)
     if seeks_beta:
         tuned.searched, start = "beta", _first_beta(stage.set_to(tuned.settings), judge)
-        tuned.settings["beta"] = _rounded(search(risk, start, _LEVEL).beta)
+        is_wary = len(plan.scene.scan.angles) < ENOUGH_VIEWS
+        tuned.settings["beta"] = _rounded(search(risk, start, _LEVEL, is_wary).beta)
     elif must_score and recipe.name == "fbp":
         tuned.searched, tuned.settings["window"] = "cutoff", "hann"
         for cutoff in _CUTOFFS:
@@ -142,9 +149,13 @@ def _winner(contest: list[_Tuned]) -> _Tuned:
     winner = next(filter(is_close, contest))
     others = [t for t in contest if t is not winner]
     if others and winner.risk > 0:
-        gaps = ", and ".join(f"{t.name}'s {_compared(t.risk, winner.risk)}" for t in others)
-        why = "it predicts held-out views best" if winner is least else "it is as good, and quicker"
-        note("found", f"{winner.name} was chosen, since {why}. Beside its error, {gaps}.")
+        gaps = ", and ".join(f"{t.name}'s error {_compared(t.risk, winner.risk)}" for t in others)
+        why = (
+            "it predicts held-out views best"
+            if winner is least
+            else "it is close to the best, and quicker"
+        )
+        note("found", f"{winner.name} was chosen, since {why}: {gaps}.")
     return winner
 
 
@@ -154,12 +165,13 @@ def _compared(risk: float, base: float) -> str:
 
 def _report(tuned: _Tuned) -> None:
     """By their keys, so that they can be stated."""
-    keys = {"beta": "beta", "delta": "penalty.delta", "window": "window", "cutoff": "cutoff"}
-    stated = [f"{key} = {tuned.settings[n]}" for n, key in keys.items() if n in tuned.settings]
-    if tuned.searched:
-        note("found", f"The estimated error of {tuned.name} is least at {' and '.join(stated)}.")
-    elif stated:
-        note("found", f"The scan's noise and contrast give {tuned.name} {stated[0]}.")
+    name, settings = tuned.name, tuned.settings
+    if "delta" in settings:
+        stated = f"penalty.delta = {settings['delta']:g}"
+        note("found", f"The scan's noise and contrast give {name} {stated}.")
+    if key := tuned.searched:
+        stated = "window = hann and " * (key == "cutoff") + f"{key} = {settings[key]:g}"
+        note("found", f"The estimated error of {name} is least at {stated}.")
 
 
 def _rounded(value: float) -> float:

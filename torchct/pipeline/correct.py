@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchct._findings import doubt, gathering, note
+from torchct._findings import doubt, gathering, muted, note
+from torchct.corrections import BadCells
 from torchct.corrections.filling import fill_masked
 from torchct.geometry.scans import Scan, detached
 from torchct.io.contents import Contents
@@ -143,7 +144,9 @@ def flat_field(middle: Slices, source: Source, contents: Contents) -> FlatField:
     own_air = air[middle.rows]
     y = (own_air / (raw - unit.dark[middle.rows]).maximum(1e-5 * own_air)).log()
     try:
-        f = (source.noise or estimate_noise(y, mask=middle.mask)).f
+        with muted():
+            y, mask = BadCells()(y, middle.mask)
+        f = (source.noise or estimate_noise(y, mask=mask)).f
         units = float((torch.as_tensor(f).cpu() * own_air).median())
     except ValueError:  # noise-free data
         units = 1e-7 * float(air.median())

@@ -30,7 +30,8 @@ def with_extent(scene: Scene, turns: Stack, truncation: bool | str) -> Scene:
     with muted():  # these slices may not be among those that are asked for
         y, scan = torch.cat([turns.load(n, n + 1).y for n in places]), scene.scan
         force = truncation is True
-        if truncation and (most := overhang(Truncation(scan, force=force), y)) + force:
+        most = overhang(Truncation(scan, force=force), y) if truncation else 0
+        if most or force:
             # Other slices may be wider than those that were seen.
             margin = math.ceil(most) if turns.count == len(y) and most else None
             scene = replace(scene, truncation=(extend := Truncation(scan, margin, force)))
@@ -46,6 +47,15 @@ def within_detector(scan: Scan, slices: Slices) -> Slices:
             " correct.truncation=true."
         )
     return slices
+
+
+@torch.no_grad()
+def widened(scene: Scene, y: Tensor) -> Scene:
+    """With a span that holds these slices too, which `with_extent` may not have seen."""
+    scan, y = scene.extended().scan, y.detach()
+    with muted():
+        span = _span(scene.extend(y)["y"] if scene.truncation else y, detached(scan), scene.span)
+    return scene if span == scene.span else replace(scene, span=span)
 
 
 def _span(y: Tensor, scan: Scan, grid: Grid) -> Grid:

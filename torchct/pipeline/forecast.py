@@ -12,11 +12,12 @@ from torchct.pipeline.stages import Stage
 
 # In projections with their adjoints.
 _CHOICE, _SLICE = 130, 35
-_WORTH_SAYING = 60  # seconds, for a single slice
+_WORTH_SAYING = 60  # seconds
 
 
 @torch.no_grad()
-def forecast(plan: Plan, slices: int) -> None:
+def forecast(plan: Plan, slices: int, is_quiet: bool) -> None:
+    """A call that `is_quiet` may be one of many, and says nothing of a short wait."""
     stages = (Stage.first(recipe, plan.scene) for recipe in plan.candidates)
     slow = next((stage for stage in stages if isinstance(stage.module, ImagePWLS)), None)
     if slow is None:
@@ -27,7 +28,7 @@ def forecast(plan: Plan, slices: int) -> None:
         began = time.perf_counter()
         A.T(A(image)).sum().item()
         least = min(least, time.perf_counter() - began)
-    if slices > 1 or _CHOICE * least > _WORTH_SAYING:
+    if (slices > 1 and not is_quiet) or (_CHOICE + slices * _SLICE) * least > _WORTH_SAYING:
         print(
             f"Choosing the method takes about {_spoken(_CHOICE * least)}, and the whole run up to"
             f" about {_spoken((_CHOICE + slices * _SLICE) * least)}. For a quick one, add"

@@ -23,7 +23,7 @@ class Judge:
     def __init__(self, plan: Plan, stages: tuple[Stage, ...]) -> None:
         self._plan, leader = plan, plan.turns.leader
         self._pilot, self._keep = replace(plan, stages=stages).around(leader, leader + 1)
-        self._before, self._starts = stages[:-1], dict[float | None, Tensor]()
+        self._before, self._starts = stages[:-1], dict[float, Tensor]()
 
     def errors(self, stage: Stage) -> Tensor:
         """Of each held view."""
@@ -58,7 +58,7 @@ class Judge:
         """Fewer views pull less against the penalty, so it is weakened alike."""
         beta = torch.as_tensor(stage.module.beta).double().mean().item()
         place = math.log(beta) if beta else -1e3
-        nearest = min(self._starts, key=lambda other: abs((other or 0) - place), default=None)
+        nearest = min(self._starts, key=lambda other: abs(other - place), default=place)
         trial = for_trials(stage.module, self._held.share, self._starts.get(nearest))
         self._starts[place] = replace(stage, module=trial)(self._left)
         return self._starts[place]

@@ -11,16 +11,22 @@ from torch import Tensor
 from torchct._findings import doubt, note
 from torchct.geometry.coverage import order_around
 from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan, detached
+from torchct.methods.held_out import ENOUGH_VIEWS
+from torchct.methods.image_pwls import ImagePWLS
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
-from torchct.pipeline.extent import with_extent, within_detector
+from torchct.operators.redundancy import missing_arc
+from torchct.pipeline.extent import widened, with_extent, within_detector
 from torchct.pipeline.recipes import Recipe
 from torchct.pipeline.scene import Scene
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.pipeline.stages import Stage
+
+_MOST_MISSING_ARC = 0.2  # radians
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,15 @@ class Plan:
     def around(self, first: int, last: int) -> tuple[Slices, slice]:
         return self.turns.around(first, last, sum(stage.needs.reach for stage in self.stages))
 
+    def method_for(self, y: Tensor) -> Stage:
+        """Image PWLS must explain every ray, so its grid grows with the slices at hand."""
+        stage = self.method
+        if self.turns.count == 1 or not isinstance(stage.module, ImagePWLS):
+            return stage
+        if (scene := widened(stage.scene, y)) is not stage.scene:
+            _doubt_if_beyond(stage := Stage.made(stage.recipe, scene, stage.beta))
+        return stage
+
     def as_chosen(self, choice: Choice) -> "Plan":
         stages = list(self.stages)
         for recipe in (r for r in self.candidates if r.name == choice.method):
@@ -105,16 +120,20 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     for stage in stages:
         if stage.gives_images and stage is not stages[-1]:
             raise ValueError(f"{stage.recipe.name} gives images, so it can only be the method.")
-    if stages[-1].misses_object:
-        doubt(
-            f"The object reaches beyond the grid, which puts false values into "
-            f"{settings.method.name}'s image. Use a grid that spans it, or method=kl_pwls."
-        )
+    _doubt_if_beyond(stages[-1])
     window = {} if settings.method.candidates else vars(settings.fbp)
     fbp = Stage.made(Recipe("FBP", partial(FBP, **window)), scene)
     acquisition = replace(acquisition, stack=stack, noise=noise)
     candidates = _candidates(settings.method, scene, helix is not None)
     return Plan(acquisition, scene, turns, stages, fbp, FBP(scan, grid), candidates)
+
+
+def _doubt_if_beyond(stage: Stage) -> None:
+    if stage.misses_object:
+        doubt(
+            "The object reaches beyond the grid, which puts false values into"
+            f" {stage.recipe.name}'s image. Use a grid that spans it, or method=kl_pwls."
+        )
 
 
 def _candidates(method: Recipe, scene: Scene, is_helical: bool) -> tuple[Recipe, ...]:
@@ -127,10 +146,21 @@ def _candidates(method: Recipe, scene: Scene, is_helical: bool) -> tuple[Recipe,
         elif stage.misses_object:
             note("found", f"{recipe.name} was not tried: the object reaches far beyond the grid.")
         else:
-            kept.append(recipe)
+            kept.append(stage)
     if method.candidates and not kept:
         raise ValueError("None of method.candidates can take this scan. Add fbp or kl_pwls.")
-    return tuple(kept)
+    iterative = [stage for stage in kept if isinstance(stage.module, ImagePWLS)]
+    if 0 < len(iterative) < len(kept) and (lack := _too_little_for_fbp(scene.scan)):
+        note("found", f"No method that ends in FBP was tried: the scan {lack}.")
+        kept = iterative
+    return tuple(stage.recipe for stage in kept)
+
+
+def _too_little_for_fbp(scan: Scan) -> str | None:
+    """FBP then errs most at the low frequencies, which held-out views do not judge."""
+    if len(scan.angles) < ENOUGH_VIEWS:
+        return f"has only {len(scan.angles)} views"
+    return "covers too small an angle" if missing_arc(detached(scan)) > _MOST_MISSING_ARC else None
 
 
 def estimated_noise(middle: Slices, eta: float) -> ExponentialNoise:

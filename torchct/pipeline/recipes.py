@@ -228,10 +228,10 @@ def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> 
     names = tree["candidates"]
     if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
         raise ValueError(f"method.candidates must list methods, as [fbp,kl_pwls]; not {names!r}.")
-    for key in tree.keys() - {"candidates", "beta"}:
-        raise ValueError(f"method=auto has no setting {key}. Name a method to change its settings.")
-    for name in {AUTO, DEFAULT} & {*names}:
-        raise ValueError(f"method.candidates must list methods, and {name} is none.")
+    if extra := sorted(tree.keys() - {"candidates", "beta"}):
+        raise ValueError(f"method=auto has no setting {extra[0]}. Name a method to change that.")
+    if others := sorted({AUTO, DEFAULT} & {*names}):
+        raise ValueError(f"method.candidates must list methods, and {others[0]} is none.")
     stated = tree.get("beta") if beta is None else beta
     if not (stated is None or _is_auto(stated) or stated == _NOT_STATED):
         doubt("beta has no effect: method=auto chooses its own. Name a method to state it.")

@@ -65,7 +65,7 @@ class SliceBySlice:
         plan = self.plan
         data, keep = plan.around(first, last)
         slices, own = through(plan.stages[:-1], data), data.part(keep)
-        result = plan.method(slices, keep)
+        result = plan.method_for(slices.y)(slices, keep)
         sinograms = slices.y[keep] if plan.method.gives_images else result
         return Chunk(
             result if plan.method.gives_images else plan.fbp(Slices(result)),

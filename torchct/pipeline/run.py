@@ -149,7 +149,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
 
 def _first_state(job: _Job) -> dict[str, Any]:
     """All that a run must remember if it is to resume, as plain data."""
-    forecast(job.route.plan, len(job.wanted))
+    forecast(job.route.plan, len(job.wanted), is_quiet=job.settings.output is None)
     return {
         "choice": asdict(choose(job.route.plan)),
         "tally": {"seconds": time.perf_counter() - job.began},
