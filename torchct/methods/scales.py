@@ -10,7 +10,7 @@ from torchct.operators.projector import Projector
 
 # A smaller delta gives slightly better images, and takes far more iterations.
 _DELTA_OVER_NOISE = 0.5
-_DELTA_OVER_LEVEL = 0.004, 0.04
+_DELTA_OVER_LEVEL = 0.004, 0.02
 # The usual best beta, over the data's curvature at a pixel, if delta is the noise.
 _USUAL_STRENGTH = 2.0
 
