@@ -29,15 +29,16 @@ def test_the_kernels_compile_for_sm_80(spread):
     from triton.backends.compiler import GPUTarget
 
     kinds = {torch.float32: "*fp32", torch.int32: "*i32", int: "i32", float: "fp32"}
+
+    def kind(v):
+        return tuple(map(kind, v)) if isinstance(v, tuple) else kinds[getattr(v, "dtype", type(v))]
+
     for plan in gpu.tiny_plans(CPU)[1:]:
         tensors = torch.zeros(1, *plan.table_shape), torch.zeros(1, *plan.values_shape)
         kernel, arguments = gpu.launch_arguments(plan.passes[0], *tensors, spread)
         named = dict(zip(kernel.arg_names, arguments, strict=True))
         fixed = {name: value for name, value in named.items() if name.isupper()}
-        signature = {
-            k: "constexpr" if k in fixed else kinds[getattr(v, "dtype", type(v))]
-            for k, v in named.items()
-        }
+        signature = {k: "constexpr" if k in fixed else kind(v) for k, v in named.items()}
         source = triton.compiler.ASTSource(kernel, signature, fixed)
         assert (
             ".target sm_80" in triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["ptx"]

@@ -9,7 +9,8 @@ from torchct._needs import Needs
 from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
 from torchct.corrections.filling import fill_masked
-from torchct.geometry.grid import Grid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
 from torchct.geometry.scans import FanBeam, ParallelBeam
@@ -68,6 +69,7 @@ __all__ = [
     "BeamHardening",
     "BetaChoice",
     "ClipCounts",
+    "ConeBeam",
     "ConjugateGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
@@ -96,6 +98,7 @@ __all__ = [
     "SliceRebinning",
     "Solution",
     "TotalVariation",
+    "VolumeGrid",
     "WedgeFBP",
     "WienerFilter",
     "bowtie",

@@ -13,7 +13,8 @@ from torchct._findings import note
 from torchct._parameters import measurement
 from torchct.corrections.correction import deviation
 from torchct.corrections.filling import filled
-from torchct.geometry.scans import FanBeam, Scan, plain
+from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.values import plain
 
 _END = 3  # channels whose mean is the value at an end
 _FITTED = 0.1  # of the channels, which show how the object falls off

@@ -1,13 +1,13 @@
-"""The image grid."""
+"""The grids of an image and of a volume."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchct._checks import count, positive_number
+from torchct._checks import count, finite_number, positive_number
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,71 @@ class Grid:
         down, right = (centred_indices(n) * self.spacing for n in self.shape)
         y, x = torch.meshgrid(-down, right, indexing="ij")
         return x, y
+
+
+@dataclass(frozen=True)
+class VolumeGrid:
+    """Slices of a `Grid`. Slice k is at z = (k - (slices - 1) / 2) * slice_spacing from the centre.
+
+    Args:
+        shape: (slices, rows, columns).
+        spacing: side of a pixel, mm.
+        slice_spacing: mm. The default is `spacing`.
+        center: (x, y, z) of the volume's middle, mm.
+    """
+
+    shape: tuple[int, int, int]
+    spacing: float
+    slice_spacing: float
+    center: tuple[float, float, float]
+
+    def __init__(
+        self,
+        shape: Iterable[int],
+        spacing: float = 1.0,
+        slice_spacing: float | None = None,
+        center: Iterable[float] = (0.0, 0.0, 0.0),
+    ) -> None:
+        sides, middle = (tuple(v) if isinstance(v, Iterable) else () for v in (shape, center))
+        if len(sides) != 3:
+            raise ValueError(f"A volume's shape must be (slices, rows, columns), not {shape!r}.")
+        if len(middle) != 3:
+            raise ValueError(f"A volume's center must be (x, y, z) in mm, not {center!r}.")
+        thickness = spacing if slice_spacing is None else slice_spacing
+        vars(self).update(
+            shape=tuple(count("A grid's side", n) for n in sides),
+            spacing=positive_number("spacing", spacing),
+            slice_spacing=positive_number("slice_spacing", thickness),
+            center=tuple(finite_number("center", at) for at in middle),
+        )
+
+    @property
+    def radius(self) -> float:
+        """Distance from the axis of rotation to the farthest edge, mm."""
+        sides = zip(self.shape[:0:-1], self.center, strict=False)
+        return math.hypot(*(n * self.spacing / 2 + abs(at) for n, at in sides))
+
+    def plane(self) -> Grid:
+        """One slice, about its own middle."""
+        return Grid(self.shape[1:], self.spacing)
+
+    def slice_positions(self) -> Tensor:
+        """z of each slice, mm, float64."""
+        return centred_indices(self.shape[0]) * self.slice_spacing + self.center[2]
+
+    def coordinates(self) -> tuple[Tensor, Tensor, Tensor]:
+        """x, y and z of the voxel centres in mm, each (slices, rows, columns), float64."""
+        x, y = self.plane().coordinates()
+        parts = x + self.center[0], y + self.center[1], self.slice_positions()[:, None, None]
+        x, y, z = (part.expand(self.shape) for part in parts)
+        return x, y, z
+
+
+def with_slices(grid: VolumeGrid, slices: range) -> VolumeGrid:
+    """The grid of just these slices, which may reach beyond its own."""
+    x, y, z = grid.center
+    z += (slices.start + slices.stop - grid.shape[0]) / 2 * grid.slice_spacing
+    return replace(grid, shape=(len(slices), *grid.shape[1:]), center=(x, y, z))
 
 
 def centred_indices(n: int) -> Tensor:

@@ -9,10 +9,11 @@ from torch import Tensor
 from torchct._checks import count, finite_number, positive_number, rebuilt
 from torchct.geometry.grid import centred_indices
 from torchct.geometry.scans import FanBeam
+from torchct.geometry.values import Beam, learnable_fields, setting
 
 
-@dataclass(frozen=True)
-class HelicalBeam:
+@dataclass(frozen=True, eq=False, repr=False)
+class HelicalBeam(Beam):
     """A `FanBeam` with an arc detector of several rows, which moves along z as it turns.
 
     Data are (..., rows, views, channels). View v is at the angle first_angle + 2 pi v /
@@ -45,10 +46,10 @@ class HelicalBeam:
         count("views", self.views, least=2)
         count("views_per_turn", self.views_per_turn, least=4)
         count("rows", self.rows)
-        positive_number("row_pitch", self.row_pitch)
-        finite_number("first_angle", self.first_angle)
-        if finite_number("feed", self.feed) == 0:
-            raise ValueError("A feed of 0 is no helix. Use a FanBeam, with the rows as slices.")
+        setting(positive_number, "row_pitch", self.row_pitch)
+        setting(finite_number, "first_angle", self.first_angle)
+        if setting(finite_number, "feed", self.feed) == 0:
+            raise ValueError("A feed of 0 is no helix. Use a ConeBeam.")
         self.fan()
 
     @property
@@ -73,6 +74,10 @@ class HelicalBeam:
         distances = self.source_to_center, self.source_to_detector
         return FanBeam(angles, self.channels, self.channel_pitch, *distances, "arc", self.offset)
 
+    def row_positions(self) -> Tensor:
+        """Of each row above the source, at the detector, mm."""
+        return centred_indices(self.rows) * self.row_pitch
+
     def slice_positions(self, spacing: float | None = None) -> Tensor:
         """z (mm) of the slices that the scan covers; by default they are a row's width apart."""
         spacing = self.row_width if spacing is None else positive_number("spacing", spacing)
@@ -82,6 +87,8 @@ class HelicalBeam:
 def checked_helix(scan: HelicalBeam) -> HelicalBeam:
     if not isinstance(scan := rebuilt(scan, HelicalBeam), HelicalBeam):
         raise TypeError(f"scan must be a HelicalBeam, not {type(scan).__name__}.")
+    for name in learnable_fields(scan):
+        raise ValueError(f"Only a Projector passes gradients to a helix. Detach its {name}.")
     return scan
 
 

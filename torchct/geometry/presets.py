@@ -1,7 +1,8 @@
 """Scanners from the papers."""
 
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Angles, FanBeam, Length
+from torchct.geometry.scans import Angles, FanBeam
+from torchct.geometry.values import Length
 
 
 def ge_scanner(angles: Angles = 984, offset: Length = 0.0) -> FanBeam:

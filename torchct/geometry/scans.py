@@ -2,28 +2,25 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import count, finite_number, one_of, positive_number, rebuilt
+from torchct._checks import count, finite_number, one_of, positive_number
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import Grid, centred_indices
+from torchct.geometry.values import Beam, Length, plain, setting
 
 Angles = int | Tensor | Sequence[float] | np.ndarray
-Length = float | Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Scan:
-    """What `FanBeam` and `ParallelBeam` share. Scans compare and hash by value.
-
-    An angle list, distance, pitch or offset that requires gradients is kept as the tensor it is.
-    """
+class Scan(Beam):
+    """What `FanBeam` and `ParallelBeam` share."""
 
     angles: Tensor
     channels: int
@@ -38,8 +35,8 @@ class Scan:
         self._set(
             angles=_as_angles(angles, self._default_arc),
             channels=count("channels", channels),
-            channel_pitch=_setting(positive_number, "channel_pitch", channel_pitch),
-            offset=_setting(finite_number, "offset", offset),
+            channel_pitch=setting(positive_number, "channel_pitch", channel_pitch),
+            offset=setting(finite_number, "offset", offset),
         )
         if abs(self.offset) >= self.channels / 2:
             raise ValueError(
@@ -69,29 +66,6 @@ class Scan:
     def default_grid(self, size: int = 512) -> Grid:
         """A square grid as wide as the detector appears at the axis of rotation."""
         return Grid((size, size), 2 * detector_reach(self).max().item() / count("size", size))
-
-    def _set(self, **values: object) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def _settings(self) -> dict[str, object]:
-        return {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.name != "angles"}
-
-    def _key(self) -> tuple[object, ...]:
-        return type(self), tuple(self.angles.tolist()), *self._settings().values()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scan) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __repr__(self) -> str:
-        angles = (
-            f"<{len(self.angles)} from {self.angles[0].item():.4g} to {self.angles[-1].item():.4g}>"
-        )
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
-        return f"{type(self).__name__}(angles={angles}, {settings})"
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -130,8 +104,8 @@ class FanBeam(Scan):
         super().__init__(angles, channels, channel_pitch, offset)
         one_of("detector", detector, ("arc", "flat"))
         self._set(
-            source_to_center=_setting(positive_number, "source_to_center", source_to_center),
-            source_to_detector=_setting(positive_number, "source_to_detector", source_to_detector),
+            source_to_center=setting(positive_number, "source_to_center", source_to_center),
+            source_to_detector=setting(positive_number, "source_to_detector", source_to_detector),
             detector=detector,
         )
         if self.source_to_detector < self.source_to_center:
@@ -193,48 +167,6 @@ def detector_reach(scan: Scan) -> Tensor:
 
 def widest_fan_angle(scan: Scan) -> float:
     return rays_at(scan, detector_edges(scan))[0].abs().max().item()
-
-
-def learnable_fields(scan: Scan) -> dict[str, Tensor]:
-    values = {f.name: getattr(scan, f.name) for f in fields(scan)}
-    return {k: v for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
-
-
-def with_fields(scan: Scan, tensors: dict[str, Tensor]) -> Scan:
-    """With these fields replaced, as float64 on the CPU, where all geometry is worked out."""
-    values: dict[str, Any] = {k: v.to("cpu", torch.float64) for k, v in tensors.items()}
-    return replace(scan, **values) if values else scan
-
-
-def detached(scan: Scan) -> Scan:
-    return with_fields(scan, {k: v.detach() for k, v in learnable_fields(scan).items()})
-
-
-def checked_geometry(scan: Scan, grid: Grid) -> tuple[Scan, Grid]:
-    scan, grid = rebuilt(scan, FanBeam, ParallelBeam), rebuilt(grid, Grid)
-    if not isinstance(scan, Scan):
-        raise TypeError(f"scan must be a FanBeam or a ParallelBeam, not {type(scan).__name__}.")
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a torchct.Grid, not {type(grid).__name__}.")
-    if isinstance(scan, FanBeam) and grid.radius >= scan.source_to_center:
-        raise ValueError(
-            f"The source, {plain(scan.source_to_center):g} mm from the centre, would pass"
-            f" through the grid, whose corners are {grid.radius:.4g} mm out. Use a smaller grid"
-            " or spacing, and give all lengths in mm."
-        )
-    return scan, grid
-
-
-def plain(value: Any) -> Any:
-    """A field as a number, even if it is learnable."""
-    return value.item() if isinstance(value, Tensor) else value
-
-
-def _setting(check: Callable[[str, object], float], name: str, value: object) -> Any:
-    if isinstance(value, Tensor) and value.requires_grad:
-        check(name, value.detach())
-        return value
-    return check(name, value)
 
 
 def _as_angles(angles: Angles, default_arc: float) -> Tensor:

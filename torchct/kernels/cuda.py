@@ -1,6 +1,8 @@
-"""The sampling loop of `sampling.py` in Triton, for lines and points in float32.
+"""The sampling loops of `sampling.py` and `upright.py` in Triton, for lines and points in float32.
 
-A program takes a block of elements of one batch item through all the rows of the table.
+A program takes a block of entries of one batch item through all the rows of the table. A table's
+`shape` and `steps` are (levels, rows, columns), and that of the values is (height, elements). Where
+nothing is LIFTED, there is one level, and the height is 1. `lift` is a `Heights`.
 """
 
 import triton
@@ -10,7 +12,7 @@ BLOCK = 128
 
 
 @triton.jit
-def _tap(
+def _in_row(
     row: tl.tensor,
     step: tl.tensor,
     columns: tl.tensor,
@@ -36,60 +38,78 @@ def _tap(
 
 
 @triton.jit
+def _in_levels(
+    row: tl.tensor,
+    shape: tl.tuple,
+    steps: tl.tuple,
+    position: tl.tensor,
+    level: tl.tensor,
+    scale: tl.tensor,
+    live: tl.tensor,
+    value: tl.tensor,
+    SPREAD: tl.constexpr,
+) -> tl.tensor:
+    below = tl.minimum(tl.maximum(tl.floor(level), -2.0), shape[0] + 1.0)
+    for above in tl.static_range(2):
+        z, share = below.to(tl.int64) + above, scale * (1.0 - tl.abs(level - below - above))
+        inside, at = live & (z >= 0) & (z < shape[0]), row + z * steps[0]
+        value = _in_row(at, steps[2], shape[2], position, 1.0, share, inside, value, SPREAD)
+    return value
+
+
+@triton.jit
 def _block(
     values: tl.tensor,
-    stride: tl.tensor,
+    size: tl.tuple,
     target: tl.tensor,
     count: tl.tensor,
     SPREAD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
-    """This program's elements, which of them exist, their places, and their starting values."""
-    element = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
-    live = element < count
-    place = values + tl.program_id(1).to(tl.int64) * stride + tl.load(target + element, live, 0)
-    return element, live, place, tl.load(place, live & SPREAD, 0.0)
+    """This program's elements and entries, which exist, their places, and their starting values."""
+    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    element, entry = index % count, index // count
+    live, level = entry < size[0], tl.program_id(1).to(tl.int64) * size[0] + entry
+    place = values + level * size[1] + tl.load(target + element)
+    return element, entry.to(tl.float32), live, place, tl.load(place, live & SPREAD, 0.0)
 
 
 @triton.jit
 def sample_rays(
     table: tl.tensor,
-    rows: tl.tensor,
-    columns: tl.tensor,
-    row_step: tl.tensor,
-    column_step: tl.tensor,
+    shape: tl.tuple,
+    steps: tl.tuple,
     values: tl.tensor,
-    stride: tl.tensor,
+    size: tl.tuple,
     count: tl.tensor,
     target: tl.tensor,
+    lift: tl.tuple,
     origins: tl.tensor,
     slopes: tl.tensor,
     lengths: tl.tensor,
     middle: tl.tensor,
     least_box: tl.tensor,
+    LIFTED: tl.constexpr,
     SPREAD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    element, live, place, value = _block(values, stride, target, count, SPREAD, BLOCK)
-    origin, slope = tl.load(origins + element, live, 0.0), tl.load(slopes + element, live, 0.0)
-    length, sharpness = (
-        tl.load(lengths + element, live, 0.0),
-        1.0 / tl.maximum(tl.abs(slope), least_box),
-    )
-    image = table + tl.program_id(1).to(tl.int64) * rows * columns
-    for row in range(rows):
-        position = origin + slope * (row - middle)
-        value = _tap(
-            image + row * row_step,
-            column_step,
-            columns,
-            position,
-            sharpness,
-            length,
-            live,
-            value,
-            SPREAD,
-        )
+    element, entry, live, place, value = _block(values, size, target, count, SPREAD, BLOCK)
+    origin, slope = tl.load(origins + element), tl.load(slopes + element)
+    length, sharpness = tl.load(lengths + element), 1.0 / tl.maximum(tl.abs(slope), least_box)
+    if LIFTED:
+        base, gain = tl.load(lift[0] + element), tl.load(lift[1] + element)
+        growth = tl.load(lift[2] + element)
+    image = table + tl.program_id(1).to(tl.int64) * shape[0] * shape[1] * shape[2]
+    for row in range(shape[1]):
+        at, position = image + row * steps[1], origin + slope * (row - middle)
+        if LIFTED:
+            held = row - row % lift[4] + (lift[4] - 1) * 0.5 - middle
+            level = base + (gain + growth * held) * (entry + lift[3])
+            value = _in_levels(at, shape, steps, position, level, length, live, value, SPREAD)
+        else:
+            value = _in_row(
+                at, steps[2], shape[2], position, sharpness, length, live, value, SPREAD
+            )
     if not SPREAD:
         tl.store(place, value, live)
 
@@ -97,14 +117,13 @@ def sample_rays(
 @triton.jit
 def sample_pixels(
     table: tl.tensor,
-    rows: tl.tensor,
-    columns: tl.tensor,
-    row_step: tl.tensor,
-    column_step: tl.tensor,
+    shape: tl.tuple,
+    steps: tl.tuple,
     values: tl.tensor,
-    stride: tl.tensor,
+    size: tl.tuple,
     count: tl.tensor,
     target: tl.tensor,
+    lift: tl.tuple,
     xs: tl.tensor,
     ys: tl.tensor,
     cosines: tl.tensor,
@@ -115,14 +134,17 @@ def sample_pixels(
     centre: tl.tensor,
     FAN: tl.constexpr,
     TERMS: tl.constexpr,
+    LIFTED: tl.constexpr,
     SPREAD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """TERMS of the arctangent's series make an arc detector; with none it is flat."""
-    element, live, place, value = _block(values, stride, target, count, SPREAD, BLOCK)
-    x, y = tl.load(xs + element, live, 0.0), tl.load(ys + element, live, 0.0)
-    sinogram = table + tl.program_id(1).to(tl.int64) * rows * columns
-    for view in range(rows):
+    element, entry, live, place, value = _block(values, size, target, count, SPREAD, BLOCK)
+    x, y = tl.load(xs + element), tl.load(ys + element)
+    if LIFTED:
+        base, rise = tl.load(lift[0] + element), tl.load(lift[1] + element) * (entry + lift[3])
+    sinogram = table + tl.program_id(1).to(tl.int64) * shape[0] * shape[1] * shape[2]
+    for view in range(shape[1]):
         cos, sin = tl.load(cosines + view), tl.load(sines + view)
         across, depth = x * cos + y * sin, y * cos - x * sin + source_to_center
         if not FAN:
@@ -131,24 +153,16 @@ def sample_pixels(
             seen, scale = across / depth, 1.0 / (depth * depth)
         else:
             squared_distance = across * across + depth * depth
-            tangent, series = (
-                across / (tl.sqrt(squared_distance) + depth),
-                tl.zeros((BLOCK,), tl.float32),
-            )
+            tangent = across / (tl.sqrt(squared_distance) + depth)
+            series = tl.zeros((BLOCK,), tl.float32)
             for term in tl.static_range(TERMS):
                 series = series * tangent * tangent + tl.load(arctangent + term)
             seen, scale = 2.0 * tangent * series, 1.0 / squared_distance
-        position = seen * magnification + centre
-        value = _tap(
-            sinogram + view * row_step,
-            column_step,
-            columns,
-            position,
-            1.0,
-            scale,
-            live,
-            value,
-            SPREAD,
-        )
+        at, position = sinogram + view * steps[1], seen * magnification + centre
+        if LIFTED:
+            level = base + rise * tl.sqrt(scale)
+            value = _in_levels(at, shape, steps, position, level, scale, live, value, SPREAD)
+        else:
+            value = _in_row(at, steps[2], shape[2], position, 1.0, scale, live, value, SPREAD)
     if not SPREAD:
         tl.store(place, value, live)

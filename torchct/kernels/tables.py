@@ -14,6 +14,8 @@ TILE = 4  # pixels a side that coordinate descent takes through the sinogram tog
 MARGIN = 2  # zeros on both sides of a packed table's rows
 STRIDE = 8  # rows that a walk takes at once
 WALK_MARGIN = STRIDE + 2  # a walk may begin and end that far outside the image
+GAP = 8  # zeros between packed columns, which are read in vectors of that many
+BUNDLE = 64  # elements that cross a table of columns together
 LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between both sides
 LEAST_WIDTH = 1e-15  # of a footprint's box, to divide by
 LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
@@ -151,3 +153,29 @@ class Layout(NamedTuple):
     starts: Array
     steps: Array
     columns: int
+
+
+class Heights(NamedTuple):
+    """What lifts `Rays` or `Pixels` into 3D, where each sample and each element is a column.
+
+    Entry j of an element's column reads the table's columns at base + gain * (j + first). A ray's
+    gain grows by `growth` a row, and is held through each `run` of rows at its middle's. A pixel's
+    is `gain` over its distance from the source.
+    """
+
+    base: Array
+    gain: Array
+    growth: Array
+    first: float
+    run: int
+
+
+class Columnar(NamedTuple):
+    """Entry j of column (row, column) is at row * row_step + column * column_step + GAP + j."""
+
+    flat: Array
+    rows: int
+    columns: int
+    height: int
+    row_step: int
+    column_step: int

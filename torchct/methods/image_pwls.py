@@ -6,25 +6,24 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, pad
 
 from torchct._checks import positive_number, result_dtype
 from torchct._eager import eagerly
-from torchct._findings import muted
 from torchct._needs import Needs
 from torchct._parameters import Setting, measurement, register, weights_for, with_setting
 from torchct.corrections.filling import filled
-from torchct.geometry.coverage import order_around
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.volumetric import view_order
+from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.methods.kl_pwls import KLPWLS
+from torchct.methods.long_object import Lengthening, checked_length
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty, is_pairwise, is_smooth, slices_spanned
 from torchct.objectives.priors import prior
 from torchct.objectives.problem import Problem
-from torchct.objectives.pwls import checked_penalty, zero_input
+from torchct.objectives.pwls import checked_penalty, fitted, zero_input
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
-from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
 from torchct.solvers.iterative import (
     ConjugateGradient,
@@ -36,7 +35,6 @@ from torchct.solvers.iterative import (
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
-_AIR = 0.2  # of an image's mean
 # Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
 _VOLUME_MARGIN = 4
 # Fine detail, by which an image is judged, settles first.
@@ -46,7 +44,8 @@ _ROUGH = ConjugateGradient(max_iter=14, accuracy=0.15)
 class ImagePWLS(nn.Module):
     """Minimise sum_i w_i (y_i - [A x]_i)^2 + beta R(x): Wang et al. (2006), section 2.2.
 
-    Maps line integrals (..., views, channels) to attenuation (..., rows, columns) in 1/mm.
+    Maps line integrals (..., views, channels) to attenuation (..., rows, columns) in 1/mm. With a
+    cone or a helix, it maps (..., rows, views, channels) to (..., slices, rows, columns).
 
     Args:
         projector: A.
@@ -60,9 +59,12 @@ class ImagePWLS(nn.Module):
             then that fixed point, and has its gradient.
         max_weight: a cap on the weights. Rays through air weigh far more than any other, which
             slows solvers and gains nothing.
+        long_object: whether the object goes on beyond a volume's ends; by default the data tell. If
+            so, the solve adds the slices that its rays cross, and leaves them out of the result.
     """
 
     beta: Setting
+    long_object: bool | None = None
 
     def __init__(
         self,
@@ -73,6 +75,8 @@ class ImagePWLS(nn.Module):
         solver: Solver | None = None,
         reestimate: bool = False,
         max_weight: float | None = None,
+        *,
+        long_object: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(projector, Projector):
@@ -81,6 +85,7 @@ class ImagePWLS(nn.Module):
         self.penalty, self.reestimate = checked_penalty(penalty), reestimate
         self.solver = checked_solver(solver, ConjugateGradient())
         self.max_weight = None if max_weight is None else positive_number("max_weight", max_weight)
+        self.long_object = checked_length(long_object)
         register(self, "beta", beta, may_be_zero=True)
 
     @property
@@ -108,42 +113,52 @@ class ImagePWLS(nn.Module):
         self, y: Tensor, weights: Tensor | None, start: Tensor | None, history: bool
     ) -> Solution:
         data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
-        zero = zero_input(self.projector, data)
-        order = order_around(self.projector.scan.angles).to(y.device)
-        mixes_samples = start is None or self.reestimate
+        A, beta, zero = self.projector, self.beta, zero_input(self.projector, data)
+        mixes_samples = start is None or self.reestimate or isinstance(A.grid, VolumeGrid)
         known = filled(data, given)[0] if weights is not None and mixes_samples else data
-        fit = self._fit(
-            known if self.reestimate else data, given, order if weights is None else None
-        )
-        start = self._start(known.detach(), order) if start is None else start
-        problem = Problem.penalised(fit, zero, self.penalty, self.beta)
+        if weights is None and not self.reestimate:
+            given = 1 / self.noise.variance(self._in_order(local_mean, data))
+        if longer := Lengthening.needed(A, known, given, self.long_object):
+            A, beta, given = (
+                longer.projector,
+                longer.setting("beta", beta, zero),
+                given * longer.held,
+            )
+            start = None if start is None else longer.padded(fitted("start", start, zero))
+        start = self._start(A, known.detach()) if start is None else start
+        fit = self._fit(A, known if self.reestimate else data, given)
+        problem = Problem.penalised(fit, zero_input(A, data), self.penalty, beta)
         solution = minimise(self.solver, problem, start, history)
-        return replace(solution, value=solution.value.to(result_dtype(y)))
+        image = longer.cropped(solution.value) if longer else solution.value
+        return replace(solution, value=image.to(result_dtype(y)))
 
-    def _fit(self, y: Tensor, weights: Tensor, order: Tensor | None) -> Term:
-        """With the views' `order`, the weights come from the noise model."""
+    def _fit(self, A: Projector, y: Tensor, weights: Tensor) -> Term:
         if self.reestimate:
-            return Reweighted(self.projector, self.noise, y, weights > 0, self.max_weight)
-        if order is not None:
-            mean = local_mean(y[..., order, :], self.projector.scan.full_circle)
-            mean = mean[..., order.argsort(), :]
-            weights = 1 / self.noise.variance(mean)
+            return Reweighted(A, self.noise, y, weights > 0, self.max_weight)
         if self.max_weight is not None:
             weights = weights.clamp(max=self.max_weight)
-        return LeastSquares(self.projector, weights, y)
+        return LeastSquares(A, weights, y)
 
     @torch.no_grad()
-    def _start(self, y: Tensor, order: Tensor) -> Tensor:
+    def _start(self, A: Projector, y: Tensor) -> Tensor:
         """The least attenuated rays weigh most, so the start must keep their detail."""
-        scan = self.projector.scan
-        restore = KLPWLS(self.noise, _START_BETA, 3 if len(order) > 2 else 1, scan.full_circle)
-        with muted():  # a limited angle is no harm to a start
-            fbp = FBP(scan, self.projector.grid)
-        image = fbp(restore(y[..., order, :])[..., order.argsort(), :])
-        return _with_quiet_air(image) if is_bounded(self.solver) else image
+
+        def restore(y: Tensor, wrap: bool) -> Tensor:
+            return KLPWLS(self.noise, _START_BETA, 3 if y.shape[-2] > 2 else 1, wrap)(y)
+
+        image = backprojected(A.scan, A.grid, self._in_order(restore, y))
+        return with_quiet_air(image) if is_bounded(self.solver) else image
+
+    def _in_order(self, smooth: Callable[[Tensor, bool], Tensor], y: Tensor) -> Tensor:
+        """For what takes neighbouring rows for neighbouring views, which may wrap."""
+        order, wrap = view_order(self.projector.scan)
+        if (order.diff() == 1).all():
+            return smooth(y, wrap)
+        order = order.to(y.device)
+        return smooth(y[..., order, :], wrap)[..., order.argsort(), :]
 
 
-def volume_reach(penalty: nn.Module, grid: Grid) -> int:
+def volume_reach(penalty: nn.Module, grid: Grid | VolumeGrid) -> int:
     """A module that sums over slices, and does not say how far it looks, looks at the next."""
     if isinstance(needs := getattr(penalty, "needs", None), Needs):
         return _VOLUME_MARGIN * needs.reach
@@ -152,7 +167,7 @@ def volume_reach(penalty: nn.Module, grid: Grid) -> int:
         return _VOLUME_MARGIN * pairs
     like = next(penalty.parameters(), torch.zeros(()))
     try:
-        joins_slices = prior(penalty, 1.0, like.new_zeros(3, *grid.shape)).axes > 2
+        joins_slices = prior(penalty, 1.0, like.new_zeros(3, *grid.shape[-2:])).axes > 2
     except (RuntimeError, ValueError):  # the solve will say what is wrong
         joins_slices = False
     return _VOLUME_MARGIN * max(pairs, joins_slices)
@@ -164,13 +179,3 @@ def for_trials(method: ImagePWLS, share: float, start: Tensor | None) -> Callabl
     if is_smooth(method.penalty):
         twin.solver, twin.reestimate = _ROUGH, False
     return partial(twin, start=start)
-
-
-def _with_quiet_air(image: Tensor) -> Tensor:
-    """Cut off at 0, the noise in the air would become a haze that takes many sweeps to clear."""
-    smooth = image
-    for _ in range(3):
-        planes = pad(smooth.reshape(-1, 1, *image.shape[-2:]), [2] * 4)
-        smooth = avg_pool2d(planes, 5, 1).view(image.shape)
-    air = smooth < _AIR * smooth.abs().mean((-2, -1), keepdim=True)
-    return torch.where(air, smooth, image)

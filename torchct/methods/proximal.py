@@ -6,11 +6,13 @@ from torch import Tensor, nn
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
-from torchct._parameters import Setting, item_or_map, register
+from torchct._parameters import Setting, item_or_map, measurement, register, weights_for
+from torchct.methods.long_object import Lengthening, checked_length
 from torchct.objectives.penalties import Quadratic
-from torchct.objectives.pwls import PWLS, fitted, posed
+from torchct.objectives.problem import Problem
+from torchct.objectives.pwls import PWLS, fitted, zero_input
 from torchct.objectives.terms import LeastSquares
-from torchct.operators.maps import Identity
+from torchct.operators.maps import Identity, as_map
 from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver, minimise
 
 
@@ -24,9 +26,11 @@ class ProximalLayer(nn.Module):
         strength: of the pull towards z: a number, one a batch item, or a map.
         solver: the default is `ConjugateGradient()`.
         penalty, beta: an optional R, as for `PWLS`.
+        long_object: as for `ImagePWLS`. The added slices are pulled towards z's first and last.
     """
 
     strength: Setting
+    long_object: bool | None = None
 
     def __init__(
         self,
@@ -35,10 +39,13 @@ class ProximalLayer(nn.Module):
         solver: Solver | None = None,
         penalty: nn.Module | None = None,
         beta: Setting = 0.0,
+        *,
+        long_object: bool | None = None,
     ) -> None:
         super().__init__()
         self.objective = PWLS(operator, Quadratic(2) if penalty is None else penalty, beta)
         self.solver = checked_solver(solver, ConjugateGradient())
+        self.long_object = checked_length(long_object)
         register(self, "strength", strength, may_be_zero=True)
 
     @eagerly
@@ -46,8 +53,17 @@ class ProximalLayer(nn.Module):
         self, z: Tensor, y: Tensor, weights: Setting | None = None, strength: Setting | None = None
     ) -> Tensor:
         """A `strength` given here replaces the layer's own, as when a network predicts it."""
-        problem = posed(self.objective, y, weights)
-        z = fitted("z", z, problem)
+        objective, (data, given) = (
+            self.objective,
+            weights_for(measurement("y", y, finite=False), weights),
+        )
+        A, beta = as_map(objective.operator), objective.beta
+        z = fitted("z", z, zero := zero_input(A, data))
         pull = item_or_map("strength", self.strength if strength is None else strength, z)
+        if longer := Lengthening.needed(A, data, given, self.long_object):
+            A, beta, given = longer.projector, longer.setting("beta", beta, z), given * longer.held
+            z, pull, zero = longer.padded(z), longer.padded(pull), zero_input(A, data)
+        problem = Problem.penalised(LeastSquares(A, given, data), zero, objective.penalty, beta)
         problem = problem.plus(LeastSquares(Identity(), pull.expand_as(z), z))
-        return minimise(self.solver, problem, z).value.to(result_dtype(y))
+        x = minimise(self.solver, problem, z).value
+        return (longer.cropped(x) if longer else x).to(result_dtype(y))

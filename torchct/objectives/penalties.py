@@ -57,12 +57,7 @@ class Penalty(nn.Module):
         return self._pair_weights(x) * self.potential(self._differences(x))
 
     def _pair_weights(self, x: Tensor) -> Tensor:
-        if x.ndim < len(self._differences.axes):
-            raise ValueError(
-                f"These neighbours span {len(self._differences.axes)} axes, but the unknown has"
-                f" shape {tuple(x.shape)}."
-                " For a single slice, use 8 neighbours, or axes=2."
-            )
+        check_axes(self, x)
         joined = self._differences.joined(x, self.wrap)
         for mask, weight in zip(joined, self._pairs.values(), strict=True):
             mask *= weight
@@ -203,6 +198,14 @@ class GGMRF(Penalty):
         if isinstance(self.p, Tensor):  # a learnable 2 is no fixed parabola
             return min(self.p.item(), 2 - 1e-12) if self.p.requires_grad else self.p.item()
         return self.p
+
+
+def check_axes(penalty: Penalty, x: Tensor) -> None:
+    if x.ndim < (axes := len(penalty._differences.axes)):
+        raise ValueError(
+            f"These neighbours span {axes} axes, but the unknown has shape {tuple(x.shape)}."
+            " For a single slice, use 8 neighbours, or axes=2."
+        )
 
 
 def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:

@@ -21,17 +21,18 @@ _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 @dataclass(frozen=True)
 class Prior(Term):
-    """beta R(u), for a module R that gives one value for the last `axes` axes of u."""
+    """beta R(u), for a module R that gives values that add up over the last `axes` of u."""
 
     map: Identity
     penalty: nn.Module
     beta: Tensor
     axes: int
+    by_slice: bool = False  # whether R gives a value for each slice of a volume
 
     majorised = False
 
     def values(self, u: Tensor) -> Tensor:
-        return self.beta * self.penalty(u).reshape(self._shape(u))
+        return self.beta * self._of_items(u)
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
         return derivative(self.values, u) / 2, u.new_zeros(())
@@ -64,14 +65,16 @@ class Prior(Term):
         return super().learnable(x) or self.values(x.contiguous()).requires_grad
 
     def _traced(self, at: Tensor, again: bool) -> tuple[Tensor, Tensor]:
-        values = self.beta.detach().clone() * self.penalty(at).reshape(self._shape(at))
+        values = self.beta.detach().clone() * self._of_items(at)
         (slope,) = torch.autograd.grad(
             values.sum() / 2, at, create_graph=again, materialize_grads=True
         )
         return values, slope
 
-    def _shape(self, u: Tensor) -> tuple[int, ...]:
-        return *u.shape[: -self.axes], *[1] * self.axes
+    def _of_items(self, u: Tensor) -> Tensor:
+        values = self.penalty(u)
+        values = values.reshape(u.shape[:-2]).sum(-1) if self.by_slice else values
+        return values.reshape(*u.shape[: -self.axes], *[1] * self.axes)
 
     def _outline_from(self, response: Tensor) -> Outline:
         """The mean response to the comb's impulses stands for the response everywhere."""
@@ -90,7 +93,7 @@ class Prior(Term):
         return Outline(diagonal.expand(shape), lambda impulse: kernel)
 
 
-def prior(penalty: nn.Module, beta: Setting, zero: Tensor) -> Prior:
+def prior(penalty: nn.Module, beta: Setting, zero: Tensor, least_axes: int = 2) -> Prior:
     """beta R(x). The shape of R's result says which axes of x make an item."""
     name = type(penalty).__name__
     generator = torch.Generator().manual_seed(0)
@@ -125,12 +128,13 @@ def prior(penalty: nn.Module, beta: Setting, zero: Tensor) -> Prior:
     if can_inspect(x) and not torch.allclose(value, again, equal_nan=True):
         raise ValueError(f"{name} gives different values for the same x. Call its .eval() first.")
     beta = item_or_map("beta", beta, zero)
-    if beta.shape[-fits[0] :].numel() > 1:
+    axes = max(fits[0], least_axes)
+    if beta.shape[-axes:].numel() > 1:
         raise ValueError(
             f"{name} has its own forward, which gives one value an item, so beta cannot be a map."
             " Give a number or one value an item, and weight the pixels inside the penalty."
         )
-    return Prior(Identity(), penalty, beta, fits[0])
+    return Prior(Identity(), penalty, beta, axes, by_slice=axes > fits[0])
 
 
 def last_axes(tensor: Tensor, index: Sequence[int | slice]) -> Tensor:

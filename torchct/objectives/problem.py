@@ -12,6 +12,7 @@ from torchct.objectives.penalties import is_pairwise
 from torchct.objectives.priors import prior
 from torchct.objectives.roughness import roughness
 from torchct.objectives.terms import Term
+from torchct.operators.maps import item_axes
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,11 @@ class Problem:
     @classmethod
     def penalised(cls, fit: Term, zero: Tensor, penalty: nn.Module, beta: Setting) -> "Problem":
         """fit + beta R(x)."""
+        joined = item_axes(fit.map)
         if is_pairwise(penalty):
             term = roughness(penalty, beta, zero)
-            return cls([fit, term], zero, len(term.map.axes))
-        general = prior(penalty, beta, zero)
+            return cls([fit, term], zero, max(joined, len(term.map.axes)))
+        general = prior(penalty, beta, zero, joined)
         return cls([fit, general], zero, general.axes)
 
     @property

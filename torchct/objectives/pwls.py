@@ -10,7 +10,7 @@ from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.linear import LinearOperator, check_shape
-from torchct.operators.maps import Map, as_map
+from torchct.operators.maps import Map, as_map, item_axes
 
 
 class PWLS(nn.Module):
@@ -41,9 +41,10 @@ class PWLS(nn.Module):
         """Phi at x, for data y and weights (default 1) that broadcast to y."""
         x, y = real_tensor("x", x, ("rows", "columns")), real_tensor("y", y, ("views", "channels"))
         if x.ndim > y.ndim:  # several candidates for the same data
-            y = y.expand(*x.shape[:-2], *y.shape[-2:])
+            axes = item_axes(self.operator)
+            y = y.expand(*x.shape[:-axes], *y.shape[-axes:])
         problem = posed(self, y, weights)
-        cost = problem.cost(problem.mapped(fitted("x", x, problem)))
+        cost = problem.cost(problem.mapped(fitted("x", x, problem.zero)))
         return cost.view(problem.batch).to(x.dtype)
 
 
@@ -68,13 +69,13 @@ def zero_input(operator: Map, y: Tensor) -> Tensor:
     """x = 0, for data y; it takes no memory."""
     if isinstance(operator, LinearOperator):
         check_shape(operator, y, adjoint=True)
-        return y.new_zeros(()).expand(*y.shape[:-2], *operator.input_shape)
+        return y.new_zeros(()).expand(*y.shape[: -item_axes(operator)], *operator.input_shape)
     return y.new_zeros(()).expand(operator.T(y.detach()).shape)
 
 
-def fitted(name: str, x: Tensor, problem: Problem) -> Tensor:
+def fitted(name: str, x: Tensor, zero: Tensor) -> Tensor:
     """A user's x in the unknown's shape, dtype and device."""
-    x, zero = real_tensor(name, x), problem.zero
+    x = real_tensor(name, x)
     batches = zip(x.shape[::-1], zero.shape[::-1], strict=False)
     if (
         x.ndim > zero.ndim

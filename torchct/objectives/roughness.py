@@ -1,6 +1,7 @@
 """The terms that penalise differences between neighbours."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchct.objectives.penalties import (
     Penalty,
     Quadratic,
     TotalVariation,
+    check_axes,
     gradient_size,
 )
 from torchct.objectives.terms import Curvature, Term, outlines_of
@@ -31,9 +33,15 @@ class Roughness(Term):
     """w psi(u), for differences u. The weights w hold beta, which has as many axes as x."""
 
     map: Differences
-    weights: Tensor
     penalty: Penalty
     beta: Tensor
+    zero: Tensor
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Made when first asked for: they are many times a volume, and the kernels need none."""
+        mean = torch.add(self.beta, self.map.partners(self.beta)) / 2
+        return self.penalty._pair_weights(self.zero) * mean
 
     @property
     def power(self) -> float | None:
@@ -87,7 +95,13 @@ class Roughness(Term):
 class Variation(Roughness):
     """beta psi(|u|), where |u| is the length of a sample's differences along all axes."""
 
-    joined: Tensor
+    @cached_property
+    def joined(self) -> Tensor:
+        return self.penalty._pair_weights(self.zero)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.joined * self.beta
 
     def compiled_potential(self) -> None:
         return None
@@ -115,10 +129,11 @@ class Variation(Roughness):
 
 def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
     """beta R(x). A pair takes the mean of a map of beta at its two ends."""
-    differences, weights = penalty._differences, penalty._pair_weights(zero)
+    check_axes(penalty, zero)
     beta = item_or_map("beta", beta, zero)
     beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
-    if isinstance(penalty, TotalVariation):
-        return Variation(differences, weights * beta, penalty, beta, weights)
-    mean = torch.add(beta, differences.partners(beta)) / 2
-    return Roughness(differences, weights * mean, penalty, beta)
+    kind = Variation if isinstance(penalty, TotalVariation) else Roughness
+    term = kind(penalty._differences, penalty, beta, zero)
+    if beta.requires_grad or torch.autograd.forward_ad._current_level >= 0:
+        term.weights  # noqa: B018 (a solver would first ask with gradients off)
+    return term

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,10 +28,20 @@ from torchct.kernels.tables import (
 )
 
 
-def ray_tables(scan: Scan, grid: Grid, model: str, views: Tensor) -> Iterator[tuple[bool, Rays]]:
-    """The rays of some views that meet the grid: the steep ones, then the rest, transposed."""
+def ray_tables(
+    scan: Scan,
+    grid: Grid,
+    model: str,
+    views: Tensor | None,
+    middle: tuple[float, float] = (0.0, 0.0),
+) -> Iterator[tuple[bool, Rays]]:
+    """The rays of some views that meet a grid about `middle`: steep ones, then the rest, turned."""
+    views = torch.arange(len(scan.angles), device="cpu") if views is None else views
     theta, distance = (t[views].flatten() for t in scan.rays())
-    cos, sin, distance = theta.cos(), theta.sin(), distance / grid.spacing
+    cos, sin = theta.cos(), theta.sin()
+    distance = (
+        distance - middle[0] * cos - middle[1] * sin if any(middle) else distance
+    ) / grid.spacing
     # Diagonal rays go by a rule that quarter turns keep, whatever the rounding.
     steep, strips = cos.abs() - sin.abs() + 1e-6 * cos * sin > 0, model == "strip"
     rows, columns = grid.shape
@@ -60,6 +71,12 @@ def ray_tables(scan: Scan, grid: Grid, model: str, views: Tensor) -> Iterator[tu
             siddon=model == "siddon",
         )
         yield transposed, rays
+
+
+def reordered(table: Any, order: Tensor) -> Any:
+    """`Rays` of lines, or `Pixels`, listed in another order."""
+    own = ("x", "y") if isinstance(table, Pixels) else ("origin", "slope", "length")
+    return table._replace(**{name: getattr(table, name)[order] for name in ("target", *own)})
 
 
 def _strips(scan: Scan) -> tuple[Tensor, Tensor]:

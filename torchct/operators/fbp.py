@@ -2,25 +2,25 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchct._checks import one_of
+from torchct._checks import one_of, rebuilt
 from torchct._findings import doubt
 from torchct._needs import Needs
-from torchct.geometry.grid import Grid
-from torchct.geometry.scans import (
-    FanBeam,
-    Scan,
-    fan_angles,
-    plain,
-)
+from torchct.geometry.cone import ConeBeam, slices_seen
+from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import Scan
+from torchct.geometry.values import plain
+from torchct.geometry.volumetric import AnyGrid
 from torchct.kernels.tables import PARALLEL, Pixels
-from torchct.operators.elements import pixel_table
-from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
-from torchct.operators.redundancy import field_radius, missing_arc, ray_weights
+from torchct.operators.feldkamp import feldkamp_plan
+from torchct.operators.filtering import ViewFilter, extension, field_pixels
+from torchct.operators.ramp import checked_filter
+from torchct.operators.redundancy import missing_arc
 from torchct.operators.reference import pairing
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
@@ -36,13 +36,17 @@ class FBP(TomographicOperator):
     weights w suit full circles, short scans (Parker), offset detectors, and uneven or repeated
     angles. Pixels outside the scanned field are 0. `fbp.T` is the exact adjoint.
 
+    With a `ConeBeam` it is FDK (Feldkamp et al. 1984), from (..., rows, views, channels) to (...,
+    slices, rows, columns). The first and last rows stand in for those beyond them. Slices that the
+    detector does not span at the axis are 0.
+
     Args:
         scan: the rays.
-        grid: the pixels.
+        grid: the pixels; a `VolumeGrid` for a cone.
         window: "ramp", "shepp-logan", "cosine", "hamming", "hann" or "blackman".
         cutoff: where the window ends, as a fraction of the detector's Nyquist frequency.
         interpolation: "linear" between two channels; or "area", which weights each channel by the
-            area that its beam shares with the pixel (Wang et al. 2008).
+            area that its beam shares with the pixel (Wang et al. 2008), in 2D.
         backend: as for `Projector`.
     """
 
@@ -51,20 +55,28 @@ class FBP(TomographicOperator):
 
     def __init__(
         self,
-        scan: Scan,
-        grid: Grid,
+        scan: Scan | ConeBeam,
+        grid: AnyGrid,
         window: str = "ramp",
         cutoff: float = 1.0,
         *,
         interpolation: str = "linear",
         backend: str = "auto",
     ) -> None:
+        if isinstance(rebuilt(scan, HelicalBeam), HelicalBeam):
+            raise TypeError("FBP is for circular scans. For a HelicalBeam, use WedgeFBP.")
         super().__init__(scan, grid, backend)
         one_of("interpolation", interpolation, ("linear", "area"))
+        fan = self.scan
+        if isinstance(self.grid, VolumeGrid):
+            self._names, fan = ("data", "volume"), fan.fan()
+            slices_seen(self.scan, self.grid)  # refuses a grid beside the beam
+            if interpolation != "linear":
+                raise ValueError("Interpolation by area is for slices. FDK takes linear.")
         self.interpolation = interpolation
         self.window, self.cutoff = checked_filter(window, cutoff)
         self.input_shape, self.output_shape = self.scan.shape, self.grid.shape
-        if missing := missing_arc(self.scan):
+        if missing := missing_arc(fan):
             doubt(
                 f"The scan is {math.degrees(missing):.1f} degrees short of 180 plus the fan angle,"
                 " so FBP will show limited-angle artefacts.",
@@ -75,43 +87,31 @@ class FBP(TomographicOperator):
         return f"{self.scan}, {self.grid}, window={self.window!r}, cutoff={self.cutoff}"
 
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
-        weights, response = _filter(self.scan, self.window, self.cutoff, stack.dtype, stack.device)
-        before, after = _extension(self.scan)
+        rest = self.window, self.cutoff, stack.dtype, stack.device
+        if isinstance(self.grid, VolumeGrid):
+            plan = _lifted_plan(self.scan, self.grid, *rest)
+            return plan.apply(stack, not adjoint, self._runner(stack))
+        view_filter = _filter(self.scan, *rest)
 
         def compute(items: Tensor) -> Tensor:
             if adjoint:
-                filtered = filter_rows(
-                    self._run(_plan, self.interpolation, items, adjoint), response
-                )
-                return filtered[..., before:-after] * weights
-            filtered = filter_rows(pad(items * weights, (before, after)), response)
-            return self._run(_plan, self.interpolation, filtered.contiguous(), adjoint)
+                return view_filter.back(self._run(_plan, self.interpolation, items, adjoint))
+            return self._run(_plan, self.interpolation, view_filter(items), adjoint)
 
         return torch.cat([compute(items) for items in stack.split(_ITEMS_AT_ONCE)])
 
-    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
-        weights, response = _filter.__wrapped__(scan, self.window, self.cutoff, x.dtype, x.device)
-        filtered = filter_rows(pad(x * weights, _extension(scan)), response)
+    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
+        rest = self.window, self.cutoff, x.dtype, x.device
+        if isinstance(self.grid, VolumeGrid):
+            return feldkamp_plan(scan, self.grid, *rest).pairing(y, x, self._runner(x))
+        filtered = ViewFilter.of(scan, *rest)(x)
         plan = _plan.__wrapped__(scan, self.grid, self.interpolation, x.dtype, x.device, False)
         through_filter = (filtered * self._run(_plan, self.interpolation, y, True)).sum()
         return through_filter + pairing(plan, filtered.detach(), y)
 
 
-def _extension(scan: Scan) -> tuple[int, int]:
-    """Channels to add at each end, so that filtered views span the field on both sides."""
-    shift = 2 * plain(scan.offset)
-    return 1 + max(0, math.ceil(shift)), 1 + max(0, math.ceil(-shift))
-
-
-@lru_cache(maxsize=PLANS_KEPT)
-def _filter(
-    scan: Scan, window: str, cutoff: float, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    weights = ray_weights(scan)
-    if isinstance(scan, FanBeam):
-        weights = weights * scan.source_to_center * fan_angles(scan).cos()
-    response = ramp_response(scan, scan.channels + sum(_extension(scan)), window, cutoff)
-    return weights.to(device, dtype), response.to(device, dtype)
+_filter = lru_cache(maxsize=PLANS_KEPT)(ViewFilter.of)
+_lifted_plan = lru_cache(maxsize=PLANS_KEPT)(feldkamp_plan)
 
 
 @lru_cache(maxsize=PLANS_KEPT)
@@ -119,12 +119,8 @@ def _plan(
     scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, symmetric: bool
 ) -> SampledMap:
     families = ViewFamilies.find(scan, grid, dtype) if symmetric else ViewFamilies.none(scan)
-    x, y = (coordinate.flatten() for coordinate in grid.coordinates())
-    target = (x**2 + y**2 <= field_radius(scan) ** 2).nonzero()[:, 0]
-    before, after = _extension(scan)
-    pixels = pixel_table(scan, grid, x[target], y[target], scan.angles[families.traced], dtype)
-    pixels = pixels._replace(target=target, centre=before + pixels.centre)
-    channels = before + scan.channels + after
+    pixels = field_pixels(scan, grid, scan.angles[families.traced], dtype)
+    channels = scan.channels + sum(extension(scan))
     span = min(_widest_shadow(pixels), channels) if model == "area" else 0
     only_pass = Pass(placed(pixels, dtype, device), families.sinogram_layout(channels))
     layout = families.image_layout(grid)

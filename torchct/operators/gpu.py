@@ -1,5 +1,6 @@
 """Maps that sample a table (see `kernels.tables`), run by the Triton kernels."""
 
+import math
 import warnings
 from contextlib import nullcontext
 from functools import cache
@@ -8,10 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchct.geometry.grid import Grid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.scans import FanBeam, ParallelBeam
 from torchct.kernels.tables import ARC, LEAST_SLOPE, PARALLEL, Rays
+from torchct.operators.cone_rays import projection_plan
 from torchct.operators.elements import pixel_table, ray_tables
+from torchct.operators.feldkamp import feldkamp_plan
 from torchct.operators.reference import run_reference
 from torchct.operators.sampled import Pass, SampledMap, placed
 from torchct.operators.symmetry import ViewFamilies
@@ -19,8 +23,8 @@ from torchct.operators.symmetry import ViewFamilies
 _MOST_ITEMS = 65535  # CUDA's limit on a launch's second axis
 
 
-def triton_serves(plan: SampledMap, stack: Tensor) -> bool:
-    suited = stack.is_cuda and stack.dtype == torch.float32 and plan.span == 0
+def triton_serves(stack: Tensor) -> bool:
+    suited = stack.is_cuda and stack.dtype == torch.float32
     # Atomic additions land in any order.
     return (
         suited and not torch.are_deterministic_algorithms_enabled() and kernels_work(stack.device)
@@ -35,7 +39,7 @@ def run_triton(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
         for table, value in zip(tables.split(_MOST_ITEMS), values.split(_MOST_ITEMS), strict=True):
             for one_pass in plan.passes:
                 kernel, arguments = launch_arguments(one_pass, table, value, adjoint)
-                if count := len(one_pass.elements.target):
+                if count := len(one_pass.elements.target) * math.prod(plan.values_shape[:-2]):
                     kernel[-(-count // arguments[-1]), len(table)](*arguments)
     return result
 
@@ -45,31 +49,20 @@ def launch_arguments(
 ) -> tuple[Any, list[Any]]:
     from torchct.kernels.cuda import BLOCK, sample_pixels, sample_rays
 
-    e, table = one_pass.elements, table.mT if one_pass.transposed else table
-    shared = [
-        table,
-        *table.shape[1:],
-        *table.stride()[1:],
-        values,
-        values[0].numel(),
-        len(e.target),
-        e.target,
-    ]
+    e, heights = one_pass.elements, one_pass.heights
+    table = table.mT if one_pass.transposed else table
+    table, values = (table, values) if heights else (table[:, None], values[:, None])
+    lift = (*heights[:3], float(heights.first), heights.run) if heights else 0
+    size = values.shape[1], values[0, 0].numel()
+    shared = table, (*table.shape[1:],), table.stride()[1:], values, size, len(e.target), e.target
+    fixed = bool(heights), spread, BLOCK
     if isinstance(e, Rays):
-        least_box = LEAST_SLOPE if e.siddon else 1.0
-        return sample_rays, [
-            *shared,
-            e.origin,
-            e.slope,
-            e.length,
-            e.middle,
-            least_box,
-            spread,
-            BLOCK,
-        ]
-    geometry = e.x, e.y, e.cos, e.sin, e.arctangent, e.source_to_center, e.scale, e.centre
+        line = e.origin, e.slope, e.length, e.middle, LEAST_SLOPE if e.siddon else 1.0
+        return sample_rays, [*shared, lift, *line, *fixed]
+    numbers = map(float, (e.source_to_center, e.scale, e.centre))
+    geometry = e.x, e.y, e.cos, e.sin, e.arctangent, *numbers
     detector = e.detector != PARALLEL, len(e.arctangent) * (e.detector == ARC)
-    return sample_pixels, [*shared, *geometry, *detector, spread, BLOCK]
+    return sample_pixels, [*shared, lift, *geometry, *detector, *fixed]
 
 
 @cache
@@ -112,4 +105,7 @@ def tiny_plans(device: torch.device) -> list[SampledMap]:
                 (7, 9), grid.shape, layout, [Pass(placed(pixels, torch.float32, device), layout)]
             )
         )
-    return plans
+    cone = ConeBeam(5, 4, 7, 1.1, 2.3, 30.0, 55.0, "arc", 0.2, 0.4)
+    rest = VolumeGrid((3, 5, 6), 1.3, 0.7), torch.float32, device
+    lifted = projection_plan(cone, *rest), feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:])
+    return plans + [plan.maps[0] for plan in lifted]

@@ -20,10 +20,10 @@ _SERIAL = itertools.count()
 
 
 class LinearOperator(nn.Module):
-    """A map between the last two axes of tensors: `A(x)`, and its exact adjoint `A.T(y)`."""
+    """A map on the last two or three axes: `A(x)`, and its exact adjoint `A.T(y)`."""
 
-    input_shape: tuple[int, int]
-    output_shape: tuple[int, int]
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
     _names: tuple[str, str]  # of the input and the output, for messages
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class LinearOperator(nn.Module):
         return Adjoint(self)
 
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
-        """The map on a contiguous, non-empty (items, ., .) stack in float32 or float64."""
+        """The map on a contiguous, non-empty (items, ...) stack in float32 or float64."""
         raise NotImplementedError
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
@@ -61,20 +61,19 @@ class LinearOperator(nn.Module):
 
     def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
         if torch.compiler.is_compiling():
-            return _compiled(
-                x, self._handle, adjoint, *(self.input_shape if adjoint else self.output_shape)
-            )
+            shape = self.input_shape if adjoint else self.output_shape
+            return _compiled(x, self._handle, adjoint, list(shape))
         return _Apply.apply(x, self, adjoint)
 
 
 def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
     expected = operator.output_shape if adjoint else operator.input_shape
-    if x.shape[-2:] != expected:
-        cure = ": transpose it" if x.shape[-2:] == expected[::-1] else ""
+    if (found := x.shape[-len(expected) :]) != expected:
+        cure = ": transpose it" if sorted(found) == sorted(expected) else ""
         name = operator._names[1 if adjoint else 0]
         raise ValueError(
             f"The {name} has shape {tuple(x.shape)}, but this geometry needs"
-            f" (..., {expected[0]}, {expected[1]}){cure}."
+            f" (..., {', '.join(map(str, expected))}){cure}."
         )
 
 
@@ -102,10 +101,11 @@ class Adjoint(nn.Module):
 class _Apply(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, operator: LinearOperator, adjoint: bool) -> Tensor:
-        shape = *x.shape[:-2], *(operator.input_shape if adjoint else operator.output_shape)
+        axes = len(operator.input_shape)
+        shape = *x.shape[:-axes], *(operator.input_shape if adjoint else operator.output_shape)
         if x.numel() == 0:
             return x.new_zeros(shape)
-        stack = x.detach().to(working_dtype(x.dtype)).reshape(-1, *x.shape[-2:]).contiguous()
+        stack = x.detach().to(working_dtype(x.dtype)).reshape(-1, *x.shape[-axes:]).contiguous()
         # Detached, the result is no view, so that the caller may change it in place.
         return operator._compute(stack, adjoint).reshape(shape).to(x.dtype).detach()
 
@@ -128,20 +128,20 @@ class _Apply(torch.autograd.Function):
 
 # torch.compile cannot trace a Function with a jvp, and torch.func cannot take a custom operator.
 @torch.library.custom_op("torchct::linear", mutates_args=())
-def _compiled(x: Tensor, handle: str, adjoint: bool, rows: int, columns: int) -> Tensor:
+def _compiled(x: Tensor, handle: str, adjoint: bool, shape: list[int]) -> Tensor:
     return _Apply.forward(x, _COMPILED.setdefault(handle, _LIVING[handle]), adjoint).contiguous()
 
 
 @_compiled.register_fake
-def _(x: Tensor, handle: str, adjoint: bool, rows: int, columns: int) -> Tensor:
-    return x.new_empty(*x.shape[:-2], rows, columns)
+def _(x: Tensor, handle: str, adjoint: bool, shape: list[int]) -> Tensor:
+    return x.new_empty(*x.shape[: -len(shape)], *shape)
 
 
 def _note_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.reverse = inputs[1], not inputs[2], *inputs[0].shape[-2:]
+    ctx.reverse = inputs[1], not inputs[2], list(inputs[0].shape[-len(inputs[3]) :])
 
 
 _compiled.register_autograd(
-    lambda ctx, gradient: (_compiled(gradient, *ctx.reverse), None, None, None, None),
+    lambda ctx, gradient: (_compiled(gradient, *ctx.reverse), None, None, None),
     setup_context=_note_inputs,
 )

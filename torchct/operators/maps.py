@@ -48,6 +48,11 @@ class UserMap:
         return self._forward
 
 
+def item_axes(operator: object) -> int:
+    """How many of the last axes it mixes."""
+    return len(operator.input_shape) if isinstance(operator, LinearOperator) else 2
+
+
 def as_map(operator: Any) -> Map:
     if operator is None or isinstance(operator, torch.nn.Identity):
         return Identity()

@@ -1,13 +1,17 @@
 """The X-ray transform on a pixel grid."""
 
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchct._checks import one_of
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.operators.cone_rays import projection_plan
 from torchct.operators.elements import ray_tables, walk_table
 from torchct.operators.reference import pairing
 from torchct.operators.sampled import Pass, SampledMap, placed
@@ -18,14 +22,17 @@ from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
 class Projector(TomographicOperator):
     """Line integrals [A x]_i = sum_j a_ij x_j, with a_ij in mm; `A.T` is the exact adjoint.
 
-    Maps attenuation (..., rows, columns) in 1/mm to a sinogram (..., views, channels).
+    Maps attenuation (..., rows, columns) in 1/mm to a sinogram (..., views, channels). With a
+    `ConeBeam` or a `HelicalBeam`, it maps (..., slices, rows, columns) to (..., rows, views,
+    channels).
 
     Args:
         scan: the rays.
-        grid: the pixels.
+        grid: the pixels; a `VolumeGrid` for a scan with rows.
         model: "joseph" interpolates linearly between the two nearest pixels of each row or
             column; "siddon" takes the length of the ray inside each square pixel; "strip" takes
-            the area that the channel's beam shares with the pixel, over the beam's width.
+            the area that the channel's beam shares with the pixel, over the beam's width. A
+            volume takes "joseph" only, and is interpolated linearly in z too.
         backend: "auto" runs compiled kernels on the CPU and plain torch on other devices;
             "torch" runs plain torch everywhere.
     """
@@ -33,10 +40,14 @@ class Projector(TomographicOperator):
     _names = "image", "sinogram"
 
     def __init__(
-        self, scan: Scan, grid: Grid, model: str = "joseph", *, backend: str = "auto"
+        self, scan: AnyScan, grid: AnyGrid, model: str = "joseph", *, backend: str = "auto"
     ) -> None:
         super().__init__(scan, grid, backend)
         one_of("model", model, ("joseph", "siddon", "strip"))
+        if isinstance(self.grid, VolumeGrid):
+            self._names = "volume", "data"
+            if model != "joseph":
+                raise ValueError(f"The {model} model is for slices. A volume takes joseph.")
         self.model = model
         self.input_shape, self.output_shape = self.grid.shape, self.scan.shape
 
@@ -44,16 +55,35 @@ class Projector(TomographicOperator):
         return f"{self.scan}, {self.grid}, model={self.model!r}"
 
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
+        if isinstance(self.grid, VolumeGrid):
+            plan = _lifted_plan(self.scan, self.grid, stack.dtype, stack.device)
+            return plan.apply(stack, adjoint, self._runner(stack))
         return self._run(_plan, self.model, stack, adjoint)
 
-    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
+    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
+        if isinstance(self.grid, VolumeGrid):
+            return projection_plan(scan, self.grid, x.dtype, x.device).pairing(
+                x, y, self._runner(x)
+            )
         return pairing(
             _plan.__wrapped__(scan, self.grid, self.model, x.dtype, x.device, False), x, y
         )
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
-        return 0.75 * self.grid.spacing * self.T(weights)
+        # Interpolation in z leaves 2/3 of that.
+        share = 0.5 if isinstance(self.grid, VolumeGrid) else 0.75
+        return self.T(weights) * (share * self.grid.spacing)
+
+
+def on_grid(projector: Projector, grid: AnyGrid) -> Projector:
+    """The same rays, and what is learnable about them, through another grid."""
+    learned = {name: getattr(projector, name) for name in projector._learned}
+    scan = replace(projector.scan, **learned)
+    return Projector(scan, grid, projector.model, backend=projector.backend)
+
+
+_lifted_plan = lru_cache(maxsize=PLANS_KEPT)(projection_plan)
 
 
 @lru_cache(maxsize=PLANS_KEPT)

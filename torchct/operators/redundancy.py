@@ -6,14 +6,8 @@ import torch
 from torch import Tensor
 
 from torchct.geometry.coverage import Coverage
-from torchct.geometry.scans import (
-    FanBeam,
-    Scan,
-    detector_edges,
-    detector_reach,
-    fan_angles,
-    plain,
-)
+from torchct.geometry.scans import FanBeam, Scan, detector_edges, detector_reach, fan_angles
+from torchct.geometry.values import plain
 
 
 def ray_weights(scan: Scan) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct.kernels.tables import FLAT, LEAST_SLOPE, LEAST_WIDTH, PARALLEL, Pixels, Rays
-from torchct.operators.sampled import SampledMap
+from torchct.operators.sampled import Pass, SampledMap
 
 _CHUNK = 1 << 20  # samples in memory at once
 
@@ -19,24 +19,21 @@ _Footprint = tuple[Tensor, Tensor, Tensor, Tensor | None]
 def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     """Apply a map that was planned without symmetries."""
     result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
-    table, values = (result, stack.flatten(1)) if adjoint else (stack, result.flatten(1))
-    for elements, _, transposed in plan.passes:
-        oriented = table.mT if transposed else table
-        items, rows, columns = oriented.shape
-        # A zero at each end of a row stands for everything beyond it.
-        padded = pad(torch.zeros_like(oriented) if adjoint else oriented, (1, 1)).flatten(1)
-        chunk = max(1, _CHUNK // (items * rows))
-        for first in range(0, len(elements.target), chunk):
-            part = slice(first, first + chunk)
-            target = elements.target[part].long()
-            for index, weight in _taps(elements, part, rows, columns, plan.span):
+    table, values = (result, stack.flatten(-2)) if adjoint else (stack, result.flatten(-2))
+    for one in plan.passes:
+        oriented = table.mT if one.transposed else table
+        padded = _padded(torch.zeros_like(oriented) if adjoint else oriented)
+        flat = padded.flatten(1)
+        for part in _parts(one, oriented, values):
+            target = one.elements.target[part].long()
+            for index, weight in _taps(one, part, oriented.shape, values.shape[1], plan.span):
                 if adjoint:
-                    shares = weight * values[:, target, None]
-                    padded.index_add_(1, index.flatten(), shares.flatten(1))
+                    shares = weight * values[..., target, None]
+                    flat.index_add_(1, index.flatten(), shares.flatten(1))
                 else:
-                    values.index_add_(1, target, (weight * padded[:, index]).sum(-1))
+                    values.index_add_(-1, target, (weight * flat[:, index]).sum(-1))
         if adjoint:
-            oriented += padded.view(items, rows, columns + 2)[..., 1:-1]
+            oriented += (padded[:, 1:-1] if one.heights else padded)[..., 1:-1]
     return result
 
 
@@ -45,39 +42,72 @@ def pairing(plan: SampledMap, table: Tensor, values: Tensor) -> Tensor:
 
     Each chunk is differentiated at once, so that no graph of all the samples is kept.
     """
-    total = table.new_zeros(())
-    for elements, _, transposed in plan.passes:
-        oriented = table.mT if transposed else table
-        items, rows, columns = oriented.shape
-        padded, chunk = pad(oriented, (1, 1)).flatten(1), max(1, _CHUNK // (items * rows))
-        learned = {
-            k: v for k, v in elements._asdict().items() if getattr(v, "requires_grad", False)
-        }
-        leaves: dict[str, Any] = {
-            name: value.detach().requires_grad_() for name, value in learned.items()
-        }
-        for first in range(0, len(elements.target) if leaves else 0, chunk):
-            part = slice(first, first + chunk)
-            wanted = values.flatten(1)[:, elements.target[part].long(), None]
-            taps = _taps(elements._replace(**leaves), part, rows, columns, plan.span)
-            shares = [(weight * (wanted * padded[:, index]).sum(0)).sum() for index, weight in taps]
+    total, values = table.new_zeros(()), values.flatten(-2)
+    for one in plan.passes:
+        oriented = table.mT if one.transposed else table
+        flat, leaves = _padded(oriented).flatten(1), list[tuple[Tensor, Tensor]]()
+        one = one._replace(elements=_cut(one.elements, leaves), heights=_cut(one.heights, leaves))
+        for part in _parts(one, oriented, values) if leaves else ():
+            wanted = values[..., one.elements.target[part].long(), None]
+            taps = _taps(one, part, oriented.shape, values.shape[1], plan.span)
+            shares = [(weight * (wanted * flat[:, index]).sum(0)).sum() for index, weight in taps]
             torch.stack(shares).sum().backward()
-        for name, leaf in leaves.items():
-            total = total + (0 if leaf.grad is None else (learned[name] * leaf.grad).sum())
+        for learned, leaf in leaves:
+            total = total + (0 if leaf.grad is None else (learned * leaf.grad).sum())
     return total
 
 
+def _cut(table: Any, leaves: list[tuple[Tensor, Tensor]]) -> Any:
+    """With a new leaf for each tensor that wants a gradient. Both go on the list."""
+    for name, value in (table._asdict() if table else {}).items():
+        if getattr(value, "requires_grad", False):
+            leaves.append((value, value.detach().requires_grad_()))
+            table = table._replace(**{name: leaves[-1][1]})
+    return table
+
+
+def _padded(table: Tensor) -> Tensor:
+    """A zero at each end of a row, or of a column along z, stands for everything beyond it."""
+    return pad(table, (1, 1, 0, 0, 1, 1) if table.ndim == 4 else (1, 1)).contiguous()
+
+
+def _parts(one: Pass, table: Tensor, values: Tensor) -> Iterator[slice]:
+    size = max(1, _CHUNK // (values.shape[:-1].numel() * table.shape[-2]))
+    return (slice(first, first + size) for first in range(0, len(one.elements.target), size))
+
+
 def _taps(
-    elements: Rays | Pixels, part: slice, rows: int, columns: int, span: int
+    one: Pass, part: slice, shape: torch.Size, height: int, span: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Flat indices into the padded table and their weights, each (elements, rows)."""
+    """Flat indices into the padded table and their weights, each ([height,] elements, rows)."""
+    elements, (rows, columns) = one.elements, shape[-2:]
     row = torch.arange(rows, device=elements.target.device)
     if isinstance(elements, Rays):
         position, scale, a, b = _ray_footprint(elements, part, row, span > 0)
     else:
         position, scale, a, b = _pixel_footprint(elements, part, rows, span > 0)
+    levels = list(_shares(_levels(one, part, row, scale, height), a)) if one.heights else []
     for column, share in _shares(position, a) if b is None else _wide_shares(position, a, b, span):
-        yield row * (columns + 2) + column.clamp(-1, columns).long() + 1, share * scale
+        index, weight = row * (columns + 2) + column.clamp(-1, columns).long() + 1, share * scale
+        if not levels:
+            yield index, weight
+        for level, own in levels:
+            yield (
+                index + (level.clamp(-1, shape[1]).long() + 1) * rows * (columns + 2),
+                weight * own,
+            )
+
+
+def _levels(one: Pass, part: slice, row: Tensor, scale: Tensor, height: int) -> Tensor:
+    heights = one.heights
+    gain = heights.gain[part, None]
+    if isinstance(one.elements, Rays):
+        held = (row - row % heights.run).to(gain) + ((heights.run - 1) / 2 - one.elements.middle)
+        gain = gain + heights.growth[part, None] * held
+    else:
+        gain = gain * scale.sqrt()
+    entry = torch.arange(height, device=row.device).to(gain)[:, None, None]
+    return heights.base[part, None] + gain * (entry + heights.first)
 
 
 def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -18,8 +18,9 @@ class Pass(NamedTuple):
     """Elements, and the way round in which they read the table."""
 
     elements: Any  # Rays or Pixels; in a plan for the compiled kernels, also Walks
-    layout: Layout
+    layout: Any  # a Layout; None where it is lifted
     transposed: bool = False
+    heights: Any = None  # Heights, which lift it into 3D
 
 
 @dataclass(frozen=True)
@@ -27,17 +28,18 @@ class SampledMap:
     """A linear map from a table to values, as a sum of passes.
 
     `span` is 0 for lines and points; for strips and squares, the most samples that one covers.
+    If the passes are lifted, both shapes start with a height.
     """
 
-    table_shape: tuple[int, int]
-    values_shape: tuple[int, int]
-    values_layout: Layout
+    table_shape: tuple[int, ...]
+    values_shape: tuple[int, ...]
+    values_layout: Any
     passes: list[Pass]
     span: int = 0
 
 
 def placed(table: Any, dtype: torch.dtype, device: torch.device) -> Any:
-    """A `Rays` or `Pixels` with its tensors on a device, and the real ones in a dtype."""
+    """A named tuple with its tensors on a device, and the real ones in a dtype."""
 
     def place(field: Any) -> Any:
         if not isinstance(field, Tensor):
@@ -48,12 +50,15 @@ def placed(table: Any, dtype: torch.dtype, device: torch.device) -> Any:
 
 
 def as_arrays(table: Any) -> Any:
-    return type(table)(*(f.numpy() if isinstance(f, Tensor) else f for f in table))
+    def array(field: Tensor) -> Any:
+        return field.detach().numpy() if field.ndim else field.item()
+
+    return type(table)(*(array(f) if isinstance(f, Tensor) else f for f in table))
 
 
 def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     """Apply the map. Symmetries fill the lanes first, and the batch fills what is left."""
-    result = _zeros(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    result = zeros_like(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
     tables, values = (result, stack) if adjoint else (stack, result)
     together = _MOST_LANES // len(plan.values_layout.steps)
     for table_group, values_group in zip(
@@ -62,7 +67,7 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
         packed_values = _Packed(values_group, plan.values_layout, margin=0)
         if adjoint:
             packed_values.read()
-        for elements, layout, _ in plan.passes:
+        for elements, layout, *_ in plan.passes:
             walks = isinstance(elements, Walks)
             packed_table = _Packed(table_group, layout, WALK_MARGIN if walks else MARGIN)
             if not adjoint:
@@ -79,7 +84,7 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     return result
 
 
-def _zeros(like: Tensor, *shape: int) -> Tensor:
+def zeros_like(like: Tensor, *shape: int) -> Tensor:
     """torch aligns memory to cache lines. But if it fills it, its threads spin, and slow ours."""
     zeros = like.new_empty(shape)
     zeros.numpy().fill(0)
@@ -100,7 +105,9 @@ class _Packed:
         )
         self.flat, self.margin = items.view(-1).numpy(), margin
         rows, lanes = starts.shape
-        self.array = _zeros(items, rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
+        self.array = zeros_like(
+            items, rows + -rows % BAND, layout.columns + 2 * margin, lanes
+        ).numpy()
 
     def read(self) -> None:
         from torchct.kernels.lanes import pack

@@ -9,15 +9,10 @@ from torch import Tensor, nn
 
 from torchct._checks import one_of, working_dtype
 from torchct._eager import eagerly
-from torchct.geometry.grid import Grid
-from torchct.geometry.scans import (
-    Scan,
-    checked_geometry,
-    detached,
-    learnable_fields,
-    with_fields,
-)
+from torchct.geometry.values import detached, learnable_fields, with_fields
+from torchct.geometry.volumetric import AnyGrid, AnyScan, checked_geometry
 from torchct.operators.gpu import run_triton, triton_serves
+from torchct.operators.lifted import Runner
 from torchct.operators.linear import LinearOperator
 from torchct.operators.reference import run_reference
 from torchct.operators.sampled import SampledMap, run_compiled
@@ -25,11 +20,11 @@ from torchct.operators.sampled import SampledMap, run_compiled
 # Plans are kept by value, outside the modules, which therefore copy and pickle as they are.
 PLANS_KEPT = 4
 
-Planner = Callable[[Scan, Grid, str, torch.dtype, torch.device, bool], SampledMap]
-
 
 class TomographicOperator(LinearOperator):
-    def __init__(self, scan: Scan, grid: Grid, backend: str) -> None:
+    grid: Any
+
+    def __init__(self, scan: AnyScan, grid: AnyGrid, backend: str) -> None:
         super().__init__()
         scan, grid = checked_geometry(scan, grid)
         one_of("backend", backend, ("auto", "torch"))
@@ -42,7 +37,7 @@ class TomographicOperator(LinearOperator):
             register(name, value)  # type: ignore[arg-type]
 
     @property
-    def scan(self) -> Scan:
+    def scan(self) -> Any:
         """The rays, with what is learnable about them at its present value."""
         return with_fields(
             self._scan, {name: getattr(self, name).detach() for name in self._learned}
@@ -65,16 +60,26 @@ class TomographicOperator(LinearOperator):
         fixed._scan, fixed._learned = self.scan, ()
         return fixed
 
-    def _pairing(self, scan: Scan, x: Tensor, y: Tensor) -> Tensor:
+    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
         """A number whose gradient to the scan's tensors is that of y . A x."""
         raise NotImplementedError
 
-    def _run(self, planner: Planner, model: str, stack: Tensor, adjoint: bool) -> Tensor:
-        compiled = self.backend == "auto" and stack.device.type == "cpu"
-        plan = planner(self.scan, self.grid, model, stack.dtype, stack.device, compiled)
-        if self.backend == "auto" and triton_serves(plan, stack):
-            return run_triton(plan, stack, adjoint)
-        return (run_compiled if compiled else run_reference)(plan, stack, adjoint)
+    def _runner(self, stack: Tensor, is_wide: bool = False) -> Runner:
+        """None stands for the compiled kernels. Strips and squares are wide."""
+        if self.backend == "auto" and stack.device.type == "cpu":
+            return None
+        return (
+            run_triton
+            if self.backend == "auto" and not is_wide and triton_serves(stack)
+            else run_reference
+        )
+
+    def _run(
+        self, planner: Callable[..., SampledMap], model: str, stack: Tensor, adjoint: bool
+    ) -> Tensor:
+        run = self._runner(stack, is_wide=model in ("strip", "area"))
+        plan = planner(self.scan, self.grid, model, stack.dtype, stack.device, run is None)
+        return (run or run_compiled)(plan, stack, adjoint)
 
 
 class _ToGeometry(torch.autograd.Function):
@@ -96,8 +101,9 @@ class _ToGeometry(torch.autograd.Function):
             return gradient, *[None] * (4 + len(tensors))
         if torch.is_grad_enabled():
             raise NotImplementedError("The geometry has first derivatives only, by backward().")
+        axes = len(ctx.operator.input_shape)
         stacks = [
-            t.detach().to(working_dtype(t.dtype)).reshape(-1, *t.shape[-2:]).contiguous()
+            t.detach().to(working_dtype(t.dtype)).reshape(-1, *t.shape[-axes:]).contiguous()
             for t in (x, gradient)
         ]
         with torch.enable_grad():

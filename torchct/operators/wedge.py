@@ -13,9 +13,9 @@ from torchct.geometry.grid import Grid, centred_indices
 from torchct.geometry.helical import HelicalBeam, checked_helix, half_fan_angle, source_z
 from torchct.geometry.scans import (
     ParallelBeam,
-    checked_geometry,
     detector_reach,
 )
+from torchct.geometry.volumetric import checked_geometry
 from torchct.kernels.tables import BAND, Wedge
 from torchct.kernels.threads import in_parallel
 from torchct.operators.aperture import (
@@ -60,7 +60,7 @@ class WedgeFBP(nn.Module):
         super().__init__()
         self.window, self.cutoff = checked_filter(window, cutoff)
         scan = checked_helix(scan)
-        _, grid = checked_geometry(scan.fan(), grid)
+        grid = checked_geometry(scan.fan(), grid)[1]
         self._backproject = _Backprojector(scan, grid, z, backend)
         self.scan, self.grid, self.z = scan, grid, self._backproject.z
 

@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchct._checks import count, finite_number, positive_number
-from torchct.geometry.grid import Grid, centred_indices
-from torchct.geometry.helical import HelicalBeam, source_z
+from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
+from torchct.geometry.scans import rays_at
+from torchct.geometry.values import detached
+from torchct.geometry.volumetric import RowBeam, views_of
 from torchct.phantoms.ellipses import Ellipse, Phantom
 
-_VIEWS_AT_ONCE = 16
+_RAYS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,11 @@ class Ellipsoid:
         x, y = self._scaled(source[0] - self.center[0], source[1] - self.center[1])
         dx, dy = self._scaled(way[0], way[1])
         a, b, c = dx * dx + dy * dy, x * dx + y * dy, x * x + y * y - 1
-        if len(shadow := (b * b > a * c).any(0).nonzero()):
+        if len(shadow := (b * b > a * c).flatten(0, -2).any(0).nonzero()):
             channels = slice(int(shadow[0]), int(shadow[-1]) + 1)
-            z, dz = (source[2] - self.center[2]) / self.radii[2], way[2] / self.radii[2]
-            a, b = a[:, channels] + dz * dz, b[:, channels] + z * dz
+            rise = way[2][..., channels] if way[2].shape[-1] > 1 else way[2]
+            z, dz = (source[2] - self.center[2]) / self.radii[2], rise / self.radii[2]
+            a, b = a[..., channels] + dz * dz, b[..., channels] + z * dz
             root = b.square_().addcmul_(a, c + z * z, value=-1).relu_().sqrt_()
             total[..., channels].addcdiv_(root, a, value=2 * self.attenuation)
 
@@ -69,34 +72,62 @@ class VolumePhantom:
                 ellipses.append(Ellipse(e.attenuation, e.center[:2], radii, e.angle))
         return Phantom(ellipses)
 
-    def volume(self, grid: Grid, z: Tensor | Sequence[float], oversample: int = 4) -> Tensor:
-        """Attenuation (slices, rows, columns) in 1/mm, in the planes at z."""
-        return torch.stack([self.section(float(at)).image(grid, oversample) for at in z])
+    def volume(
+        self,
+        grid: Grid | VolumeGrid,
+        z: Tensor | Sequence[float] | None = None,
+        oversample: int = 4,
+    ) -> Tensor:
+        """Attenuation (slices, rows, columns) in 1/mm.
+
+        On a `Grid`, of the planes at z. On a `VolumeGrid`, the mean of `oversample` cubed points.
+        """
+        if isinstance(grid, Grid) == (z is None):
+            raise TypeError("Give a VolumeGrid alone, or a Grid with the z of its planes.")
+        if isinstance(grid, Grid):
+            assert z is not None
+            return torch.stack([self.section(float(at)).image(grid, oversample) for at in z])
+        x, y, _ = grid.center
+        moved = VolumePhantom(
+            [
+                replace(e, center=(e.center[0] - x, e.center[1] - y, e.center[2]))
+                for e in self.ellipsoids
+            ]
+        )
+        within = centred_indices(count("oversample", oversample)) * grid.slice_spacing / oversample
+        planes = (
+            moved.volume(grid.plane(), at + within, oversample) for at in grid.slice_positions()
+        )
+        return torch.stack([some.mean(0) for some in planes])
 
     def projections(
-        self, scan: HelicalBeam, subsamples: int = 1, dtype: torch.dtype = torch.float32
+        self, scan: RowBeam, subsamples: int = 1, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """Exact line integrals, (rows, views, channels).
 
         Each cell is -ln of the mean transmission of subsamples x subsamples rays across it.
         """
         shifts = (centred_indices(count("subsamples", subsamples)) / subsamples).tolist()
-        result = torch.empty(scan.shape, dtype=dtype)
-        for views in torch.arange(scan.views).split(_VIEWS_AT_ONCE):
+        scan, result = detached(scan), torch.empty(scan.shape, dtype=dtype)
+        together = max(1, _RAYS_AT_ONCE // (scan.rows * scan.channels))
+        for views in (slice(n, n + together) for n in range(0, scan.shape[1], together)):
             rays = [self._rays(scan, views, *shift) for shift in itertools.product(shifts, shifts)]
             mean = -torch.stack(rays).neg_().logsumexp(0) + math.log(len(rays))
             result[:, views] = (mean if subsamples > 1 else rays[0]).to(dtype)
         return result
 
-    def _rays(self, scan: HelicalBeam, views: Tensor, up: float, across: float) -> Tensor:
-        angle = scan.first_angle + views[:, None].double() * math.tau / scan.views_per_turn
-        channel = centred_indices(scan.channels) + scan.offset + across
-        theta = angle - channel * scan.channel_pitch / scan.source_to_detector
-        slope = (centred_indices(scan.rows) + up) * scan.row_pitch / scan.source_to_detector
-        radius = scan.source_to_center
-        source = radius * angle.sin(), -radius * angle.cos(), source_z(scan, views)[:, None]
-        way = -theta.sin(), theta.cos(), slope[:, None, None]
-        total = theta.new_zeros(scan.rows, *theta.shape)
+    def _rays(self, scan: RowBeam, views: slice, up: float, across: float) -> Tensor:
+        fan, z = views_of(scan, views)
+        u = fan.channel_positions() + across * scan.channel_pitch
+        v = (scan.row_positions() + up * scan.row_pitch)[:, None, None]
+        if roll := getattr(scan, "roll", 0):
+            u, v = u * math.cos(roll) - v * math.sin(roll), u * math.sin(roll) + v * math.cos(roll)
+        angle, fan_angle = fan.angles[:, None], rays_at(fan, u)[0]
+        slope = v / scan.source_to_detector * (fan_angle.cos() if fan.detector == "flat" else 1)
+        radius, theta = scan.source_to_center, angle - fan_angle
+        source = radius * angle.sin(), -radius * angle.cos(), z[:, None]
+        way = -theta.sin(), theta.cos(), slope
+        total = theta.new_zeros(scan.rows, *fan.shape)
         for ellipsoid in self.ellipsoids:
             ellipsoid._add_chords(total, source, way)
-        return total * (1 + way[2] ** 2).sqrt()
+        return total * (1 + slope**2).sqrt()

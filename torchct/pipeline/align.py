@@ -13,7 +13,8 @@ from torchct.corrections.arc import Rival, better_arc
 from torchct.corrections.centre import NO_CENTRE, Centre, find_centre
 from torchct.corrections.shifting import shifted, shifted_to_nearest
 from torchct.geometry.coverage import order_around
-from torchct.geometry.scans import FanBeam, Scan, detached
+from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.values import detached
 from torchct.pipeline.geometry import KnownGeometry
 from torchct.pipeline.mend import LEAST_SIGNAL, Mend, signal
 from torchct.pipeline.stack import Slices, Stack

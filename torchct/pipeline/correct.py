@@ -8,7 +8,8 @@ from torch import Tensor
 from torchct._findings import doubt, gathering, muted, note
 from torchct.corrections import BadCells
 from torchct.corrections.filling import fill_masked
-from torchct.geometry.scans import Scan, detached
+from torchct.geometry.scans import Scan
+from torchct.geometry.values import detached
 from torchct.io.contents import Contents
 from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
 from torchct.noise.estimation import estimate_noise

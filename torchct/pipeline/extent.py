@@ -11,7 +11,8 @@ from torchct._findings import doubt, muted
 from torchct.corrections.correction import deviation
 from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, Scan, detached, plain
+from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.values import detached, plain
 from torchct.pipeline.scene import Scene
 from torchct.pipeline.stack import Slices, Stack
 

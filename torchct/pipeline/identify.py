@@ -11,7 +11,8 @@ from torchct._parameters import check_finite
 from torchct.geometry.grid import Grid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
-from torchct.geometry.scans import ParallelBeam, Scan, detached
+from torchct.geometry.scans import ParallelBeam, Scan
+from torchct.geometry.values import detached
 from torchct.io.axes import with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
 from torchct.io.placement import Placement, moved

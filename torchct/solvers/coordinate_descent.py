@@ -15,7 +15,7 @@ from torchct.objectives.roughness import Roughness
 from torchct.objectives.terms import Term
 from torchct.operators.columns import columns_of, sweep_order
 from torchct.operators.differences import Offset
-from torchct.operators.maps import Identity
+from torchct.operators.maps import Identity, item_axes
 from torchct.operators.projector import Projector
 from torchct.solvers.accuracy import AgainstNoise
 from torchct.solvers.pair_track import rows_of
@@ -30,6 +30,11 @@ def coordinate_descent(
         raise ValueError(
             "CoordinateDescent needs the operator's columns, which it knows only for the identity"
             " and a Projector. Use ConjugateGradient."
+        )
+    if item_axes(operator) > 2:
+        raise ValueError(
+            f"CoordinateDescent does not take a {type(operator.scan).__name__}. Use"  # type: ignore[union-attr]
+            " ConjugateGradient; with nonnegative=True it keeps x >= 0."
         )
     if not isinstance(problem.terms[1], Roughness):
         raise ValueError(

@@ -157,7 +157,7 @@ def minimise(
             "Iterative solvers do not run under torch.func. They take batches as they are, and"
             " work with backward() and torch.autograd.forward_ad."
         )
-    start = problem.zero if start is None else fitted("start", start, problem).detach()
+    start = problem.zero if start is None else fitted("start", start, problem.zero).detach()
     check_finite("start", start)
     if start.numel() == 0:
         nothing = start.new_zeros(problem.batch)

@@ -11,6 +11,7 @@ from torchct.geometry.scans import Scan
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Outline
+from torchct.operators.maps import item_axes
 from torchct.operators.projector import Projector
 from torchct.operators.tomographic import PLANS_KEPT
 from torchct.solvers.corners import Corners, corner_lattice
@@ -57,7 +58,7 @@ class Preconditioner:
             self._filter = self._circulant(shares, spectra)
             return
         self._filter = Directional(self._root * self._noise, shares, spectra, free)
-        if free is not None or not isinstance(self._map, Projector):
+        if free is not None or not isinstance(self._map, Projector) or item_axes(self._map) > 2:
             self._corners = None
         elif self._corners is None and (lattice := corner_lattice(self._map)):
             rest = list(zip(diagonals[1:], spectra[1:], strict=True))
@@ -72,7 +73,7 @@ class Preconditioner:
     def _noise(self) -> Tensor:
         """(probes, *x.shape): what noise in the data adds to the gradient. Items share signs."""
         generator, root = torch.Generator().manual_seed(0), self._weights.sqrt()
-        shape = _PROBES if self.name == "directional" else 1, *root.shape[-2:]
+        shape = _PROBES if self.name == "directional" else 1, *root.shape[-item_axes(self._map) :]
         bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
         probes = [root * (2 * plane - 1).to(root) for plane in bits]
         if isinstance(self._map, Projector):  # which takes a batch faster than its items
@@ -84,7 +85,8 @@ class Preconditioner:
         A, zero = self._map, self._problem.zero
         if not (isinstance(A, Projector) and self.name == "directional"):
             return [self._spectrum(outline) for outline in self._data]
-        return [_projector_spectrum(A.scan, A.grid, A.model, zero.dtype).to(zero.device)]
+        scan, grid = (A.scan.fan(), A.grid.plane()) if item_axes(A) > 2 else (A.scan, A.grid)
+        return [_projector_spectrum(scan, grid, A.model, zero.dtype).to(zero.device)]
 
     def _spectrum(self, outline: Outline) -> Tensor:
         zero, axes = self._problem.zero, self._problem.axes

@@ -1,0 +1,93 @@
+"""What the scans with rows share: a cone on a circle, and one on a helix."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchct._checks import rebuilt
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.coverage import order_around
+from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.helical import HelicalBeam, source_z
+from torchct.geometry.scans import (
+    FanBeam,
+    ParallelBeam,
+    Scan,
+    detector_edges,
+    detector_reach,
+    fan_angles,
+)
+from torchct.geometry.values import plain
+
+RowBeam = ConeBeam | HelicalBeam
+AnyScan = Scan | ConeBeam | HelicalBeam
+AnyGrid = Grid | VolumeGrid
+
+
+def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
+    """Some views seen along z, and the z of their sources."""
+    fan, index = scan.fan(), torch.arange(scan.shape[1], device="cpu")[views]
+    z = source_z(scan, index) if isinstance(scan, HelicalBeam) else 0 * index.double()
+    return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
+
+
+def channel_distances(fan: FanBeam) -> Tensor:
+    """From the source to each channel, within the plane, mm."""
+    angles = fan_angles(fan)
+    return fan.source_to_detector / (angles if fan.detector == "flat" else 0 * angles).cos()
+
+
+def obliquity(scan: RowBeam) -> Tensor:
+    """(rows, 1, channels): a ray's length over that of its shadow on the plane."""
+    rise = scan.row_positions()[:, None, None] / channel_distances(scan.fan())
+    return (1 + rise * rise).sqrt()
+
+
+def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
+    scan = rebuilt(scan, FanBeam, ParallelBeam, ConeBeam, HelicalBeam)
+    grid = rebuilt(grid, Grid, VolumeGrid)
+    if not isinstance(scan, AnyScan):
+        raise TypeError(
+            "scan must be a FanBeam, a ParallelBeam, a ConeBeam or a HelicalBeam, not"
+            f" {type(scan).__name__}."
+        )
+    if not isinstance(grid, kind := Grid if isinstance(scan, Scan) else VolumeGrid):
+        raise TypeError(
+            f"For a {type(scan).__name__}, grid must be a torchct.{kind.__name__}, not"
+            f" {type(grid).__name__}."
+        )
+    source = plain(getattr(scan, "source_to_center", math.inf))
+    if grid.radius >= source:
+        raise ValueError(
+            f"The source, {source:g} mm from the centre, would pass through the grid, whose corners"
+            f" are {grid.radius:.4g} mm out. Use a smaller grid or spacing, and give all lengths in"
+            " mm."
+        )
+    return scan, grid
+
+
+def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
+    """Bounds on the slices between which each ray crosses the field: (rows, views or 1, 1)."""
+    fan, source = scan.fan(), scan.source_to_center
+    radius = min(grid.radius, max(detector_reach(fan).max().item(), grid.radius / math.sqrt(2)))
+    roll = getattr(scan, "roll", 0.0)
+    lifts = detector_edges(fan) * math.sin(roll)
+    heights = scan.row_positions()[:, None] * math.cos(roll) + lifts
+    depths = heights.new_tensor([source - radius, source + radius]) / scan.source_to_detector
+    rises = (heights[:, :, None] * depths).flatten(1)
+    z = views_of(scan, slice(None if isinstance(scan, HelicalBeam) else 1))[1] - grid.center[2]
+    low, high = (
+        (rise[:, None, None] + z[:, None]) / grid.slice_spacing + (grid.shape[0] - 1) / 2
+        for rise in rises.aminmax(dim=1)
+    )
+    return low, high
+
+
+def view_order(scan: AnyScan) -> tuple[Tensor, bool]:
+    """The views sorted so that neighbours in the list are so in angle, and whether they wrap."""
+    if isinstance(scan, HelicalBeam):
+        return torch.arange(scan.views, device="cpu"), False
+    return order_around(scan.angles), scan.full_circle

@@ -1,0 +1,56 @@
+"""Where an iterative solve starts."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from torchct._findings import muted
+from torchct.geometry.cone import ConeBeam, slices_seen
+from torchct.geometry.grid import VolumeGrid, with_slices
+from torchct.geometry.helical import HelicalBeam, z_reach
+from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.operators.fbp import FBP
+from torchct.operators.wedge import WedgeFBP
+
+_AIR = 0.2  # of an image's mean
+
+
+@torch.no_grad()
+def backprojected(scan: AnyScan, grid: AnyGrid, y: Tensor, window: str = "ramp") -> Tensor:
+    """By FBP, FDK or the wedge method. Slices beyond their reach repeat the last within it.
+
+    A volume that none of them can give is 0.
+    """
+    with muted():  # a limited angle is no harm to a start
+        if not isinstance(grid, VolumeGrid):
+            assert not isinstance(scan, HelicalBeam)
+            return FBP(scan, grid, window)(y)
+        with suppress(ValueError):
+            if isinstance(scan, ConeBeam):
+                seen = slices_seen(scan, grid)
+                inner = FBP(scan, with_slices(grid, seen), window)(y)
+                return continued(inner, range(-seen.start, grid.shape[0] - seen.start))
+            if isinstance(scan, HelicalBeam) and not any(grid.center[:2]):
+                z = grid.slice_positions().clamp(-z_reach(scan), z_reach(scan))
+                return WedgeFBP(scan, grid.plane(), z, window)(y)
+    return y.new_zeros(*y.shape[:-3], *grid.shape)
+
+
+def continued(volume: Tensor, slices: range) -> Tensor:
+    """These slices of it, with its first and last standing in for those beyond."""
+    if slices == range(count := volume.shape[-3]):
+        return volume
+    index = torch.arange(slices.start, slices.stop, device=volume.device)
+    return volume.index_select(-3, index.clamp(0, count - 1))
+
+
+def with_quiet_air(image: Tensor) -> Tensor:
+    """Cut off at 0, the noise in the air would become a haze that takes many sweeps to clear."""
+    smooth = image
+    for _ in range(3):
+        planes = pad(smooth.reshape(-1, 1, *image.shape[-2:]), [2] * 4)
+        smooth = avg_pool2d(planes, 5, 1).view(image.shape)
+    air = smooth < _AIR * smooth.abs().mean((-2, -1), keepdim=True)
+    return torch.where(air, smooth, image)

@@ -1,0 +1,85 @@
+"""The projector's plan for a cone or a helix."""
+
+import math
+import os
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.scans import FanBeam, fan_angles
+from torchct.geometry.values import plain
+from torchct.geometry.volumetric import RowBeam, channel_distances, obliquity, views_of
+from torchct.kernels.tables import BAND, Heights, Rays
+from torchct.operators.elements import ray_tables, reordered
+from torchct.operators.lifted import LiftedMap, bundled, view_groups
+from torchct.operators.roll import Unroll, is_rolled
+from torchct.operators.sampled import Pass, SampledMap, placed
+
+_MOST_DRIFT = float(
+    os.environ.get("DRIFT", 0.4)
+)  # slices by which a ray's height may be off, within a run of rows
+_BUNDLE_VIEWS = 4
+
+
+@dataclass(frozen=True)
+class _Lengthen:
+    obliquity: Tensor
+    unroll: Unroll | None
+
+    def __call__(self, y: Tensor, views: slice) -> Tensor:
+        return (self.unroll(y) if self.unroll else y) * self.obliquity
+
+    def back(self, y: Tensor, views: slice) -> Tensor:
+        y = y.mul_(self.obliquity)
+        return self.unroll.back(y) if self.unroll else y
+
+
+def projection_plan(
+    scan: RowBeam, grid: VolumeGrid, dtype: torch.dtype, device: torch.device
+) -> LiftedMap:
+    unroll = Unroll(scan, covers=True) if isinstance(scan, ConeBeam) and is_rolled(scan) else None
+    upright = unroll.upright if unroll else scan
+    groups, maps, run = view_groups(upright.shape), [], _longest_run(upright, grid)
+    for views in groups:
+        fan, z = views_of(upright, views)
+        passes = []
+        for transposed, rays in ray_tables(fan, grid.plane(), "joseph", None, grid.center[:2]):
+            rays = reordered(rays, bundled(rays.target, fan.channels, _BUNDLE_VIEWS))
+            heights = _heights(upright, fan, z, grid, rays, transposed, run)
+            rays, heights = placed(rays, dtype, device), placed(heights, dtype, device)
+            passes.append(Pass(rays, None, transposed, heights))
+        maps.append(SampledMap(grid.shape, (upright.rows, *fan.shape), None, passes))
+    prepare = _Lengthen(obliquity(upright).to(device, dtype), unroll)
+    return LiftedMap(scan.shape, grid.shape, slice(0, grid.shape[0]), groups, maps, prepare)
+
+
+def _longest_run(scan: RowBeam, grid: VolumeGrid) -> int:
+    """Rays rise so slowly that several rows can share the costly resampling in z."""
+    step = math.sqrt(2) * grid.spacing
+    steepest = scan.row_positions().abs().max().item() / plain(scan.source_to_detector)
+    drift, room = step * steepest / grid.slice_spacing, plain(scan.source_to_center) - grid.radius
+    run = BAND
+    while run > 1 and ((run - 1) / 2 * drift > _MOST_DRIFT or run * step > room):
+        run //= 2
+    return run
+
+
+def _heights(
+    scan: RowBeam, fan: FanBeam, z: Tensor, grid: VolumeGrid, rays: Rays, transposed: bool, run: int
+) -> Heights:
+    view, channel = rays.target // fan.channels, rays.target % fan.channels
+    fan_angle = fan_angles(fan)[channel]
+    theta, (x, y, middle) = fan.angles[view] - fan_angle, grid.center
+    cos, sin = theta.cos(), theta.sin()
+    # From the source to the ray's point in the middle row, and from each row to the next.
+    beside = (rays.origin - (grid.shape[1 if transposed else 2] - 1) / 2) * grid.spacing
+    distance = fan.source_to_center * fan_angle.cos() + y * cos - x * sin
+    distance = distance - beside * (cos if transposed else sin)
+    step = -grid.spacing / (sin if transposed else cos)
+    per_mm = scan.row_pitch / grid.slice_spacing / channel_distances(fan)[channel]
+    base = (z[view] - middle) / grid.slice_spacing + (grid.shape[0] - 1) / 2
+    first = scan.row_positions()[0] / scan.row_pitch
+    return Heights(base, distance * per_mm, step * per_mm, first, run)
