@@ -16,6 +16,7 @@ seed: 0
 threads: null        # null: all cores, or the job's share of them in a sweep
 device: null         # where the method runs; null: cpu
 dtype: null          # float32, the default, or float64
+slab_gigabytes: null # the memory for each slab of a cone's volume; null: 2, or 8 for a solve
 
 default_beta: auto   # of each method that states none
 method:
@@ -35,6 +36,7 @@ read:                # needed only where a file does not say
   darks: null
   decimal: null      # point or comma
   allow_gaps: false
+  binning: 1         # averages a cone's cells in squares of this side, for a quick preview
   max_gigabytes: 16  # the most memory that a file, a grid or a scan may claim
 
 mask:                # samples to give weight 0
@@ -56,8 +58,10 @@ write:
   sinogram: false    # the restored sinogram with its geometry, as sinogram.h5
 
 grid:                # null: the file's own, or one that spans the detector's field
-  shape: null        # a side, or [rows,columns]
+  shape: null        # a side, or [rows,columns]; for a cone also [slices,rows,columns]
   spacing: null      # mm
+  slice_spacing: null  # mm, for a cone
+  center: null       # [x,y,z] in mm, for a cone's region of interest
 
 dose:                # for simulated scans
   photons: 5e4       # a ray, through air, at the detector's centre
@@ -77,7 +81,7 @@ noise:               # variance = f exp(p / eta)
   weights: model     # or counts, for Thibault's equation 18
 
 helical:
-  reconstruction: wedge  # or rebin, to a fan-beam sinogram a slice
+  reconstruction: wedge  # or rebin, to a sinogram a slice; or direct, for PWLS in 3D
   slice_spacing: null    # mm; null: a row's width at the axis
 
 projector:

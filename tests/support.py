@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import torchct as ct
-from torchct.phantoms import Ellipse, Phantom
+from torchct.phantoms import Ellipse, Ellipsoid, Phantom, VolumePhantom
 
 SCANS = {
     "arc": ct.FanBeam(24, 30, 2.1, 60.0, 110.0),
@@ -22,6 +22,15 @@ BODY = Phantom(
         Ellipse(0.02, (25, 9), (8, 8)),
         Ellipse(-0.014, (-22, -13), (10, 6)),
         Ellipse(0.03, (-6, 23), (4, 4)),
+    ]
+)
+CONE = ct.ConeBeam(96, 36, 64, 4.0, 4.0, 300.0, 600.0, "flat", 0.3, -0.2)
+CONE_GRID = ct.VolumeGrid((32, 64, 64), 2.0)
+EGG = VolumePhantom(
+    [
+        Ellipsoid(0.02, (3, -2, 0), (50, 39, 30)),
+        Ellipsoid(0.02, (25, 9, 6), (8, 8, 8)),
+        Ellipsoid(-0.014, (-22, -13, -8), (10, 6, 9)),
     ]
 )
 TINY_SCAN = ct.FanBeam(8, 9, 2.3, 30.0, 55.0)

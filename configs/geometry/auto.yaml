@@ -1,6 +1,6 @@
 # What is null comes from the file. A simulated scan takes it from the GE scanner.
 file: null                # a YAML or JSON file of the keys below, or of ASTRA's
-beam: null                # fan, parallel or helical
+beam: null                # fan, parallel, cone or helical
 angles: null              # a number of views, a list of radians, or a file of angles
 angle_unit: null          # degrees or radians, where the angles leave it open
 arc_degrees: null         # that a number of views spreads over: 360 for a fan, 180 if parallel
@@ -11,10 +11,14 @@ source_to_detector: null  # mm
 detector: null            # arc or flat
 offset: null              # channels, or auto, which is the default if the file does not say
 slice_spacing: null       # mm, for the files that a stack is written to
-# For a helical scan:
-views: null
-views_per_turn: null
+# For a cone or a helix:
 rows: null
 row_pitch: null           # mm, at the detector
+# For a cone:
+row_offset: null          # rows by which the detector's middle is above the source's plane
+roll: null                # radians, or auto, which is the default if the file does not say
+# For a helix:
+views: null
+views_per_turn: null
 feed: null                # mm a turn; its sign is the table's direction
 first_angle: null         # radians

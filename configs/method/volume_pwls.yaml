@@ -9,6 +9,7 @@ penalty:
 solver:
   _target_: torchct.ConjugateGradient
   tol: null
+  accuracy: null                # the share of the noise to stop at; null: a twentieth
   max_iter: 1000
   nonnegative: false
   progress: true

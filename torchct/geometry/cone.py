@@ -10,7 +10,7 @@ from torchct.geometry.grid import VolumeGrid, centred_indices
 from torchct.geometry.scans import Angles, FanBeam, detector_reach
 from torchct.geometry.values import Beam, Length, detached, plain, setting
 
-_MOST_ROLL = 0.35  # radians
+MOST_ROLL = 0.35  # radians
 _SPARE = 2  # rows that a cubic reaches
 
 
@@ -65,9 +65,9 @@ class ConeBeam(Beam):
             row_offset=setting(finite_number, "row_offset", row_offset),
             roll=setting(finite_number, "roll", roll),
         )
-        if abs(self.roll) > _MOST_ROLL:
+        if abs(self.roll) > MOST_ROLL:
             raise ValueError(
-                f"roll is in radians, at most {_MOST_ROLL} either way, not {plain(self.roll):g}."
+                f"roll is in radians, at most {MOST_ROLL} either way, not {plain(self.roll):g}."
                 " For a detector on its side, transpose the data."
             )
 

@@ -1,5 +1,6 @@
 """Scanners from the papers."""
 
+from torchct.geometry.cone import ConeBeam
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Angles, FanBeam
 from torchct.geometry.values import Length
@@ -16,3 +17,8 @@ def philips_scanner(views: int = 5510, feed: float = 4.0) -> HelicalBeam:
     The paper leaves out the detector's distance; 1040 mm gives rows of 0.625 mm and a 500 mm field.
     """
     return HelicalBeam(views, 1160, 672, 1.4, 16, 1.14, 570.0, 1040.0, feed)
+
+
+def flat_panel() -> ConeBeam:
+    """A coarse cone that holds a chest's width, for simulated scans."""
+    return ConeBeam(360, 64, 256, 2.5, 2.5, 785.0, 1200.0)

@@ -1,8 +1,8 @@
 """Reading and writing files."""
 
+from torchct.io.astra import from_astra
 from torchct.io.calibration import load_calibration, save_calibration
 from torchct.io.contents import Contents
-from torchct.io.geometry_files import from_astra
 from torchct.io.placement import Placement
 from torchct.io.reading import read
 from torchct.io.scan_files import write_scan

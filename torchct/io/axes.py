@@ -57,6 +57,8 @@ def with_image_axes(contents: Contents, stated: Sequence[str] | None) -> Content
 
 def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence[str]) -> Contents:
     names = names[-len(contents.shape) :]
+    if stated is not None and "rows" not in names:  # a detector's
+        stated = ["slices" if name == "rows" else name for name in stated]
     if stated is not None and sorted(stated) != sorted(names):
         raise ValueError(
             f"read.axes must list [{','.join(names)}] in the order that they are stored."

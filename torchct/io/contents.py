@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import one_of, positive_number, real_tensor
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyScan
 from torchct.io.placement import Placement
 
 
@@ -72,8 +70,8 @@ class Contents:
     _array: Any
     kind: str | None = None
     units: str | None = None
-    scan: Scan | HelicalBeam | None = None
-    grid: Grid | None = None
+    scan: AnyScan | None = None
+    grid: Any = None
     angles: np.ndarray | None = None
     angle_unit: str | None = None
     flats: Tensor | None = None

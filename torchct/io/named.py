@@ -9,8 +9,8 @@ import numpy as np
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam
 from torchct.io.angles import named_unit
+from torchct.io.astra import astra_geometry
 from torchct.io.contents import Contents, Options, as_real
-from torchct.io.geometry_files import astra_geometry
 from torchct.io.scan_files import FORMAT, read_scan_file
 
 _ORGANISERS_SHAPE = 512, 512

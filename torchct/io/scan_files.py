@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.atomic import atomically
 from torchct.io.contents import Contents, Options, as_real
 from torchct.io.geometry_files import BEAMS, as_settings
@@ -19,15 +19,15 @@ from torchct.io.placement import Placement
 from torchct.io.trees import parse_json
 from torchct.io.versions import check_version
 
-FORMAT, _VERSION = "torchct-scan", 1
+FORMAT, _VERSION = "torchct-scan", 2  # 2 adds cones; all else is still written as 1
 _GEOMETRY_BYTES = 64  # worked out for each view or channel
 
 
 def write_scan(
     path: str | Path,
     data: Tensor | np.ndarray,
-    scan: Scan | HelicalBeam,
-    grid: Grid | None = None,
+    scan: AnyScan,
+    grid: AnyGrid | None = None,
     *,
     flats: Tensor | None = None,
     darks: Tensor | None = None,
@@ -49,9 +49,10 @@ def write_scan(
         "grid": grid and asdict(grid),
         "affine": placement and placement.affine.tolist(),
     }
+    version = _VERSION if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
     with atomically(Path(path), overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(
-            format=FORMAT, version=_VERSION, kind="sinogram" if flats is None else "counts"
+            format=FORMAT, version=version, kind="sinogram" if flats is None else "counts"
         )
         file["geometry"] = json.dumps(geometry)
         for name, values in ("data", data), ("flats", flats), ("darks", darks):
@@ -70,12 +71,13 @@ def read_scan_file(
     for size in (v for v in geometry["scan"].values() if isinstance(v, int)):
         options.check_size([size], _GEOMETRY_BYTES)
     scan = BEAMS[geometry["scan"].pop("beam")](**geometry["scan"])
+    grid = geometry["grid"]
     flats, darks = (as_real(named[k][...]) if k in named else None for k in ("flats", "darks"))
     return Contents(
         data,
         text_of(named["@kind"]),
         scan=scan,
-        grid=geometry["grid"] and Grid(**geometry["grid"]),
+        grid=grid and (VolumeGrid if len(grid["shape"]) == 3 else Grid)(**grid),
         flats=flats,
         darks=darks,
         placement=geometry["affine"] and Placement(np.array(geometry["affine"])),

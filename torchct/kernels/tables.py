@@ -166,7 +166,7 @@ class Heights(NamedTuple):
     base: Array
     gain: Array
     growth: Array
-    first: float
+    first: Array
     run: int
 
 

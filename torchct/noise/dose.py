@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from torchct._checks import positive_number
-from torchct.geometry.scans import Scan
+from torchct.geometry.scans import Scan, rays_at
+from torchct.geometry.volumetric import AnyScan
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 
 
-def bowtie(scan: Scan, edge: float = 0.1) -> Tensor:
+def bowtie(scan: AnyScan, edge: float = 0.1) -> Tensor:
     """Fluence behind a bowtie filter relative to the central ray, (channels,), float64.
 
     The filter thickens with the square of a ray's distance s from the axis, so the fluence is
@@ -18,11 +19,12 @@ def bowtie(scan: Scan, edge: float = 0.1) -> Tensor:
     """
     if positive_number("The bowtie's edge fluence", edge) > 1:
         raise ValueError(f"The bowtie's edge fluence is a fraction of the centre's, not {edge}.")
-    distance = scan.rays()[1][0]
+    fan = scan if isinstance(scan, Scan) else scan.fan()
+    distance = rays_at(fan, fan.channel_positions())[1]
     return edge ** ((distance / distance.abs().max().clamp(min=1e-30)) ** 2)
 
 
-def noise_at_dose(scan: Scan, photons: float, bowtie_edge: float = 1.0) -> ExponentialNoise:
+def noise_at_dose(scan: AnyScan, photons: float, bowtie_edge: float = 1.0) -> ExponentialNoise:
     f = 1 / positive_number("photons", photons)
     return ExponentialNoise(f if bowtie_edge == 1 else f / bowtie(scan, bowtie_edge))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchct._derivatives import derivative
 from torchct._parameters import Setting, item_or_map
@@ -19,6 +19,7 @@ from torchct.objectives.penalties import (
     TotalVariation,
     check_axes,
     gradient_size,
+    is_pairwise,
 )
 from torchct.objectives.terms import Curvature, Term, outlines_of
 from torchct.operators.differences import Differences, Offset
@@ -137,3 +138,9 @@ def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
     if beta.requires_grad or torch.autograd.forward_ad._current_level >= 0:
         term.weights  # noqa: B018 (a solver would first ask with gradients off)
     return term
+
+
+def is_compiled(penalty: nn.Module) -> bool:
+    """Whether the CPU's kernels take it, which store no differences."""
+    is_plain = is_pairwise(penalty) and not isinstance(penalty, TotalVariation)
+    return is_plain and getattr(penalty.potential, "__func__", None) in _COMPILED

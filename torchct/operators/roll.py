@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchct.geometry.cone import ConeBeam
+from torchct.geometry.values import with_fields
 
 _TAPS = -1, 0, 1, 2
 
@@ -25,9 +26,8 @@ class Unroll:
         cos = roll.cos()
         self._along_rows = -scan.row_positions() * roll.tan() / scan.channel_pitch
         self._rows, self._channels = scan.rows, scan.channels
-        upright = replace(
-            scan, row_pitch=scan.row_pitch / cos, channel_pitch=scan.channel_pitch * cos, roll=0.0
-        )
+        pitches = {"row_pitch": scan.row_pitch / cos, "channel_pitch": scan.channel_pitch * cos}
+        upright = replace(with_fields(scan, pitches), roll=0.0)
         upright = replace(upright, channels=scan.channels + covers * 2 * _reach(self._along_rows))
         self._along_columns = upright.fan().channel_positions() * roll.sin() / scan.row_pitch
         self.upright = replace(upright, rows=scan.rows + covers * 2 * _reach(self._along_columns))

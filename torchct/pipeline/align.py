@@ -126,8 +126,8 @@ class Untilt:
         return replace(moved, y=shifted(slices.y, shifts))
 
 
-def tilt(stack: Stack, scan: Scan, force: bool) -> Untilt | None:
-    """From a line through the centres of a few slices that hold signal."""
+def offsets_slope(stack: Stack, scan: Scan) -> tuple[float, float] | None:
+    """Of a line through the centres of a few slices that hold signal, with its standard error."""
     found = []
     for n in np.unique(np.linspace(0, stack.count - 1, _TILT_SLICES).round().astype(int)).tolist():
         with suppress(ValueError):
@@ -140,7 +140,13 @@ def tilt(stack: Stack, scan: Scan, force: bool) -> Untilt | None:
     rows, offsets, errors = np.array(found).T
     line, covariance = np.polyfit(rows, offsets, 1, w=1 / errors, cov="unscaled")
     scatter = np.sum(((np.polyval(line, rows) - offsets) / errors) ** 2) / max(len(rows) - 2, 1)
-    slope, error = float(line[0]), np.sqrt(covariance[0, 0] * max(scatter, 1))
+    return float(line[0]), float(np.sqrt(covariance[0, 0] * max(scatter, 1)))
+
+
+def tilt(stack: Stack, scan: Scan, force: bool) -> Untilt | None:
+    if (line := offsets_slope(stack, scan)) is None:
+        return None
+    slope, error = line
     if not (force or (abs(slope) > 4 * error and abs(slope) * (stack.count - 1) / 2 > _LEAST_TILT)):
         return None
     note(

@@ -1,6 +1,7 @@
 """Step 3, for a measured scan: mask what is unusable, take the log, mend, and find the axis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,19 +9,24 @@ from torch import Tensor
 from torchct._findings import doubt, gathering, muted, note
 from torchct.corrections import BadCells
 from torchct.corrections.filling import fill_masked
-from torchct.geometry.scans import Scan
+from torchct.geometry.cone import binned
+from torchct.geometry.scans import FanBeam
 from torchct.geometry.values import detached
+from torchct.geometry.volumetric import AnyScan
 from torchct.io.contents import Contents
 from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
 from torchct.noise.estimation import estimate_noise
 from torchct.pipeline.align import aligned, tilt
+from torchct.pipeline.binning import binned_noise, binned_stack
+from torchct.pipeline.cone_axis import aligned_cone, source_row
 from torchct.pipeline.counts import CountChain
-from torchct.pipeline.identify import Subject, frame
+from torchct.pipeline.frame import frame
+from torchct.pipeline.identify import Subject
 from torchct.pipeline.mend import once_aligned, outliers, with_pilot
 from torchct.pipeline.read import Source
 from torchct.pipeline.sections import Correct, Mask
 from torchct.pipeline.settings import Settings
-from torchct.pipeline.stack import Acquisition, Slices, Stack
+from torchct.pipeline.stack import Acquisition, Slices, Stack, Step
 
 
 def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition:
@@ -40,39 +46,58 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
     else:
         stack = stack.then(filled)
 
+    if (size := settings.read.binning) > 1:
+        if not subject.cone or size > min(subject.cone.rows, subject.cone.channels):
+            raise ValueError(
+                "read.binning is for a cone, with at least that many rows and channels."
+            )
+        stack, noise = (
+            binned_stack(stack, size),
+            noise and binned_noise(noise, size, contents.shape[-1]),
+        )
+        subject = replace(subject, scan=binned(subject.cone, size))
+    elif isinstance(subject.scan, FanBeam) and subject.count > 1:
+        note(
+            "found",
+            "The rows were taken as separate fans. If they are a flat panel's, that is wrong away"
+            " from the middle: state geometry.beam=cone and geometry.row_pitch.",
+        )
+
     offset = None
     if subject.helix is None:
         stack, scan, offset = _mended(stack, subject, settings.correct)
         subject = replace(subject, scan=scan)
     elif subject.geometry.settings.offset == "auto":
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
-    grid, placement = frame(subject, settings)
-    return Acquisition(
-        subject.turn,
-        grid,
-        placement,
-        stack,
-        noise,
-        subject.helix,
-        from_counts,
-        offset,
-        is_measured=True,
-    )
+    grid, volume, placement = frame(subject, settings)
+    known = subject.turn, grid, placement, stack, noise, subject.helix, from_counts, offset
+    return Acquisition(*known, is_measured=True, cone=subject.cone, volume=volume)
 
 
-def _mended(stack: Stack, subject: Subject, settings: Correct) -> tuple[Stack, Scan, float | None]:
+def _mended(
+    stack: Stack, subject: Subject, settings: Correct
+) -> tuple[Stack, AnyScan, float | None]:
     """With the scan that fits the data, and its offset if that was found."""
-    stack = with_pilot(stack).then(outliers(settings, subject.turn))
-    stack = stack.held() if stack.count == 1 else stack
-    pilot = stack.middle()
+    raw = with_pilot(replace(stack, pilot=source_row(subject.cone)) if subject.cone else stack)
+    stack = raw.then(outliers(settings, subject.turn))
+    stack = clean = stack.held() if stack.count == 1 else stack
     if not all((settings.cells, settings.zingers, settings.views, settings.drift)):
-        with gathering():  # defects that are to stay in the image must still not mislead this
-            pilot = outliers(Correct(), subject.turn)(pilot)
-    scan, is_found = aligned(pilot.y[0], subject.turn, subject.geometry)
+        # Defects that are to stay in the image must still not mislead the search.
+        clean = stack.then(partial(_quietly, outliers(Correct(), subject.turn)))
+    if subject.cone:
+        cone, is_found = aligned_cone(raw, clean, subject.cone, subject.geometry)
+        stack = stack.then(once_aligned(settings, detached(cone).fan()))
+        return stack, cone, float(cone.offset) if is_found else None
+    scan, is_found = aligned(clean.middle().y[0], subject.turn, subject.geometry)
     follows = is_found and stack.count > 1 and settings.tilt
     untilt = tilt(stack, scan, force=settings.tilt is True) if follows else None
     stack = stack.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
     return stack, scan, float(scan.offset) if is_found else None
+
+
+def _quietly(step: Step, slices: Slices) -> Slices:
+    with gathering():
+        return step(slices)
 
 
 @dataclass(frozen=True)

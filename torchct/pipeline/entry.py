@@ -8,9 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._eager import eagerly
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import simplified
 from torchct.pipeline.result import Result
@@ -23,8 +21,8 @@ _LARGEST_COPIED = 1 << 28  # bytes
 @eagerly
 def reconstruct(
     input: str | Path | Tensor | np.ndarray | None = None,
-    scan: Scan | HelicalBeam | None = None,
-    grid: Grid | int | None = None,
+    scan: AnyScan | None = None,
+    grid: AnyGrid | int | None = None,
     *,
     method: Any = None,
     beta: float | Tensor | str | None = None,
@@ -40,7 +38,8 @@ def reconstruct(
 
     Args:
         input: a path that `io.read` opens; or line integrals (views, channels) or (slices, views,
-            channels), as a tensor or an array. An image, or None for a phantom, is scanned first.
+            channels), as a tensor or an array; a cone's or a helix's are (rows, views, channels).
+            An image, or None for a phantom, is scanned first.
         scan: its geometry, if the input has none or the wrong one.
         grid: the pixels, or their number along a side. The default spans the detector's field.
         method: a name, such as "edge_pwls"; a dictionary of its "name" and settings to change; a

@@ -37,7 +37,7 @@ def with_extent(scene: Scene, turns: Stack, truncation: bool | str) -> Scene:
             margin = math.ceil(most) if turns.count == len(y) and most else None
             scene = replace(scene, truncation=(extend := Truncation(scan, margin, force)))
             y, scan = extend(y)[0], extend.scan
-    return replace(scene, span=_span(y, detached(scan), scene.grid))
+    return replace(scene, span=_span(y, detached(scan), scene.grid, _middle(scene)))
 
 
 def within_detector(scan: Scan, slices: Slices) -> Slices:
@@ -55,12 +55,23 @@ def widened(scene: Scene, y: Tensor) -> Scene:
     """With a span that holds these slices too, which `with_extent` may not have seen."""
     scan, y = scene.extended().scan, y.detach()
     with muted():
-        span = _span(scene.extend(y)["y"] if scene.truncation else y, detached(scan), scene.span)
+        span = _span(
+            scene.extend(y)["y"] if scene.truncation else y,
+            detached(scan),
+            scene.span,
+            _middle(scene),
+        )
     return scene if span == scene.span else replace(scene, span=span)
 
 
-def _span(y: Tensor, scan: Scan, grid: Grid) -> Grid:
+def _middle(scene: Scene) -> tuple[float, float]:
+    return scene.slab.grid.center[:2] if scene.slab else (0.0, 0.0)
+
+
+def _span(y: Tensor, scan: Scan, grid: Grid, middle: tuple[float, float]) -> Grid:
     theta, s = (part.numpy() for part in scan.rays())
+    if any(middle):
+        s = s - middle[0] * np.cos(theta) - middle[1] * np.sin(theta)
     across, up = np.abs(np.cos(theta)), np.abs(np.sin(theta))
     rows, columns = grid.shape
     beyond = (np.abs(s) / grid.spacing - (across * columns + up * rows) / 2) / (across + up)
@@ -69,7 +80,8 @@ def _span(y: Tensor, scan: Scan, grid: Grid) -> Grid:
     needed = max(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy())
     margin = math.ceil(needed) + _SPARE
     if isinstance(scan, FanBeam):  # no grid may reach the source
-        room = plain(scan.source_to_center) / grid.spacing - math.hypot(rows, columns) / 2
+        room = plain(scan.source_to_center) - math.hypot(*middle)
+        room = room / grid.spacing - math.hypot(rows, columns) / 2
         margin = min(margin, int(room / 2**0.5) - 1)
     if needed < _LEAST_OVERLAP or margin < 1:
         return grid

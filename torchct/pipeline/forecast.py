@@ -7,6 +7,7 @@ import time
 import torch
 
 from torchct.methods.image_pwls import ImagePWLS
+from torchct.pipeline.judge import thin_slab
 from torchct.pipeline.plan import Plan
 from torchct.pipeline.stages import Stage
 
@@ -22,16 +23,17 @@ def forecast(plan: Plan, slices: int, is_quiet: bool) -> None:
     slow = next((stage for stage in stages if isinstance(stage.module, ImagePWLS)), None)
     if slow is None:
         return
-    A, least = slow.module.projector, math.inf
+    A, least = slow.on_slab(thin_slab(plan)).module.projector, math.inf
     image = torch.ones(A.grid.shape, dtype=plan.scene.dtype, device=plan.scene.device)
     for _ in range(2):  # the first may compile
         began = time.perf_counter()
         A.T(A(image)).sum().item()
         least = min(least, time.perf_counter() - began)
-    if (slices > 1 and not is_quiet) or (_CHOICE + slices * _SLICE) * least > _WORTH_SAYING:
+    whole = (_CHOICE + slices * _SLICE / (1, *A.grid.shape)[-3]) * least
+    if (slices > 1 and not is_quiet) or whole > _WORTH_SAYING:
         print(
             f"Choosing the method takes about {_spoken(_CHOICE * least)}, and the whole run up to"
-            f" about {_spoken((_CHOICE + slices * _SLICE) * least)}. For a quick one, add"
+            f" about {_spoken(whole)}. For a quick one, add"
             f" method=kl_pwls{', or take fewer slices=' * (slices > 1)}.",
             file=sys.stderr,
             flush=True,

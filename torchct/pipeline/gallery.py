@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_max_pool2d
 
+from torchct.pipeline.cone import BySlab
 from torchct.pipeline.helical import ByWedge
 from torchct.pipeline.reconstruct import Chunk, SliceBySlice
 from torchct.pipeline.stack import Slices
@@ -25,6 +26,7 @@ class Pictures:
         middle: the slice whose `truth`, `baseline` (ramp FBP) and `result` are held in full.
         previews: by slice, its baseline and result, (2, rows, columns); scaled down if large.
         sinogram, masked: the data as mended, and where they have weight 0; scaled down alike.
+        upright: of a cone's result, the middle row and the middle column of every slice.
     """
 
     middle: int
@@ -35,10 +37,11 @@ class Pictures:
     sinogram: Tensor
     masked: Tensor
     masked_share: float
+    upright: tuple[Tensor, Tensor] | None = None
 
 
 class Gallery:
-    def __init__(self, route: SliceBySlice | ByWedge, wanted: range) -> None:
+    def __init__(self, route: SliceBySlice | ByWedge | BySlab, wanted: range) -> None:
         self._route, self._middle = route, wanted[len(wanted) // 2]
         shape = route.plan.scene.grid.shape
         all_fit = len(wanted) * math.prod(_fitted(shape, _LONGEST_SIDE)) <= _MOST_PIXELS
@@ -49,9 +52,12 @@ class Gallery:
         self._baselines: dict[int, Tensor] = {}
         self._truth: Tensor | None = None
         self._data: Slices | None = None
+        self._upright = dict.fromkeys(wanted if isinstance(route, BySlab) else ())
 
     @torch.no_grad()
     def see(self, first: int, chunk: Chunk) -> None:
+        if self._upright:
+            self._upright |= {n: _cross(image) for n, image in enumerate(chunk.images, first)}
         for n in (n for n in range(len(chunk.images)) if first + n in self._shown):
             data = chunk.data and chunk.data.part(slice(n, n + 1))
             if first + n == self._middle and data:
@@ -60,6 +66,8 @@ class Gallery:
                 self._keep(first + n, chunk.baseline[n], chunk.truth[n])
             elif data:
                 self._keep(first + n, self._route.plan.ramp(data.y)[0], None)
+            elif self._upright:  # while the slab's rows are at hand
+                self._keep(first + n, *next(self._route.comparisons([first + n])))
 
     @torch.no_grad()
     def pictures(self, result: Callable[[int], Tensor]) -> Pictures:
@@ -83,13 +91,24 @@ class Gallery:
             _shrunk(y, _LONGEST_SIDE),
             _shrunk(masked, _LONGEST_SIDE, adaptive_max_pool2d) > 0,
             masked.mean().item(),
+            self._upright_planes(result) if self._upright else None,
         )
+
+    def _upright_planes(self, result: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+        lines = (cross or _cross(result(n)) for n, cross in self._upright.items())
+        along_x, along_y = map(torch.stack, zip(*lines, strict=True))
+        return along_x, along_y
 
     def _keep(self, n: int, baseline: Tensor, truth: Tensor | None) -> None:
         baseline = baseline.detach().to("cpu", copy=True)
         self._baselines[n] = baseline if n == self._middle else _shrunk(baseline, self._side)
         if n == self._middle and truth is not None:
             self._truth = truth.to("cpu", copy=True)
+
+
+def _cross(image: Tensor) -> tuple[Tensor, Tensor]:
+    rows, columns = image.shape
+    return image[rows // 2].to("cpu", copy=True), image[:, columns // 2].to("cpu", copy=True)
 
 
 def _fitted(shape: tuple[int, ...], side: int) -> tuple[int, ...]:

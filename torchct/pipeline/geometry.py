@@ -10,20 +10,20 @@ import numpy as np
 
 from torchct._checks import count, finite_number, one_of
 from torchct._findings import doubt
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
 from torchct.pipeline.limits import HELD_BYTES, RAY_BYTES, check_memory
 from torchct.pipeline.sections import Geometry, frozen
 
+_CONES_DEFAULTS = {"detector": "flat", "row_offset": 0.0}
 _WORDS = "beam", "detector", "angle_unit"
 _NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing"
 
 
-def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, Grid | None]:
+def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, AnyGrid | None]:
     """The settings, filled in from the geometry file that they name; and that file's grid."""
     if settings.file is None:
         return settings, None
@@ -51,9 +51,9 @@ class KnownGeometry:
     settings: Geometry
     stated: Mapping[str, Any]
     max_gigabytes: float
-    grid: Grid | None = None
+    grid: Any = None
     base: Mapping[str, Any] = field(default_factory=dict)
-    whole: Scan | HelicalBeam | None = None
+    whole: AnyScan | None = None
 
     @classmethod
     def of(cls, settings: Geometry, options: Options) -> Self:
@@ -66,7 +66,7 @@ class KnownGeometry:
             stated["angles"] = in_radians(np.array(settings.angles), settings.angle_unit)
         return cls(settings, stated, options.max_gigabytes, grid)
 
-    def upon(self, scan: Scan | HelicalBeam) -> Self:
+    def upon(self, scan: AnyScan) -> Self:
         return replace(self, base=as_settings(scan), whole=scan)
 
     def upon_input(self, contents: Contents) -> Self:
@@ -91,12 +91,22 @@ class KnownGeometry:
 
     @property
     def beam(self) -> str:
-        return self.keys.get("beam", "helical" if "feed" in self.keys else "fan")
+        implied = (
+            "helical" if "feed" in self.keys else "cone" if "row_pitch" in self.keys else "fan"
+        )
+        return self.keys.get("beam", implied)
 
     @property
     def finds_offset(self) -> bool:
-        offset = self.keys.get("offset", "auto")
-        return isinstance(offset, str) and offset == "auto"
+        return self._is_open("offset")
+
+    @property
+    def finds_roll(self) -> bool:
+        return self._is_open("roll")
+
+    def _is_open(self, key: str) -> bool:
+        value = self.keys.get(key, "auto")
+        return isinstance(value, str) and value == "auto"
 
     @property
     def assumes_arc(self) -> bool:
@@ -111,7 +121,7 @@ class KnownGeometry:
         views = len(views) if hasattr(views, "__len__") else views
         return self.keys.get("rows"), views, self.keys.get("channels")
 
-    def scan(self, shape: tuple[int, ...] | None = None) -> Scan | HelicalBeam:
+    def scan(self, shape: tuple[int, ...] | None = None) -> AnyScan:
         """The data's `shape` supplies the sizes that are not known."""
         one_of("geometry.beam", self.beam, BEAMS)
         known = {field.name: field.default for field in fields(BEAMS[self.beam])}
@@ -119,8 +129,15 @@ class KnownGeometry:
             raise ValueError(f"geometry.{extra[0]} has no meaning for a {self.beam} beam.")
         sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
         keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
-        keys |= {"offset": 0.0} if self.finds_offset else {}
+        keys = _CONES_DEFAULTS | keys if self.beam == "cone" else keys
+        keys |= {key: 0.0 for key in ("offset", "roll") if self._is_open(key)}
+        if self.beam == "cone" and shape and len(shape) < 3:
+            raise ValueError(f"A cone's data have rows, views and channels, but these are {shape}.")
         if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
+            if self.beam == "cone":
+                raise ValueError(
+                    f"A cone also needs {', '.join(f'geometry.{n}' for n in missing)}."
+                )
             raise ValueError(
                 f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
                 " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"
@@ -139,7 +156,7 @@ class KnownGeometry:
         scan = None if self.stated else self.whole
         scan = scan or BEAMS[self.beam](**{key: keys[key] for key in known if key in keys})
         if shape is not None and scan.shape != shape[-len(scan.shape) :]:
-            rows = f" in {scan.rows} rows" if isinstance(scan, HelicalBeam) else ""
+            rows = f" in {scan.rows} rows" if not isinstance(scan, Scan) else ""
             raise ValueError(
                 f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
                 f" {scan.channels} channels{rows}."

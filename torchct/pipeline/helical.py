@@ -1,4 +1,4 @@
-"""Helical scans: by the wedge method, or rebinned to a stack of fan-beam sinograms."""
+"""Helical scans: by the wedge method, by a solve in 3D, or rebinned to fan-beam sinograms."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.io.placement import Placement
 from torchct.methods.streaming import stream_views
@@ -18,7 +19,8 @@ from torchct.pipeline.limits import check_memory
 from torchct.pipeline.plan import Plan, estimated_noise, through
 from torchct.pipeline.reconstruct import MOST_SLICES_AT_ONCE, Chunk
 from torchct.pipeline.settings import Settings
-from torchct.pipeline.stack import Acquisition, Slices, Stack
+from torchct.pipeline.slab import Slab
+from torchct.pipeline.stack import Acquisition, Slices, Stack, surrounded
 
 _POSITION_BYTES = 1000  # a slice's: far more slices than this admits could never be reconstructed
 
@@ -31,14 +33,18 @@ class ByWedge:
     helix: HelicalBeam
     z: Tensor
     placement: Placement
-    together: int = MOST_SLICES_AT_ONCE
 
     @classmethod
     def of(cls, plan: Plan, helix: HelicalBeam, settings: Settings) -> "ByWedge":
         z, placement = _slices(plan.acquisition, helix, settings)
         WedgeFBP(helix, plan.scene.grid, z)  # refuses a pitch that leaves gaps
-        if plan.method.gives_images and not isinstance(plan.method.module, FBP):
-            raise ValueError("This method works slice by slice: add helical.reconstruction=rebin.")
+        if _solves(plan) and not (
+            settings.helical.reconstruction == "direct" and plan.method.follows_slabs
+        ):
+            raise ValueError(
+                "This method works on images: add helical.reconstruction=rebin, or for PWLS in 3D"
+                " helical.reconstruction=direct."
+            )
         if settings.write.sinogram:
             raise ValueError(
                 "write.sinogram saves fan-beam sinograms: add helical.reconstruction=rebin."
@@ -49,15 +55,30 @@ class ByWedge:
     def count(self) -> int:
         return len(self.z)
 
+    def together(self, first: int, most: int) -> int:
+        """A solve's slabs overlap by the detector's height, so they are thicker."""
+        return MOST_SLICES_AT_ONCE * (4 if _solves(self.plan) else 1)
+
     def __call__(self, first: int, last: int) -> Chunk:
-        plan, z = self.plan, self.z[first:last]
-        fbp = (plan.method if plan.method.gives_images else plan.fbp).module
-        wedge = WedgeFBP(
-            self.helix, plan.scene.grid, z, fbp.window, fbp.cutoff, backend=fbp.backend
-        )
-        if (truth_at := plan.acquisition.truth_at) is None:
-            return Chunk(wedge(self._restored), None, None, None)
-        return Chunk(wedge(self._restored), None, self._ramp(z), truth_at(z))
+        z, truth_at = self.z[first:last], self.plan.acquisition.truth_at
+        images = self._solved(range(first, last)) if _solves(self.plan) else self._wedge(z)
+        if truth_at is None:
+            return Chunk(images, None, None, None)
+        return Chunk(images, None, self._ramp(z), truth_at(z))
+
+    def _wedge(self, z: Tensor) -> Tensor:
+        fbp = (self.plan.method if self.plan.method.gives_images else self.plan.fbp).module
+        where = self.helix, self.plan.scene.grid, z
+        return WedgeFBP(*where, fbp.window, fbp.cutoff, backend=fbp.backend)(self._restored)
+
+    def _solved(self, wanted: range) -> Tensor:
+        plane, stage = self.plan.scene.grid, self.plan.method
+        volume = VolumeGrid((self.count, *plane.shape), plane.spacing, self.placement.slice_spacing)
+        solved = surrounded(wanted, stage.margin, self.count)
+        slab = Slab.whole(self.helix, volume).narrowed(solved)
+        data = replace(self.plan.acquisition.stack.load(), y=self._restored)
+        images = stage.on_slab(slab)(data.map(lambda t: t[:, slab.part.start : slab.part.stop]))
+        return images[wanted.start - solved.start : wanted.stop - solved.start]
 
     def comparisons(self, indices: list[int]) -> Iterator[tuple[Tensor, Tensor | None]]:
         z, truth_at = self.z[indices], self.plan.acquisition.truth_at
@@ -79,6 +100,10 @@ class ByWedge:
             return through(stages, data.map(lambda t: t[:, views[:, 0]])).y
 
         return stream_views(restore, data.y, torch.arange(self.helix.views)[:, None])
+
+
+def _solves(plan: Plan) -> bool:
+    return plan.method.gives_images and not isinstance(plan.method.module, FBP)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Step 2: settle what the input is, the order of its axes, and its geometry."""
 
-import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -8,14 +7,14 @@ from torch import Tensor
 from torchct._checks import one_of
 from torchct._findings import doubt
 from torchct._parameters import check_finite
-from torchct.geometry.grid import Grid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.presets import ge_scanner, philips_scanner
-from torchct.geometry.scans import ParallelBeam, Scan
-from torchct.geometry.values import detached
+from torchct.geometry.presets import flat_panel, ge_scanner, philips_scanner
+from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.axes import with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
-from torchct.io.placement import Placement, moved
 from torchct.pipeline.geometry import KnownGeometry
 from torchct.pipeline.limits import PIXEL_BYTES, check_memory
 from torchct.pipeline.read import Source
@@ -25,7 +24,6 @@ from torchct.pipeline.settings import Settings
 # The width in mm of a grid that holds each.
 _PHANTOMS = {"shoulder": 440.0, "shepp_logan": 256.0, "qa_cylinder": 256.0, "rod_oval": 440.0}
 _THORAX_GRID = Grid((512, 512), 0.8)
-_LARGEST_DEFAULT_GRID = 2048
 _DEEPEST = 50  # no real line integral is larger
 
 
@@ -41,10 +39,10 @@ class Subject:
 
     name: str
     kind: str
-    scan: Scan | HelicalBeam
+    scan: AnyScan
     geometry: KnownGeometry
     contents: Contents | None
-    own_grid: Grid | None
+    own_grid: AnyGrid | None
 
     @property
     def is_simulated(self) -> bool:
@@ -55,18 +53,22 @@ class Subject:
         return self.scan if isinstance(self.scan, HelicalBeam) else None
 
     @property
+    def cone(self) -> ConeBeam | None:
+        return self.scan if isinstance(self.scan, ConeBeam) else None
+
+    @property
     def turn(self) -> Scan:
         """The scan of one slice."""
-        return self.scan.fan() if isinstance(self.scan, HelicalBeam) else self.scan
+        return self.scan if isinstance(self.scan, Scan) else self.scan.fan()
 
     @property
     def count(self) -> int:
-        """Of slices, or of a helix's rows."""
+        """Of slices, or of the input's rows."""
         return (1, *(self.contents or self.scan).shape)[-3]
 
     @property
     def is_stack(self) -> bool:
-        return len((self.contents or self.scan).shape) == 3
+        return bool(self.cone) or len((self.contents or self.scan).shape) == 3
 
 
 def identify(source: Source, settings: Settings) -> Subject:
@@ -75,22 +77,6 @@ def identify(source: Source, settings: Settings) -> Subject:
     contents = replace(source.contents, kind=_stated_kind(settings.read) or source.contents.kind)
     understand = _image if contents.kind == "image" else _measured
     return understand(source.name, contents, source.geometry, settings)
-
-
-def frame(subject: Subject, settings: Settings) -> tuple[Grid, Placement]:
-    """The result's grid and place. A new shape without a spacing keeps the input's own width."""
-    own, (shape, spacing) = (
-        subject.own_grid or _spanning(subject.turn),
-        vars(settings.grid).values(),
-    )
-    shape = own.shape if shape is None else shape if isinstance(shape, tuple) else (shape, shape)
-    check_memory("The grid", shape, PIXEL_BYTES, settings.read.max_gigabytes, "Lower grid.shape")
-    grid = Grid(shape, spacing or own.spacing * (max(own.shape) / max(shape)))
-    placement = subject.contents.placement if subject.contents else None
-    if placement is not None:
-        return grid, moved(placement, own, grid)
-    pixel = grid.spacing if subject.kind == "phantom" else own.spacing
-    return grid, Placement.centred(grid, subject.geometry.settings.slice_spacing or pixel)
 
 
 def _stated_kind(settings: Read) -> str | None:
@@ -104,12 +90,13 @@ def _stated_kind(settings: Read) -> str | None:
 def _phantom(geometry: KnownGeometry, settings: Settings) -> Subject:
     one_of("phantom", settings.phantom, [*_PHANTOMS, "thorax"])
     beam = (geometry if settings.scan is None else geometry.upon(settings.scan)).beam
-    name = "thorax" if beam == "helical" else settings.phantom
-    geometry = geometry.upon(
-        settings.scan or (philips_scanner if name == "thorax" else ge_scanner)()
-    )
-    if name == "thorax" and geometry.beam != "helical":
-        raise ValueError("The thorax phantom is for helical scans: leave out the geometry.")
+    name = "thorax" if beam in ("helical", "cone") else settings.phantom
+    scanner = flat_panel if beam == "cone" else philips_scanner if name == "thorax" else ge_scanner
+    geometry = geometry.upon(settings.scan or scanner())
+    if name == "thorax" and geometry.beam not in ("helical", "cone"):
+        raise ValueError(
+            "The thorax phantom is for helical scans and cones: leave out the geometry."
+        )
     grid = _THORAX_GRID if name == "thorax" else Grid((512, 512), _PHANTOMS[name] / 512)
     return Subject(name, "phantom", geometry.scan(), geometry, None, geometry.grid or grid)
 
@@ -128,13 +115,21 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
             f"The image's values run from {middle.min():.4g} to {middle.max():.4g}, with no air at"
             " -1000. State read.units=hu, or read.units=attenuation for 1/mm."
         )
+    scanner = flat_panel if geometry.beam == "cone" else ge_scanner
     if "helical" in (
         geometry.beam,
-        (geometry := geometry.upon(settings.scan or ge_scanner())).beam,
+        (geometry := geometry.upon(settings.scan or scanner())).beam,
     ):
         raise ValueError("An image is scanned slice by slice. Only phantom=thorax can be helical.")
     contents = replace(contents, units=units or "hu")
-    return Subject(name, "image", geometry.scan(), geometry, contents, grid)
+    if geometry.beam != "cone":
+        return Subject(name, "image", geometry.scan(), geometry, contents, grid)
+    place, shape = contents.placement, (1, *contents.shape)[-3:]
+    if place and place.heights is not None:
+        raise ValueError(f"A cone cannot scan {name}, whose slices have gaps between them.")
+    thickness = place.slice_spacing if place else geometry.settings.slice_spacing
+    volume = VolumeGrid(shape, spacing, thickness)
+    return Subject(name, "image", geometry.scan(), geometry, contents, volume)
 
 
 def _measured(
@@ -194,12 +189,3 @@ def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
             " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
             " line integrals."
         )
-
-
-def _spanning(scan: Scan) -> Grid:
-    # With the axis near one end, a whole turn sees nearly twice the detector's width.
-    offset = abs(float(detached(scan).offset))
-    side = scan.channels + 2 * math.ceil(offset) * (scan.full_circle and offset > scan.channels / 8)
-    if isinstance(scan, ParallelBeam) and side <= _LARGEST_DEFAULT_GRID:
-        return Grid((side, side), float(scan.channel_pitch))
-    return scan.default_grid(_LARGEST_DEFAULT_GRID if isinstance(scan, ParallelBeam) else 512)

@@ -17,7 +17,7 @@ _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 def check_memory(
     what: str, shape: Sequence[int], item_bytes: int, max_gigabytes: float, cure: str
 ) -> None:
-    gigabytes, at_hand = _gigabytes(shape, item_bytes), _memory_at_hand() / 1e9
+    gigabytes, at_hand = _gigabytes(shape, item_bytes), memory_at_hand() / 1e9
     if gigabytes <= min(max_gigabytes, at_hand):
         return
     limit = f"the {at_hand:.3g} GB that this process can have"
@@ -42,7 +42,7 @@ def _gigabytes(shape: Sequence[int], item_bytes: int) -> float:
     return math.prod(float(min(side, 10**30)) for side in shape) * item_bytes / 1e9
 
 
-def _memory_at_hand() -> float:
+def memory_at_hand() -> float:
     """The least of the machine's, the container's and the process's own limits, where they show."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):

@@ -59,7 +59,7 @@ def _mend(settings: Correct, scan: Scan, kinds: Mapping[str, Callable[..., Corre
 
 def with_pilot(stack: Stack) -> Stack:
     """The middle slice leads, unless it holds far less signal than others do."""
-    middle = stack.count // 2
+    middle = stack.leader
     places = dict.fromkeys([middle, *(int(share * stack.count) for share in _PROBED)])
     if len(places) == 1:
         return stack

@@ -32,6 +32,7 @@ def page(report: Report, findings: Iterable[Finding], metrics: Mapping[str, Any]
         findings=sorted(findings, key=lambda finding: _KINDS.index(finding.kind)),
         viewer=_viewer(report),
         sinogram=_text(_sinogram(report.pictures)),
+        planes=_text(planes) if (planes := report.planes_png()) else None,
         curve=_text(_curve(searches, metrics["method"])) if searches else None,
     )
     return text.encode(errors="replace")  # a file's name need not be Unicode

@@ -11,18 +11,20 @@ from torch import Tensor
 from torchct._findings import doubt, note
 from torchct.geometry.coverage import order_around
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan, detached
+from torchct.geometry.scans import Scan
+from torchct.geometry.values import detached
 from torchct.methods.held_out import ENOUGH_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
-from torchct.operators.projector import Projector
 from torchct.operators.redundancy import missing_arc
+from torchct.pipeline.budget import Budget
 from torchct.pipeline.extent import widened, with_extent, within_detector
-from torchct.pipeline.recipes import Recipe
+from torchct.pipeline.recipes import Recipe, candidates_for_a_cone
 from torchct.pipeline.scene import Scene
 from torchct.pipeline.settings import Settings
+from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.pipeline.stages import Stage
 
@@ -72,9 +74,8 @@ class Plan:
     def around(self, first: int, last: int) -> tuple[Slices, slice]:
         return self.turns.around(first, last, sum(stage.needs.reach for stage in self.stages))
 
-    def method_for(self, y: Tensor) -> Stage:
+    def widened(self, stage: Stage, y: Tensor) -> Stage:
         """Image PWLS must explain every ray, so its grid grows with the slices at hand."""
-        stage = self.method
         if self.turns.count == 1 or not isinstance(stage.module, ImagePWLS):
             return stage
         if (scene := widened(stage.scene, y)) is not stage.scene:
@@ -108,9 +109,11 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
         with suppress(ValueError):
             noise = estimated_noise(turns.middle(), settings.noise.eta)
 
-    projector = Projector(scan, grid, settings.projector.model)
+    cone, volume = acquisition.cone, acquisition.volume
+    slab = Slab.whole(cone, volume) if cone and volume else None
     wrap = scan.full_circle and not helix
-    scene = Scene(scan, grid, projector, noise, wrap, order, device, settings.torch_dtype, grid)
+    model, dtype = settings.projector.model, settings.torch_dtype
+    scene = Scene(scan, grid, model, noise, wrap, order, device, dtype, grid, slab=slab)
     if not helix:
         truncation = acquisition.is_measured and settings.correct.truncation
         scene = with_extent(scene, turns, truncation)
@@ -124,7 +127,7 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     window = {} if settings.method.candidates else vars(settings.fbp)
     fbp = Stage.made(Recipe("FBP", partial(FBP, **window)), scene)
     acquisition = replace(acquisition, stack=stack, noise=noise)
-    candidates = _candidates(settings.method, scene, helix is not None)
+    candidates = _candidates(settings, scene, helix is not None)
     return Plan(acquisition, scene, turns, stages, fbp, FBP(scan, grid), candidates)
 
 
@@ -136,13 +139,26 @@ def _doubt_if_beyond(stage: Stage) -> None:
         )
 
 
-def _candidates(method: Recipe, scene: Scene, is_helical: bool) -> tuple[Recipe, ...]:
+def _candidates(settings: Settings, scene: Scene, is_helical: bool) -> tuple[Recipe, ...]:
     """Those of `method=auto` that can take this scan."""
-    kept = []
-    for recipe in method.candidates:
+    method, kept = settings.method, []
+    for recipe in candidates_for_a_cone(method) if scene.slab else method.candidates:
         stage = Stage.first(recipe, scene)
-        if is_helical and stage.gives_images and not isinstance(stage.module, FBP):
-            note("found", f"{recipe.name} was not tried: it needs helical.reconstruction=rebin.")
+        lack = (
+            scene.slab and stage.gives_images and Budget(stage, settings.slab_gigabytes).shortfall()
+        )
+        if lack and not isinstance(stage.module, FBP):
+            note("found", f"{recipe.name} was not tried: {lack}.")
+        elif (
+            is_helical
+            and settings.helical.reconstruction != "direct"
+            and stage.gives_images
+            and not isinstance(stage.module, FBP)
+        ):
+            note(
+                "found",
+                f"{recipe.name} was not tried: it needs helical.reconstruction=rebin or direct.",
+            )
         elif stage.misses_object:
             note("found", f"{recipe.name} was not tried: the object reaches far beyond the grid.")
         else:

@@ -21,22 +21,24 @@ from torchct.io.trees import read_json
 _ARRAYS = "image", "sinogram"
 _BLOCK = 1 << 22
 
+Leading = Mapping[str, tuple[int, ...]]
+
 
 class InMemory:
     def __init__(self) -> None:
         self.arrays: dict[str, Tensor] = {}
+        self._filled = dict.fromkeys(_ARRAYS, 0)
         self.done = 0
         self.state: dict[str, Any] = {}
 
-    def add(self, arrays: Mapping[str, Tensor], leading: tuple[int, ...], state: Any) -> None:
-        """Append slices to arrays whose finished shape starts with `leading`."""
+    def add(self, arrays: Mapping[str, Tensor], leading: Leading, state: Any) -> None:
+        """Append slices to arrays whose finished shapes start with their `leading`."""
         for name, slices in arrays.items():
             if name not in self.arrays:
-                self.arrays[name] = slices.new_empty(*leading, *slices.shape[1:])
-            self.arrays[name].view(-1, *slices.shape[1:])[self.done : self.done + len(slices)] = (
-                slices
-            )
-        self.done += len(arrays["image"])
+                self.arrays[name] = slices.new_empty(*leading[name], *slices.shape[1:])
+            first, self._filled[name] = self._filled[name], self._filled[name] + len(slices)
+            self.arrays[name].view(-1, *slices.shape[1:])[first : self._filled[name]] = slices
+        self.done = self._filled["image"]
 
     def image(self, n: int) -> Tensor:
         images = self.arrays["image"].detach()
@@ -92,20 +94,20 @@ class OnDisk:
             " overwrite=true."
         )
 
-    def add(self, arrays: Mapping[str, Tensor], leading: tuple[int, ...], state: Any) -> None:
+    def add(self, arrays: Mapping[str, Tensor], leading: Leading, state: Any) -> None:
         if not self.done:
             self.clear()  # so that no earlier record describes the new files
         self._folder.mkdir(parents=True, exist_ok=True)
         for name, slices in arrays.items():
             values = np.ascontiguousarray(slices.detach().cpu().numpy())
             with self.path(name).open("r+b" if self.done else "w+b") as file:
-                size, crc = self._sums[name] if self.done else _start(file, values, leading)
+                size, crc = self._sums[name] if self.done else _start(file, values, leading[name])
                 file.seek(size)
-                file.write(values.data)
+                file.write(flat := values.reshape(-1).data)
                 file.truncate()
                 file.flush()
                 os.fsync(file.fileno())
-            self._sums[name] = size + values.nbytes, zlib.crc32(values.data, crc)
+            self._sums[name] = size + values.nbytes, zlib.crc32(flat, crc)
         self.done, self.state = self.done + len(arrays["image"]), state
         record = {"run": self._run, "overwrite": self.may_overwrite, "done": self.done}
         record |= {"sums": self._sums, "state": state}

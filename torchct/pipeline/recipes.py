@@ -241,6 +241,14 @@ def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> 
     return replace(stand_in, name=AUTO, tree={"candidates": list(names)}, candidates=candidates)
 
 
+def candidates_for_a_cone(method: Recipe) -> tuple[Recipe, ...]:
+    """Unless others were listed, the edge-preserving one joins the slices."""
+    if not method.candidates or method.tree != shipped("method", AUTO):
+        return method.candidates
+    volume = _hastened(method_recipe("volume_pwls", {"default_beta": AUTO}))
+    return tuple(volume if recipe.name == "edge_pwls" else recipe for recipe in method.candidates)
+
+
 def _hastened(recipe: Recipe) -> Recipe:
     solver = recipe.bound.get("solver")
     if not isinstance(solver, Solver):

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchct.geometry.scans import Scan
 from torchct.io.placement import Placement
 from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.stack import Slices
@@ -34,10 +35,9 @@ class Chunk:
 
 
 class Route(Protocol):
-    """A way from a plan to images, which takes so many slices `together`."""
+    """A way from a plan to images, which takes so many of the `most` slices `together`."""
 
-    @property
-    def together(self) -> int: ...
+    def together(self, first: int, most: int) -> int: ...
 
     def __call__(self, first: int, last: int) -> Chunk: ...
 
@@ -55,17 +55,14 @@ class SliceBySlice:
     def placement(self) -> Placement:
         return self.plan.acquisition.placement
 
-    @property
-    def together(self) -> int:
-        """Even, since two slices share the kernels' lanes."""
-        fitting = _SAMPLES_AT_ONCE // math.prod(self.plan.scene.scan.shape)
-        return min(fitting, MOST_SLICES_AT_ONCE) // 2 * 2 or 1
+    def together(self, first: int, most: int) -> int:
+        return slices_at_once(self.plan.scene.scan)
 
     def __call__(self, first: int, last: int) -> Chunk:
         plan = self.plan
         data, keep = plan.around(first, last)
         slices, own = through(plan.stages[:-1], data), data.part(keep)
-        result = plan.method_for(slices.y)(slices, keep)
+        result = plan.widened(plan.method, slices.y)(slices, keep)
         sinograms = slices.y[keep] if plan.method.gives_images else result
         return Chunk(
             result if plan.method.gives_images else plan.fbp(Slices(result)),
@@ -107,15 +104,22 @@ class Tally:
         return {k: (total / self.pixels) ** 0.5 for k, total in self.squares.items() if self.pixels}
 
 
+def slices_at_once(scan: Scan) -> int:
+    """Even, since two slices share the kernels' lanes."""
+    return min(_SAMPLES_AT_ONCE // math.prod(scan.shape), MOST_SLICES_AT_ONCE) // 2 * 2 or 1
+
+
 def chunks(route: Route, wanted: range, done: int = 0) -> Iterator[tuple[int, Chunk, float]]:
     """Each chunk that is left, with its first slice and the seconds that it took."""
     from tqdm import tqdm
 
-    is_short = len(wanted) <= route.together
+    first, is_short = wanted.start + done, len(wanted) <= route.together(wanted.start, len(wanted))
     with tqdm(total=len(wanted), initial=done, unit="slice", leave=False, disable=is_short) as bar:
-        for first in wanted[done :: route.together]:
+        while first < wanted.stop:
             start = time.perf_counter()
-            chunk = route(first, min(first + route.together, wanted.stop))
+            chunk = route(
+                first, min(first + route.together(first, wanted.stop - first), wanted.stop)
+            )
             if not chunk.images.detach().sum().isfinite():
                 raise ValueError(
                     f"The method gave NaN or infinite values, at or after slice {first}. Check its"
@@ -123,6 +127,8 @@ def chunks(route: Route, wanted: range, done: int = 0) -> Iterator[tuple[int, Ch
                 )
             yield first, chunk, time.perf_counter() - start
             bar.update(len(chunk.images))
+            first += len(chunk.images)
+            del chunk  # before the next is made
 
 
 def slice_range(stated: str | int | None, count: int) -> range:

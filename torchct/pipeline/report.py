@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchct.geometry.grid import Grid
+from torchct.geometry.volumetric import AnyGrid
 from torchct.pipeline.gallery import Pictures
 from torchct.units import to_hounsfield
 
 _SOFT_TISSUE_WINDOW = -160.0, 240.0  # HU
+_PLANES = 4.6  # inches
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,12 @@ class Report:
     label: str
     baseline_label: str
     pictures: Pictures
-    grid: Grid
+    grid: AnyGrid
     water: float | None
 
     @classmethod
     def of(
-        cls, name: str, pictures: Pictures, grid: Grid, water: float, metrics: Mapping[str, Any]
+        cls, name: str, pictures: Pictures, grid: AnyGrid, water: float, metrics: Mapping[str, Any]
     ) -> "Report":
         label = metrics["method"]
         if metrics["beta"] is not None:
@@ -49,37 +50,79 @@ class Report:
         title = self.title + f", slice {shown.middle}" * (shown.middle > 0)
         images = {} if shown.truth is None else {"Original": shown.truth}
         images |= {self.baseline_label: shown.baseline, self.label: shown.result}
-        _draw(picture := io.BytesIO(), title, images, self.grid, self.water)
-        return picture.getvalue()
+        figure = _figure(title, images, self.grid, self.water, _PLANES * bool(shown.upright))
+        if shown.upright:
+            self._draw_planes(figure)
+        return _png(figure)
+
+    def planes_png(self) -> bytes | None:
+        """A cone's result in three planes."""
+        from matplotlib.figure import Figure
+
+        if not self.pictures.upright:
+            return None
+        self._draw_planes(figure := Figure((14, _PLANES), dpi=100))
+        return _png(figure)
+
+    def _draw_planes(self, figure: Any) -> None:
+        """Along the figure's foot, through the volume's middle."""
+        assert self.pictures.upright
+        (along_x, along_y), (width, height) = self.pictures.upright, figure.get_size_inches()
+        planes = {"xy": self.pictures.result.flip(0), "xz": along_x, "yz": along_y.flip(1)}
+        edges = dict(zip("xyz", _edges(self.grid), strict=True))
+        window = first_window(_shown(self.pictures.result, self.water), self.water is not None)
+        for n, (name, plane) in enumerate(planes.items()):
+            across, up = name[0], name[1]
+            box = n / 3 + 0.8 / width, 0.6 / height, 1 / 3 - 1 / width, (_PLANES - 0.9) / height
+            axes = figure.add_axes(box, xlabel=f"{across}, mm", ylabel=f"{up}, mm")
+            place = {"extent": (*edges[across], *edges[up]), "origin": "lower"}
+            axes.imshow(_shown(plane, self.water), cmap="gray", clim=window, **place)
 
 
 def _caption(name: str, rmse: float | None) -> str:
     return name if rmse is None else f"{name}: RMSE {rmse:.1f} HU"
 
 
-def _draw(
-    file: io.BytesIO, title: str, images: dict[str, Tensor], grid: Grid, water: float | None
-) -> None:
-    """The images side by side in one window, then the last less the one before it."""
+def _shown(image: Tensor, water: float | None) -> np.ndarray:
+    return (image if water is None else to_hounsfield(image, water)).numpy()
+
+
+def _edges(grid: AnyGrid) -> list[tuple[float, float]]:
+    """Along x, y and a volume's z, mm."""
+    steps = grid.spacing, grid.spacing, getattr(grid, "slice_spacing", 0.0)
+    sides = zip(grid.shape[::-1], steps, getattr(grid, "center", (0.0, 0.0)), strict=False)
+    return [(middle - n * step / 2, middle + n * step / 2) for n, step, middle in sides]
+
+
+def _png(figure: Any) -> bytes:
+    figure.savefig(file := io.BytesIO(), format="png", pil_kwargs={"compress_level": 1})
+    return file.getvalue()
+
+
+def _figure(
+    title: str, images: dict[str, Tensor], grid: AnyGrid, water: float | None, below: float
+) -> Any:
+    """The images in one window, then the last less the one before it; `below` inches stay free."""
     from matplotlib.figure import Figure
 
-    arrays = [(x if water is None else to_hounsfield(x, water)).numpy() for x in images.values()]
+    arrays = [_shown(image, water) for image in images.values()]
     unit = "1/mm" if water is None else "HU"
     low, high = first_window(arrays[-1], in_hounsfield=water is not None)
     difference = arrays[-1] - arrays[-2]
     reach = float(np.percentile(np.abs(difference), 99)) or (high - low) / 10
-    half_height, half_width = (side * grid.spacing / 2 for side in grid.shape)
-    extent = -half_width, half_width, -half_height, half_height
+    across, up, *_ = _edges(grid)
+    extent = *across, *up
 
     # Placed by hand, in inches: automatic layout would take longer than the reconstruction.
     side, gap, bar, margin = 5.12, 0.1, 1.2, 0.7
-    width, height = margin + (len(arrays) + 1) * (side + gap) + 2 * bar, side + 1.5
+    width, height = margin + (len(arrays) + 1) * (side + gap) + 2 * bar, side + 1.5 + below
+    foot = (0.6 + below) / height
     figure = Figure((width, height), dpi=100)
     figure.suptitle(title, parse_math=False)
     left = margin
     names = [*images, "Difference of the last two"]
     for index, (name, array) in enumerate(zip(names, [*arrays, difference], strict=True)):
-        axes = figure.add_axes((left / width, 0.6 / height, side / width, side / height))
+        axes = figure.add_axes((left / width, foot, side / width, side / height))
         colours, limits = (
             ("RdBu_r", (-reach, reach)) if array is difference else ("gray", (low, high))
         )
@@ -88,10 +131,10 @@ def _draw(
         axes.set(xlabel="x, mm", ylabel="y, mm") if index == 0 else axes.set_axis_off()
         left += side + gap
         if index >= len(arrays) - 1:
-            box = left / width, 0.6 / height, 0.15 / width, side / height
+            box = left / width, foot, 0.15 / width, side / height
             figure.colorbar(shown, figure.add_axes(box), label=unit)
             left += bar
-    figure.savefig(file, format="png", pil_kwargs={"compress_level": 1})
+    return figure
 
 
 def first_window(image: np.ndarray, in_hounsfield: bool) -> tuple[float, float]:

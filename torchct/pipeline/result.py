@@ -10,9 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchct._findings import Finding
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.folder import Folder, file_names, locked
 from torchct.pipeline.progress import OnDisk
@@ -36,8 +34,8 @@ class Result:
 
     image: Tensor
     sinogram: Tensor | None
-    scan: Scan | HelicalBeam
-    grid: Grid
+    scan: AnyScan
+    grid: AnyGrid
     noise: ExponentialNoise | None
     method: str
     beta: float | Tensor | None

@@ -11,8 +11,13 @@ from torch import Tensor
 
 from torchct._findings import Finding, gathering, note
 from torchct._version import __version__
+from torchct.geometry.cone import with_rows
+from torchct.geometry.grid import with_slices
+from torchct.geometry.values import plain
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.placement import moved
 from torchct.pipeline.choose import can_hold_out, choose, risk_of
+from torchct.pipeline.cone import BySlab
 from torchct.pipeline.correct import correct
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
@@ -69,7 +74,7 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
 class _Job:
     settings: Settings
     subject: Subject
-    route: SliceBySlice | ByWedge
+    route: SliceBySlice | ByWedge | BySlab
     wanted: range
     ranked: bool
     began: float
@@ -99,9 +104,11 @@ def _prepared(settings: Settings, ranked: bool) -> _Job:
     if acquisition.helix and settings.helical.reconstruction == "rebin":
         acquisition = rebinned(acquisition, acquisition.helix, settings)
     plan = plan_for(acquisition, settings, ranked)
-    route: SliceBySlice | ByWedge = SliceBySlice(plan, settings.write.sinogram)
+    route: SliceBySlice | ByWedge | BySlab = SliceBySlice(plan, settings.write.sinogram)
     if acquisition.helix:
         route = ByWedge.of(plan, acquisition.helix, settings)
+    elif acquisition.cone:
+        route = BySlab.of(plan, acquisition.cone, settings)
     check_formats(settings.write, route.placement)
     wanted = slice_range(settings.slices, route.count)
     name_unused(settings, subject, plan, ranked)
@@ -115,13 +122,17 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
     choice = Choice(**state["choice"])
     plan = job.route.plan.as_chosen(choice)
     route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
-    leading, gallery = (len(job.wanted),) * job.subject.is_stack, Gallery(route, job.wanted)
+    scan, sinograms_scan, grid = _geometry(job)
+    leading = dict.fromkeys(("image", "sinogram"), (len(job.wanted),) * job.subject.is_stack)
+    leading |= {"sinogram": sinograms_scan.shape[:1]} if job.subject.cone else {}
+    gallery = Gallery(route, job.wanted)
     for first, chunk, seconds in chunks(route, job.wanted, work.done):
         tally = tally.plus(chunk, seconds, job.settings.water)
         state |= {"tally": asdict(tally), "findings": list(map(asdict, findings))}
         arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
         work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
         gallery.see(first, chunk)
+        del chunk, arrays  # a slab is large
 
     pictures = gallery.pictures(lambda n: work.image(n - job.wanted.start))
     metrics = _metrics(job, plan, choice, tally)
@@ -129,13 +140,14 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
     report = Report.of(
         job.subject.name + " phantom" * (job.subject.kind == "phantom"),
         pictures,
-        plan.scene.grid,
+        grid,
         job.settings.water,
         metrics,
     )
     return Outcome(
-        job.subject.helix or plan.acquisition.scan,
-        plan.scene.grid,
+        scan,
+        sinograms_scan,
+        grid,
         moved(route.placement, plan.scene.grid, plan.scene.grid, job.wanted.start),
         plan.scene.noise,
         _beta(plan),
@@ -145,6 +157,17 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         with_absolute_paths(as_tree(job.settings)),
         tuple(path.resolve() for path in named_files(job.settings)),
     )
+
+
+def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:
+    """The scan, that of the sinograms which are saved, and the grid of the result."""
+    known = job.route.plan.acquisition
+    if not isinstance(job.route, BySlab):
+        return job.subject.helix or known.scan, known.scan, known.grid
+    scan, rows = job.route.scan, job.route.rows_saved(job.wanted)
+    if job.settings.write.sinogram and not rows:
+        raise ValueError("These slices hold no whole row to save. Take more, or no write.sinogram.")
+    return scan, with_rows(scan, rows or range(1)), with_slices(job.route.whole.grid, job.wanted)
 
 
 def _first_state(job: _Job) -> dict[str, Any]:
@@ -180,6 +203,8 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         metrics["candidates"] = choice.candidates
     if plan.acquisition.offset is not None:
         metrics["offset"] = plan.acquisition.offset
+    if (cone := plan.acquisition.cone) and (volume := plan.acquisition.volume):
+        metrics |= {"slice_spacing_mm": volume.slice_spacing, "roll": plain(cone.roll)}
     if job.subject.is_stack:
         metrics["slices"] = [job.wanted.start, job.wanted.stop]
     if noise is not None:

@@ -12,9 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from torchct._findings import Finding
-from torchct.geometry.grid import Grid
-from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.placement import Placement
 from torchct.io.scan_files import write_scan
 from torchct.io.writing import write_image
@@ -38,8 +37,9 @@ _PATHS = {
 class Outcome:
     """All of a result but its arrays. `config` is the settings as plain data."""
 
-    scan: Scan | HelicalBeam
-    grid: Grid
+    scan: AnyScan
+    sinograms_scan: AnyScan
+    grid: AnyGrid
     placement: Placement
     noise: ExponentialNoise | None
     beta: float | Tensor | None
@@ -90,15 +90,15 @@ def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
 def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:
     """The maps end with this call, before their files are moved."""
     grid, placement = outcome.grid, outcome.placement
+    plane = grid.plane() if isinstance(grid, VolumeGrid) else grid
     for name in dict.fromkeys(write.formats):
         image = np.load(arrays["image"], mmap_mode="r")
         write_image(
-            staged / IMAGE_FILES[name], image, grid, placement, water=outcome.config["water"]
+            staged / IMAGE_FILES[name], image, plane, placement, water=outcome.config["water"]
         )
     if write.sinogram:
-        scan = outcome.scan.fan() if isinstance(outcome.scan, HelicalBeam) else outcome.scan
         y = np.load(arrays["sinogram"], mmap_mode="r")
-        write_scan(staged / "sinogram.h5", y, scan, grid, placement=placement)
+        write_scan(staged / "sinogram.h5", y, outcome.sinograms_scan, grid, placement=placement)
 
 
 def _write_config(path: Path, config: dict[str, Any]) -> None:

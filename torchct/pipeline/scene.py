@@ -1,6 +1,7 @@
 """What the stages are made for: the scan, the grid, and how far the object reaches beyond them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -11,9 +12,11 @@ from torchct._parameters import with_setting
 from torchct.corrections.truncation import Truncation
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
+from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Slices
 
 # An extension is a guess: it should only hold what the measured rays leave open.
@@ -27,11 +30,13 @@ class Scene:
     Attributes:
         span: a grid that holds the whole object. Its pixels are the grid's, if they are few enough.
         truncation: extends the views, if the object is wider than the detector.
+        slab: makes the scan and the grid, which are of one slice, a `beam` and a `space` in 3D.
+        model: the projector's.
     """
 
     scan: Scan
     grid: Grid
-    projector: Projector
+    model: str
     noise: ExponentialNoise | None
     wrap: bool
     order: Tensor
@@ -39,10 +44,26 @@ class Scene:
     dtype: torch.dtype
     span: Grid
     truncation: Truncation | None = None
+    slab: Slab | None = None
+
+    @property
+    def beam(self) -> AnyScan:
+        return self.slab.scan_like(self.scan) if self.slab else self.scan
+
+    @property
+    def space(self) -> AnyGrid:
+        return self.slab.grid_like(self.grid) if self.slab else self.grid
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.beam, self.space, self.model)
 
     def offered(self) -> dict[str, Any]:
         """To constructors that name them."""
-        return {k: getattr(self, k) for k in ("scan", "grid", "projector", "noise", "wrap")}
+        known: dict[str, Any] = {"scan": self.beam, "grid": self.space, "projector": self.projector}
+        # Even a thin holder leaves the volume, and so does all that a slab is cut from.
+        known |= {"long_object": True} if self.slab else {}
+        return known | {"noise": self.noise, "wrap": self.wrap}
 
     def weights(self, slices: Slices) -> Tensor:
         weights = slices.weights
@@ -57,7 +78,7 @@ class Scene:
         return self.span.spacing == self.grid.spacing
 
     def on_span(self) -> Self:
-        return self if self.span == self.grid else self._with(self.scan, self.span)
+        return self if self.span == self.grid else replace(self, grid=self.span)
 
     def extended(self) -> Self:
         """For the views that `extend` gives."""
@@ -68,7 +89,7 @@ class Scene:
             value = getattr(noise, name, None)
             if noise and isinstance(value, Tensor) and value.shape[-1:] == (self.scan.channels,):
                 noise = with_setting(noise, name, self._continued(value), may_be_zero=True)
-        return replace(self._with(self.truncation.scan, self.grid), noise=noise, truncation=None)
+        return replace(self, scan=self.truncation.scan, noise=noise, truncation=None)
 
     def extend(self, y: Tensor, weights: Tensor | None = None) -> dict[str, Tensor]:
         assert self.truncation is not None
@@ -85,10 +106,6 @@ class Scene:
             for wide, own in zip(images.shape[-2:], self.grid.shape, strict=True)
         )
         return images[..., rows, columns]
-
-    def _with(self, scan: Scan, grid: Grid) -> Self:
-        projector = Projector(scan, grid, self.projector.model)
-        return replace(self, scan=scan, grid=grid, projector=projector)
 
     def _continued(self, values: Tensor) -> Tensor:
         """Each end's value, over the extension."""

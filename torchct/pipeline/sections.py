@@ -24,11 +24,13 @@ class Read(Options):
     spacing: float | None = None
     flats: Any = None  # a path, or the values
     darks: Any = None
+    binning: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("read.kind", self.kind, (None, "image", "sinogram", "counts"))
         one_of("read.units", self.units, (None, "hu", "attenuation"))
+        count("read.binning", self.binning)
         check_switch("read.allow_gaps", self.allow_gaps)
         if self.spacing is not None:
             positive_number("read.spacing", self.spacing)
@@ -62,6 +64,8 @@ class Geometry:
     views_per_turn: int | None = None
     rows: int | None = None
     row_pitch: float | None = None
+    row_offset: float | None = None
+    roll: float | str | None = None
     feed: float | None = None
     first_angle: float | None = None
 
@@ -75,18 +79,26 @@ class Geometry:
 
 @dataclass(frozen=True)
 class GridSize:
-    shape: int | tuple[int, int] | None = None
+    shape: int | tuple[int, ...] | None = None
     spacing: float | None = None
+    slice_spacing: float | None = None
+    center: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.shape is not None:
             sides = self.shape if isinstance(self.shape, tuple) else (self.shape, self.shape)
-            if len(sides) != 2:
-                raise ValueError(f"grid.shape must be a side or [rows,columns], not {self.shape}.")
+            if len(sides) not in (2, 3):
+                raise ValueError(
+                    "grid.shape must be a side or [rows,columns], or for a cone"
+                    f" [slices,rows,columns]; not {self.shape}."
+                )
             for side in sides:
                 count("grid.shape", side)
-        if self.spacing is not None:
-            positive_number("grid.spacing", self.spacing)
+        for name in "spacing", "slice_spacing":
+            if getattr(self, name) is not None:
+                positive_number(f"grid.{name}", getattr(self, name))
+        if not (self.center is None or (isinstance(self.center, tuple) and len(self.center) == 3)):
+            raise ValueError(f"grid.center must be [x,y,z] in mm, not {self.center}.")
 
 
 @dataclass(frozen=True)
@@ -192,7 +204,7 @@ class Helical:
     slice_spacing: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("helical.reconstruction", self.reconstruction, ("wedge", "rebin"))
+        one_of("helical.reconstruction", self.reconstruction, ("wedge", "rebin", "direct"))
         if self.slice_spacing is not None:
             positive_number("helical.slice_spacing", self.slice_spacing)
 

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 
 from torchct._checks import count, one_of, positive_number, rebuilt
-from torchct.geometry.grid import Grid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import FanBeam, ParallelBeam, Scan
+from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.volumetric import AnyScan
 from torchct.io.geometry_files import as_settings
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline import sections
@@ -46,7 +48,7 @@ class Settings:
     counts: tuple[Recipe, ...] = ()
     sinogram: tuple[Recipe, ...] = ()
     input: Any = None
-    scan: Scan | HelicalBeam | None = None
+    scan: AnyScan | None = None
     phantom: str = "shoulder"
     output: str | None = None
     overwrite: bool = False
@@ -54,6 +56,7 @@ class Settings:
     seed: int = 0
     device: str | None = None
     dtype: str | None = None
+    slab_gigabytes: float | None = None
     water: float = WATER
     read: sections.Read = field(default_factory=sections.Read)
     geometry: sections.Geometry = field(default_factory=sections.Geometry)
@@ -76,9 +79,11 @@ class Settings:
         positive_number("water", self.water)
         one_of("dtype", self.dtype, (None, *_DTYPES))
         _check_device(self.device)
-        if not isinstance(self.scan, Scan | HelicalBeam | None):
+        if self.slab_gigabytes is not None:
+            positive_number("slab_gigabytes", self.slab_gigabytes)
+        if not isinstance(self.scan, AnyScan | None):
             raise TypeError(
-                "scan must be a FanBeam, a ParallelBeam or a HelicalBeam, not"
+                "scan must be a FanBeam, a ParallelBeam, a ConeBeam or a HelicalBeam, not"
                 f" {type(self.scan).__name__}."
             )
         if self.slices is not None and not re.fullmatch(r"\d+|\d*:\d*", str(self.slices)):
@@ -213,8 +218,8 @@ def _spelled_out(key: str, value: Any) -> Any:
         return {}
     match key, value:
         case "scan", _:
-            return rebuilt(value, FanBeam, ParallelBeam, HelicalBeam)
-        case "grid", Grid():
+            return rebuilt(value, FanBeam, ParallelBeam, ConeBeam, HelicalBeam)
+        case "grid", Grid() | VolumeGrid():
             return vars(value)
         case "grid", int() | tuple() | list():
             return {"shape": value}

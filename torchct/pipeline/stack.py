@@ -1,12 +1,13 @@
 """Data that are read a few slices at a time, and pass through steps on their way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import Tensor
 
-from torchct.geometry.grid import Grid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
 from torchct.io.placement import Placement
@@ -56,7 +57,15 @@ class Stack:
         return replace(self, steps=self.steps + steps)
 
     def load(self, first: int = 0, last: int | None = None) -> Slices:
-        slices = self.source(slice(first, self.count if last is None else last))
+        return self._through_steps(self.source(slice(first, self.count if last is None else last)))
+
+    def in_blocks(self, first: int, last: int, size: int) -> Iterator[Slices]:
+        """Read at once, since a file of views is slow to give a few rows; then `size` at a time."""
+        raw = self.source(slice(first, last))
+        for start in range(0, last - first, size):
+            yield self._through_steps(raw.part(slice(start, start + size)))
+
+    def _through_steps(self, slices: Slices) -> Slices:
         for step in self.steps:
             slices = step(slices)
         return slices
@@ -71,13 +80,18 @@ class Stack:
 
     def around(self, first: int, last: int, reach: int) -> tuple[Slices, slice]:
         """Slices with those that bear on them, and where they lie among these."""
-        low = max(0, min(first - reach, self.count - 2 * reach - 1))
-        high = min(self.count, max(last + reach, 2 * reach + 1))
-        return self.load(low, high), slice(first - low, last - low)
+        rows = surrounded(range(first, last), reach, self.count)
+        return self.load(rows.start, rows.stop), slice(first - rows.start, last - rows.start)
 
     def held(self) -> Self:
         """Worked out now and kept in memory: for rows that cannot be taken apart."""
         return replace(self.of(self.load()), pilot=self.pilot)
+
+
+def surrounded(rows: range, reach: int, count: int) -> range:
+    """With `reach` more on each side; at the ends of `count`, still a whole window."""
+    low = max(0, min(rows.start - reach, count - 2 * reach - 1))
+    return range(low, min(count, max(rows.stop + reach, 2 * reach + 1)))
 
 
 @dataclass(frozen=True)
@@ -85,11 +99,12 @@ class Acquisition:
     """Line integrals that are fit to reconstruct, whether measured or simulated.
 
     Attributes:
-        scan: of one slice; `helix` is the whole, if the stack holds a helix's rows.
+        scan: of one slice; `helix` or `cone` is the whole, if the stack holds its rows.
+        grid: of one slice; `volume` is the whole, for a cone.
         noise: None if it is yet to be estimated.
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
-        truth_at: a helical phantom's slices, by z.
+        truth_at: the slices, by z, of what a helix or a cone scanned in simulation.
     """
 
     scan: Scan
@@ -102,3 +117,5 @@ class Acquisition:
     offset: float | None = None
     truth_at: Callable[[Tensor], Tensor] | None = None
     is_measured: bool = False
+    cone: ConeBeam | None = None
+    volume: VolumeGrid | None = None

@@ -16,7 +16,10 @@ from torchct.operators.fbp import FBP
 from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import IN_MEMORY, Recipe
 from torchct.pipeline.scene import Scene
+from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Slices
+
+_RAYS_REACH = 4  # slices
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,24 @@ class Stage:
         if wider is self.scene or not self.is_elastic or self.misses_object:
             return self
         return self.made(self.recipe, wider, self.beta)
+
+    @property
+    def follows_slabs(self) -> bool:
+        """Whether it can be made for any part of a volume. If not, it takes the whole."""
+        asks = self.recipe.asks_for
+        follows = asks("projector") or (asks("scan") and asks("grid"))
+        return follows and not _has_map(self.module, self.scene)
+
+    def on_slab(self, slab: Slab | None) -> Self:
+        if slab is None or slab is self.scene.slab:
+            return self
+        with muted():  # all was said of the whole
+            return self.made(self.recipe, replace(self.scene, slab=slab), self.beta)
+
+    @property
+    def margin(self) -> int:
+        """The slices either side that bear on a slab. Rays join them, if the penalty does not."""
+        return self.needs.reach or _RAYS_REACH * isinstance(self.module, ImagePWLS)
 
     @property
     def misses_object(self) -> bool:
@@ -155,9 +176,12 @@ def _is_elastic(module: Any, recipe: Recipe, scene: Scene) -> bool:
         return recipe.asks_for("scan") and recipe.asks_for("grid")
     if type(module) is not ImagePWLS or not recipe.asks_for("projector"):
         return False
-    tensors = (*module.parameters(), *module.buffers())
-    has_map = any(t.shape[-1:] == scene.grid.shape[-1:] and t.ndim > 1 for t in tensors)
-    return not has_map and (recipe.asks_for("noise") or scene.truncation is None)
+    return not _has_map(module, scene) and (recipe.asks_for("noise") or scene.truncation is None)
+
+
+def _has_map(module: Any, scene: Scene) -> bool:
+    tensors = (t for part in _parts(module)[:1] for t in (*part.parameters(), *part.buffers()))
+    return any(t.shape[-1:] == scene.grid.shape[-1:] and t.ndim > 1 for t in tensors)
 
 
 def _has_later_forward(module: Any) -> bool:
@@ -177,12 +201,13 @@ def _fits_as_stored(module: Any, needs: Needs, recipe: Recipe, scene: Scene) -> 
     operators = [part for part in _parts(module) if isinstance(part, TomographicOperator)]
     is_given = recipe.asks_for("projector")
     grids = [] if is_given or recipe.asks_for("grid") else [part.grid for part in operators]
-    if grids and needs.gives == "image" and scene.grid not in grids:
-        _object_to(recipe, f"was made for {grids[0]}, but the result is on {scene.grid}")
-    scans = [part.scan for part in operators if part.scan.shape == scene.scan.shape]
-    if is_given or recipe.asks_for("scan") or not scans or scene.scan in scans:
+    if grids and needs.gives == "image" and scene.space not in grids:
+        _object_to(recipe, f"was made for {grids[0]}, but the result is on {scene.space}")
+    scans = [part.scan for part in operators if part.scan.shape == scene.beam.shape]
+    if is_given or recipe.asks_for("scan") or not scans or scene.beam in scans:
         return False
-    stored = replace(scene.scan, angles=scene.scan.angles[scene.order.argsort()])
+    fan = replace(scene.scan, angles=scene.scan.angles[scene.order.argsort()])
+    stored = replace(scene, scan=fan).beam
     if stored not in scans:
         _object_to(recipe, f"was made for {scans[0]}, but the data are of {stored}")
     return stored in scans

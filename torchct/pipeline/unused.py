@@ -34,9 +34,9 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
     if subject.kind != "phantom":
         yield "phantom", "there is an input"
     elif subject.name != settings.phantom:
-        yield "phantom", "a helical scan is of the thorax"
+        yield "phantom", "a helix or a cone scans the thorax"
     if subject.is_simulated:
-        yield "mask correct read.flats read.darks", "the scan is simulated"
+        yield "mask correct read.flats read.darks read.binning", "the scan is simulated"
     else:
         yield "dose seed", "the scan is measured, not simulated"
         if not settings.write.formats:
@@ -66,6 +66,12 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
         yield "geometry.angle_unit", "no list of angles leaves it open"
     if subject.is_simulated and settings.geometry.offset == "auto":
         yield "geometry.offset", "a simulated scan's is known, and is 0 unless stated"
+    if subject.is_simulated and settings.geometry.roll == "auto":
+        yield "geometry.roll", "a simulated scan's is known, and is 0 unless stated"
+    if subject.cone is None:
+        yield "slab_gigabytes grid.slice_spacing", "the scan is no cone"
+    elif settings.correct.tilt is True:
+        yield "correct.tilt", "a cone takes geometry.roll"
     if subject.helix is None:
         yield "helical", "the scan is not helical"
     else:
@@ -74,7 +80,7 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
         yield "geometry.arc_degrees", "a helical scan takes geometry.views_per_turn"
     if settings.correct.tilt is True and (subject.count == 1 or plan.acquisition.offset is None):
         yield "correct.tilt", "it takes several slices, and an offset that is left to be found"
-    if contents and contents.placement:
+    if contents and contents.placement and not subject.cone:
         yield "geometry.slice_spacing", "the file says where its slices lie"
     if plan.acquisition.helix is not None:
         yield "fbp.interpolation", "the wedge method interpolates linearly"

@@ -1,0 +1,119 @@
+"""A measured cone's roll and centre, checked against its data."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchct._findings import doubt, muted, note
+from torchct.corrections.centre import find_centre
+from torchct.corrections.roll import Roll, fit_roll, half_band
+from torchct.geometry.cone import MOST_ROLL, ConeBeam
+from torchct.geometry.values import detached
+from torchct.pipeline.align import aligned, offsets_slope
+from torchct.pipeline.geometry import KnownGeometry
+from torchct.pipeline.stack import Slices, Stack
+
+_BANDS = 5
+_FIRST_ROLL = 0.01  # radians that the first bands allow for
+_FEWEST_ROWS = 8
+# In cells, at the detector's ends.
+_LEAST_ROLL, _STATED_WITHIN = 0.15, 1.0
+_DEVIATIONS = 4
+
+
+def source_row(scan: ConeBeam) -> int:
+    """The row nearest the source's plane, where alone opposite rays are the same line."""
+    return int(scan.row_positions().abs().argmin())
+
+
+def aligned_cone(
+    raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometry
+) -> tuple[ConeBeam, bool]:
+    """As `aligned`, with the roll too. `mended` has lost its outliers."""
+    scan = _with_roll(raw, mended, scan, geometry)
+    fixed = detached(scan)
+    # A roll moves the axis's shadow from row to row.
+    shift = fixed.row_positions()[mended.leader].item() * math.tan(fixed.roll) / fixed.channel_pitch
+    fan = replace(fixed.fan(), offset=fixed.offset - shift)
+    found, is_found = aligned(_level_row(mended, fixed).y[0], fan, geometry)
+    if found == fan and not is_found:
+        return scan, False
+    offset = round(found.offset + shift, 2) if is_found else scan.offset
+    return replace(scan, angles=found.angles, offset=offset), is_found
+
+
+def _level_row(stack: Stack, scan: ConeBeam) -> Slices:
+    """Where the leading row crosses the axis, but at right angles to it."""
+    if scan.roll == 0:
+        return stack.middle()
+    half = half_band(scan, scan.roll)
+    rows = range(max(0, stack.leader - half), min(stack.count, stack.leader + half + 1))
+    band, channel = stack.load(rows.start, rows.stop).y.detach(), torch.arange(scan.channels)
+    rise = scan.fan().channel_positions() * math.tan(scan.roll) / scan.row_pitch
+    place = (stack.leader - rows.start - rise).clamp(0, len(rows) - 1)
+    below, above = (band[at.long(), :, channel].T for at in (place.floor(), place.ceil()))
+    return Slices(below.lerp(above, (place - place.floor()).to(band))[None])
+
+
+def _with_roll(raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometry) -> ConeBeam:
+    fixed = detached(scan)
+    if scan.rows < _FEWEST_ROWS:
+        return scan
+    with muted():
+        roll = _by_rows(mended, fixed)
+        is_doubtful = roll and _differs(roll, fixed, _STATED_WITHIN)
+        if scan.full_circle and (geometry.finds_roll or is_doubtful):
+            roll = _by_symmetry(raw, mended, fixed, roll)
+    if roll is None or abs(roll.angle) > MOST_ROLL:
+        if geometry.settings.roll == "auto":
+            raise ValueError("The data do not show the detector's roll. State geometry.roll.")
+    elif geometry.finds_roll and _differs(roll, fixed, _LEAST_ROLL):
+        angle = round(roll.angle, 5)
+        note(
+            "found",
+            f"The detector is rolled by {math.degrees(angle):.2f} degrees, give or take"
+            f" {max(math.degrees(roll.error), 0.01):.2f}: geometry.roll={angle:g} states it.",
+        )
+        return replace(scan, roll=angle)
+    elif not geometry.finds_roll and _differs(roll, fixed, _STATED_WITHIN):
+        doubt(
+            f"The detector's roll is given as {fixed.roll:g} radians, but the data show"
+            f" {roll.angle:.4f}. Pass geometry.roll=auto to take that."
+        )
+    return scan
+
+
+def _differs(roll: Roll, scan: ConeBeam, cells: float) -> bool:
+    gap = abs(roll.angle - scan.roll)
+    return gap > _DEVIATIONS * roll.error and gap * max(scan.rows, scan.channels) / 2 > cells
+
+
+def _by_rows(stack: Stack, scan: ConeBeam) -> Roll | None:
+    """From each row's own centre. It reads too little where the object changes along z."""
+    if (line := offsets_slope(stack, scan.fan())) is None:
+        return None
+    aspect = scan.channel_pitch / scan.row_pitch
+    return Roll(math.atan(-line[0] * aspect), line[1] * aspect)
+
+
+def _by_symmetry(raw: Stack, mended: Stack, scan: ConeBeam, first: Roll | None) -> Roll | None:
+    with suppress(ValueError):
+        scan = replace(scan, offset=find_centre(mended.middle().y[0], scan.fan(), True).offset)
+    allowed = max(_FIRST_ROLL, 1.5 * abs(first.angle) if first else 0)
+    while allowed < 2 * MOST_ROLL:
+        half = min(half_band(scan, allowed), (scan.rows - 1) // 2)
+        middles = np.unique(np.linspace(half, scan.rows - 1 - half, _BANDS + 2)[1:-1].round())
+        bands = (range(int(n) - half, int(n) + half + 1) for n in middles)
+        roll = fit_roll({rows: _mean_view(raw, rows) for rows in bands}, scan)
+        if abs(roll.angle) <= allowed:
+            return roll if math.isfinite(roll.error) else None
+        allowed = 1.5 * abs(roll.angle)
+    return None
+
+
+def _mean_view(stack: Stack, rows: range) -> np.ndarray:
+    means = [block.y.detach().mean(1) for block in stack.in_blocks(rows.start, rows.stop, 8)]
+    return torch.cat(means).double().numpy()
