@@ -144,7 +144,7 @@ def test_a_stopped_run_resumes_from_a_scan_file(y, monkeypatch):
 
 
 def test_a_budget_too_small_for_a_solve_is_named(y):
-    with pytest.raises(ValueError, match="thinnest slab.*slab_gigabytes"):
+    with pytest.raises(ValueError, match=r"thinnest slab.*slab_gigabytes"):
         ct.reconstruct(y, CONE, method="volume_pwls", slab_gigabytes=THIN)
     assert says(ct.reconstruct(y, CONE, slab_gigabytes=THIN, slices=9), "volume_pwls was not tried")
 

@@ -43,7 +43,7 @@ class BySlice(torch.nn.Module):
 @pytest.mark.parametrize("long_object", [False, True])
 def test_gradients_pass_through_a_solve(penalty, long_object):
     A = ct.Projector(SCANS["cone"], GRID)
-    y, beta = A(0.1 * rand(*GRID.shape)).requires_grad_(), (300 + rand(())).requires_grad_()
+    y, beta = A(0.1 * rand(*GRID.shape)).requires_grad_(), (300 + rand(1)).requires_grad_()
 
     def solve(y, beta):
         if isinstance(penalty, BySlice):

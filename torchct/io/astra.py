@@ -22,8 +22,7 @@ def from_astra(
     """The scan of an ASTRA geometry, and the grid of its volume if that is given.
 
     It takes `fanflat`, `parallel`, `cone`, and a `cone_vec` that circles the z axis. ASTRA's unit
-    of length is taken as mm. The data keep their order. In a volume, ASTRA's rows count along +y,
-    so its array is ours with the rows flipped: `x.flip(-2)`.
+    of length is taken as mm. The data keep their order, and x, y and z their meaning.
     """
     scan, grid = astra_geometry(
         flattened({"projection": dict(projection), "volume": dict(volume or {})})

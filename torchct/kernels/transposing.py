@@ -1,10 +1,10 @@
 """Between planes (height, count) and their columns, which `Columnar` describes."""
 
 from torchct.kernels.compiler import helper, kernel
-from torchct.kernels.tables import GAP, Array
+from torchct.kernels.tables import GAP, LANES, Array
 from torchct.kernels.vectors import Vector, head, interleave, join, load, store, tail, width_of
 
-_ONE, _TWO, _FOUR = (width_of(rows * GAP) for rows in (1, 2, 4))
+_ONE, _TWO, _FOUR = (width_of(rows * LANES) for rows in (1, 2, 4))
 STRIP = 128  # columns at once
 
 
@@ -39,11 +39,11 @@ def transpose(planes: Array, flat: Array, step: int, packs: bool, first: int, la
     """Strips first to last of the columns: into `flat` if it `packs`, and else out of it."""
     height, count = planes.shape
     for strip in range(first * STRIP, min(last * STRIP, count), STRIP):
-        for z in range(0, height, GAP):
-            for n in range(strip, min(strip + STRIP, count), GAP):
-                if z + GAP > height or n + GAP > count:
-                    for k in range(z, min(z + GAP, height)):
-                        for m in range(n, min(n + GAP, count)):
+        for z in range(0, height, LANES):
+            for n in range(strip, min(strip + STRIP, count), LANES):
+                if z + LANES > height or n + LANES > count:
+                    for k in range(z, min(z + LANES, height)):
+                        for m in range(n, min(n + LANES, count)):
                             if packs:
                                 flat[m * step + GAP + k] = planes[k, m]
                             else:

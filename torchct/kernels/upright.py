@@ -7,7 +7,8 @@ import numpy as np
 
 from torchct.kernels.compiler import by_table_type, helper, kernel
 from torchct.kernels.footprints import ROWS, footprint
-from torchct.kernels.tables import BAND, BUNDLE, GAP, Array, Columnar, Heights, Pixels, Rays
+from torchct.kernels.resampling import resample
+from torchct.kernels.tables import BAND, BUNDLE, GAP, LANES, Array, Columnar, Heights, Pixels, Rays
 from torchct.kernels.vectors import (
     Vector,
     Width,
@@ -24,18 +25,19 @@ from torchct.kernels.vectors import (
     zeros,
 )
 
-_NARROW, _WIDE = width_of(GAP), width_of(4 * GAP)
+_NARROW, _WIDE = width_of(LANES), width_of(4 * LANES)
 
-# For a bundle in a band: left taps, their weights, the right taps' weights, gains; one column.
-Scratch = tuple[Array, Array, Array, Array, Array]
+# For a bundle in a band: left taps, their weights, the right taps' weights, gains. Then a column,
+# and room for `resample`.
+Scratch = tuple[Array, Array, Array, Array, Array, Array]
 
 
 def new_scratch(table: Columnar) -> Scratch:
     size, dtype = BUNDLE * BAND, table.flat.dtype
-    column = np.zeros(table.height + 6 * GAP, dtype)
-    column = column[-column.ctypes.data // column.itemsize % GAP :]
+    column = np.zeros(table.height + 4 * GAP, dtype)
+    column = column[-column.ctypes.data // column.itemsize % LANES :]
     near, far, gains = np.empty((3, size), dtype)
-    return np.empty(size, np.int32), near, far, gains, column
+    return np.empty(size, np.int32), near, far, gains, column, np.empty(2, dtype)
 
 
 def _ray_gains(rays: Rays, heights: Heights, ray: int, first_row: int, scale: Vector) -> Vector:
@@ -52,40 +54,6 @@ _gains = by_table_type({Rays: _ray_gains, Pixels: _pixel_gains})
 
 
 @helper
-def _resample(
-    source: Array,
-    origin: int,
-    size: int,
-    result: Array,
-    at: int,
-    span: tuple[int, int],
-    line: tuple[float, float, float],
-    adds: bool,
-) -> None:
-    """result[at + j] = sum_k source[origin + k] max(0, 1 - |start + j step - k| / width).
-
-    For a vector of j, the taps lie on a few diagonals k - j, so that nothing is gathered.
-    """
-    start, step, width = line
-    drift = (GAP - 1) * (step - 1)
-    diagonals, lowest = int(np.ceil(abs(drift) + 2 * width)), min(drift, 0.0) - width + 1
-    lanes, reach, scale = (
-        ramp(source, _NARROW) * (step - 1),
-        zeros(source, _NARROW) + width,
-        1 / width,
-    )
-    for j in range(span[0], span[1], GAP):
-        place = start + j * step
-        first = max(int(place + lowest + GAP) - GAP, 1 - GAP)
-        distance, total = lanes + (place - first), zeros(source, _NARROW)
-        for k in range(origin + first, origin + min(first + diagonals, size)):
-            total += maximum(reach - absolute(distance), 0) * load(source, k, _NARROW)
-            distance -= 1
-        total = total * scale
-        store(result, at + j, total + load(result, at + j, _NARROW) if adds else total)
-
-
-@helper
 def _blend(
     table: Columnar,
     scratch: Scratch,
@@ -96,7 +64,7 @@ def _blend(
     width: Width,
 ) -> None:
     """Between a stretch of the scratch column, and of the table's columns at a run's taps."""
-    left, near, far, _, column = scratch
+    left, near, far, _, column, _ = scratch
     flat, right = table.flat, table.column_step * (table.columns > 1)
     at += z
     if spread:
@@ -119,7 +87,7 @@ def _blend(
 @helper
 def _aligned(low: float, high: float, size: int) -> tuple[int, int]:
     """Whole vectors that cover the indices from low to high."""
-    return int(min(max(low, 0.0), size)) & -GAP, int(max(min(high + 1, size), 0.0))
+    return int(min(max(low, 0.0), size)) & -LANES, int(max(min(high + 1, size), 0.0))
 
 
 @helper
@@ -132,24 +100,26 @@ def _run(
     line: tuple[float, float],
     spread: bool,
 ) -> None:
-    (at, own), (start, step), column = places, line, scratch[4]
+    (at, own), (start, step), (column, moves) = places, line, scratch[4:]
     inverse = 1 / step
-    low, high = _aligned(start - 1, start + (values.height - 1) * step + 1, table.height)
-    if low >= high:
+    lowest, highest = start - 1, start + (values.height - 1) * step + 1
+    if highest <= 0 or lowest >= table.height - 1:
         return
+    low, high = _aligned(lowest, highest, table.height)
     if spread:
         back = -start * inverse, inverse, inverse
-        _resample(values.flat, own, values.height, column, GAP, (low, high), back, False)
+        resample((values.flat, own), values.height, (column, GAP), (low, high), back, False, moves)
     z = low
-    while high - z > len(_WIDE) - GAP:
+    while high - z > len(_WIDE) - LANES:
         _blend(table, scratch, taps, at, z, spread, _WIDE)
         z += len(_WIDE)
     while z < high:
         _blend(table, scratch, taps, at, z, spread, _NARROW)
-        z += GAP
+        z += LANES
     if not spread:
         span = _aligned((-1 - start) * inverse, (table.height - start) * inverse, values.height)
-        _resample(column, GAP, table.height, values.flat, own, span, (start, step, 1.0), True)
+        onward = start, step, 1.0
+        resample((column, GAP), table.height, (values.flat, own), span, onward, True, moves)
 
 
 @helper
@@ -186,7 +156,7 @@ def sample_columns(
 
     A bundle of neighbouring elements takes each run of rows together, which stays in the cache.
     """
-    _, near, far, gains, _ = scratch
+    _, near, far, gains, _, _ = scratch
     for first in range(element_range[0], element_range[1], BUNDLE):
         count = min(BUNDLE, element_range[1] - first)
         for top in range(band_range[0] * BAND, band_range[1] * BAND, BAND):

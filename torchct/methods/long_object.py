@@ -19,7 +19,8 @@ from torchct.methods.first_guess import backprojected, continued
 from torchct.noise.models import local_mean
 from torchct.operators.projector import Projector, on_grid
 
-_LEAST_GAIN = 2.0
+# An object that ends with the volume gives up to about 2, and one that goes far beyond it hundreds.
+_LEAST_GAIN = 3.5
 
 
 @dataclass(frozen=True)

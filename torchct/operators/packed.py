@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from torchct.kernels.tables import BAND, BUNDLE, GAP, Columnar
+from torchct.kernels.tables import BAND, BUNDLE, GAP, LANES, Columnar
 from torchct.kernels.threads import in_parallel
 from torchct.operators.sampled import Pass, SampledMap, as_arrays, zeros_like
 
@@ -34,7 +34,7 @@ def from_all(
 
 def _empty(like: Tensor, shape: Sequence[int]) -> Columnar:
     height, rows, columns = shape
-    step = height + -height % GAP + GAP
+    step = height + -height % LANES + GAP
     flat = zeros_like(like, rows * columns * step + GAP).numpy()
     return Columnar(flat, rows, columns, height, columns * step, step)
 
@@ -79,4 +79,4 @@ def _sample(table: Columnar, values: Columnar, one: Pass, spread: bool) -> None:
         sample_columns(table, values, *geometry, *ranges, spread, new_scratch(table))
 
     jobs = bands if spread else math.ceil(count / BUNDLE)
-    in_parallel(job, jobs, count * table.rows * values.height // GAP)
+    in_parallel(job, jobs, count * table.rows * values.height // LANES)
