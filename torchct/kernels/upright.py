@@ -85,6 +85,25 @@ def _blend(
 
 
 @helper
+def _blend_one(
+    table: Columnar, scratch: Scratch, tap: int, at: int, span: tuple[int, int], spread: bool
+) -> None:
+    """The same for a run of one row, whose weights can stay in registers all the way."""
+    left, near, far, _, column, _ = scratch
+    flat, a, b = table.flat, near[tap], far[tap]
+    one = at + left[tap] * table.column_step
+    other = one + table.column_step * (table.columns > 1)
+    for z in range(span[0], span[1], LANES):
+        if spread:
+            value = load(column, GAP + z, _NARROW)
+            store(flat, one + z, load(flat, one + z, _NARROW) + value * a)
+            store(flat, other + z, load(flat, other + z, _NARROW) + value * b)
+        else:
+            value = load(flat, one + z, _NARROW) * a + load(flat, other + z, _NARROW) * b
+            store(column, GAP + z, value)
+
+
+@helper
 def _aligned(low: float, high: float, size: int) -> tuple[int, int]:
     """Whole vectors that cover the indices from low to high."""
     return int(min(max(low, 0.0), size)) & -LANES, int(max(min(high + 1, size), 0.0))
@@ -110,6 +129,9 @@ def _run(
         back = -start * inverse, inverse, inverse
         resample((values.flat, own), values.height, (column, GAP), (low, high), back, False, moves)
     z = low
+    if taps[1] == taps[0] + 1:
+        _blend_one(table, scratch, taps[0], at, (low, high), spread)
+        z = high
     while high - z > len(_WIDE) - LANES:
         _blend(table, scratch, taps, at, z, spread, _WIDE)
         z += len(_WIDE)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchct.kernels.tables import BAND, BUNDLE, GAP, LANES, Columnar
 from torchct.kernels.threads import in_parallel
-from torchct.operators.sampled import Pass, SampledMap, as_arrays, zeros_like
+from torchct.operators.sampled import Pass, SampledMap, as_arrays
 
 
 def to_each(maps: Sequence[SampledMap], volume: Tensor, adjoint: bool) -> Iterator[Tensor]:
@@ -35,7 +35,8 @@ def from_all(
 def _empty(like: Tensor, shape: Sequence[int]) -> Columnar:
     height, rows, columns = shape
     step = height + -height % LANES + GAP
-    flat = zeros_like(like, rows * columns * step + GAP).numpy()
+    flat = like.new_empty(rows * columns * step + GAP).numpy()
+    in_parallel(lambda first, last: flat[first:last].fill(0), len(flat), len(flat) // LANES)
     return Columnar(flat, rows, columns, height, columns * step, step)
 
 

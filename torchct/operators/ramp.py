@@ -9,6 +9,8 @@ from torch import Tensor
 from torchct._checks import one_of, positive_number
 from torchct.geometry.scans import FanBeam, Scan
 
+_SAMPLES_AT_ONCE = 1 << 19  # in the padded rows, to stay in the cache
+
 # Each takes the frequency as a fraction of the cutoff.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
@@ -45,12 +47,19 @@ def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tens
         step = step / scan.source_to_detector
         if scan.detector == "arc":
             kernel = torch.where(lag < channels, kernel / torch.sinc(lag * step / math.pi) ** 2, 0)
+    # Longer lags meet no sample, so a shorter transform gives the same.
+    short = 2 * channels + -2 * channels % max(2, size // 16)
+    kernel = torch.cat([kernel[: short // 2], kernel[size - short // 2 :]])
     return torch.fft.rfft(kernel).real / step
 
 
 def filter_rows(rows: Tensor, response: Tensor) -> Tensor:
     """Convolve along the last axis. The kernel is even, so this is its own adjoint."""
     size = 2 * (response.shape[-1] - 1)
+    together = max(1, _SAMPLES_AT_ONCE // size)
+    if response.ndim == 1 and rows.is_cpu and rows.shape[:-1].numel() > together:
+        blocks = rows.flatten(0, -2).split(together)
+        return torch.cat([filter_rows(block, response) for block in blocks]).view(rows.shape)
     spectrum = torch.fft.rfft(rows, size)
     spectrum = spectrum * response if response.requires_grad else spectrum.mul_(response)
     return torch.fft.irfft(spectrum, size)[..., : rows.shape[-1]]

@@ -58,7 +58,7 @@ def as_arrays(table: Any) -> Any:
 
 def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     """Apply the map. Symmetries fill the lanes first, and the batch fills what is left."""
-    result = zeros_like(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    result = _zeros(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
     tables, values = (result, stack) if adjoint else (stack, result)
     together = _MOST_LANES // len(plan.values_layout.steps)
     for table_group, values_group in zip(
@@ -84,7 +84,7 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     return result
 
 
-def zeros_like(like: Tensor, *shape: int) -> Tensor:
+def _zeros(like: Tensor, *shape: int) -> Tensor:
     """torch aligns memory to cache lines. But if it fills it, its threads spin, and slow ours."""
     zeros = like.new_empty(shape)
     zeros.numpy().fill(0)
@@ -105,9 +105,7 @@ class _Packed:
         )
         self.flat, self.margin = items.view(-1).numpy(), margin
         rows, lanes = starts.shape
-        self.array = zeros_like(
-            items, rows + -rows % BAND, layout.columns + 2 * margin, lanes
-        ).numpy()
+        self.array = _zeros(items, rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
 
     def read(self) -> None:
         from torchct.kernels.lanes import pack
