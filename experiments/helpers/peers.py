@@ -1,6 +1,6 @@
 """Other libraries on the same problems. Each function returns the work to time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -83,6 +83,57 @@ class Svmbir:
 
     def sweeps(self, count: int) -> Work:
         return partial(self.reconstruct, max_resolutions=0, max_iterations=count, stop_threshold=0)
+
+
+class Rtk:
+    """Joseph's projector and FDK, on a flat cone that turns the same way as ours.
+
+    RTK turns about its y axis, with its source on z at angle 0. So its (z, y, x) array is our
+    (rows, slices, columns), and its projections come view by view.
+    """
+
+    def __init__(self, scan: ct.ConeBeam, grid: ct.VolumeGrid) -> None:
+        import itk
+
+        itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
+        self._itk, self._kind, self._scan, self._grid = itk, itk.Image[itk.F, 3], scan, grid
+        self._orbit = itk.RTK.ThreeDCircularProjectionGeometry.New()
+        for angle in scan.angles.rad2deg().tolist():
+            self._orbit.AddProjection(scan.source_to_center, scan.source_to_detector, angle)
+
+    def forward(self, x: Tensor) -> Tensor:
+        step = self._itk.RTK.JosephForwardProjectionImageFilter[self._kind, self._kind]
+        return self._run(step, self._views(torch.zeros(self._scan.shape)), self._volume(x))
+
+    def back(self, y: Tensor) -> Tensor:
+        step = self._itk.RTK.JosephBackProjectionImageFilter[self._kind, self._kind]
+        return self._run(step, self._volume(torch.zeros(self._grid.shape)), self._views(y))
+
+    def fdk(self, y: Tensor) -> Tensor:
+        step = self._itk.RTK.FDKConeBeamReconstructionFilter[self._kind]
+        return self._run(step, self._volume(torch.zeros(self._grid.shape)), self._views(y))
+
+    def _run(self, kind: Any, result: Any, source: Any) -> Tensor:
+        step = kind.New(Geometry=self._orbit)
+        step.SetInput(0, result)
+        step.SetInput(1, source)
+        step.Update()
+        return torch.from_numpy(self._itk.array_from_image(step.GetOutput())).transpose(0, 1)
+
+    def _volume(self, x: Tensor) -> Any:
+        steps = self._grid.spacing, self._grid.slice_spacing, self._grid.spacing
+        return self._image(x, steps, (0, 0, 0))
+
+    def _views(self, y: Tensor) -> Any:
+        steps = self._scan.channel_pitch, self._scan.row_pitch, 1.0
+        return self._image(y, steps, (self._scan.offset, self._scan.row_offset, 0))
+
+    def _image(self, values: Tensor, steps: Sequence[float], offsets: Sequence[float]) -> Any:
+        image = self._itk.image_from_array(values.transpose(0, 1).contiguous().numpy())
+        sides = zip(image.shape[::-1], steps, offsets, strict=True)
+        image.SetSpacing(steps)
+        image.SetOrigin([(offset - (n - 1) / 2) * step for n, step, offset in sides])
+        return image
 
 
 def scipy_restoration(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchct.kernels.compiler import helper, kernel, summation, viewer
-from torchct.kernels.tables import HUBER, HYPERBOLA, Array, Pairs
+from torchct.kernels.tables import COST, HUBER, HYPERBOLA, SLOPE, Array, Pairs
 
 
 @helper
@@ -14,6 +14,12 @@ def _stiffness(potential: int, ratio: float, one: float) -> float:
     return one / max(one, abs(ratio)) if potential == HUBER else one
 
 
+@helper
+def _cost_over_parabola(potential: int, stiffness: float, one: float) -> float:
+    """psi(t) / 2, over t^2 times the stiffness."""
+    return one / (one + stiffness) if potential == HYPERBOLA else one - stiffness / (one + one)
+
+
 @viewer
 def _ends(array: Array, row: int, other: int, shift: int) -> tuple[Array, Array]:
     """The samples of `row` that have a partner in `other`, and those partners."""
@@ -22,8 +28,8 @@ def _ends(array: Array, row: int, other: int, shift: int) -> tuple[Array, Array]
 
 
 @kernel
-def pair_slopes(pairs: Pairs, x: Array, slopes: Array, first: int, last: int) -> None:
-    """Add each sample's slope to `slopes`, in rows first to last."""
+def pair_sums(pairs: Pairs, x: Array, sums: Array, kind: int, first: int, last: int) -> None:
+    """Add to `sums` each sample's slope, stiffness or half of its pairs' cost, in some rows."""
     one = x.dtype.type(1)
     for row in range(first, last):
         for k in range(len(pairs.shifts)):
@@ -33,11 +39,14 @@ def pair_slopes(pairs: Pairs, x: Array, slopes: Array, first: int, last: int) ->
             shift, half, sharpness = pairs.shifts[k], pairs.halves[k], pairs.sharpness
             here, there = _ends(x, row, other, shift)
             beta, far_beta = _ends(pairs.beta, pairs.beta_rows[row], pairs.beta_rows[other], shift)
-            slope = _ends(slopes, row, row, shift)[0]
+            total = _ends(sums, row, row, shift)[0]
             for j in range(len(here)):
                 t = here[j] - there[j]
-                h = half * (beta[j] + far_beta[j]) * _stiffness(pairs.potential, t * sharpness, one)
-                slope[j] += h * t
+                stiffness = _stiffness(pairs.potential, t * sharpness, one)
+                factor = t if kind == SLOPE else one
+                if kind == COST:
+                    factor = t * t * _cost_over_parabola(pairs.potential, stiffness, one)
+                total[j] += half * (beta[j] + far_beta[j]) * stiffness * factor
 
 
 @summation

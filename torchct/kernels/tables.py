@@ -127,6 +127,7 @@ class Wedge(NamedTuple):
 
 
 QUADRATIC, HUBER, HYPERBOLA = range(3)
+SLOPE, STIFFNESS, COST = range(3)
 
 
 class Pairs(NamedTuple):

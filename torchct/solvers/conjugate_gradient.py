@@ -49,7 +49,11 @@ def _steps(
     fit = MappedTrack(problem.terms[0], problem, x)
     tracks = [fit, *(_track(term, problem, x) for term in problem.terms[1:])]
     precondition = Preconditioner(preconditioning, problem, fit)
-    precondition.fit(_outlines(problem, x), problem.free)
+
+    def refit(free: Tensor | None) -> None:
+        precondition.fit([o for t in tracks[1:] for o in _outlines(t, x, precondition.lumps)], free)
+
+    refit(problem.free)
     error = _gauge(problem, stopping, fit, precondition)
 
     def cost() -> Tensor:
@@ -64,13 +68,13 @@ def _steps(
             jacobi = whole * precondition.inverse_diagonal
             free = (whole <= 0) | (x > _NEAR * jacobi)
             if iteration in _BOUNDED_REFITS:
-                precondition.fit(_outlines(problem, x), free)
+                refit(free)
             gradient = whole * free
             scaled = torch.where(free, precondition(gradient), x / reach)
             slope = problem.norm(torch.where(free, whole, x * precondition.diagonal))
         else:
             if iteration in _REFITS and not problem.quadratic:
-                precondition.fit(_outlines(problem, x), None)
+                refit(None)
             scaled, slope = precondition(gradient), problem.norm(gradient)
         shown = x * free if bounded and iteration else x
         moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled))
@@ -93,8 +97,10 @@ def _steps(
             track.move(step, x)
 
 
-def _outlines(problem: Problem, x: Tensor) -> list[Outline]:
-    return [outline for term in problem.terms[1:] for outline in term.outlines(term.map(x))]
+def _outlines(track: Track, x: Tensor, lumped: bool) -> list[Outline]:
+    if lumped and isinstance(track, PairTrack):
+        return [track.outline()]
+    return track.term.outlines(track.term.map(x))
 
 
 def _track(term: Term, problem: Problem, x: Tensor) -> Track:

@@ -7,15 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct.kernels.tables import Pairs
+from torchct.kernels.tables import COST, SLOPE, STIFFNESS, Pairs
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem
 from torchct.objectives.roughness import Roughness
+from torchct.objectives.terms import Outline
 from torchct.solvers.tracks import Track
 
 
 class PairTrack(Track):
     """Works from x itself, by the compiled kernels."""
+
+    term: Roughness
 
     def __init__(
         self, term: Roughness, problem: Problem, x: Tensor, potential: int, delta: float
@@ -26,7 +29,7 @@ class PairTrack(Track):
         self._visit(x)
 
     def cost(self) -> Tensor:
-        return self._total(self.term.values(self.term.map(self._x)))
+        return self._total(self._sums(COST))
 
     def gradient(self) -> Tensor:
         return self._slope
@@ -49,13 +52,26 @@ class PairTrack(Track):
     def move(self, step: Tensor, x: Tensor) -> None:
         self._visit(x)
 
-    def _visit(self, x: Tensor) -> None:
-        from torchct.kernels.pairs import pair_slopes
+    def outline(self) -> Outline:
+        """Of all directions together."""
+        differences, weights = self.term.map, self._x.new_tensor(list(self.term.pairs.values()))
 
+        def response(x: Tensor) -> Tensor:
+            return differences.T(weights.view(-1, *[1] * x.ndim) * differences(x))
+
+        return Outline(self._sums(STIFFNESS), response)
+
+    def _visit(self, x: Tensor) -> None:
         self._x = x.contiguous()
-        self._slope = x.new_zeros(x.shape)
-        arrays = [rows_of(t) for t in (self._x, self._slope)]
-        in_parallel(partial(pair_slopes, self._pairs, *arrays), len(arrays[0]), self._work)
+        self._slope = self._sums(SLOPE)
+
+    def _sums(self, kind: int) -> Tensor:
+        from torchct.kernels.pairs import pair_sums
+
+        sums = torch.zeros_like(self._x)
+        arrays = rows_of(self._x), rows_of(sums)
+        in_parallel(partial(pair_sums, self._pairs, *arrays, kind), len(arrays[0]), self._work)
+        return sums
 
 
 def rows_of(tensor: Tensor) -> np.ndarray:

@@ -14,6 +14,7 @@ from torchct.objectives.terms import Outline
 from torchct.operators.maps import item_axes
 from torchct.operators.projector import Projector
 from torchct.operators.tomographic import PLANS_KEPT
+from torchct.solvers.conical import Conical
 from torchct.solvers.corners import Corners, corner_lattice
 from torchct.solvers.directional import LEAST_SPECTRUM, Directional, padded_shape
 from torchct.solvers.tracks import MappedTrack
@@ -30,8 +31,10 @@ class Preconditioner:
     """
 
     def __init__(self, name: str | None, problem: Problem, data: MappedTrack) -> None:
+        is_projector = isinstance(data.term.map, Projector)
+        self._is_volume = is_projector and item_axes(data.term.map) > 2
         if name == "auto":
-            name = "directional" if isinstance(data.term.map, Projector) else "jacobi"
+            name = "circulant" if self._is_volume else "directional" if is_projector else "jacobi"
         self.name, self._problem, self._map = name, problem, data.term.map
         self._weights, self._data = data.model[1].abs().expand_as(data.u), data.outlines()
         self._filter: Callable[[Tensor], Tensor] | None = None
@@ -43,6 +46,11 @@ class Preconditioner:
         scaled = self._root * self._filter(self._root * gradient)
         return scaled if self._corners is None else scaled + self._corners(gradient)
 
+    @property
+    def lumps(self) -> bool:
+        """Whether a penalty's directions may come as one outline, which takes far less memory."""
+        return self._is_volume and self.name != "directional"
+
     def fit(self, others: Sequence[Outline], free: Tensor | None) -> None:
         """Suit it to these further terms, and to a problem in which only `free` variables move."""
         diagonals = [outline.diagonal for outline in (*self._data, *others)]
@@ -53,12 +61,17 @@ class Preconditioner:
         if self.name not in ("circulant", "directional"):
             return
         shares = [diagonal * self.inverse_diagonal for diagonal in diagonals]
+        if self.lumps and isinstance(self._map, Projector):
+            shares = shares if free is None else [share * free for share in shares]
+            responses = [outline.response for outline in others]
+            self._filter = Conical(self._map, shares, self._data_spectra[0], responses)
+            return
         spectra = [*self._data_spectra, *map(self._spectrum, others)]
         if self.name == "circulant":
             self._filter = self._circulant(shares, spectra)
             return
         self._filter = Directional(self._root * self._noise, shares, spectra, free)
-        if free is not None or not isinstance(self._map, Projector) or item_axes(self._map) > 2:
+        if free is not None or not isinstance(self._map, Projector) or self._is_volume:
             self._corners = None
         elif self._corners is None and (lattice := corner_lattice(self._map)):
             rest = list(zip(diagonals[1:], spectra[1:], strict=True))
@@ -83,9 +96,9 @@ class Preconditioner:
     @cached_property
     def _data_spectra(self) -> list[Tensor]:
         A, zero = self._map, self._problem.zero
-        if not (isinstance(A, Projector) and self.name == "directional"):
+        if not (isinstance(A, Projector) and (self.name == "directional" or self._is_volume)):
             return [self._spectrum(outline) for outline in self._data]
-        scan, grid = (A.scan.fan(), A.grid.plane()) if item_axes(A) > 2 else (A.scan, A.grid)
+        scan, grid = (A.scan.fan(), A.grid.plane()) if self._is_volume else (A.scan, A.grid)
         return [_projector_spectrum(scan, grid, A.model, zero.dtype).to(zero.device)]
 
     def _spectrum(self, outline: Outline) -> Tensor:

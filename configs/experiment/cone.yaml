@@ -1,0 +1,19 @@
+# @package _global_
+defaults: [common, _self_]
+
+parts: [rtk, pwls, helix, large]
+threads: 2
+size: 256    # voxels and cells a side; the views follow in proportion
+repeats: 3
+photons: 1e4
+beta: 1e5
+cutoffs: [1.0, 0.8, 0.6, 0.5, 0.4, 0.3]
+helix_betas: [1e4, 3e4, 1e5]
+large: [[256, 180], [512, 360], [1024, 720]]  # sides and views; the last needs 8 GB of disk
+
+quick:
+  parts: [pwls, helix]
+  size: 48
+  photons: 3e2
+  beta: 1e5
+  helix_betas: [3e4]

@@ -1,0 +1,157 @@
+"""Cones and helices: speed, memory and accuracy, beside RTK in the same run."""
+
+import math
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from helpers.cases import HU
+from helpers.common import Row, experiment, report, seconds, timed
+from helpers.figures import pictures
+from helpers.memory import in_fresh_process
+from helpers.peers import Rtk
+from omegaconf import DictConfig
+from torch import Tensor
+
+import torchct as ct
+from torchct.evaluation import tissue_rmse
+from torchct.phantoms import Ellipsoid, VolumePhantom
+
+BODY = VolumePhantom(
+    [
+        Ellipsoid(1000 * HU, (2, -1, 1), (105, 85, 100), 0.3),
+        Ellipsoid(-800 * HU, (-40, 10, -10), (30, 40, 50)),
+        Ellipsoid(1000 * HU, (45, 15, 30), (20, 20, 20)),
+        Ellipsoid(1500 * HU, (0, 55, 0), (10, 10, 60)),
+        Ellipsoid(100 * HU, (10, -40, 0), (12, 12, 12)),
+    ]
+)
+_SHOWN: dict[str, Tensor] = {}
+
+
+def geometry(size: int, views: int | None = None) -> tuple[ct.ConeBeam, ct.VolumeGrid]:
+    """A cube of 256 mm, with offsets of a fraction of a cell."""
+    cells = size, size, 512 / size, 512 / size
+    scan = ct.ConeBeam(views or 360 * size // 256, *cells, 768.0, 1536.0, "flat", 0.3, -0.2)
+    return scan, ct.VolumeGrid((size,) * 3, 256 / size)
+
+
+@cache
+def exact(size: int) -> tuple[Tensor, Tensor]:
+    scan, grid = geometry(size)
+    return BODY.volume(grid, oversample=2), BODY.projections(scan)
+
+
+def difference(value: Tensor, expected: Tensor) -> float:
+    """In per cent."""
+    return 100 * ((value - expected).double().norm() / expected.double().norm()).item()
+
+
+def operators(size: int) -> dict[str, Any]:
+    A, fdk = ct.Projector(*geometry(size)), ct.FBP(*geometry(size))
+    return {"forward": A, "back": A.T, "fdk": fdk}
+
+
+def run_once(name: str, size: int, threads: int) -> float:
+    """Returns the MB of the data and the volume."""
+    torch.set_num_threads(threads)
+    scan, grid = geometry(size)
+    given = torch.ones(grid.shape if name == "forward" else scan.shape)
+    return (given.nbytes + operators(size)[name](given).nbytes) / 2**20
+
+
+def beside_rtk(config: DictConfig) -> list[Row]:
+    (x, y), (scan, grid), rows = exact(config.size), geometry(config.size), []
+    peer = Rtk(*geometry(8))
+    peer.fdk(peer.forward(peer.back(torch.ones(geometry(8)[0].shape))))  # it loads on first use
+    across, up, z = grid.coordinates()
+    in_every_view = (across.hypot(up) < 125) & (z.abs() < 105)
+    for name, ours in operators(config.size).items():
+        given = x if name == "forward" else y
+        theirs, taken = timed(getattr(Rtk(scan, grid), name), given)
+        own, result = seconds(partial(ours, given), config.repeats), ours(given)
+        held, peak = in_fresh_process(run_once, name, config.size, config.threads)
+        where = ... if name == "forward" else in_every_view
+        row = {"work": name, "seconds": own, "RTK": taken, "times faster": taken / own}
+        row |= {
+            "memory / arrays": peak / held,
+            "from RTK, %": difference(result[where], theirs[where]),
+        }
+        rows.append(row | ({"from exact, %": difference(result, y)} if name == "forward" else {}))
+    return rows
+
+
+def low_dose(config: DictConfig) -> list[Row]:
+    (x, p), (scan, grid) = exact(config.size), geometry(config.size)
+    y, error = (
+        (noise := ct.ExponentialNoise(1 / config.photons)).sample(p),
+        partial(tissue_rmse, reference=x),
+    )
+    hann = min((ct.FBP(scan, grid, "hann", cutoff)(y) for cutoff in config.cutoffs), key=error)
+    method = ct.ImagePWLS(ct.Projector(scan, grid), noise, config.beta, ct.Hyperbola(20 * HU, 26))
+    image, taken = timed(method, y)
+    for name, volume in ("the best Hann FDK", hann), ("PWLS", image):
+        _SHOWN[name] = volume[:, config.size // 2].flip(0).clone()
+    ratio = error(image) / error(hann)
+    return [{"Hann, HU": error(hann), "PWLS, HU": error(image), "ratio": ratio, "seconds": taken}]
+
+
+def helix(config: DictConfig) -> list[Row]:
+    """Resolution is the width of a faint disc's response, which is thin along z."""
+    size = config.size // 2
+    scan = ct.HelicalBeam(12 * size, 2 * size, size, 448 / size, 8, 1.8, 570.0, 1040.0, 8.0)
+    grid = ct.VolumeGrid((49, size, size), 224 / size, 0.5)
+    z, noise = grid.slice_positions(), ct.ExponentialNoise(1 / config.photons)
+    water = VolumePhantom([Ellipsoid(1000 * HU, (0, 0, 0), (100, 80, 1e5))])
+    disc = Ellipsoid(20 * HU, (40, 0, 0), (20, 20, 0.1))
+    y, extra = noise.sample(water.projections(scan)), VolumePhantom([disc]).projections(scan, 4)
+    region = ct.evaluation.disc(grid.plane(), (40, 0), 10)
+    methods: dict[str, Any] = {"wedge": ct.WedgeFBP(scan, grid.plane(), z)}
+    for beta in config.helix_betas:
+        along_z = ct.Quadratic({(1, 0, 0): 1.0, (0, 1, 0): 1.0, (0, 0, 1): 1.0})
+        solve = ct.ImagePWLS(ct.Projector(scan, grid), noise, beta, along_z)
+        methods[f"PWLS, beta {beta:g}"] = partial(solve, weights=noise.weights(y, wrap=False))
+    rows = []
+    for name, method in methods.items():
+        profile = method(extra)[:, region].mean(1)
+        width = (profile.sum() / profile.max()).item() * grid.slice_spacing
+        deviation = method(y)[:, region].std().item() / HU
+        rows.append({"method": name, "width in z, mm": width, "noise, HU": deviation})
+    return rows
+
+
+def from_file(folder: Path, size: int, views: int, threads: int) -> float:
+    torch.set_num_threads(threads)
+    run = partial(ct.reconstruct, method="fbp", output=folder / "out", correct=False)
+    return timed(run, folder / "y.npy", *geometry(size, views))[1]
+
+
+def large(config: DictConfig) -> list[Row]:
+    """The pipeline's FDK from a file to a file, of a ball, whose views are all alike."""
+    rows, ball = [], VolumePhantom([Ellipsoid(ct.WATER, (0, 0, 0), (100, 100, 100))])
+    for size, views in config.large:
+        with tempfile.TemporaryDirectory() as folder:
+            view = ball.projections(geometry(size, 1)[0]).numpy()
+            np.save(Path(folder, "y.npy"), np.broadcast_to(view, (size, views, size)))
+            taken, peak = in_fresh_process(from_file, Path(folder), size, views, config.threads)
+            middle = np.load(Path(folder, "out/image.npy"), mmap_mode="r")[(size // 2,) * 3]
+        row = {"side": size, "views": views, "seconds": taken, "MB": peak, "HU": middle / HU - 1000}
+        rows.append(row | {"ns a voxel and view": 1e9 * taken / (math.pow(size, 3) * views)})
+    return rows
+
+
+_PARTS = {"rtk": beside_rtk, "pwls": low_dose, "helix": helix, "large": large}
+
+
+@experiment("cone")
+def main(config: DictConfig) -> None:
+    torch.set_num_threads(config.threads)
+    tables = {part: _PARTS[part](config) for part in config.parts}
+    report(config, tables, pictures(_SHOWN) if _SHOWN else None)
+
+
+if __name__ == "__main__":
+    main()
