@@ -181,7 +181,8 @@ def test_deepinv_inverts_the_projector():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/learning.md", "docs/corrections.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/learning.md", "docs/corrections.md", "docs/cone.md"],
 )
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -192,6 +193,9 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         exec(code, names)
     if page == "docs/python.md":
         assert Path("out/report.png").exists() and names["A"].scan == names["scan"]
+        return
+    if page == "docs/cone.md":
+        assert names["volume"][20:28, 28:36, 28:36].mean() == pytest.approx(ct.WATER, rel=0.02)
         return
     if page == "docs/corrections.md":
         assert (~names["mask"]).any(0).nonzero().tolist() == [[40]]

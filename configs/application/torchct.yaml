@@ -35,6 +35,7 @@ hydra:
         geometry=parallel geometry.channel_pitch=0.1
         geometry.channel_pitch=0.2 geometry.source_to_center=410 \
           geometry.source_to_detector=554 geometry.detector=flat
+        geometry=cone geometry.row_pitch=0.2 ...   the same for a flat panel with rows
         geometry.file=scan.yaml                    the same keys, or ASTRA's, from a file
         geometry.angles=angles.txt                 if the views are not evenly spread
 
@@ -49,6 +50,7 @@ hydra:
       More
         method.beta=3000                           your own strength, for kl_pwls if no method= is named
         write.formats=[nifti,dicom]                in HU, for a viewer
+        read.binning=4 method=fbp                  a quick preview of a cone
         slices=100:120                             part of a volume; the same command resumes a run
         torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve
 

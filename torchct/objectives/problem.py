@@ -14,6 +14,8 @@ from torchct.objectives.roughness import roughness
 from torchct.objectives.terms import Term
 from torchct.operators.maps import item_axes
 
+_AT_ONCE = 1 << 20  # samples
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -60,8 +62,18 @@ class Problem:
         summed = values.sum(tuple(range(-self.axes, 0)), keepdim=True)
         return summed.sum(0) if values.ndim > self.zero.ndim else summed
 
+    def dot(self, *factors: Tensor) -> Tensor:
+        """The total of their product. Fresh memory for a whole volume costs more than the sums."""
+        shape = factors[0].shape
+        is_large = self.axes > 2 and factors[0].is_cpu and shape.numel() > _AT_ONCE
+        if not is_large or any(factor.shape != shape for factor in factors):
+            return self.total(reduce(torch.mul, factors))
+        size = max(1, _AT_ONCE * shape[-3] // shape.numel())
+        parts = zip(*(factor.split(size, -3) for factor in factors), strict=True)
+        return add_up(self.total(reduce(torch.mul, part)) for part in parts)
+
     def norm(self, x: Tensor) -> Tensor:
-        return self.total(x * x).sqrt()
+        return self.dot(x, x).sqrt()
 
     def mapped(self, x: Tensor) -> list[Tensor]:
         """Each term's L x, which the methods below take in place of x."""

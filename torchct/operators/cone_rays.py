@@ -1,7 +1,6 @@
 """The projector's plan for a cone or a helix."""
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -18,9 +17,7 @@ from torchct.operators.lifted import LiftedMap, bundled, view_groups
 from torchct.operators.roll import Unroll, is_rolled
 from torchct.operators.sampled import Pass, SampledMap, placed
 
-_MOST_DRIFT = float(
-    os.environ.get("DRIFT", 0.4)
-)  # slices by which a ray's height may be off, within a run of rows
+_MOST_DRIFT = 0.4  # slices by which a ray may be off its height, within a run of rows
 _BUNDLE_VIEWS = 4
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchct._parameters import can_inspect
 from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.roughness import Roughness
@@ -79,15 +80,17 @@ def _steps(
         shown = x * free if bounded and iteration else x
         moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled))
 
-        memory = ratio(problem.total((gradient - previous) * scaled), progress).clamp(min=0)
-        previous, progress = gradient, problem.total(gradient * scaled)
+        memory = ratio(problem.dot(gradient - previous, scaled), progress).clamp(min=0)
+        previous, progress = gradient, problem.dot(gradient, scaled)
         direction = (memory * moving * direction).sub_(scaled)
         if bounded:
             floor = -x / reach
             direction = torch.where(free, direction, floor).maximum(floor)
         if bounded or not problem.quadratic:
-            downhill = problem.total(direction * whole) < 0
-            direction = direction.where(downhill, (-jacobi).maximum(floor) if bounded else -scaled)
+            downhill = problem.dot(direction, whole) < 0
+            if not (can_inspect(downhill) and downhill.all()):
+                restart = (-jacobi).maximum(floor) if bounded else -scaled
+                direction = direction.where(downhill, restart)
 
         step = line_search(tracks, direction, moving, reach)
         x, moved = x.addcmul(step, direction), step.abs() * problem.norm(direction)

@@ -19,6 +19,7 @@ class Track(ABC):
 
     def __init__(self, term: Term, problem: Problem) -> None:
         self.term, self._total = term, problem.total
+        self._dot = problem.dot
 
     @abstractmethod
     def cost(self) -> Tensor: ...
@@ -79,9 +80,7 @@ class MappedTrack(Track):
         self.model = self.term.model(self.u)
 
     def _on_line(self, slope: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
-        return self._total(slope * self.along), self._total(
-            (stiffness * self.along).mul_(self.along)
-        )
+        return self._dot(slope, self.along), self._dot(stiffness, self.along, self.along)
 
 
 class CurvatureTrack(Track):
