@@ -42,7 +42,7 @@ def geometry(size: int, views: int | None = None) -> tuple[ct.ConeBeam, ct.Volum
 @cache
 def exact(size: int) -> tuple[Tensor, Tensor]:
     scan, grid = geometry(size)
-    return BODY.volume(grid, oversample=2), BODY.projections(scan)
+    return BODY.volume(grid, oversample=2), BODY.projections(scan, subsamples=2)
 
 
 def difference(value: Tensor, expected: Tensor) -> float:

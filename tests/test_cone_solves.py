@@ -58,7 +58,7 @@ def test_gradients_pass_through_a_solve(penalty, long_object):
 def test_pwls_beats_any_hann_filter():
     noise, truth = ct.ExponentialNoise(1 / 500), EGG.volume(CONE_GRID, oversample=2)
     y = noise.sample(EGG.projections(CONE, 2))
-    image = ct.ImagePWLS(ct.Projector(CONE, CONE_GRID), noise, 4e4, ct.Hyperbola(4e-4, 26))(y)
+    image = ct.ImagePWLS(ct.Projector(CONE, CONE_GRID), noise, 1e4, ct.Hyperbola(4e-4, 26))(y)
     hann = (relative_error(ct.FBP(CONE, CONE_GRID, "hann", c)(y), truth) for c in (1, 0.8, 0.6))
     assert relative_error(image, truth) < 0.7 * min(hann)
 

@@ -103,7 +103,7 @@ class ImagePWLS(nn.Module):
     def solve(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Solution:
-        """The image with its status. The default `start` is KL-PWLS and FBP.
+        """The image with its status. The default `start` is KL-PWLS and FBP; in 3D, Hann FBP.
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
@@ -146,7 +146,10 @@ class ImagePWLS(nn.Module):
         def restore(y: Tensor, wrap: bool) -> Tensor:
             return KLPWLS(self.noise, _START_BETA, 3 if y.shape[-2] > 2 else 1, wrap)(y)
 
-        image = backprojected(A.scan, A.grid, self._in_order(restore, y))
+        if isinstance(A.grid, VolumeGrid):  # blurred edges would cost it twice the iterations
+            image = backprojected(A.scan, A.grid, y, "hann")
+        else:
+            image = backprojected(A.scan, A.grid, self._in_order(restore, y))
         return with_quiet_air(image) if is_bounded(self.solver) else image
 
     def _in_order(self, smooth: Callable[[Tensor, bool], Tensor], y: Tensor) -> Tensor:

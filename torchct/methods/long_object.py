@@ -5,7 +5,7 @@ up in its end slices. So the solve takes a longer volume, and its result is cut 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchct._checks import one_of
 from torchct._parameters import item_or_map
+from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import VolumeGrid, with_slices
 from torchct.geometry.volumetric import ray_heights
 from torchct.methods.first_guess import backprojected, continued
@@ -21,6 +22,7 @@ from torchct.operators.projector import Projector, on_grid
 
 # An object that ends with the volume gives up to about 2, and one that goes far beyond it hundreds.
 _LEAST_GAIN = 3.5
+_VIEWS_TRIED = 48
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,15 @@ class Lengthening:
     def _explains(self, short: Projector, y: Tensor, weights: Tensor) -> bool:
         """Whether FBP of the longer volume fits the rays far better than its middle part does."""
         guess = backprojected(short.scan, self.projector.grid, y, "hann")
+        A = self.projector
+        if isinstance(A.scan, ConeBeam):  # a few of its views tell as much
+            views = slice(None, None, max(1, len(A.scan.angles) // _VIEWS_TRIED))
+            scan = replace(A.scan, angles=A.scan.angles[views])
+            short, A = (Projector(scan, B.grid, backend=B.backend) for B in (short, A))
+            y, weights = y[..., views, :], weights[..., views, :]
         own, longer = (
             (weights * local_mean((y - p) * (weights > 0), wrap=False).square_()).sum((-3, -2, -1))
-            for p in (short(self.cropped(guess)), self.projector(guess))
+            for p in (short(self.cropped(guess)), A(guess))
         )
         return bool((own > _LEAST_GAIN * longer).any())
 

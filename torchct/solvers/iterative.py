@@ -17,6 +17,7 @@ from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.roughness import Roughness
+from torchct.operators.maps import item_axes
 from torchct.solvers import preconditioners
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
@@ -42,6 +43,7 @@ _DEFAULTS = {
     torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, 1e-5, 1e-2),
     torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, 1e-10, 1e-9),
 }
+_LARGE_VOLUME = 128**3
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,9 @@ class ConjugateGradient(Solver):
 
     Args:
         tol: by default each batch item stops when its estimated error is a twentieth of its noise,
-            and later if a gradient is wanted or in float64. With a number, it stops when its
-            `Solution.residual` falls to that; 0 asks for exactly `max_iter` iterations.
+            and later if a gradient is wanted or in float64; a scan's volume above 128^3, at half.
+            With a number, it stops when its `Solution.residual` falls to that; 0 asks
+            for exactly `max_iter` iterations.
         max_iter: stopping here, short of the tolerance, gives a `ConvergenceWarning`.
         preconditioner: "jacobi"; "circulant" or "directional", between two Jacobi half steps;
             None; or "auto", which is the fastest that we know for the objective.
@@ -173,10 +176,11 @@ def minimise(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
         backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
-        if solver.accuracy is not None and not differentiate:
+        accuracy = solver.accuracy or _large_volumes_accuracy(problem)
+        if accuracy is not None and not differentiate:
             guard = _DEFAULTS[torch.float32]
-            looser = (solver.accuracy / guard.alone) ** 2
-            forward = replace(forward, tol=guard.residual * max(looser, 1), share=solver.accuracy)
+            looser = (accuracy / guard.alone) ** 2
+            forward = replace(forward, tol=guard.residual * max(looser, 1), share=accuracy)
 
     with without_autocast(start):
         with without_gradients():
@@ -186,6 +190,12 @@ def minimise(
     if (forward.tol > 0 or x.requires_grad) and not x.is_meta:
         _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)
     return replace(solution, value=x)
+
+
+def _large_volumes_accuracy(problem: Problem) -> float | None:
+    """Iterations take seconds there, and three times as many would not lessen the image's error."""
+    is_volume = item_axes(problem.terms[0].map) > 2 and problem.zero.dtype == torch.float32
+    return 0.5 if is_volume and problem.zero.shape[-3:].numel() > _LARGE_VOLUME else None
 
 
 def checked_solver(solver: Solver | None, default: Solver) -> Solver:
