@@ -101,7 +101,7 @@ def low_dose(config: DictConfig) -> list[Row]:
 
 def helix(config: DictConfig) -> list[Row]:
     """Resolution is the width of a faint disc's response, which is thin along z."""
-    size = config.size // 2
+    size = config.helix_size
     scan = ct.HelicalBeam(12 * size, 2 * size, size, 448 / size, 8, 1.8, 570.0, 1040.0, 8.0)
     grid = ct.VolumeGrid((49, size, size), 224 / size, 0.5)
     z, noise = grid.slice_positions(), ct.ExponentialNoise(1 / config.photons)
@@ -109,7 +109,10 @@ def helix(config: DictConfig) -> list[Row]:
     disc = Ellipsoid(20 * HU, (40, 0, 0), (20, 20, 0.1))
     y, extra = noise.sample(water.projections(scan)), VolumePhantom([disc]).projections(scan, 4)
     region = ct.evaluation.disc(grid.plane(), (40, 0), 10)
-    methods: dict[str, Any] = {"wedge": ct.WedgeFBP(scan, grid.plane(), z)}
+    methods: dict[str, Any] = {
+        f"wedge, {window}": ct.WedgeFBP(scan, grid.plane(), z, window)
+        for window in ("ramp", "hann")
+    }
     for beta in config.helix_betas:
         along_z = ct.Quadratic({(1, 0, 0): 1.0, (0, 1, 0): 1.0, (0, 0, 1): 1.0})
         solve = ct.ImagePWLS(ct.Projector(scan, grid), noise, beta, along_z)

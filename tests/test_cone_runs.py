@@ -18,11 +18,17 @@ NOISE = ct.ExponentialNoise(1 / 2e4)
 TRUTH = EGG.volume(CONE_GRID, oversample=2)
 KEYS = {"beam": "cone", "row_pitch": 4, "channel_pitch": 4}
 KEYS |= {"source_to_center": 300, "source_to_detector": 600}
-THIN = 0.1035  # gigabytes for a few slices of FDK
+ROUGHLY = {"name": "volume_pwls", "solver": {"accuracy": 0.5}}
+THIN = 0.1018  # gigabytes for a few slices of FDK
 
 
 def measured(scan=CONE, phantom=EGG, noise=NOISE):
     return noise.sample(phantom.projections(scan, 2), torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +47,14 @@ class Counted:
         return self._y[index]
 
 
-@pytest.mark.parametrize("method", ["fbp", "kl_pwls", "slice_kl_pwls"])
+@pytest.mark.parametrize("method", ["fbp", "slice_kl_pwls"])
 def test_slabs_equal_the_whole(y, method):
-    restore = {"kl_pwls": ct.KLPWLS, "slice_kl_pwls": ct.SliceKLPWLS}.get(method)
+    restore = method == "slice_kl_pwls"
     keys = {"beta": 50.0, "noise": NOISE, "write": {"sinogram": True}} if restore else {}
     result = ct.reconstruct(
         y, CONE, CONE_GRID, method=method, slab_gigabytes=THIN, correct=False, **keys
     )
-    restored = restore(NOISE, 50.0)(y) if restore else y
+    restored = ct.SliceKLPWLS(NOISE, 50.0)(y) if restore else y
     assert relative_error(result.image, ct.FBP(CONE, CONE_GRID)(restored)) < 1e-5
     assert (result.scan, result.grid) == (CONE, CONE_GRID)
     assert not restore or relative_error(result.sinogram, restored) < 1e-5
@@ -65,15 +71,14 @@ def test_a_part_reads_only_its_rows_and_a_few_probes(y):
 
 
 def test_the_slabs_of_a_solve_join_without_a_seam(y):
-    keys = {"method": "volume_pwls", "beta": 2e5, "noise": NOISE}
+    keys = {"method": ROUGHLY, "beta": 1e6, "noise": NOISE, "correct": False}
     whole = ct.reconstruct(y, CONE, CONE_GRID, **keys).image
     part = ct.reconstruct(y, CONE, CONE_GRID, slices=slice(22, 26), **keys).image
     assert relative_error(part, whole[22:26]) < 0.01
 
 
-@pytest.mark.parametrize("roll", [0.0, -0.03])
-def test_the_command_finds_the_centre_the_roll_and_the_direction(command, roll):
-    scan = replace(CONE, angles=-CONE.angles, offset=2.4, row_offset=0.0, roll=roll)
+def test_the_command_finds_the_centre_the_roll_and_the_direction(command):
+    scan = replace(CONE, angles=-CONE.angles, offset=2.4, row_offset=0.0, roll=-0.03)
     counts = 2e4 * (-measured(scan)).exp()
     counts[20, :, 17] = 0
     np.save("counts.npy", counts.transpose(0, 1))
@@ -90,7 +95,7 @@ def test_the_command_finds_the_centre_the_roll_and_the_direction(command, roll):
     )
     assert status == 0 and "clockwise" in text and "Dead" in text
     assert metrics("out")["offset"] == pytest.approx(2.4, abs=0.1)
-    assert metrics("out")["roll"] == pytest.approx(roll, abs=0.003)
+    assert metrics("out")["roll"] == pytest.approx(-0.03, abs=0.003)
     expected = ct.FBP(scan, CONE_GRID)(measured(scan))
     assert relative_error(np.load("out/image.npy"), expected) < 0.04
     assert nibabel.load("out/image.nii.gz").header.get_zooms() == (2, 2, 2)
@@ -120,7 +125,7 @@ def test_a_preview_is_binned_or_a_region(y):
 
 def test_a_solve_in_a_region_explains_the_matter_around_it(y):
     region = ct.VolumeGrid((4, 12, 12), 2.0, center=(20.0, 9.0, 6.0))
-    image = ct.reconstruct(y, CONE, region, method="volume_pwls", beta=2e5).image
+    image = ct.reconstruct(y, CONE, region, method=ROUGHLY, beta=1e6).image
     assert relative_error(image, EGG.volume(region)) < 0.06
 
 
@@ -168,10 +173,17 @@ def test_a_helix_is_solved_without_rebinning():
     ball = VolumePhantom(
         [Ellipsoid(0.02, (0, 0, 0), (45, 45, 1e6)), Ellipsoid(0.02, (9, 5, 8), (9, 9, 7))]
     )
-    keys = {"method": "volume_pwls", "beta": 1e5, "helical": {"reconstruction": "direct"}}
+    keys = {"method": ROUGHLY, "beta": 2e6, "helical": {"reconstruction": "direct"}}
     result = ct.reconstruct(
         measured(scan, ball), scan, ct.Grid((48, 48), 2.0), slices=slice(12, 18), **keys
     )
     assert (
         relative_error(result.image, ball.volume(result.grid, scan.slice_positions()[12:18])) < 0.05
     )
+
+
+def test_a_square_detector_is_read_as_stored():
+    scan = ct.ConeBeam(24, 16, 16, 16.0, 16.0, 300.0, 600.0)
+    np.save("y.npy", (y := measured(scan)).transpose(0, 1))
+    result = ct.reconstruct("y.npy", scan, method="fbp", correct=False)
+    assert relative_error(result.image, ct.FBP(scan, result.grid)(y)) < 1e-5

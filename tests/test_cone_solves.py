@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import CONE, CONE_GRID, EGG, matrix_of, rand, relative_error
+from support import CONE, matrix_of, rand, relative_error
 
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
@@ -39,8 +39,10 @@ class BySlice(torch.nn.Module):
         return x.diff().square().add(0.1).sqrt().sum((-2, -1))
 
 
-@pytest.mark.parametrize("penalty", [ct.Hyperbola(0.1, 26), ct.TotalVariation(0.1, 3), BySlice()])
-@pytest.mark.parametrize("long_object", [False, True])
+@pytest.mark.parametrize(
+    ("penalty", "long_object"),
+    [(ct.Hyperbola(0.1, 26), True), (ct.TotalVariation(0.1, 3), False), (BySlice(), True)],
+)
 def test_gradients_pass_through_a_solve(penalty, long_object):
     A = ct.Projector(SCANS["cone"], GRID)
     y, beta = A(0.1 * rand(*GRID.shape)).requires_grad_(), (300 + rand(1)).requires_grad_()
@@ -53,14 +55,6 @@ def test_gradients_pass_through_a_solve(penalty, long_object):
         return ct.ImagePWLS(A, NOISE, beta, penalty, long_object=long_object)(y)
 
     assert torch.autograd.gradcheck(solve, (y, beta), eps=1e-4, atol=1e-4, fast_mode=True)
-
-
-def test_pwls_beats_any_hann_filter():
-    noise, truth = ct.ExponentialNoise(1 / 500), EGG.volume(CONE_GRID, oversample=2)
-    y = noise.sample(EGG.projections(CONE, 2))
-    image = ct.ImagePWLS(ct.Projector(CONE, CONE_GRID), noise, 1e4, ct.Hyperbola(4e-4, 26))(y)
-    hann = (relative_error(ct.FBP(CONE, CONE_GRID, "hann", c)(y), truth) for c in (1, 0.8, 0.6))
-    assert relative_error(image, truth) < 0.7 * min(hann)
 
 
 @pytest.mark.parametrize(

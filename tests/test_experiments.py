@@ -41,6 +41,11 @@ def test_the_default_beats_hann_on_a_measured_scan(study, data):
     assert row["over the best Hann"] < 0.8
 
 
+def test_pwls_on_a_helix_is_quieter_and_sharper_in_z_than_the_wedge_method(study):
+    *wedges, pwls = study("cone")["helix"]
+    assert all(pwls[key] < row[key] for row in wedges for key in ("width in z, mm", "noise, HU"))
+
+
 def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
     cells = study("stopping")["Every cell"]
     assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1

@@ -8,6 +8,7 @@ repeats: 3
 photons: 2e3
 beta: 1e5
 cutoffs: [1.0, 0.8, 0.6, 0.5, 0.4, 0.3]
+helix_size: 64
 helix_betas: [1e4, 3e4, 1e5]
 large: [[256, 180], [512, 360], [1024, 720]]  # sides and views; the last needs 8 GB of disk
 
@@ -15,5 +16,5 @@ quick:
   parts: [pwls, helix]
   size: 48
   photons: 3e2
-  beta: 1e5
-  helix_betas: [3e4]
+  helix_size: 24
+  helix_betas: [5e4]

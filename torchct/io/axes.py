@@ -26,7 +26,9 @@ def with_scan_axes(
     usual = tuple(range(len(shape)))
     if len(shape) == 3 and len(orders) > 1:
         # Few slices of many views and channels are what they seem; so is a projection a page.
-        likely = [order for order in orders if order[2] == 2 and shape[order[0]] < shape[2]]
+        # Once the views are known, so is a square detector.
+        most = shape[2] + (sizes[1] is not None)
+        likely = [order for order in orders if order[2] == 2 and shape[order[0]] < most]
         slices_first = contents._slices_first and usual in likely and shape[0] < shape[1]
         if len(likely) == 1 and any(sizes):
             orders = likely

@@ -19,6 +19,7 @@ from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Slices, Stack, surrounded
 from torchct.pipeline.stages import Stage
 
+_LONE_SLICE = 50  # FDK of one slice takes as long as this many more in a slab
 _ROWS_PROBED = 16  # of a slab, for how wide the object is
 
 
@@ -113,6 +114,16 @@ class BySlab:
     def comparisons(self, indices: list[int]) -> Iterator[tuple[Tensor, Tensor | None]]:
         for one in (range(n, n + 1) for n in indices):
             yield self._ramp(one)[0], None if (truth := self._truth(one)) is None else truth[0]
+
+    def baselines(self, indices: list[int], first: int, chunk: Chunk) -> list[Tensor]:
+        """Ramp FDK of some slices of the slab that was just made, which starts at `first`."""
+        fdk, is_alone = self._imaging.module, self.plan.stages == (self._imaging,)
+        if is_alone and type(fdk) is FBP and (fdk.window, fdk.cutoff) == ("ramp", 1):
+            return [chunk.images[n - first] for n in indices]
+        if indices[-1] - indices[0] > _LONE_SLICE * (len(indices) - 1):
+            return [baseline for baseline, _ in self.comparisons(indices)]
+        slab = self._ramp(range(indices[0], indices[-1] + 1))
+        return [slab[n - indices[0]] for n in indices]
 
     def data(self, index: int) -> Slices:
         """The row that sees this slice at the axis."""

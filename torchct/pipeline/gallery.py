@@ -66,13 +66,17 @@ class Gallery:
                 self._keep(first + n, chunk.baseline[n], chunk.truth[n])
             elif data:
                 self._keep(first + n, self._route.plan.ramp(data.y)[0], None)
-            elif self._upright:  # while the slab's rows are at hand
-                self._keep(first + n, *next(self._route.comparisons([first + n])))
+        missed = [n for n in range(first, first + len(chunk.images)) if self._is_missing(n)]
+        if isinstance(self._route, BySlab) and missed:  # while the slab's rows are at hand
+            for n, baseline in zip(
+                missed, self._route.baselines(missed, first, chunk), strict=True
+            ):
+                self._keep(n, baseline, None)
 
     @torch.no_grad()
     def pictures(self, result: Callable[[int], Tensor]) -> Pictures:
         """Slices that did not pass, as before a run resumed, are worked out now."""
-        if missed := [n for n in self._shown if n not in self._baselines]:
+        if missed := [n for n in self._shown if self._is_missing(n)]:
             for n, pair in zip(missed, self._route.comparisons(missed), strict=True):
                 self._keep(n, *pair)
         previews = {
@@ -98,6 +102,9 @@ class Gallery:
         lines = (cross or _cross(result(n)) for n, cross in self._upright.items())
         along_x, along_y = map(torch.stack, zip(*lines, strict=True))
         return along_x, along_y
+
+    def _is_missing(self, n: int) -> bool:
+        return n in self._shown and n not in self._baselines
 
     def _keep(self, n: int, baseline: Tensor, truth: Tensor | None) -> None:
         baseline = baseline.detach().to("cpu", copy=True)
