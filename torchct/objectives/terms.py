@@ -5,7 +5,7 @@ Derivatives are halved throughout, so that w (u - y)^2 has slope w (u - y) and s
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 from torch import Tensor, nn
@@ -89,7 +89,8 @@ class Term(ABC):
         return [tensor for part in vars(self).values() for tensor in tensors_in(part)]
 
     def on_cpu(self) -> Self:
-        moved = {k: v.cpu() for k, v in vars(self).items() if isinstance(v, Tensor)}
+        held = ((field.name, getattr(self, field.name)) for field in fields(self))
+        moved = {name: value.cpu() for name, value in held if isinstance(value, Tensor)}
         return replace(self, **moved)  # type: ignore[arg-type]
 
 
