@@ -1,5 +1,6 @@
 """`reconstruct`: the whole pipeline in one call."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._eager import eagerly
+from torchct._findings import doubt
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import simplified
@@ -104,7 +106,7 @@ def _with_what_it_holds(method: Any, tree: dict[str, Any]) -> dict[str, Any]:
 def _loaded(path: Path, device: str | None) -> Tensor:
     """A small array is copied, which leaves its file free to be replaced."""
     if path.stat().st_size > _LARGEST_COPIED:
-        return torch.from_numpy(np.load(path, mmap_mode="c"))
+        return _mapped(lambda mode: np.load(path, mmap_mode=mode), path)
     return torch.from_numpy(np.load(path)).to(device)
 
 
@@ -115,4 +117,14 @@ def _saved_sinogram(path: Path, device: str | None) -> Tensor:
         data = file["data"]
         if data.nbytes <= _LARGEST_COPIED:
             return torch.from_numpy(data[...]).to(device)
-        return torch.from_numpy(np.memmap(path, data.dtype, "c", data.id.get_offset(), data.shape))
+        layout = data.id.get_offset(), data.shape
+        return _mapped(lambda mode: np.memmap(path, data.dtype, mode, *layout), path)
+
+
+def _mapped(mapping: Callable[[Any], np.ndarray], path: Path) -> Tensor:
+    """A private map counts in full against a limit on memory, and a shared one does not."""
+    try:
+        return torch.from_numpy(mapping("c"))
+    except OSError:
+        doubt(f"{path} is larger than this process may hold, so changing the result changes it.")
+        return torch.from_numpy(mapping("r+"))
