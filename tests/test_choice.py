@@ -76,13 +76,15 @@ def test_a_stated_beta_keeps_the_delta_that_it_was_meant_for():
     assert relative_error(result.image, expected) < 1e-3
 
 
-@pytest.mark.parametrize(("attenuation", "radius"), [(1.0, 4), (0.5, 10)])
-def test_metal_does_not_switch_off_denoising(sound, attenuation, radius):
+@pytest.mark.parametrize(
+    ("attenuation", "radius", "words"), [(1.0, 4, "behind metal"), (0.5, 10, "given weight 0")]
+)
+def test_metal_does_not_switch_off_denoising(sound, attenuation, radius, words):
     metal = Ellipse(attenuation, (10, -15), (radius, radius))
     result = ct.reconstruct(measured(BODY + metal), SCAN, GRID)
     away = (TRUTH > 0.002) & ~within(GRID, radius + 8, (10, -15))
     assert error(result.image, away) < 1.5 * error(sound.image, away)
-    assert says(result, "given weight 0") and 2e3 < 1 / result.noise.f.mean() < 4.5e3
+    assert says(result, words) and 2e3 < 1 / result.noise.f.mean() < 4.5e3
 
 
 @pytest.mark.filterwarnings("ignore:The scan is")

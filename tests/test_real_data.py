@@ -101,8 +101,8 @@ def test_the_noise_and_beta_come_from_the_scan_alone(pelvis):
 
 
 @pytest.mark.filterwarnings("ignore:.*no pixel size")
-def test_the_tooth_needs_no_setting_of_its_own(command, data):
-    assert command(f"input={data}/tooth/tooth.h5", "slices=0", "output=out")[0] == 0
+def test_the_tooth_needs_no_option(command, data):
+    assert command(f"input={data}/tooth/tooth.h5", "output=out")[0] == 0
     image, offset = (
         np.load("out/image.npy"),
         json.loads(Path("out/metrics.json").read_text())["offset"],
