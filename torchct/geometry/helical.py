@@ -87,8 +87,8 @@ class HelicalBeam(Beam):
 def checked_helix(scan: HelicalBeam) -> HelicalBeam:
     if not isinstance(scan := rebuilt(scan, HelicalBeam), HelicalBeam):
         raise TypeError(f"scan must be a HelicalBeam, not {type(scan).__name__}.")
-    for name in learnable_fields(scan):
-        raise ValueError(f"Only a Projector passes gradients to a helix. Detach its {name}.")
+    if learned := list(learnable_fields(scan)):
+        raise ValueError(f"Only a Projector passes gradients to a helix. Detach its {learned[0]}.")
     return scan
 
 

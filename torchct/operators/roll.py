@@ -43,9 +43,9 @@ class Unroll:
         return _sheared(y, self._along_rows, self._channels)
 
 
-def is_rolled(scan: object) -> bool:
-    roll = getattr(scan, "roll", 0.0)
-    return isinstance(roll, Tensor) or roll != 0
+def is_rolled(scan: ConeBeam) -> bool:
+    """A learnable roll counts even at 0, for its gradient."""
+    return isinstance(scan.roll, Tensor) or scan.roll != 0
 
 
 def _reach(shifts: Tensor) -> int:

@@ -74,9 +74,9 @@ class BySlab:
         assert whole is not None
         window = RowWindow(plan.turns, slices_at_once(plan.scene.scan))
         route = cls(plan, scan, whole, settings.write.sinogram, settings.slab_gigabytes, window)
-        if route._imaging.follows_slabs and (lack := route._budget.shortfall()):
+        if route.plan.imaging.follows_slabs and (lack := route._budget.shortfall()):
             raise ValueError(
-                f"{route._imaging.recipe.name} does not fit: {lack}. Raise that, or add"
+                f"{route.plan.imaging.recipe.name} does not fit: {lack}. Raise that, or add"
                 " read.binning=2."
             )
         if len(seen := slices_seen(scan, whole.grid)) < route.count:
@@ -92,7 +92,7 @@ class BySlab:
         return self.plan.acquisition.placement
 
     def together(self, first: int, most: int) -> int:
-        return self._budget.slices_from(first, most) if self._imaging.follows_slabs else most
+        return self._budget.slices_from(first, most) if self.plan.imaging.follows_slabs else most
 
     def rows_saved(self, slices: range) -> range:
         """Of the restored data, so that jobs which share out the slices share out the rows."""
@@ -101,7 +101,7 @@ class BySlab:
 
     def __call__(self, first: int, last: int) -> Chunk:
         wanted, truth_at = range(first, last), self.plan.acquisition.truth_at
-        images = self._images(self._imaging, wanted, restored=True)
+        images = self._images(self.plan.imaging, wanted, restored=True)
         sinograms = None
         if self.keeps_sinograms:
             sinograms = self._restored(self.rows_saved(wanted)).y[
@@ -117,7 +117,7 @@ class BySlab:
 
     def baselines(self, indices: list[int], first: int, chunk: Chunk) -> list[Tensor]:
         """Ramp FDK of some slices of the slab that was just made, which starts at `first`."""
-        fdk, is_alone = self._imaging.module, self.plan.stages == (self._imaging,)
+        fdk, is_alone = self.plan.imaging.module, self.plan.stages == (self.plan.imaging,)
         if is_alone and type(fdk) is FBP and (fdk.window, fdk.cutoff) == ("ramp", 1):
             return [chunk.images[n - first] for n in indices]
         if indices[-1] - indices[0] > _LONE_SLICE * (len(indices) - 1):
@@ -136,12 +136,8 @@ class BySlab:
         return self.plan.turns.load(row, row + 1)
 
     @property
-    def _imaging(self) -> Stage:
-        return self.plan.method if self.plan.method.gives_images else self.plan.fbp
-
-    @property
     def _budget(self) -> Budget:
-        return Budget(self._imaging, self.gigabytes)
+        return Budget(self.plan.imaging, self.gigabytes)
 
     def _truth(self, slices: range) -> Tensor | None:
         truth_at = self.plan.acquisition.truth_at

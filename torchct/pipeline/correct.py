@@ -16,6 +16,7 @@ from torchct.geometry.volumetric import AnyScan
 from torchct.io.contents import Contents
 from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
 from torchct.noise.estimation import estimate_noise
+from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.align import aligned, tilt
 from torchct.pipeline.binning import binned_noise, binned_stack
 from torchct.pipeline.cone_axis import aligned_cone, source_row
@@ -170,13 +171,17 @@ def flat_field(middle: Slices, source: Source, contents: Contents) -> FlatField:
     own_air = air[middle.rows]
     y = (own_air / (raw - unit.dark[middle.rows]).maximum(1e-5 * own_air)).log()
     try:
-        with muted():
-            y, mask = BadCells()(y, middle.mask)
-        f = (source.noise or estimate_noise(y, mask=mask)).f
+        f = (source.noise or _noise_of_sound_cells(y, middle.mask)).f
         units = float((torch.as_tensor(f).cpu() * own_air).median())
     except ValueError:  # noise-free data
         units = 1e-7 * float(air.median())
     return FlatField(flats, darks, units)
+
+
+def _noise_of_sound_cells(y: Tensor, mask: Tensor | None) -> ExponentialNoise:
+    with muted():
+        y, mask = BadCells()(y, mask)
+    return estimate_noise(y, mask=mask)
 
 
 def _chain(field: FlatField, settings: Settings) -> CountChain:

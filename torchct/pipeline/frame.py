@@ -8,11 +8,10 @@ from torchct.geometry.scans import ParallelBeam, Scan
 from torchct.geometry.values import detached
 from torchct.io.placement import Placement, moved
 from torchct.pipeline.identify import Subject
-from torchct.pipeline.limits import PIXEL_BYTES, check_memory
+from torchct.pipeline.limits import PIXEL_BYTES, SLICE_BYTES, check_memory
 from torchct.pipeline.settings import Settings
 
 _LARGEST_DEFAULT_GRID = 2048
-_SLICE_BYTES = 1000  # far more slices than this admits could never be reconstructed
 
 
 def frame(subject: Subject, settings: Settings) -> tuple[Grid, VolumeGrid | None, Placement]:
@@ -62,7 +61,7 @@ def _volume(subject: Subject, scan: ConeBeam, settings: Settings) -> VolumeGrid:
     slices = max(1, round(min(own.shape[0] * own.slice_spacing / thickness, 1e30)))
     if isinstance(stated.shape, tuple) and len(stated.shape) == 3:
         slices = stated.shape[0]
-    check_memory("The slices", (slices,), _SLICE_BYTES, settings.read.max_gigabytes, "Take fewer")
+    check_memory("The slices", (slices,), SLICE_BYTES, settings.read.max_gigabytes, "Take fewer")
     return VolumeGrid((slices, *plane.shape), plane.spacing, thickness, stated.center or own.center)
 
 

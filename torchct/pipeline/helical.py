@@ -12,17 +12,14 @@ from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.io.placement import Placement
 from torchct.methods.streaming import stream_views
 from torchct.noise.models import ExponentialNoise
-from torchct.operators.fbp import FBP
 from torchct.operators.rebinning import SliceRebinning
 from torchct.operators.wedge import WedgeFBP
-from torchct.pipeline.limits import check_memory
+from torchct.pipeline.limits import SLICE_BYTES, check_memory
 from torchct.pipeline.plan import Plan, estimated_noise, through
 from torchct.pipeline.reconstruct import MOST_SLICES_AT_ONCE, Chunk
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Acquisition, Slices, Stack, surrounded
-
-_POSITION_BYTES = 1000  # a slice's: far more slices than this admits could never be reconstructed
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class ByWedge:
     def of(cls, plan: Plan, helix: HelicalBeam, settings: Settings) -> "ByWedge":
         z, placement = _slices(plan.acquisition, helix, settings)
         WedgeFBP(helix, plan.scene.grid, z)  # refuses a pitch that leaves gaps
-        if _solves(plan) and not (
+        if plan.method.solves and not (
             settings.helical.reconstruction == "direct" and plan.method.follows_slabs
         ):
             raise ValueError(
@@ -57,17 +54,17 @@ class ByWedge:
 
     def together(self, first: int, most: int) -> int:
         """A solve's slabs overlap by the detector's height, so they are thicker."""
-        return MOST_SLICES_AT_ONCE * (4 if _solves(self.plan) else 1)
+        return MOST_SLICES_AT_ONCE * (4 if self.plan.method.solves else 1)
 
     def __call__(self, first: int, last: int) -> Chunk:
         z, truth_at = self.z[first:last], self.plan.acquisition.truth_at
-        images = self._solved(range(first, last)) if _solves(self.plan) else self._wedge(z)
+        images = self._solved(range(first, last)) if self.plan.method.solves else self._wedge(z)
         if truth_at is None:
             return Chunk(images, None, None, None)
         return Chunk(images, None, self._ramp(z), truth_at(z))
 
     def _wedge(self, z: Tensor) -> Tensor:
-        fbp = (self.plan.method if self.plan.method.gives_images else self.plan.fbp).module
+        fbp = self.plan.imaging.module
         where = self.helix, self.plan.scene.grid, z
         return WedgeFBP(*where, fbp.window, fbp.cutoff, backend=fbp.backend)(self._restored)
 
@@ -100,10 +97,6 @@ class ByWedge:
             return through(stages, data.map(lambda t: t[:, views[:, 0]])).y
 
         return stream_views(restore, data.y, torch.arange(self.helix.views)[:, None])
-
-
-def _solves(plan: Plan) -> bool:
-    return plan.method.gives_images and not isinstance(plan.method.module, FBP)
 
 
 @dataclass(frozen=True)
@@ -145,6 +138,6 @@ def _slices(
 ) -> tuple[Tensor, Placement]:
     spacing = settings.helical.slice_spacing or helix.row_width
     count, cure = int(min(2 * z_reach(helix) / spacing, 1e30)), "Raise helical.slice_spacing"
-    check_memory("The slices", (count,), _POSITION_BYTES, settings.read.max_gigabytes, cure)
+    check_memory("The slices", (count,), SLICE_BYTES, settings.read.max_gigabytes, cure)
     z = helix.slice_positions(spacing)
     return z, Placement.centred(acquisition.grid, spacing, z[0].item())

@@ -9,6 +9,7 @@ from pathlib import Path
 
 # About what the kernels' lanes and tables take, with a method's working copies.
 PIXEL_BYTES, RAY_BYTES = 128, 128
+SLICE_BYTES = 1000  # far more slices than this admits could never be reconstructed
 HELD_BYTES = 16  # a sample, where all rows are held at once and pass through a stage
 
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"

@@ -71,6 +71,11 @@ class Plan:
     def method(self) -> Stage:
         return self.stages[-1]
 
+    @property
+    def imaging(self) -> Stage:
+        """The stage that gives the images."""
+        return self.method if self.method.gives_images else self.fbp
+
     def around(self, first: int, last: int) -> tuple[Slices, slice]:
         return self.turns.around(first, last, sum(stage.needs.reach for stage in self.stages))
 
@@ -144,17 +149,10 @@ def _candidates(settings: Settings, scene: Scene, is_helical: bool) -> tuple[Rec
     method, kept = settings.method, []
     for recipe in candidates_for_a_cone(method) if scene.slab else method.candidates:
         stage = Stage.first(recipe, scene)
-        lack = (
-            scene.slab and stage.gives_images and Budget(stage, settings.slab_gigabytes).shortfall()
-        )
-        if lack and not isinstance(stage.module, FBP):
+        lack = scene.slab and stage.solves and Budget(stage, settings.slab_gigabytes).shortfall()
+        if lack:
             note("found", f"{recipe.name} was not tried: {lack}.")
-        elif (
-            is_helical
-            and settings.helical.reconstruction != "direct"
-            and stage.gives_images
-            and not isinstance(stage.module, FBP)
-        ):
+        elif is_helical and stage.solves and settings.helical.reconstruction != "direct":
             note(
                 "found",
                 f"{recipe.name} was not tried: it needs helical.reconstruction=rebin or direct.",

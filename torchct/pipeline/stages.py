@@ -109,6 +109,11 @@ class Stage:
     def gives_images(self) -> bool:
         return self.needs.gives == "image"
 
+    @property
+    def solves(self) -> bool:
+        """Whether it gives images by other means than FBP."""
+        return self.gives_images and not isinstance(self.module, FBP)
+
     def __call__(self, slices: Slices, keep: slice = slice(None)) -> Tensor:
         given: dict[str, Any] = {"y": slices.y}
         if self.needs.takes == "weights" and not (slices.mask is slices.weights is None):

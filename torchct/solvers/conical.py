@@ -20,7 +20,7 @@ from torchct.operators.projector import Projector
 from torchct.solvers.directional import LEAST_SPECTRUM, padded_shape
 
 _HOP = 16  # slices from a window to the next, which is half its length
-_FADING = 3  # the power with which the data fade into the missing cone; 1 to 4 do about as well
+_FADING = 3  # the power with which the data fade into the missing cone
 _REACH = 8  # voxels within which a penalty's response is taken
 
 

@@ -193,7 +193,7 @@ def minimise(
 
 
 def _large_volumes_accuracy(problem: Problem) -> float | None:
-    """Iterations take seconds there, and three times as many would not lessen the image's error."""
+    """Iterations take seconds there, and twice as many would not lessen the image's error."""
     is_volume = item_axes(problem.terms[0].map) > 2 and problem.zero.dtype == torch.float32
     return 0.5 if is_volume and problem.zero.shape[-3:].numel() > _LARGE_VOLUME else None
 
