@@ -12,19 +12,23 @@ from torchct.pipeline.stack import surrounded
 from torchct.pipeline.stages import Stage
 
 # Gigabytes, unless stated. Slabs of a solve overlap widely, so it gains more from thick ones.
-_USUAL_FOR_FBP, _USUAL_FOR_A_SOLVE = 2.0, 8.0
+_USUAL_FOR_FBP, _USUAL_FOR_A_SOLVE = 2.5, 8.0
 # The most copies of a slab's rows and of its slices that are held at once.
-_FBP_ROWS, _FBP_SLICES, _TRUNCATED_ROWS = 2.3, 3, 8
+_READ_ROWS, _FBP_SLICES, _TRUNCATED_ROWS = 2.3, 2.1, 8
 _SOLVE_ROWS, _SOLVE_SLICES, _UNCOMPILED_SLICES = 12, 20, 130
 _WORKING = 1e8  # bytes, for the few views or rows that a step takes at a time
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Of the stage that makes a cone's images. `stated` is in gigabytes."""
+    """Of the stage that makes a cone's images. `stated` is in gigabytes.
+
+    If it `follows_others`, which restore the rows, those are held twice.
+    """
 
     stage: Stage
     stated: float | None
+    follows_others: bool = False
 
     def gigabytes(self, slices: range) -> float:
         """That these slices take."""
@@ -33,8 +37,9 @@ class Budget:
         slab = scene.slab.narrowed(surrounded(slices, stage.margin, scene.slab.grid.shape[0]))
         rays = len(slab.part) * math.prod(scene.scan.shape)
         if type(stage.module) is FBP:
-            data = rays * (_TRUNCATED_ROWS if scene.truncation else _FBP_ROWS)
-            samples = data + _FBP_SLICES * math.prod(slab.grid.shape)
+            held = rays * (_TRUNCATED_ROWS if scene.truncation else 1 + self.follows_others)
+            # Rows are read while no slices are held.
+            samples = max(rays * _READ_ROWS, held + _FBP_SLICES * math.prod(slab.grid.shape))
         else:
             plane = scene.span if scene.can_widen else scene.grid
             is_lean = isinstance(stage.module, ImagePWLS) and is_compiled(stage.module.penalty)

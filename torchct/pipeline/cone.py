@@ -120,10 +120,9 @@ class BySlab:
         fdk, is_alone = self.plan.imaging.module, self.plan.stages == (self.plan.imaging,)
         if is_alone and type(fdk) is FBP and (fdk.window, fdk.cutoff) == ("ramp", 1):
             return [chunk.images[n - first] for n in indices]
-        if indices[-1] - indices[0] > _LONE_SLICE * (len(indices) - 1):
-            return [baseline for baseline, _ in self.comparisons(indices)]
-        slab = self._ramp(range(indices[0], indices[-1] + 1))
-        return [slab[n - indices[0]] for n in indices]
+        middle = first + len(chunk.images) // 2  # half a slab is all that fits beside it
+        halves = [n for n in indices if n < middle], [n for n in indices if n >= middle]
+        return [baseline for half in halves if half for baseline in self._ramp_of(half)]
 
     def data(self, index: int) -> Slices:
         """The row that sees this slice at the axis."""
@@ -137,7 +136,17 @@ class BySlab:
 
     @property
     def _budget(self) -> Budget:
-        return Budget(self.plan.imaging, self.gigabytes)
+        return Budget(self.plan.imaging, self.gigabytes, bool(self._restorers))
+
+    @property
+    def _restorers(self) -> tuple[Stage, ...]:
+        return tuple(stage for stage in self.plan.stages if not stage.gives_images)
+
+    def _ramp_of(self, indices: list[int]) -> list[Tensor]:
+        if indices[-1] - indices[0] > _LONE_SLICE * (len(indices) - 1):
+            return [baseline for baseline, _ in self.comparisons(indices)]
+        slab = self._ramp(range(indices[0], indices[-1] + 1))
+        return [slab[n - indices[0]].clone() for n in indices]
 
     def _truth(self, slices: range) -> Tensor | None:
         truth_at = self.plan.acquisition.truth_at
@@ -167,7 +176,7 @@ class BySlab:
         return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
 
     def _restored(self, rows: range) -> Slices:
-        stages = tuple(stage for stage in self.plan.stages if not stage.gives_images)
+        stages = self._restorers
         reach, count = sum(stage.needs.reach for stage in stages), self.plan.turns.count
         if not rows:
             return self.window.load(range(1)).part(slice(0, 0))
