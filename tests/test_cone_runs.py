@@ -1,6 +1,7 @@
 """The pipeline and the command on cones."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -93,7 +94,7 @@ def test_the_command_finds_the_centre_the_roll_and_the_direction(command):
         "method=fbp",
         "output=out",
     )
-    assert status == 0 and "clockwise" in text and "Dead" in text
+    assert status == 0 and "clockwise" in text and "stuck or black" in text
     assert metrics("out")["offset"] == pytest.approx(2.4, abs=0.1)
     assert metrics("out")["roll"] == pytest.approx(-0.03, abs=0.003)
     expected = ct.FBP(scan, CONE_GRID)(measured(scan))
@@ -105,6 +106,61 @@ def test_the_command_finds_the_centre_the_roll_and_the_direction(command):
 def test_a_stated_roll_that_does_not_fit_is_doubted():
     with pytest.warns(UserWarning, match="geometry.roll=auto"):
         ct.reconstruct(measured(replace(CONE, roll=0.08)), CONE, 16, method="fbp")
+
+
+@pytest.mark.parametrize("height", [30, 1e6])
+def test_a_short_scan_shows_its_roll_only_if_the_object_is_long(height):
+    body = VolumePhantom(
+        [
+            replace(part, radii=(*part.radii[:2], part.radii[2] * height / 30))
+            for part in EGG.ellipsoids
+        ]
+    )
+    y = measured(replace(CONE, angles=CONE.angles * 0.6, roll=0.04), body)
+    run = partial(ct.reconstruct, y, grid=16, method="fbp", geometry=KEYS | {"arc_degrees": 216})
+    if height > 30:
+        assert run().scan.roll == pytest.approx(0.04, abs=0.004)
+    else:
+        with pytest.warns(UserWarning, match="do not show the detector's roll"):
+            assert run().scan.roll == 0
+
+
+@pytest.mark.parametrize("defect", ["row in flats", "black row", "stretch", "nan", "binned column"])
+def test_dead_cells_are_filled_from_all_sides(y, defect):
+    counts, flats = 2e4 * (-y).exp(), torch.full((1, 36, 64), 2e4)
+    read = {"flats": flats, "binning": 1 + (defect == "binned column")}
+    keys = {"method": "fbp", "read": read, "mask": {"non_finite": True}, "slab_gigabytes": THIN}
+    sound = ct.reconstruct(counts, CONE, **keys).image
+    match defect:
+        case "row in flats":
+            counts[18] = flats[:, 18] = 0
+        case "black row":
+            counts[14:16] = torch.randn(2, 96, 64)
+        case "stretch":
+            counts[18, :, 20:32] = 6e4
+        case "nan":
+            counts[18] = torch.nan
+        case "binned column":
+            counts[..., 25] = 100
+    assert relative_error(ct.reconstruct(counts, CONE, **keys).image, sound) < 0.03
+
+
+def test_a_preview_names_the_offset_in_the_files_own_channels():
+    y = measured(replace(CONE, offset=2.3, row_offset=0.0))
+    result = ct.reconstruct(y, method="fbp", geometry=KEYS | {"roll": 0}, read={"binning": 3})
+    assert result.metrics["offset"] == pytest.approx(2.3, abs=0.3)
+    assert says(result, f"offset of {result.metrics['offset']:g} channels")
+
+
+def test_a_region_keeps_its_place_in_the_patient(y):
+    affine = np.array([[-2.0, 0, 0, 100], [0, -2, 0, 200], [0, 0, 2, 300], [0, 0, 0, 1]])
+    ct.io.write_scan("cone.h5", y, CONE, CONE_GRID, placement=ct.io.Placement(affine))
+    region = ct.VolumeGrid((2, 2, 2), 2.0, center=(4.0, 6.0, 8.0))
+    keys = {"method": "fbp", "correct": False, "write": {"formats": ["nifti"]}}
+    ct.reconstruct("cone.h5", grid=region, output="out", **keys)
+    assert nibabel.load("out/image.nii.gz").affine[:3, 3].tolist() == [-34, -144, 338]
+    with pytest.raises(ValueError, match=r"Check grid\.center"):
+        ct.reconstruct("cone.h5", grid=replace(region, center=(90.0, 0.0, 0.0)), **keys)
 
 
 def test_the_default_is_chosen_on_a_slab_and_beats_any_hann_filter():

@@ -20,6 +20,9 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
     """Write and print the ranking of the jobs' records."""
     rows, varied = _rows(records)
     score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
+    if varied == ["slices"]:  # the parts of one volume are no rivals
+        score = None
+        print("Each job's image.npy holds its slices of the volume. numpy.concatenate joins them.")
     contests = {job for job, r in records.items() if "candidates" in r.get("metrics", ())}
     curves = _curves(rows, varied, score, contests)
     with atomically(folder / _TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
@@ -56,11 +59,15 @@ def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:
     ]
     rows = [
         {"job": job, "error": record.get("error")}
-        | {key: record["settings"].get(key) for key in varied}
+        | {key: _as_typed(record["settings"].get(key)) for key in varied}
         | {key: (record.get("metrics") or record["settings"]).get(key) for key in _COLUMNS}
         for job, record in records.items()
     ]
     return rows, varied
+
+
+def _as_typed(value: str | None) -> str | None:
+    return value and value.replace("\\:", ":")  # Hydra escapes it
 
 
 def _curves(

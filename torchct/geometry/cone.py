@@ -124,6 +124,12 @@ def binned(scan: ConeBeam, size: int) -> ConeBeam:
     )
 
 
+def row_at(scan: ConeBeam, z: float) -> int:
+    """The row that comes nearest to seeing this height at the axis."""
+    scan = detached(scan)
+    return int((scan.row_positions() * (scan.row_width / scan.row_pitch) - z).abs().argmin())
+
+
 def slices_seen(scan: ConeBeam, grid: VolumeGrid) -> range:
     """Those whose middles the detector spans at the axis."""
     scan = detached(scan)

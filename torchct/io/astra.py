@@ -33,6 +33,9 @@ def from_astra(
 
 
 class _Entries(dict[str, Any]):
+    def __missing__(self, name: str) -> None:
+        raise ValueError(f"The ASTRA geometry has no {name}.")
+
     def array(self, name: str) -> np.ndarray:
         return np.asarray(self[name][...], dtype=np.float64)
 
@@ -45,7 +48,7 @@ def astra_geometry(named: Mapping[str, Any]) -> tuple[AnyScan | None, AnyGrid | 
     known = _Entries({name.rpartition(".")[2]: value for name, value in named.items()})
     if not {"DetectorCount", "DetectorColCount"} & known.keys():
         return None, None
-    kind = str(np.asarray(known["type"][...]).astype(str).item())
+    kind = str(np.asarray(known["type"][...]).astype(str).item()).strip().lower()
     if kind not in _KINDS:
         raise ValueError(f"ASTRA's {kind!r} geometry is not supported, only {', '.join(_KINDS)}.")
     scan = _orbit(known) if kind == "cone_vec" else _scan(known, kind)
@@ -75,7 +78,9 @@ def _cells(known: _Entries) -> tuple[int, int]:
 
 def _orbit(known: _Entries) -> ConeBeam:
     """Each view has a source, the detector's middle, and the steps to the next channel and row."""
-    vectors, (rows, channels) = known.array("Vectors").reshape(-1, 4, 3), _cells(known)
+    if (vectors := known.array("Vectors")).shape[-1:] != (12,):
+        raise ValueError(f"A cone_vec has 12 numbers a view, but its Vectors are {vectors.shape}.")
+    vectors, (rows, channels) = vectors.reshape(-1, 4, 3), _cells(known)
     angles = np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1]))
     angles = angles if np.abs(angles).max() <= 2 * math.tau else angles % math.tau
     cos, sin, (x, y, z) = (

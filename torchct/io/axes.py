@@ -35,7 +35,8 @@ def with_scan_axes(
         elif not slices_first:
             raise ValueError(
                 f"Which axes of {shape} are which? State read.axes=[slices,views,channels] or"
-                " [views,slices,channels], or the number of geometry.angles."
+                " [views,slices,channels], with a detector's rows for slices; or the number of"
+                " geometry.angles."
             )
     contents = replace(contents, _axes=usual if usual in orders or not orders else orders[0])
     if len(shape) == 2 and len(orders) == 2 and _looks_transposed(contents.values()):

@@ -113,7 +113,8 @@ def from_memory(array: Any) -> Contents:
         array = real_tensor("The input", array)
     if len(shape := tuple(array.shape)) not in (2, 3) or 0 in shape:
         raise ValueError(
-            f"The input has shape {shape}. Give (views, channels) or (slices, views, channels)."
+            f"The input has shape {shape}. Give one scan: (views, channels), or (slices or rows,"
+            " views, channels)."
         )
     return Contents(array, _axes=tuple(range(len(shape))), _name="the array")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, VolumeGrid
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,21 @@ class Placement:
     def slice_spacing(self) -> float:
         """mm."""
         return float(np.linalg.norm(self.affine[:3, 2]))
+
+
+def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) -> Placement:
+    """For another grid in the same scanner. With no placement, its origin is the origin."""
+    if placement is None:
+        return Placement(_to_scanner(new))
+    change = np.linalg.solve(_to_scanner(old), _to_scanner(new))
+    return replace(placement, affine=placement.affine @ change)
+
+
+def _to_scanner(grid: VolumeGrid) -> np.ndarray:
+    (x, y, _), z = grid.center, grid.slice_positions()[0].item()
+    affine = Placement.centred(grid.plane(), grid.slice_spacing, z).affine
+    affine[:2, 3] += x, -y
+    return affine
 
 
 def moved(placement: Placement, old: Grid, new: Grid, first_slice: int = 0) -> Placement:

@@ -46,15 +46,15 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
     elif centre.is_misfit:
         _object_to_angles(scan, geometry)
     if not is_open:
-        _check_stated(centre, float(fixed.offset))
+        _check_stated(centre, float(fixed.offset), geometry)
         return scan, False
     if not centre.is_sound:
         return scan, _no_centre(NO_CENTRE, geometry)
     offset = 0.0 if abs(centre.offset) < _NO_OFFSET else round(centre.offset, 2)
     note(
         "found",
-        f"Opposite views agree best at an offset of {offset:g} channels, give or take"
-        f" {max(centre.error, 0.01):.2f}.",
+        f"Opposite views agree best at an offset of {geometry.as_stated(offset):g} channels, give"
+        f" or take {max(centre.error * geometry.binning[0], 0.01):.2f}.",
     )
     if centre.error > _UNSURE:
         doubt("The data are too noisy to place the centre well. State geometry.offset if you can.")
@@ -93,7 +93,7 @@ def _cure(rival: Rival) -> str:
 def _object_to_angles(scan: Scan, geometry: KnownGeometry) -> None:
     problem = "Rays along the same line disagree, whatever the centre"
     if not geometry.assumes_arc:
-        doubt(f"{problem}. Check the angles, the distances and the channel pitch.")
+        doubt(f"{problem}. Check the angles, the distances, the channel pitch and read.axes.")
         return
     usual = (
         "a whole turn, either way" if isinstance(scan, FanBeam) else "half a turn or a whole one"
@@ -104,12 +104,13 @@ def _object_to_angles(scan: Scan, geometry: KnownGeometry) -> None:
     )
 
 
-def _check_stated(centre: Centre, offset: float) -> None:
+def _check_stated(centre: Centre, offset: float, geometry: KnownGeometry) -> None:
     is_clear = centre.is_sound and not centre.is_misfit
     if is_clear and abs(centre.offset - offset) > _STATED_WITHIN + 4 * centre.error:
         doubt(
-            f"The offset is given as {offset:g} channels, but opposite views agree best at"
-            f" {centre.offset:.2f}. Pass geometry.offset=auto to take that."
+            f"The offset is given as {geometry.as_stated(offset):g} channels, but opposite views"
+            f" agree best at {geometry.as_stated(centre.offset):.2f}. Pass geometry.offset=auto to"
+            " take that."
         )
 
 

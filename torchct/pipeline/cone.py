@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct._findings import doubt, muted
-from torchct.geometry.cone import ConeBeam, slices_seen
+from torchct.geometry.cone import ConeBeam, row_at, slices_seen
 from torchct.io.placement import Placement
 from torchct.operators.fbp import FBP
 from torchct.pipeline.budget import Budget
@@ -16,7 +16,7 @@ from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.reconstruct import Chunk, slices_at_once
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.slab import Slab
-from torchct.pipeline.stack import Slices, Stack, surrounded
+from torchct.pipeline.stack import Slices, Stack, joined, surrounded
 from torchct.pipeline.stages import Stage
 
 _LONE_SLICE = 50  # FDK of one slice takes as long as this many more in a slab
@@ -42,19 +42,6 @@ class RowWindow:
         first = rows.start + sum(len(piece.y) for piece in pieces)
         self._held = joined(pieces, self._stack.in_blocks(first, rows.stop, self._together), rows)
         return self._held
-
-
-def joined(pieces: list[Slices], more: Iterator[Slices], rows: range) -> Slices:
-    """Rows that come in order, each freed once it is copied."""
-    whole: dict[str, Tensor] = {}
-    while (piece := pieces.pop() if pieces else next(more, None)) is not None:
-        at = piece.first - rows.start
-        for name in "y", "mask", "weights":
-            if (values := getattr(piece, name)) is not None:
-                if name not in whole:
-                    whole[name] = values.new_ones(len(rows), *values.shape[1:])
-                whole[name][at : at + len(values)] = values
-    return Slices(first=rows.start, **whole)
 
 
 @dataclass(frozen=True)
@@ -126,12 +113,7 @@ class BySlab:
 
     def data(self, index: int) -> Slices:
         """The row that sees this slice at the axis."""
-        z = self.whole.grid.slice_positions()[index]
-        row = int(
-            (self.scan.row_positions() * (self.scan.row_width / self.scan.row_pitch) - z)
-            .abs()
-            .argmin()
-        )
+        row = row_at(self.scan, self.whole.grid.slice_positions()[index].item())
         return self.plan.turns.load(row, row + 1)
 
     @property
@@ -149,8 +131,9 @@ class BySlab:
         return [slab[n - indices[0]].clone() for n in indices]
 
     def _truth(self, slices: range) -> Tensor | None:
-        truth_at = self.plan.acquisition.truth_at
-        return truth_at and truth_at(self.whole.grid.slice_positions()[slices.start : slices.stop])
+        if (truth_at := self.plan.acquisition.truth_at) is None:
+            return None
+        return truth_at(self.whole.grid.slice_positions()[slices.start : slices.stop])
 
     @torch.no_grad()
     def _ramp(self, slices: range) -> Tensor:

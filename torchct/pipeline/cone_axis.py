@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch.nn.functional import avg_pool2d
 
 from torchct._findings import doubt, muted, note
 from torchct.corrections.centre import find_centre
@@ -19,14 +20,10 @@ from torchct.pipeline.stack import Slices, Stack
 _BANDS = 5
 _FIRST_ROLL = 0.01  # radians that the first bands allow for
 _FEWEST_ROWS = 8
+_STEP, _MOST_STEEPNESS = 4, 0.1
 # In cells, at the detector's ends.
-_LEAST_ROLL, _STATED_WITHIN = 0.15, 1.0
+_LEAST_ROLL, _UNSURE, _STATED_WITHIN = 0.15, 0.35, 1.0
 _DEVIATIONS = 4
-
-
-def source_row(scan: ConeBeam) -> int:
-    """The row nearest the source's plane, where alone opposite rays are the same line."""
-    return int(scan.row_positions().abs().argmin())
 
 
 def aligned_cone(
@@ -62,23 +59,10 @@ def _with_roll(raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometr
     fixed = detached(scan)
     if scan.rows < _FEWEST_ROWS:
         return scan
-    with muted():
-        roll = _by_rows(mended, fixed)
-        is_doubtful = roll and _differs(roll, fixed, _STATED_WITHIN)
-        if scan.full_circle and (geometry.finds_roll or is_doubtful):
-            roll = _by_symmetry(raw, mended, fixed, roll)
-    if roll is None or abs(roll.angle) > MOST_ROLL:
-        if geometry.settings.roll == "auto":
-            raise ValueError("The data do not show the detector's roll. State geometry.roll.")
-    elif geometry.finds_roll and _differs(roll, fixed, _LEAST_ROLL):
-        angle = round(roll.angle, 5)
-        note(
-            "found",
-            f"The detector is rolled by {math.degrees(angle):.2f} degrees, give or take"
-            f" {max(math.degrees(roll.error), 0.01):.2f}: geometry.roll={angle:g} states it.",
-        )
-        return replace(scan, roll=angle)
-    elif not geometry.finds_roll and _differs(roll, fixed, _STATED_WITHIN):
+    roll = _measured_roll(raw, mended, fixed, geometry.finds_roll)
+    if geometry.finds_roll:
+        return replace(scan, roll=_taken(roll, fixed, geometry.settings.roll == "auto"))
+    if roll and _differs(roll, fixed, _STATED_WITHIN):
         doubt(
             f"The detector's roll is given as {fixed.roll:g} radians, but the data show"
             f" {roll.angle:.4f}. Pass geometry.roll=auto to take that."
@@ -86,17 +70,62 @@ def _with_roll(raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometr
     return scan
 
 
+@muted()
+def _measured_roll(raw: Stack, mended: Stack, scan: ConeBeam, is_open: bool) -> Roll | None:
+    roll = _by_rows(mended, scan)
+    if not scan.full_circle:
+        roll = roll if roll and _steepness(mended) < _MOST_STEEPNESS else None
+    elif is_open or (roll and _differs(roll, scan, _STATED_WITHIN)):
+        roll = _by_symmetry(raw, mended, scan, roll)
+    return roll if roll and abs(roll.angle) <= MOST_ROLL else None
+
+
+def _taken(roll: Roll | None, scan: ConeBeam, insists: bool) -> float:
+    if roll is None:
+        if insists:
+            raise ValueError("The data do not show the detector's roll. State geometry.roll.")
+        doubt("The data do not show the detector's roll. It is taken as 0: state geometry.roll.")
+        return 0.0
+    angle = round(roll.angle, 5)
+    is_unsure = _cells(roll.error, scan) > _UNSURE
+    size = (
+        f"{math.degrees(angle):.2f} degrees, give or take {max(math.degrees(roll.error), 0.01):.2f}"
+    )
+    if _differs(roll, scan, _LEAST_ROLL) or (insists and is_unsure):
+        note("found", f"The detector is rolled by {size}: geometry.roll={angle:g} states it.")
+        return angle
+    if is_unsure:
+        doubt(f"The roll is unsure, at {size}. It is taken as 0: state geometry.roll if you can.")
+    return 0.0
+
+
+def _cells(angle: float, scan: ConeBeam) -> float:
+    return angle * max(scan.rows, scan.channels) / 2
+
+
 def _differs(roll: Roll, scan: ConeBeam, cells: float) -> bool:
     gap = abs(roll.angle - scan.roll)
-    return gap > _DEVIATIONS * roll.error and gap * max(scan.rows, scan.channels) / 2 > cells
+    return gap > _DEVIATIONS * roll.error and _cells(gap, scan) > cells
 
 
 def _by_rows(stack: Stack, scan: ConeBeam) -> Roll | None:
-    """From each row's own centre. It reads too little where the object changes along z."""
+    """From each row's own centre, which misleads where the object changes along z."""
     if (line := offsets_slope(stack, scan.fan())) is None:
         return None
     aspect = scan.channel_pitch / scan.row_pitch
     return Roll(math.atan(-line[0] * aspect), line[1] * aspect)
+
+
+def _steepness(stack: Stack) -> float:
+    """The power of the views' slope across rows, over that along them."""
+    across = along = 0.0
+    for first in np.linspace(0, stack.count - 1 - _STEP, _BANDS).round().astype(int).tolist():
+        y = stack.load(first, first + _STEP + 1).y.detach()
+        low, high = avg_pool2d(y[[0, -1]], (2, _STEP), ceil_mode=True)
+        # Products of neighbouring views, so that the noise cancels.
+        across += ((high - low)[1:] * (high - low)[:-1]).sum().item()
+        along += (low.diff()[1:] * low.diff()[:-1]).sum().item()
+    return across / along if along > 0 else math.inf
 
 
 def _by_symmetry(raw: Stack, mended: Stack, scan: ConeBeam, first: Roll | None) -> Roll | None:

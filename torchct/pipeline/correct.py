@@ -9,7 +9,7 @@ from torch import Tensor
 from torchct._findings import doubt, gathering, muted, note
 from torchct.corrections import BadCells
 from torchct.corrections.filling import fill_masked
-from torchct.geometry.cone import binned
+from torchct.geometry.cone import binned, row_at
 from torchct.geometry.scans import FanBeam
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyScan
@@ -19,11 +19,12 @@ from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.align import aligned, tilt
 from torchct.pipeline.binning import binned_noise, binned_stack
-from torchct.pipeline.cone_axis import aligned_cone, source_row
+from torchct.pipeline.cone_axis import aligned_cone
 from torchct.pipeline.counts import CountChain
 from torchct.pipeline.frame import frame
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.mend import once_aligned, outliers, with_pilot
+from torchct.pipeline.panel import with_sound_panel
 from torchct.pipeline.read import Source
 from torchct.pipeline.sections import Correct, Mask
 from torchct.pipeline.settings import Settings
@@ -36,9 +37,10 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
     if any(n >= contents.shape[-1] for n in settings.mask.channels):
         raise ValueError(f"mask.channels must list channels from 0 to {contents.shape[-1] - 1}.")
     readings = Readings(contents, settings.torch_dtype)
-    stack = Stack(subject.count, readings).then(MaskSamples(subject.name, settings.mask))
+    masking = MaskSamples(subject.name, settings.mask, may_lose_rows=bool(subject.cone))
+    stack = Stack(subject.count, readings).then(masking)
     if from_counts:
-        field = flat_field(stack.middle(), source, contents)
+        field = flat_field(_live_row(stack) if subject.cone else stack.middle(), source, contents)
         chain = _chain(field, settings)
         stack = chain.after(stack.then(ToPhotons(field)), contents.shape)
         noise = noise or chain.noise()
@@ -47,6 +49,8 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
     else:
         stack = stack.then(filled)
 
+    if subject.cone:
+        stack = with_sound_panel(stack, seeks=bool(settings.correct.cells))
     if (size := settings.read.binning) > 1:
         if not subject.cone or size > min(subject.cone.rows, subject.cone.channels):
             raise ValueError(
@@ -56,7 +60,8 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
             binned_stack(stack, size),
             noise and binned_noise(noise, size, contents.shape[-1]),
         )
-        subject = replace(subject, scan=binned(subject.cone, size))
+        geometry = replace(subject.geometry, binning=(size, subject.cone.channels % size))
+        subject = replace(subject, scan=binned(subject.cone, size), geometry=geometry)
     elif isinstance(subject.scan, FanBeam) and subject.count > 1:
         note(
             "found",
@@ -79,7 +84,8 @@ def _mended(
     stack: Stack, subject: Subject, settings: Correct
 ) -> tuple[Stack, AnyScan, float | None]:
     """With the scan that fits the data, and its offset if that was found."""
-    raw = with_pilot(replace(stack, pilot=source_row(subject.cone)) if subject.cone else stack)
+    # In the source's plane alone are a cone's opposite rays the same line.
+    raw = with_pilot(replace(stack, pilot=row_at(subject.cone, 0)) if subject.cone else stack)
     stack = raw.then(outliers(settings, subject.turn))
     stack = clean = stack.held() if stack.count == 1 else stack
     if not all((settings.cells, settings.zingers, settings.views, settings.drift)):
@@ -88,12 +94,18 @@ def _mended(
     if subject.cone:
         cone, is_found = aligned_cone(raw, clean, subject.cone, subject.geometry)
         stack = stack.then(once_aligned(settings, detached(cone).fan()))
-        return stack, cone, float(cone.offset) if is_found else None
+        return stack, cone, subject.geometry.as_stated(float(cone.offset)) if is_found else None
     scan, is_found = aligned(clean.middle().y[0], subject.turn, subject.geometry)
     follows = is_found and stack.count > 1 and settings.tilt
     untilt = tilt(stack, scan, force=settings.tilt is True) if follows else None
     stack = stack.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
     return stack, scan, float(scan.offset) if is_found else None
+
+
+def _live_row(counts: Stack) -> Slices:
+    """Near the middle, where a tiled panel may have a gap."""
+    rows = (min(max(counts.leader + step, 0), counts.count - 1) for step in (-4, 0, 4))
+    return sorted((filled(counts.load(n, n + 1)) for n in rows), key=lambda row: row.y.sum())[1]
 
 
 def _quietly(step: Step, slices: Slices) -> Slices:
@@ -115,6 +127,7 @@ class Readings:
 class MaskSamples:
     name: str
     settings: Mask
+    may_lose_rows: bool
 
     def __call__(self, slices: Slices) -> Slices:
         dead = list(self.settings.channels)
@@ -130,8 +143,11 @@ class MaskSamples:
                 )
             note("mended", "NaN and infinite values were given weight 0.")
         usable[..., dead] = False
-        if not usable.flatten(1).any(1).all():
-            raise ValueError(f"A slice of {self.name} has no usable sample.")
+        if not self.may_lose_rows and not (is_usable := usable.flatten(1).any(1)).all():
+            raise ValueError(
+                f"Slice {slices.first + int(is_usable.byte().argmin())} of {self.name} has no"
+                " usable sample. Leave it out."
+            )
         return replace(slices, mask=usable)
 
 

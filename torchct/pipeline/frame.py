@@ -4,9 +4,9 @@ import math
 
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.scans import ParallelBeam, Scan
+from torchct.geometry.scans import ParallelBeam, Scan, detector_reach
 from torchct.geometry.values import detached
-from torchct.io.placement import Placement, moved
+from torchct.io.placement import Placement, moved, moved_volume
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.limits import PIXEL_BYTES, SLICE_BYTES, check_memory
 from torchct.pipeline.settings import Settings
@@ -18,15 +18,15 @@ def frame(subject: Subject, settings: Settings) -> tuple[Grid, VolumeGrid | None
     """A slice's grid, a cone's volume, and the place. A new shape alone keeps the width."""
     if subject.cone:
         volume = _volume(subject, subject.cone, settings)
-        x, y, _ = volume.center
-        z = volume.slice_positions()[0].item()
-        placement = Placement.centred(volume.plane(), volume.slice_spacing, z)
-        placement.affine[:2, 3] += x, -y
-        return volume.plane(), volume, placement
+        _check_within_field(volume, detached(subject.cone).fan())
+        placed = subject.own_grid if isinstance(subject.own_grid, VolumeGrid) else volume
+        known = subject.contents.placement if subject.contents else None
+        return volume.plane(), volume, moved_volume(known, placed, volume)
     shape = settings.grid.shape
     if settings.grid.center or (isinstance(shape, tuple) and len(shape) == 3):
         raise ValueError(
-            "Only a cone takes a grid.center, or three sides. Give grid.shape=[rows,columns]."
+            "Only a cone takes a VolumeGrid, a grid.center, or three sides. Give the Grid of one"
+            " slice, or grid.shape=[rows,columns]; a helix's slices follow helical.slice_spacing."
         )
     own = subject.own_grid or _spanning(subject.turn)
     if isinstance(own, VolumeGrid):
@@ -63,6 +63,16 @@ def _volume(subject: Subject, scan: ConeBeam, settings: Settings) -> VolumeGrid:
         slices = stated.shape[0]
     check_memory("The slices", (slices,), SLICE_BYTES, settings.read.max_gigabytes, "Take fewer")
     return VolumeGrid((slices, *plane.shape), plane.spacing, thickness, stated.center or own.center)
+
+
+def _check_within_field(volume: VolumeGrid, fan: Scan) -> None:
+    sides = zip(volume.center, volume.shape[:0:-1], strict=False)
+    nearest = math.hypot(*(max(abs(at) - n * volume.spacing / 2, 0) for at, n in sides))
+    if nearest >= (field := detector_reach(fan).max().item()):
+        raise ValueError(
+            f"The grid lies {nearest:.4g} mm from the axis, and the detector sees only to"
+            f" {field:.4g} mm. Check grid.center."
+        )
 
 
 def _side(scan: Scan) -> int:

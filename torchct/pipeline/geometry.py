@@ -46,6 +46,7 @@ class KnownGeometry:
         settings: with their file's. `stated` is their part of a scan, with angles in radians.
         grid: the geometry file's.
         base: what holds where nothing is stated; `whole` is the scan that it came from, if any.
+        binning: the channels that are taken as one, and those that are left over.
     """
 
     settings: Geometry
@@ -54,6 +55,7 @@ class KnownGeometry:
     grid: Any = None
     base: Mapping[str, Any] = field(default_factory=dict)
     whole: AnyScan | None = None
+    binning: tuple[int, int] = (1, 0)
 
     @classmethod
     def of(cls, settings: Geometry, options: Options) -> Self:
@@ -84,6 +86,11 @@ class KnownGeometry:
 
     def in_channels(self) -> Self:
         return replace(self, base={**self.base, "channel_pitch": 1.0})
+
+    def as_stated(self, offset: float) -> float:
+        """In the file's own channels, as `geometry.offset` takes it."""
+        size, rest = self.binning
+        return offset if size == 1 else round(offset * size + rest / 2, 2)
 
     @property
     def keys(self) -> dict[str, Any]:

@@ -75,8 +75,9 @@ def identify(source: Source, settings: Settings) -> Subject:
     if source.contents is None:
         return _phantom(source.geometry, settings)
     contents = replace(source.contents, kind=_stated_kind(settings.read) or source.contents.kind)
-    understand = _image if contents.kind == "image" else _measured
-    return understand(source.name, contents, source.geometry, settings)
+    if contents.kind == "image":
+        return _image(source.name, contents, source.geometry, settings)
+    return _measured(source, contents, settings)
 
 
 def _stated_kind(settings: Read) -> str | None:
@@ -132,9 +133,8 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
     return Subject(name, "image", geometry.scan(), geometry, contents, volume)
 
 
-def _measured(
-    name: str, contents: Contents, geometry: KnownGeometry, settings: Settings
-) -> Subject:
+def _measured(source: Source, contents: Contents, settings: Settings) -> Subject:
+    name, geometry = source.name, source.geometry
     is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
     geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
     has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys
@@ -146,7 +146,10 @@ def _measured(
         geometry, name = geometry.in_channels(), f"{name} (1 mm stands for one channel)"
     if not geometry.keys:
         geometry.scan(contents.shape)  # says what is missing
-    contents = with_scan_axes(contents, settings.read.axes, geometry.sizes())
+    rows, views, channels = geometry.sizes()
+    if geometry.beam == "cone" and source.flats is not None and source.flats.ndim > 1:
+        rows = rows or source.flats.shape[-2]
+    contents = with_scan_axes(contents, settings.read.axes, (rows, views, channels))
     scan = geometry.scan(contents.shape)
     if is_bare:
         sample = _middle(contents).nan_to_num(0, 0, 0)
@@ -183,7 +186,10 @@ def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
     # Line integrals this even and this near 1 would be those of a slab wider than the detector.
     low, high = y.flatten()[:: max(1, y.numel() // 10**6)].quantile(y.new_tensor([0.02, 0.98]))
     is_faint = 0.5 < low < high < 1.25 and abs(edges - 1) < 0.1 and middle < edges
-    if deep or is_faint or middle < 0.97 * edges > 0.1:
+    # In a half fan, one end sees air and the other the object's middle.
+    air, other = profile[[0, -1]].sort().values
+    is_half_fan = abs(air) < 0.05 and abs(other - 1) > 0.15 and middle > 0.4 * other
+    if deep or is_faint or (middle < 0.97 * edges > 0.1 and not is_half_fan):
         raise ValueError(
             f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
             " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"

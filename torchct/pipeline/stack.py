@@ -88,6 +88,19 @@ class Stack:
         return replace(self.of(self.load()), pilot=self.pilot)
 
 
+def joined(pieces: list[Slices], more: Iterator[Slices], rows: range) -> Slices:
+    """Rows that come in order, each freed once it is copied."""
+    whole: dict[str, Tensor] = {}
+    while (piece := pieces.pop() if pieces else next(more, None)) is not None:
+        at = piece.first - rows.start
+        for name in "y", "mask", "weights":
+            if (values := getattr(piece, name)) is not None:
+                if name not in whole:
+                    whole[name] = values.new_ones(len(rows), *values.shape[1:])
+                whole[name][at : at + len(values)] = values
+    return Slices(first=rows.start, **whole)
+
+
 def surrounded(rows: range, reach: int, count: int) -> range:
     """With `reach` more on each side; at the ends of `count`, still a whole window."""
     low = max(0, min(rows.start - reach, count - 2 * reach - 1))

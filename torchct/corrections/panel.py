@@ -1,0 +1,36 @@
+"""Cells of a flat panel that are dead in every view. A whole row of them shows only across rows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+REACH = 2  # cells either side that a cell is compared with
+_LEAST_DROP = 4.0  # in line integral
+_AIR = 0.1
+_VIEWS_FOR_NOISE, _FEWEST_VIEWS = 32, 24
+
+
+@torch.no_grad()
+def dead_cells(y: Tensor) -> np.ndarray:
+    """(rows, channels): those that are stuck or nearly black, among others that are not."""
+    from scipy.ndimage import median_filter
+
+    if y.shape[1] < _FEWEST_VIEWS:
+        return np.zeros(y[:, 0].shape, bool)
+    mean, swing = y.mean(1).numpy(), (y.amax(1) - y.amin(1)).numpy()
+    noise = torch.stack([row[:_VIEWS_FOR_NOISE].diff(n=2, dim=0).abs().mean(0) for row in y])
+    dead = np.zeros(mean.shape, bool)
+    for size in (2 * REACH + 1, 1), (1, 2 * REACH + 1):
+        level, usual = (median_filter(a, size, mode="mirror") for a in (mean, noise.numpy()))
+        is_lively = usual > 1e-4
+        # Air may be saturated, or free of noise; but then it is so beside the object too.
+        is_telling = (np.abs(mean) > _AIR) | (is_lively.mean(1, keepdims=True) > 0.95)
+        dead |= (is_lively & is_telling & (swing < usual / 100)) | (mean - level > _LEAST_DROP)
+    return dead
+
+
+def in_stretches(dead: np.ndarray) -> np.ndarray:
+    """Those with too many dead cells beside them to be filled in along their row."""
+    from scipy.ndimage import binary_opening
+
+    return binary_opening(dead, np.ones((1, 2 * REACH + 1), bool))
