@@ -35,7 +35,9 @@ read:                # needed only where a file does not say
   flats: null        # a file of readings through air, for counts
   darks: null
   decimal: null      # point or comma
+  projections: null  # the MetaImage file that goes with RTK's geometry
   allow_gaps: false
+  allow_links: false # whether a file may link to one outside its own folder
   binning: 1         # averages a cone's cells in squares of this side, for a quick preview
   max_gigabytes: 16  # the most memory that a file, a grid or a scan may claim
 
@@ -68,6 +70,7 @@ dose:                # for simulated scans
   bowtie_edge: 1.0   # the fraction of them at its ends; 1 is no bowtie filter
   sigma: 0.0         # electronic noise, in photons
   gain_error: 0.0    # the scatter of the cells' gains
+  fraction: null     # for a measured scan: adds the noise that leaves this share of its dose
 
 detector:
   crosstalk: false   # true for Forthmann's kernel, or 3 x 3 numbers
@@ -92,4 +95,4 @@ fbp:
   cutoff: 1.0        # of the Nyquist frequency
   interpolation: linear  # or area
 
-water: 0.0192        # 1/mm, for Hounsfield units
+water: 0.0192        # 1/mm, for Hounsfield units; a file's own wins, unless this is stated

@@ -31,7 +31,7 @@ from torchct.methods.streaming import stream_views
 from torchct.methods.tuning import choose_beta
 from torchct.methods.wiener import WienerFilter
 from torchct.noise.detector import Detector, FlatField, philips_detector
-from torchct.noise.dose import bowtie, simulate_dose
+from torchct.noise.dose import bowtie, lower_dose, simulate_dose
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.objectives.penalties import (
@@ -112,6 +112,7 @@ __all__ = [
     "ge_scanner",
     "io",
     "learning",
+    "lower_dose",
     "noise",
     "phantoms",
     "philips_detector",

@@ -39,7 +39,8 @@ def one_of(name: str, value: object, choices: Collection[object]) -> None:
 def rebuilt(value: Any, *kinds: type) -> Any:
     """Hydra's `instantiate` hands a dataclass on as a mapping of its fields. This undoes that."""
     for kind in kinds if isinstance(value, Mapping) else ():
-        if {field.name for field in fields(kind)} == set(value):
+        needed = {field.name for field in fields(kind) if field.default != ()}
+        if needed <= set(value) <= {field.name for field in fields(kind)}:
             return kind(**value)
     return value
 

@@ -22,3 +22,4 @@ views: null
 views_per_turn: null
 feed: null                # mm a turn; its sign is the table's direction
 first_angle: null         # radians
+spot_shifts: null         # of a flying focal spot: [[radians, mm along z, mm outwards], ...]

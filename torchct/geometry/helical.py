@@ -1,7 +1,8 @@
 """The multi-row helical scan."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,9 @@ from torch import Tensor
 from torchct._checks import count, finite_number, positive_number, rebuilt
 from torchct.geometry.grid import centred_indices
 from torchct.geometry.scans import FanBeam
-from torchct.geometry.values import Beam, learnable_fields, setting
+from torchct.geometry.values import Beam, learnable_fields, plain, setting
+
+_MOST_SPOT_SHIFT = 0.03  # of the radius
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +31,8 @@ class HelicalBeam(Beam):
         row_pitch: mm, at the detector.
         feed: mm along z a turn; negative for the other table direction.
         first_angle: radians.
+        spot_shifts: of a flying focal spot, (radians, mm along z, mm outwards) for each of its
+            places. View v takes number v modulo their count. The detector does not move with it.
     """
 
     views: int
@@ -41,6 +46,7 @@ class HelicalBeam(Beam):
     feed: float
     offset: float = 0.0
     first_angle: float = 0.0
+    spot_shifts: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         count("views", self.views, least=2)
@@ -51,6 +57,9 @@ class HelicalBeam(Beam):
         if setting(finite_number, "feed", self.feed) == 0:
             raise ValueError("A feed of 0 is no helix. Use a ConeBeam.")
         self.fan()
+        # A steady spot is left out of vars(scan), which users save as settings.
+        if shifts := _checked_shifts(self, vars(self).pop("spot_shifts")):
+            self._set(spot_shifts=shifts)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -82,6 +91,47 @@ class HelicalBeam(Beam):
         """z (mm) of the slices that the scan covers; by default they are a row's width apart."""
         spacing = self.row_width if spacing is None else positive_number("spacing", spacing)
         return centred_indices(int(2 * z_reach(self) / spacing) + 1) * spacing
+
+
+def _checked_shifts(scan: HelicalBeam, given: object) -> tuple[tuple[float, ...], ...]:
+    try:
+        shifts = [tuple(finite_number("", v) for v in spot) for spot in given]  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        shifts = [()]
+    if any(len(spot) != 3 for spot in shifts) or len(shifts) > scan.views:
+        raise ValueError(
+            "spot_shifts must list (radians, mm along z, mm outwards) for each place of the focal"
+            " spot, as plain numbers."
+        )
+    height = max(2, scan.rows / 4) * plain(scan.row_pitch)
+    limits = _MOST_SPOT_SHIFT, height, _MOST_SPOT_SHIFT * plain(scan.source_to_center)
+    for spot in shifts:
+        if any(abs(shift) > limit for shift, limit in zip(spot, limits, strict=True)):
+            raise ValueError(
+                f"The focal spot's shift {spot} is beyond the limits of {limits[0]} radians,"
+                f" {limits[1]:.3g} mm along z and {limits[2]:.3g} mm outwards. Check their order."
+            )
+    return tuple(shifts) if any(map(any, shifts)) else ()
+
+
+def with_views(scan: HelicalBeam, views: range) -> tuple[HelicalBeam, float]:
+    """The scan of just these views, and the z in the whole at which its own z is 0."""
+    first_angle = scan.first_angle + math.tau * views.start / scan.views_per_turn
+    shifts, first = tuple(scan.spot_shifts), views.start % max(1, len(scan.spot_shifts))
+    shifts = (shifts[first:] + shifts[:first])[: len(views)]
+    part = replace(scan, views=len(views), first_angle=first_angle, spot_shifts=shifts)
+    return part, source_z(scan, (views.start + views.stop - 1) / 2).item()
+
+
+def views_near(scan: HelicalBeam, z: Tensor) -> range:
+    """All that an analytic method takes for these slices."""
+    half_fan, per_view = half_fan_angle(scan), scan.feed / scan.views_per_turn
+    beam = (scan.rows + 1) / 2 * scan.row_width * (1 + math.sin(half_fan))
+    turn = abs(scan.feed) / math.tau
+    reach = max(beam + 2 * half_fan * turn, (math.pi + 2 * half_fan) * turn)
+    ends = torch.stack([z.min() - reach, z.max() + reach]) / per_view + (scan.views - 1) / 2
+    spare = 4 + len(scan.spot_shifts)
+    return range(max(0, int(ends.min()) - spare), min(scan.views, int(ends.max()) + 1 + spare))
 
 
 def checked_helix(scan: HelicalBeam) -> HelicalBeam:

@@ -37,11 +37,16 @@ class Beam:
                 return repr(plain(value))
             return f"<{len(value)} from {value[0].item():.4g} to {value[-1].item():.4g}>"
 
-        settings = (f"{f.name}={spoken(f.name, getattr(self, f.name))}" for f in fields(self))
+        settings = (f"{name}={spoken(name, value)}" for name, value in own_fields(self).items())
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
 AnyBeam = TypeVar("AnyBeam", bound=Beam)
+
+
+def own_fields(scan: Beam) -> dict[str, Any]:
+    """In their order, without any that the scan has no use for."""
+    return {f.name: vars(scan)[f.name] for f in fields(scan) if f.name in vars(scan)}
 
 
 def learnable_fields(scan: Beam) -> dict[str, Tensor]:

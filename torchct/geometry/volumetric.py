@@ -18,8 +18,8 @@ from torchct.geometry.scans import (
     Scan,
     detector_edges,
     detector_reach,
-    fan_angles,
 )
+from torchct.geometry.spots import STEADY, Spot, sight_to, spots_of
 from torchct.geometry.values import plain
 
 RowBeam = ConeBeam | HelicalBeam
@@ -34,15 +34,10 @@ def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
     return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
 
 
-def channel_distances(fan: FanBeam) -> Tensor:
-    """From the source to each channel, within the plane, mm."""
-    angles = fan_angles(fan)
-    return fan.source_to_detector / (angles if fan.detector == "flat" else 0 * angles).cos()
-
-
-def obliquity(scan: RowBeam) -> Tensor:
+def obliquity(scan: RowBeam, spot: Spot = STEADY) -> Tensor:
     """(rows, 1, channels): a ray's length over that of its shadow on the plane."""
-    rise = scan.row_positions()[:, None, None] / channel_distances(scan.fan())
+    lengths = sight_to(fan := scan.fan(), spot, fan.channel_positions()).length
+    rise = (scan.row_positions()[:, None, None] - spot.z) / lengths
     return (1 + rise * rise).sqrt()
 
 
@@ -83,7 +78,8 @@ def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
         (rise[:, None, None] + z[:, None]) / grid.slice_spacing + (grid.shape[0] - 1) / 2
         for rise in rises.aminmax(dim=1)
     )
-    return low, high
+    flight = max(abs(spot.z) for spot in spots_of(scan)) / grid.slice_spacing
+    return low - flight, high + flight
 
 
 def view_order(scan: AnyScan) -> tuple[Tensor, bool]:

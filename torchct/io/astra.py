@@ -1,7 +1,7 @@
 """ASTRA's dictionaries of geometry."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.matlab import flattened
 
 _KINDS = "fanflat", "parallel", "cone", "cone_vec"
+PROJECTION_MARKS, VOLUME_MARKS = ("DetectorCount", "DetectorColCount"), ("GridRowCount",)
 _WITHIN = 0.02  # cells by which any view may differ from those of a circular orbit
 
 
@@ -43,10 +44,23 @@ class _Entries(dict[str, Any]):
         return default if default is not None and name not in self else self.array(name).item()
 
 
+def groups_with(names: Iterable[str], marks: tuple[str, ...]) -> list[str]:
+    """The structs that hold one of these entries, each as the start of its entries' names."""
+    parts = (name.rpartition(".") for name in names)
+    return sorted({group + dot for group, dot, last in parts if last in marks})
+
+
 def astra_geometry(named: Mapping[str, Any]) -> tuple[AnyScan | None, AnyGrid | None]:
     """From any entries with ASTRA's names."""
-    known = _Entries({name.rpartition(".")[2]: value for name, value in named.items()})
-    if not {"DetectorCount", "DetectorColCount"} & known.keys():
+    known = _Entries()
+    for marks in VOLUME_MARKS, PROJECTION_MARKS:
+        if len(groups := groups_with(named, marks)) > 1:
+            listed = ", ".join(group[:-1] for group in groups)
+            raise ValueError(f"it holds several geometries ({listed}). Save one")
+        # The shallowest last, so that it wins.
+        inside = sorted((k for k in named if k.startswith(tuple(groups))), key=len, reverse=True)
+        known |= {name.rpartition(".")[2]: named[name] for name in inside}
+    if not groups:
         return None, None
     kind = str(np.asarray(known["type"][...]).astype(str).item()).strip().lower()
     if kind not in _KINDS:

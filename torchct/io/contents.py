@@ -1,9 +1,10 @@
 """What a file holds, and how to read it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from torch import Tensor
 from torchct._checks import one_of, positive_number, real_tensor
 from torchct.geometry.volumetric import AnyScan
 from torchct.io.placement import Placement
+from torchct.noise.models import ExponentialNoise
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,13 @@ class Options:
     allow_gaps: bool = False
     decimal: str | None = None
     max_gigabytes: float = 16.0
+    kind: str | None = None
+    allow_links: bool = False
+    projections: str | None = None
 
     def __post_init__(self) -> None:
+        one_of("read.kind", self.kind, (None, "image", "sinogram", "counts"))
+        one_of("read.allow_links", self.allow_links, (False, True))
         one_of("read.decimal", self.decimal, (None, "point", "comma"))
         positive_number("read.max_gigabytes", self.max_gigabytes)
 
@@ -39,19 +48,26 @@ class Options:
 
 @dataclass(frozen=True)
 class Pages:
-    """An array whose first axis is read on demand."""
+    """An array whose first axis is read on demand. `convert` takes what is wanted of page n."""
 
     shape: tuple[int, ...]
     page: Callable[[int], np.ndarray]
+    convert: Callable[[int, np.ndarray], np.ndarray] = lambda n, values: values
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         pages = range(self.shape[0])[index[0]]
-        return np.stack([self._checked(n)[index[1:]].copy() for n in pages])
+        first = self._part(pages[0], index[1:])
+        result = np.empty((len(pages), *first.shape), first.dtype)
+        for at, n in enumerate(pages):
+            part = self._part(n, index[1:]) if at else first
+            result = result.astype(np.promote_types(result.dtype, part.dtype), copy=False)
+            result[at] = part
+        return result
 
-    def _checked(self, n: int) -> np.ndarray:
+    def _part(self, n: int, index: tuple[slice, ...]) -> np.ndarray:
         if (page := self.page(n)).shape != self.shape[1:]:
             raise ValueError(f"image {n + 1} is {page.shape}, but the first is {self.shape[1:]}")
-        return page
+        return self.convert(n, page[index])
 
 
 @dataclass(frozen=True)
@@ -60,11 +76,12 @@ class Contents:
 
     Attributes:
         kind: "image", "sinogram" or "counts"; None if the file does not say.
-        units: of an image: "hu" or "attenuation"; None if the file does not say.
+        units: of an image: "hu", "attenuation", or the file's name for others; None if it has none.
         scan, grid: the geometry, if the file has it.
         angles: in `angle_unit` ("degrees", "radians" or None), if that is all the file has.
         flats, darks: (repeats, ..., channels), beside counts.
-        placement: where an image lies in the patient.
+        placement: where an image, or a scan's `grid`, lies in the patient.
+        water: its attenuation in this scan, 1/mm, if the file gives it.
     """
 
     _array: Any
@@ -81,6 +98,12 @@ class Contents:
     _slices_first: bool = True  # whether the format's users tend to store 3 axes in our order
     _heeds: tuple[str, ...] = ()  # the options that its format has a use for
     _name: str = field(default="the file", compare=False)
+    water: float | None = None
+    _flips: tuple[int, ...] = ()  # the stored axes that run against ours
+    _geometry: Mapping[str, Any] = field(default_factory=dict)  # settings; "auto" if unsure
+    _world: np.ndarray | None = None  # from the scanner's (x, y, z, 1) to the output's
+    _photons: Pages | None = None  # (views, channels) through air
+    _files: tuple[Path, ...] = ()  # all that it is read from, if its own name does not say
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,19 +111,64 @@ class Contents:
         return tuple(self._array.shape[axis] for axis in self._order())
 
     def values(
-        self, first: int = 0, last: int | None = None, *, dtype: torch.dtype = torch.float32
+        self,
+        first: int = 0,
+        last: int | None = None,
+        *,
+        views: slice = _ALL,
+        dtype: torch.dtype = torch.float32,
     ) -> Tensor:
-        """The array; of three axes, just the slices from `first` up to `last`."""
-        index = [slice(None)] * len(self.shape)
-        if len(index) == 3:
-            index[self._order()[0]] = slice(first, last)
+        """The array; of three axes, just the slices from `first` up to `last`; and these views."""
+        index, wanted = [_ALL] * len(self.shape), (slice(first, last), views, _ALL)
+        for axis, part in zip(self._order(), wanted[-len(index) :], strict=True):
+            index[axis] = _stored(part, self._array.shape[axis], axis in self._flips)
         if isinstance(self._array, Tensor):
             return self._array[tuple(index)].permute(self._order()).to("cpu", dtype).contiguous()
         with reading(self._name):
-            return as_real(np.transpose(self._array[tuple(index)], self._order()), dtype)
+            part = np.flip(self._array[tuple(index)], self._flips)
+            return as_real(np.transpose(part, self._order()), dtype)
+
+    def noise(self, views: slice = _ALL) -> ExponentialNoise | None:
+        """With f = 1 / photons, (views, channels), if the file gives each view's photons."""
+        if self._photons is None:
+            return None
+        with reading(self._name):
+            return ExponentialNoise(as_real(self._photons[views, _ALL]).reciprocal_())
 
     def _order(self) -> tuple[int, ...]:
         return self._axes or tuple(range(len(self._array.shape)))
+
+
+def _stored(part: slice, size: int, is_flipped: bool) -> slice:
+    first, last, step = part.indices(size)
+    if step != 1:
+        raise ValueError("views must be a run of neighbours, such as slice(100, 200).")
+    return slice(size - last, size - first) if is_flipped else slice(first, last)
+
+
+def geometry_keys(contents: Contents) -> Mapping[str, Any]:
+    """What the file says beside its `scan`, or leaves to the data."""
+    return contents._geometry
+
+
+def world_of(contents: Contents | None) -> np.ndarray | None:
+    return contents._world if contents else None
+
+
+def as_fields(contents: Contents, name: str) -> Tensor:
+    """The "flats" or the "darks" in a file that was named for them, with the repeats first."""
+    if (own := getattr(contents, name)) is not None:
+        return own
+    is_by_rows = len(contents.shape) == 3 and contents._axes and contents.kind != "image"
+    return contents.values().transpose(0, 1) if is_by_rows else contents.values()
+
+
+def turned_like(contents: Contents, fields: Tensor) -> Tensor:
+    """Flats or darks (repeats, rows, channels) that were stored as these views are."""
+    if not contents._flips:
+        return fields
+    rows, _, channels = contents._order()
+    return fields.flip([at for at, axis in ((1, rows), (2, channels)) if axis in contents._flips])
 
 
 def from_memory(array: Any) -> Contents:

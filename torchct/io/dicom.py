@@ -1,149 +1,141 @@
-"""Reading DICOM slices and series."""
+"""DICOM slices as a volume."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchct.geometry.grid import Grid
-from torchct.io.contents import Contents, Options, Pages, reading
+from torchct.io.contents import Contents, Options, Pages
+from torchct.io.dicom_series import Series, chosen_series
+from torchct.io.dicom_slices import Slice, slices_in, values_of, with_pixels
 from torchct.io.placement import Placement
 
-_AXIAL = 1, 0, 0, 0, 1, 0
 _EVEN = 0.1  # of the spacing: slices that stray further from an even stack leave a gap
+_IN_LINE = 0.25  # of a pixel
+_LOSSY = {f"1.2.840.10008.1.2.4.{n}": "ISO_10918_1" for n in (50, 51)}
+_LOSSY |= {"1.2.840.10008.1.2.4.81": "ISO_14495_1"}
 
 
-def is_dicom(start: bytes) -> bool:
-    """With the usual preamble, or starting at once with group 2 or 8."""
-    return start[128:132] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
+def read_dicom(path: Path, options: Options) -> Contents:
+    slices = slices_in(path, options)
+    kept = [image for image in slices if not image.other_kind()]
+    if not kept:
+        raise ValueError(slices[0].other_kind())
+    return _volume(kept, options, is_stack=len(slices) > 1)
 
 
-def read_dicom(paths: Sequence[Path], options: Options, is_series: bool) -> Contents:
-    headers = {path: _header(path) for path in paths}
-    if is_series:
-        headers = _one_series(headers, options)
-    paths = sorted(headers, key=lambda path: _position(headers[path]) @ _axes(headers[path])[2])
-    first = headers[paths[0]]
-    grid = _grid(first)
-    options.check_size((len(paths), *grid.shape))
-    for path in paths:
-        aligned = np.allclose(_axes(headers[path]), _axes(first), atol=1e-3)
-        if _grid(headers[path]) != grid or not aligned:
-            raise ValueError(f"{path.name} differs from {paths[0].name} in size or orientation")
-    placement = _placement(
-        [headers[path] for path in paths], [path.name for path in paths], options
-    )
-    pages = Pages((len(paths), *grid.shape), lambda n: _hounsfield(paths[n]))
-    array, axes = (pages, (0, 1, 2)) if is_series else (pages.page(0), (0, 1))
-    return Contents(array, "image", "hu", grid=grid, placement=placement, _axes=axes)
-
-
-def _header(path: Path) -> Any:
-    import pydicom
-
-    with reading(path):
-        return pydicom.dcmread(path, stop_before_pixels=True, force=True)
-
-
-def _one_series(headers: dict[Path, Any], options: Options) -> dict[Path, Any]:
-    series: dict[str, dict[Path, Any]] = {}
-    for path, header in headers.items():
-        if (
-            header.get("Modality") == "CT"
-            and "Rows" in header
-            and "LOCALIZER" not in header.get("ImageType", ())
-        ):
-            series.setdefault(str(header.get("SeriesInstanceUID")), {})[path] = header
+def read_dicom_series(paths: Sequence[Path], options: Options) -> Contents:
+    series: dict[str, list[Slice]] = {}
+    for image in (image for path in paths for image in slices_in(path, options)):
+        if image.get("Modality") and not image.other_kind():
+            series.setdefault(str(image.get("SeriesInstanceUID")), []).append(image)
     if not series:
         raise ValueError("it holds no CT slices")
-    samples = {uid: next(iter(files.values())) for uid, files in series.items()}
-    names = {uid: (uid, str(header.get("SeriesNumber"))) for uid, header in samples.items()}
-    chosen = [uid for uid in series if options.series is None or str(options.series) in names[uid]]
-    if len(chosen) != 1:
-        listed = "".join(
-            f"\n  number {names[uid][1]}, {len(files)} slices,"
-            f" {str(samples[uid].get('SeriesDescription', ''))!r}, UID {uid}"
-            for uid, files in series.items()
+    listed = {
+        uid: Series(
+            str(slices[0].get("SeriesNumber", "")),
+            str(slices[0].get("SeriesDescription", "")),
+            f"{len(slices)} slices",
         )
-        raise ValueError(f"choose one series by its number or UID, with read.series:{listed}")
-    # A file that was copied twice is still one slice.
-    by_slice = {
-        (h.get("SOPInstanceUID", p), *_position(h)): p for p, h in series[chosen[0]].items()
+        for uid, slices in series.items()
     }
-    return {path: headers[path] for path in by_slice.values()}
+    # A file that was copied twice is still one slice.
+    slices = {
+        (image.get("SOPInstanceUID", image.path), image.frame, *image.position()): image
+        for image in series[chosen_series(listed, options)]
+    }
+    return _volume(list(slices.values()), options, is_stack=True)
 
 
-def _grid(header: Any) -> Grid:
-    if header.get("Modality", "CT") != "CT":
-        raise ValueError(f"its modality is {header.Modality}, and only CT has Hounsfield units")
-    if int(header.get("NumberOfFrames") or 1) > 1 or header.get("SamplesPerPixel", 1) != 1:
-        raise ValueError(
-            "it holds several frames or colours. Convert it to NIfTI, or to single slices"
-        )
-    if not header.get("PixelSpacing"):
+def _volume(slices: list[Slice], options: Options, is_stack: bool) -> Contents:
+    slices = sorted(slices, key=lambda image: image.position() @ image.axes()[2])
+    first, grid = slices[0], _grid(slices[0])
+    options.check_size(shape := (len(slices), *grid.shape))
+    for image in slices:
+        if _grid(image) != grid or not np.allclose(image.axes(), first.axes(), atol=1e-3):
+            raise ValueError(f"{image.name} differs from {first.name} in size or orientation")
+        if image.units() != first.units():
+            raise ValueError(f"{image.name} differs from {first.name} in its RescaleType")
+    opened = lru_cache(1)(with_pixels)
+    pages = Pages(shape, lambda n: values_of(slices[n], opened))
+    array, axes = (pages, (0, 1, 2)) if is_stack else (pages.page(0), (0, 1))
+    placement = _placement(slices, grid, options)
+    return Contents(array, "image", first.units(), grid=grid, placement=placement, _axes=axes)
+
+
+def _grid(image: Slice) -> Grid:
+    if image.get("SamplesPerPixel", 1) != 1:
+        raise ValueError("it is a colour picture, and holds no Hounsfield units")
+    if image.frame is None and int(image.get("NumberOfFrames", 1)) > 1:
+        raise ValueError("it holds several frames, but no functional groups to say where they lie")
+    if image.get("ModalityLUTSequence"):
+        raise ValueError("its values go through a ModalityLUTSequence, which is not read")
+    if not image.get("PixelSpacing"):
         raise ValueError("it has no PixelSpacing, so its size in mm is unknown")
-    height, width = map(float, header.PixelSpacing)
+    height, width = map(float, image.get("PixelSpacing"))
     if not math.isclose(height, width, rel_tol=1e-4):
         raise ValueError(f"its pixels are {height} x {width} mm: resample them to squares")
-    return Grid((header.Rows, header.Columns), width)
+    return Grid((image.get("Rows"), image.get("Columns")), width)
 
 
-def _position(header: Any) -> np.ndarray:
-    return np.array(
-        header.get("ImagePositionPatient") or (0, 0, header.get("SliceLocation") or 0), float
-    )
-
-
-def _axes(header: Any) -> np.ndarray:
-    right, down = np.array(header.get("ImageOrientationPatient") or _AXIAL, float).reshape(2, 3)
-    return np.array([right, down, np.cross(right, down)])
-
-
-def _placement(headers: list[Any], names: list[str], options: Options) -> Placement:
-    first, positions = headers[0], np.array([_position(header) for header in headers])
-    axes, heights = _axes(first), None
-    step = axes[2] * float(first.get("SliceThickness") or 1)
-    if len(headers) > 1:
-        gaps = np.diff(positions @ axes[2])
-        usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-        if gaps.min() < 1e-3:
-            n = gaps.argmin()
-            raise ValueError(f"{names[n]} and {names[n + 1]} lie at the same position. Keep one")
-        step = (positions[-1] - positions[0]) / len(gaps)
-        if abs(gaps[n := np.abs(gaps - usual).argmax()] - usual) > _EVEN * usual:
-            if not options.allow_gaps:
-                raise ValueError(
-                    f"there is a gap of {gaps[n]:.4g} mm between {names[n]} and {names[n + 1]},"
-                    f" where slices are {usual:.4g} mm apart. Add the missing ones, or pass"
-                    " read.allow_gaps=true"
-                )
-            heights = np.r_[0, gaps.cumsum()] / gaps.mean()
-    affine = np.eye(4)
-    affine[:3] = np.c_[axes[:2].T * _grid(first).spacing, step, positions[0]]
-    return Placement(affine, first, heights)
-
-
-def _hounsfield(path: Path) -> np.ndarray:
-    import pydicom
-
-    with reading(path), warnings.catch_warnings(action="ignore"):
-        dataset = pydicom.dcmread(path, force=True)
-        dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
-        syntax = dataset.file_meta.TransferSyntaxUID
-        if "PixelData" not in dataset:
-            raise ValueError("it has no pixels, and may be cut short")
-        if syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
+def _placement(slices: list[Slice], grid: Grid, options: Options) -> Placement:
+    positions, axes = np.array([image.position() for image in slices]), slices[0].axes()
+    thickness = float(slices[0].get("SliceThickness", 0))
+    step, heights = axes[2] * (thickness or 1), None
+    if len(slices) > 1:
+        along = (positions - positions[0]) @ axes[2]
+        is_even = _is_even(along, slices, options)
+        step = (positions[-1] - positions[0]) / (len(slices) - 1)
+        places = along * (len(slices) - 1) / along[-1]
+        strays = np.linalg.norm(positions - positions[0] - places[:, None] * step, axis=1)
+        if strays.max() > _IN_LINE * grid.spacing:
             raise ValueError(
-                f"it is compressed as {syntax.name}. Run: pip install 'pylibjpeg[all]'"
+                f"{slices[strays.argmax()].name} lies {strays.max():.3g} mm beside the line through"
+                " the first and last slices, so they are no stack. Give each part by itself"
             )
-        stored = dataset.pixel_array
-        slope, intercept = dataset.get("RescaleSlope") or 1, dataset.get("RescaleIntercept") or 0
-        hounsfield = stored * float(slope) + float(intercept)
-        if (padding := dataset.get("PixelPaddingValue")) is not None:
-            limit = dataset.get("PixelPaddingRangeLimit")
-            low, high = sorted((padding, padding if limit is None else limit))
-            hounsfield[(stored >= low) & (stored <= high)] = -1000
-        return hounsfield
+        heights = None if is_even else places
+    affine = np.eye(4)
+    affine[:3] = np.c_[axes[:2].T * grid.spacing, step, positions[0]]
+    return Placement(affine, _header(slices), heights, thickness or None)
+
+
+def _is_even(along: np.ndarray, slices: list[Slice], options: Options) -> bool:
+    gaps = np.diff(along)
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    if gaps[n := gaps.argmin()] < 1e-3:
+        raise ValueError(
+            f"{slices[n].name} and {slices[n + 1].name} lie at the same position. Keep one"
+        )
+    drift = np.abs(along - np.linspace(0, along[-1], len(along)))
+    if abs(gaps[n := np.abs(gaps - usual).argmax()] - usual) > _EVEN * usual:
+        problem = (
+            f"there is a gap of {gaps[n]:.4g} mm between {slices[n].name} and {slices[n + 1].name},"
+            f" where slices are {usual:.4g} mm apart. Add the missing ones, or pass"
+        )
+    elif drift.max() > _EVEN * usual:
+        problem = (
+            f"the slices' spacing changes, so that {slices[drift.argmax()].name} lies"
+            f" {drift.max():.3g} mm from its place in an even stack. Pass"
+        )
+    else:
+        return True
+    if not options.allow_gaps:
+        raise ValueError(f"{problem} read.allow_gaps=true")
+    return False
+
+
+def _header(slices: list[Slice]) -> Any:
+    """The first's. If any slice has been through lossy compression, what derives from it has."""
+    header = slices[0].parts[-1]
+    for other in (image.parts[-1] for image in slices):
+        method = _LOSSY.get(other.file_meta.get("TransferSyntaxUID"))
+        if method or other.get("LossyImageCompression") == "01":
+            header.LossyImageCompression = "01"
+            header.LossyImageCompressionRatio = other.get("LossyImageCompressionRatio")
+            header.LossyImageCompressionMethod = other.get("LossyImageCompressionMethod") or method
+            break
+    return header

@@ -1,16 +1,23 @@
 """Geometry as plain data: our own keys, and ASTRA's dictionaries."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.values import own_fields
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.astra import astra_geometry
 from torchct.io.contents import Options, reading
+from torchct.io.helsinki import is_helsinki
 from torchct.io.matlab import flattened, read_matlab
+from torchct.io.nikon import is_nikon
+from torchct.io.rtk import is_rtk
+from torchct.io.skyscan import is_skyscan
+from torchct.io.text import text_start
 from torchct.io.trees import read_yaml
 
 BEAMS: dict[str, Any] = {
@@ -23,7 +30,7 @@ BEAMS: dict[str, Any] = {
 
 def as_settings(scan: AnyScan) -> dict[str, Any]:
     beam = next(name for name, kind in BEAMS.items() if isinstance(scan, kind))
-    values = {field.name: getattr(scan, field.name) for field in fields(scan)}
+    values = {k: np.array(v) if isinstance(v, tuple) else v for k, v in own_fields(scan).items()}
     return {"beam": beam} | {
         k: v.tolist() if hasattr(v, "tolist") else v for k, v in values.items()
     }
@@ -32,11 +39,15 @@ def as_settings(scan: AnyScan) -> dict[str, Any]:
 def read_geometry(path: Path, options: Options) -> tuple[dict[str, Any], AnyGrid | None]:
     """Settings from a YAML or JSON file of our keys or ASTRA's, or ASTRA's in a MATLAB file."""
     with reading(path):
+        if any(fits(text_start(path)) for fits in (is_nikon, is_skyscan, is_helsinki, is_rtk)):
+            raise ValueError(
+                "it is a scanner's own file, which finds its frames. Give it as input="
+            )
         is_matlab = path.suffix.lower() == ".mat"
         tree = read_matlab(path, options) if is_matlab else _with_numbers(read_yaml(path))
         if not isinstance(tree, dict):
             raise ValueError("it should hold keys and values, such as channel_pitch: 0.2")
-        scan, grid = astra_geometry(flattened(tree))
+        scan, grid = astra_geometry(tree if is_matlab else flattened(tree))
     return tree.get("geometry", tree) if scan is None else as_settings(scan), grid
 
 

@@ -6,37 +6,80 @@ from typing import Any
 import numpy as np
 
 from torchct.io.contents import Options
+from torchct.io.links import Links
+
+SPARE = "@spare"  # marks an array that is taken only if there is no other, or by name
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def read_hdf5(path: Path, options: Options) -> dict[str, Any]:
-    """Data sets by dotted name, and attributes as name@attribute. Links are not followed."""
+def is_hdf5(start: bytes) -> bool:
+    return start.startswith(_SIGNATURE) or start[512:].startswith(_SIGNATURE)
+
+
+def read_hdf5(path: Path, options: Options, links: Links | None = None) -> dict[str, Any]:
+    """Data sets by dotted name, and attributes as name@attribute."""
     import h5py
 
-    file = h5py.File(path, "r")
-    named: dict[str, Any] = {}
-
-    def note(name: str, item: Any) -> None:
-        name = name.replace("/", ".")
+    file, links = h5py.File(path, "r"), links or Links(path, options)
+    named: dict[str, Any] = _attributes("", file)
+    seen = set()
+    for stored, link in links_in(file).items():
+        name = stored.replace("/", ".")
         if name.startswith("#"):  # MATLAB's own bookkeeping
-            return
-        for attribute in "units", "axes", "format", "version", "kind":
-            if attribute in item.attrs:
-                named[f"{name}@{attribute}"] = np.asarray(item.attrs[attribute])
-        if (
-            isinstance(item, h5py.Dataset)
-            and item.shape is not None
-            and not (item.external or item.is_virtual)
-        ):
+            continue
+        try:
+            item = links.item(file, stored)
+        except ValueError as error:
+            named[name] = Unreachable(f"{stored} cannot be read: {error}")
+            continue
+        named |= _attributes(name, item)
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            continue
+        if isinstance(link, h5py.HardLink) and not item.is_virtual and item not in seen:
             options.check_size(item.shape, item.dtype.itemsize)
-            matlab_class = item.attrs.get("MATLAB_class")
-            if matlab_class in (b"char", "char"):
-                named[name] = np.asarray("".join(map(chr, item[...].ravel())))
-            elif item.dtype.kind in "fiuSO":
-                named[name] = item if matlab_class is None else _Transposed(item)
-
-    note("", file)
-    file.visititems(note)
+            seen.add(item)
+        else:
+            named[name + SPARE] = np.asarray(True)
+        matlab_class = item.attrs.get("MATLAB_class")
+        if matlab_class in (b"char", "char"):
+            named[name] = np.asarray("".join(map(chr, whole(item, options).ravel())))
+        elif item.dtype.kind in "fiuSO":
+            named[name] = item if matlab_class is None else _Transposed(item)
     return named
+
+
+def links_in(file: Any) -> dict[str, Any]:
+    """By name, without following any."""
+    found: dict[str, Any] = {}
+    file.visititems_links(found.__setitem__)
+    return found
+
+
+def whole(array: Any, options: Options) -> np.ndarray:
+    options.check_size(array.shape, getattr(array, "dtype", np.dtype("f4")).itemsize)
+    return np.asarray(array[...])
+
+
+def text_of(value: Any) -> str:
+    item = "" if value is None else np.asarray(value[...]).item()
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def _attributes(name: str, item: Any) -> dict[str, Any]:
+    keys = "units", "axes", "format", "version", "kind"
+    return {f"{name}@{key}": np.asarray(item.attrs[key]) for key in keys if key in item.attrs}
+
+
+class Unreachable:
+    """Behind a dead or forbidden link, which matters only if it is wanted."""
+
+    shape = ()
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        raise ValueError(self.reason)
 
 
 class _Transposed:

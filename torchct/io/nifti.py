@@ -15,16 +15,23 @@ FLIP_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back: NIfTI's axes run righ
 _MILLIMETRES = {"meter": 1000.0, "micron": 1e-3}
 
 
-def is_nifti(start: bytes) -> bool:
+def is_nifti(path: Path) -> bool:
+    with _opened(path) as file:
+        start = file.read(1024)
     return start[344:347] == b"n+1" or start[4:7] == b"n+2"
 
 
-def read_nifti(path: Path, options: Options, zipped: bool) -> Contents:
-    """As axial slices, from the feet up, with the patient's front on top."""
+def _opened(path: Path) -> io.BufferedIOBase:
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if is_zipped else path.open("rb")
+
+
+def read_nifti(path: Path, options: Options) -> Contents:
+    """A patient as axial slices, from the feet up, with the front on top; all else as stored."""
     import nibabel as nib
 
-    file: io.BufferedIOBase = gzip.open(path) if zipped else path.open("rb")  # noqa: SIM115
-    with file:
+    with _opened(path) as file:
         kind = nib.Nifti2Image if file.read(8)[4:7] == b"n+2" else nib.Nifti1Image
         file.seek(0)
         image = kind.from_stream(file)
@@ -33,14 +40,18 @@ def read_nifti(path: Path, options: Options, zipped: bool) -> Contents:
         if math.prod(shape[3:]) != 1 or len(shape) < 2:
             raise ValueError(f"its shape is {shape}. Save one volume")
         stored = proxy.get_unscaled().reshape((*shape, 1)[:3], order="F")  # type: ignore[attr-defined]
-        if zipped:
+        if isinstance(file, gzip.GzipFile):
             file.read(1)  # to the checksum
 
-    orientations = nib.orientations
-    turn = orientations.ornt_transform(
-        nib.io_orientation(image.affine), orientations.axcodes2ornt("LPS")
-    )
-    affine = FLIP_TO_LPS @ image.affine @ orientations.inv_ornt_aff(turn, stored.shape)
+    slope, intercept = float(proxy.slope), float(proxy.inter)  # type: ignore[attr-defined]
+    if options.kind in ("sinogram", "counts"):
+        values = Pages(stored.T.shape, lambda n: stored.T[n] * slope + intercept)
+        return Contents(values if stored.shape[2] > 1 else values.page(0), _slices_first=False)
+    own, orientations = image.affine, nib.orientations
+    if not (image.header["qform_code"] or image.header["sform_code"]):  # it has no orientation
+        own = FLIP_TO_LPS @ np.diag([*(*image.header.get_zooms(), 1)[:3], 1])
+    turn = orientations.ornt_transform(nib.io_orientation(own), orientations.axcodes2ornt("LPS"))
+    affine = FLIP_TO_LPS @ own @ orientations.inv_ornt_aff(turn, stored.shape)
     affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
     slices = orientations.apply_orientation(stored, turn).T
     width, height = np.linalg.norm(affine[:3, :2], axis=0)
@@ -48,7 +59,6 @@ def read_nifti(path: Path, options: Options, zipped: bool) -> Contents:
         raise ValueError(
             f"its axial pixels are {height:.4g} x {width:.4g} mm: resample them to squares"
         )
-    slope, intercept = float(proxy.slope), float(proxy.inter)  # type: ignore[attr-defined]
     return Contents(
         Pages(slices.shape, lambda n: slices[n] * slope + intercept),
         "image",

@@ -15,6 +15,7 @@ class Placement:
     affine: np.ndarray
     header: Any = field(default=None, repr=False)  # the DICOM data set that it came from
     heights: np.ndarray | None = None  # each slice's index under `affine`, if they are uneven
+    thickness: float | None = None  # of each slice in mm, if it is known
 
     @classmethod
     def centred(cls, grid: Grid, slice_spacing: float, first_z: float = 0.0) -> "Placement":
@@ -27,6 +28,12 @@ class Placement:
         """mm."""
         return float(np.linalg.norm(self.affine[:3, 2]))
 
+    @property
+    def separation(self) -> float:
+        """mm between the slices' planes, which is less than their spacing if they are sheared."""
+        normal = np.cross(self.affine[:3, 0], self.affine[:3, 1])
+        return float(abs(normal @ self.affine[:3, 2]) / np.linalg.norm(normal))
+
 
 def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) -> Placement:
     """For another grid in the same scanner. With no placement, its origin is the origin."""
@@ -34,6 +41,13 @@ def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) 
         return Placement(_to_scanner(new))
     change = np.linalg.solve(_to_scanner(old), _to_scanner(new))
     return replace(placement, affine=placement.affine @ change)
+
+
+def in_world(placement: Placement, world: np.ndarray | None) -> Placement:
+    """A placement about the scanner's origin, in the frame to which `world` takes its x, y, z."""
+    if world is None:
+        return placement
+    return replace(placement, affine=world @ np.diag([1.0, -1.0, 1.0, 1.0]) @ placement.affine)
 
 
 def _to_scanner(grid: VolumeGrid) -> np.ndarray:

@@ -1,121 +1,105 @@
 """One way in for every format."""
 
-import gzip
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchct.io.angles import named_unit, names_angles
+from torchct._findings import muted
 from torchct.io.contents import Contents, Options, reading
-from torchct.io.dicom import is_dicom, read_dicom
-from torchct.io.hdf5 import read_hdf5
-from torchct.io.matlab import read_matlab
-from torchct.io.named import interpret
-from torchct.io.nifti import is_nifti, read_nifti
-from torchct.io.numpy_files import read_npy, read_npz
-from torchct.io.text import read_table
-from torchct.io.tiff import read_tiff, read_tiff_stack
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_TIFF = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+from torchct.io.dicom_series import is_dicom
+from torchct.io.formats import format_of, read_set, start_of, what_we_read
+from torchct.io.hdf5 import is_hdf5
+from torchct.io.tiff import is_tiff
 
 
 def read(path: str | Path, **options: Any) -> Contents:
-    """Open a file, a folder of DICOM or TIFF files, or a pattern with `*` in its last part.
+    """Open a file, a scanner's folder, or DICOM or TIFF files by a pattern such as `scan/a*.tif`.
 
     A file's first bytes decide its format, not its name.
 
     Args:
         path: what to open.
-        **options: `key` names one of several arrays, and `series` one of several DICOM series by
-            number or UID. `allow_gaps` accepts missing slices. `decimal` is "point" or "comma".
-            A file that claims more than `max_gigabytes` (default 16) is refused.
+        **options: `key` names one of several arrays, `series` one of several DICOM series by
+            number or UID, and `projections` the file that goes with RTK's geometry. `kind` is
+            "image", "sinogram" or "counts". `allow_gaps` accepts missing slices, and `allow_links`
+            links that leave the file's folder. `decimal` is "point" or "comma". A file that claims
+            more than `max_gigabytes` (default 16) is refused.
     """
     path, settings = Path(path).expanduser(), Options(**options)
-    files = files_of(path)
+    files = _files_of(path)
     with reading(path):
-        contents = _read_file(path, settings) if path.is_file() else _read_many(files, settings)
+        leader, dicom, tiff = _sorted_out(path, files, settings)
+        contents = _read_file(leader, settings) if leader else read_set(dicom, tiff, settings)
         if len(contents.shape) not in (2, 3) or 0 in contents.shape:
             raise ValueError(f"its array has shape {contents.shape}, where 2 or 3 axes are needed")
-    return replace(contents, _name=str(path))
+    return replace(contents, kind=settings.kind or contents.kind, _name=str(path))
 
 
-def files_of(path: Path) -> list[Path]:
-    if path.is_file():
-        return [path]
-    found = path.rglob("*") if path.is_dir() else path.parent.glob(path.name.replace("[", "[[]"))
-    if files := sorted(p for p in found if p.is_file() and not p.name.startswith(".")):
-        return files
-    problem = f"The folder {path} is empty" if path.is_dir() else f"There is no file {path}"
-    raise FileNotFoundError(f"{problem} (the current folder is {Path.cwd()}).")
-
-
-def files_read(path: Path) -> list[Path]:
-    """Those that `read` would look into: of a folder, its DICOM and TIFF files."""
-    starts = {} if path.is_file() else {file: _start(file) for file in files_of(path)}
-    found = [file for file, start in starts.items() if is_dicom(start) or start.startswith(_TIFF)]
-    return found if starts else [path]
+def files_read(path: Path, options: Options) -> list[Path]:
+    """Those that `read` would look into. If it would fail, it can say why itself."""
+    files = _files_of(path)
+    with suppress(ValueError), reading(path), muted():
+        leader, dicom, tiff = _sorted_out(path, files, options)
+        if leader is None:
+            return dicom + tiff
+        if (known := format_of(leader, options)) and known.links:
+            return list(dict.fromkeys([leader, *known.read(leader, options)._files]))
+    return files
 
 
 def options_heeded(contents: Contents) -> tuple[str, ...]:
     return contents._heeds
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(1024)
+def _files_of(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    found = path.rglob("*") if path.is_dir() else path.parent.glob(path.name.replace("[", "[[]"))
+    if files := sorted((p for p in found if not p.name.startswith(".") and p.is_file()), key=str):
+        return files
+    problem = f"The folder {path} is empty" if path.is_dir() else f"There is no file {path}"
+    raise FileNotFoundError(f"{problem} (the current folder is {Path.cwd()}).")
 
 
 def _read_file(path: Path, options: Options) -> Contents:
-    start = _start(path)
-    if start.startswith(b"\x93NUMPY"):
-        return Contents(read_npy(path, options))
-    if start.startswith(b"PK\3\4"):
-        return _named(read_npz(path, options), options)
-    if start.startswith(b"MATLAB"):
-        reader = read_hdf5 if start[512:].startswith(_HDF5) else read_matlab
-        return replace(_named(reader(path, options), options), _slices_first=False)
-    if start.startswith(_HDF5) or start[512:].startswith(_HDF5):
-        return _named(read_hdf5(path, options), options)
-    if is_dicom(start):
-        return read_dicom([path], options, is_series=False)
-    if start.startswith(_TIFF):
-        return read_tiff(path, options)
-    if zipped := start.startswith(b"\x1f\x8b"):
-        with gzip.open(path) as file:
-            start = file.read(1024)
-    if is_nifti(start):
-        return read_nifti(path, options, zipped)
-    if zipped:
-        raise ValueError("it is compressed, and no NIfTI file. Unpack it")
-    return replace(_table(path, options), _heeds=("decimal",))
+    with reading(path):
+        if known := format_of(path, options):
+            return replace(known.read(path, options), _heeds=known.heeds)
+        if not (start := start_of(path)).strip():
+            raise ValueError("it is empty")
+        cure = " If it is an archive, unpack it." * start.startswith((b"\x1f\x8b", b"PK"))
+        raise ValueError(f"its format is unknown.{cure} {what_we_read()}")
 
 
-def _named(arrays: dict[str, Any], options: Options) -> Contents:
-    return replace(interpret(arrays, options), _heeds=("key",))
+def _sorted_out(
+    path: Path, files: list[Path], options: Options
+) -> tuple[Path | None, list[Path], list[Path]]:
+    """The one file that stands for them all, if there is one; the DICOM files; and the TIFFs."""
+    if path.is_file():
+        return path, [], []
+    dicom, tiff, others = list[Path](), list[Path](), list[Path]()
+    for file in files:
+        start = start_of(file)
+        (dicom if is_dicom(start) else tiff if is_tiff(start) else others).append(file)
+    leaders = list(_leaders([f for f in others if f.parent == path], bool(dicom or tiff), options))
+    if len(leaders) > 1 and not dicom:
+        listed = ", ".join(file.name for file in leaders[:6])
+        raise ValueError(f"it holds the settings of several scans ({listed}). Name one")
+    if not (leaders or dicom or tiff):
+        raise ValueError(
+            "it holds no scanner's settings, and no DICOM or TIFF files. Name one file:"
+            f" {what_we_read()}"
+        )
+    return leaders[0] if leaders and not dicom else None, dicom, tiff
 
 
-def _table(path: Path, options: Options) -> Contents:
-    """A column that is titled as angles is no channel."""
-    table = read_table(path, options)
-    found = [n for n, title in enumerate(table.columns) if names_angles(title)]
-    if len(found) != 1 or table.numbers.shape[1] < 2:
-        return Contents(table.without_index())
-    angles, unit = table.numbers[:, found[0]], named_unit(table.columns[found[0]])
-    if not np.isfinite(angles).all():
-        raise ValueError(f"angle {np.isfinite(angles).argmin() + 1} is missing or not finite")
-    rest = replace(table, numbers=np.delete(table.numbers, found, 1)).without_index()
-    if len(rest) != len(angles):
-        raise ValueError("its first row only counts the channels. Delete it")
-    return Contents(rest, angles=angles, angle_unit=unit, _axes=(0, 1))
-
-
-def _read_many(paths: list[Path], options: Options) -> Contents:
-    starts = {path: _start(path) for path in paths}
-    if slices := [path for path, start in starts.items() if is_dicom(start)]:
-        return replace(read_dicom(slices, options, is_series=True), _heeds=("series", "allow_gaps"))
-    if pictures := [path for path, start in starts.items() if start.startswith(_TIFF)]:
-        return replace(read_tiff_stack(pictures, options), _heeds=("allow_gaps",))
-    raise ValueError("it holds no DICOM or TIFF files. Name one file")
+def _leaders(files: list[Path], has_pictures: bool, options: Options) -> Iterator[Path]:
+    for file in files:
+        # SkyScan copies its log beside the slices that it reconstructs.
+        if file.stem.lower().endswith("_rec") or (has_pictures and is_hdf5(start_of(file))):
+            continue
+        with suppress(Exception):  # a damaged stray is no reason to fail
+            if (known := format_of(file, options)) and known.leads:
+                yield file

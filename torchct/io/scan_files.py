@@ -1,7 +1,6 @@
 """Our own scan file: data and geometry in HDF5."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,12 @@ from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.atomic import atomically
 from torchct.io.contents import Contents, Options, as_real
 from torchct.io.geometry_files import BEAMS, as_settings
+from torchct.io.hdf5 import text_of, whole
 from torchct.io.placement import Placement
 from torchct.io.trees import parse_json
 from torchct.io.versions import check_version
 
-FORMAT, _VERSION = "torchct-scan", 2  # 2 adds cones; all else is still written as 1
+FORMAT, _VERSION = "torchct-scan", 3
 _GEOMETRY_BYTES = 64  # worked out for each view or channel
 
 
@@ -49,7 +49,9 @@ def write_scan(
         "grid": grid and asdict(grid),
         "affine": placement and placement.affine.tolist(),
     }
-    version = _VERSION if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
+    # The oldest that holds it, so that older releases can open it.
+    version = 2 if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
+    version = 3 if "spot_shifts" in geometry["scan"] else version  # type: ignore[operator]
     with atomically(Path(path), overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(
             format=FORMAT, version=version, kind="sinogram" if flats is None else "counts"
@@ -63,16 +65,16 @@ def write_scan(
                 )
 
 
-def read_scan_file(
-    named: dict[str, Any], text_of: Callable[[Any], str], options: Options
-) -> Contents:
+def read_scan_file(named: dict[str, Any], options: Options) -> Contents:
     check_version(named["@version"].item(), _VERSION)
     geometry, data = parse_json(text_of(named["geometry"])), named["data"]
     for size in (v for v in geometry["scan"].values() if isinstance(v, int)):
         options.check_size([size], _GEOMETRY_BYTES)
     scan = BEAMS[geometry["scan"].pop("beam")](**geometry["scan"])
     grid = geometry["grid"]
-    flats, darks = (as_real(named[k][...]) if k in named else None for k in ("flats", "darks"))
+    fields = (named.get(name) for name in ("flats", "darks"))
+    flats, darks = (None if f is None else as_real(whole(f, options)) for f in fields)
+    options.check_size(data.shape)
     return Contents(
         data,
         text_of(named["@kind"]),

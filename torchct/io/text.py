@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,12 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+# Such as #DIV/0!, ? or 0.O; but not a rule of dashes.
+_SPOILT = re.compile(r"#[A-Z/0]+[!?]|<NA>|[?*]+|--|\.|[+-]?\d\S*")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+_COMMENTS = "# ", "%", "//"
+_START = 1 << 18  # bytes
 
 _Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -47,24 +53,47 @@ class Table:
 
 
 def read_text(path: Path) -> str:
-    """Decoded by its byte-order mark or its zeros. A legacy code page can harm only titles."""
-    raw = path.read_bytes()
+    return decoded(path.read_bytes())
+
+
+def decoded(raw: bytes, errors: str = "strict") -> str:
+    """By its byte-order mark or its zeros. A legacy code page can harm only titles."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding) if encoding else raw.decode("utf-8-sig", errors="replace")
+    text = raw.decode(encoding, errors) if encoding else raw.decode("utf-8-sig", errors="replace")
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a").replace("\ufeff", "")
     if re.search(r"[\x00-\x08]", text):
-        raise ValueError("it is neither text nor a format that torchct knows")
+        raise ValueError("it is not text")
     return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+
+
+def text_start(path: Path) -> str:
+    """Enough to tell its format by; nothing, if it is not text."""
+    with path.open("rb") as file, suppress(ValueError):
+        return decoded(file.read(_START), "replace")
+    return ""
+
+
+def is_table(path: Path) -> bool:
+    """Whether its last lines are mostly numbers. It may yet have a spoilt one."""
+    is_long = path.stat().st_size > _START
+    lines = [line for line in text_start(path).split("\n") if line.strip()]
+    lines = [line for line in lines if not line.lstrip().startswith(_COMMENTS)]
+    cells = re.findall(r'[^\s,;|"]+', "\n".join(lines[len(lines) // 2 :]))
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() in _MISSING for cell in cells)
+    has_long_titles = is_long and 0 < len(lines) < 8
+    return has_long_titles or (numbers > 0 and 5 * numbers >= 2 * len(cells) and "=" not in cells)
 
 
 def read_table(path: Path, options: Options, is_list: bool = False) -> Table:
     options.check_size([path.stat().st_size], 10)  # what its cells take as Python strings
     lines = [
-        (n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')
+        (n, "nan" if is_list and line.strip() == '""' else line)  # as pandas writes one
+        for n, line in enumerate(read_text(path).split("\n"), 1)
     ]
-    comments = [line for _, line in lines if line.lstrip().startswith(("# ", "%", "//"))]
+    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
+    comments = [line for _, line in lines if line.lstrip().startswith(_COMMENTS)]
     lines = [(n, line) for n, line in lines if line not in comments and line.strip() != "#"]
     if not lines:
         raise ValueError("it holds no numbers")
@@ -77,6 +106,8 @@ def read_table(path: Path, options: Options, is_list: bool = False) -> Table:
         first += 1
     if first == len(rows):
         raise ValueError("it holds no table of numbers")
+    if is_list:
+        _check_first_value(rows, first, width)
     titles = " ".join([*comments, *(" ".join(cells) for _, cells in rows[:first])])
     used, body = _trimmed(rows[first:])
     # numpy's own files have their titles in a comment.
@@ -84,6 +115,18 @@ def read_table(path: Path, options: Options, is_list: bool = False) -> Table:
     heads = [cells for cells in (*heads, *(c for _, c in rows[:first])) if len(cells) >= used.stop]
     columns = [" ".join(cells[n] for cells in heads) for n in used]
     return Table(_numbers(body, options), titles, columns)
+
+
+def _check_first_value(rows: list[_Row], first: int, width: int) -> None:
+    """A list must not lose it as a title, or as an empty column."""
+    number, cells = rows[first]
+    if len(rows) == first + 1 and width > 2 and not cells[0] and cells[1]:
+        raise ValueError(f"the first value, in line {number}, is missing")
+    number, cells = rows[max(first - 1, 0)]
+    last = next(filter(None, reversed(cells)), "")
+    is_spoilt = last.lower() in _MISSING | {"missing"} or _SPOILT.fullmatch(last)
+    if first and width <= 2 and is_spoilt:
+        raise ValueError(f"the first value, in line {number}, is missing: {last[:20]!r}")
 
 
 def _delimiter(lines: list[str], options: Options, is_list: bool) -> str | None:

@@ -118,6 +118,7 @@ class Wedge(NamedTuple):
     cos: Array  # of the first half turn
     sin: Array
     arctangent: Array  # as for `Pixels`
+    view_angle: float  # from one view to the next
     source_to_center: float  # in channels
     first_z: float  # the source's, for the middle channel of view 0
     feed: float  # mm a radian

@@ -11,7 +11,9 @@ from torchct.kernels.tables import APERTURE_TAPER, BAND, Array, Wedge
 from torchct.kernels.vectors import (
     Vector,
     absolute,
+    any_of,
     floor,
+    head,
     load,
     maximum,
     minimum,
@@ -20,11 +22,12 @@ from torchct.kernels.vectors import (
     store,
     to_int32,
     to_real,
+    total,
     width_of,
     zeros,
 )
 
-_LANES = width_of(BAND)
+_LANES, _ONE = width_of(BAND), width_of(1)
 _STEP = BAND - 1  # rows from one window to the next
 
 # How a band of pixels is seen from each side: the channel, the next channel's share, the source's
@@ -47,7 +50,7 @@ def _look(wedge: Wedge, table: Array, z: Array, view: int, band: int, sights: Ar
     for side in range(2):
         way = 1 - 2 * side
         position = across * way + (table.shape[1] - 1) / 2
-        source = lift * way + (wedge.first_z + half_turn * view / len(wedge.cos))
+        source = lift * way + (wedge.first_z + wedge.feed * wedge.view_angle * view)
         distance = (depth + along * way) * (1 / wedge.magnification)
         reach = distance * wedge.half_aperture
         low = (z[0] - reach - source) * (1 / half_turn)
@@ -96,9 +99,10 @@ def _between_rows(table: Array, at: int, share: float, row: Vector) -> Vector:
 def _sample(table: Array, at: int, share: float, row: Vector) -> Vector:
     if table.shape[2] == BAND:
         return _between_rows(table, at, share, row)
-    last = _just_below(_STEP, table)
-    value = _between_rows(table, at, share, minimum(row, last))
-    for top in range(_STEP, table.shape[2] - 1, _STEP):  # each adds the change across its own rows
+    last, top = _just_below(_STEP, table), int(total(head(row, _ONE))) // _STEP * _STEP
+    value = _between_rows(table, at + top, share, minimum(maximum(row - top, 0), last))
+    while any_of(row > top + _STEP):  # each further window adds the change across its own rows
+        top += _STEP
         within = minimum(maximum(row - top, 0), last)
         value += _between_rows(table, at + top, share, within)
         value -= _between_rows(table, at + top, share, 0 * within)
@@ -115,17 +119,17 @@ def gather(
         for band in range(first, last):
             _look(wedge, table, z, view, band, sights)
             for n in range(BAND):
-                total = weights = zeros(table, _LANES)
+                sums = weights = zeros(table, _LANES)
                 for side in range(2):
                     heights, drop, turn, end = _sight(wedge, z, sights[side], n)
                     at = (view + turn * views) * plane + int(sights[side, _CHANNEL, n]) * padded
                     while turn < end:
                         weight, row = _weight_and_row(wedge, heights)
-                        total += weight * _sample(table, at, sights[side, _SHARE, n], row)
+                        sums += weight * _sample(table, at, sights[side, _SHARE, n], row)
                         weights += weight
                         turn, at, heights = turn + 2, at + 2 * views * plane, heights - drop
                 pixel = (band * BAND + n) * BAND
-                store(out, pixel, load(out, pixel, _LANES) + total / maximum(weights, 1e-30))
+                store(out, pixel, load(out, pixel, _LANES) + sums / maximum(weights, 1e-30))
 
 
 @helper

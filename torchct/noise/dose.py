@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import positive_number
+from torchct._parameters import measurement, with_setting
 from torchct.geometry.scans import Scan, rays_at
 from torchct.geometry.volumetric import AnyScan
 from torchct.noise.models import ExponentialNoise
@@ -50,6 +51,45 @@ def simulate_dose(
     """
     noise = noise_at_dose(projector.scan, photons, bowtie_edge)
     return noise.sample(projector(image), generator), noise
+
+
+def lower_dose(
+    y: Tensor, noise: ExponentialNoise, fraction: float, generator: torch.Generator | None = None
+) -> tuple[Tensor, ExponentialNoise]:
+    """Make a measured scan one of a lower dose, by adding just the noise that it lacks.
+
+    A ray of N photons gains the variance (1 / (a N) - 1 / N) (1 + sigma^2 / (a N) + sigma^2 / N),
+    where a is the fraction. The noise is Gaussian, which holds down to some tens of photons.
+
+    Args:
+        y: line integrals (..., views, channels), with their noise.
+        noise: the model of that noise. An `ElectronicNoise` gives sigma, in photons.
+        fraction: of the dose that is left, above 0 and up to 1.
+        generator: the source of randomness, if not torch's default.
+
+    Returns:
+        The noisier line integrals, and their noise model.
+    """
+    y = measurement("y", y)
+    z = torch.randn(y.shape, generator=generator, dtype=y.dtype, device=y.device)
+    return y + lacking_deviation(y, noise, fraction) * z, at_fraction(noise, fraction)
+
+
+def lacking_deviation(y: Tensor, noise: ExponentialNoise, fraction: float) -> Tensor:
+    lack = at_fraction(noise, fraction).variance(y) - noise.variance(y)
+    return lack.clamp(min=torch.finfo(y.dtype).tiny).sqrt()
+
+
+def at_fraction(noise: ExponentialNoise, fraction: float) -> ExponentialNoise:
+    return with_setting(noise, "f", noise.f / checked_fraction("fraction", fraction))
+
+
+def checked_fraction(name: str, fraction: float) -> float:
+    if positive_number(name, fraction) > 1:
+        raise ValueError(
+            f"{name} is the share of the dose that is left, at most 1, not {fraction}."
+        )
+    return fraction
 
 
 def derived_seed(*numbers: int) -> int:

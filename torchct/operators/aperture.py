@@ -16,9 +16,9 @@ def half_aperture(rows: int) -> float:
     return (rows + 1) / 2
 
 
-def aperture_weight(row: Tensor, rows: int) -> Tensor:
-    """1 on the middle rows, and falling smoothly towards the edges."""
-    inside = 1 - (row - (rows - 1) / 2).abs() / half_aperture(rows)
+def aperture_weight(from_middle: Tensor, half: float) -> Tensor:
+    """1 on the middle rows, and falling smoothly to 0 at `half` rows from the middle."""
+    inside = 1 - from_middle.abs() / half
     return (inside / APERTURE_TAPER).clamp(0, 1).square()
 
 

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import VolumeGrid
-from torchct.geometry.scans import FanBeam, fan_angles
+from torchct.geometry.spots import Sight, Spot, sight_to, spots_of
 from torchct.geometry.values import plain
-from torchct.geometry.volumetric import RowBeam, channel_distances, obliquity, views_of
+from torchct.geometry.volumetric import RowBeam, obliquity, views_of
 from torchct.kernels.tables import BAND, Heights, Rays
 from torchct.operators.elements import ray_tables, reordered
 from torchct.operators.lifted import LiftedMap, bundled, view_groups
@@ -23,15 +24,27 @@ _BUNDLE_VIEWS = 4
 
 @dataclass(frozen=True)
 class _Lengthen:
-    obliquity: Tensor
+    obliquities: list[Tensor]  # from each place of the focal spot
     unroll: Unroll | None
 
     def __call__(self, y: Tensor, views: slice) -> Tensor:
-        return (self.unroll(y) if self.unroll else y) * self.obliquity
+        return (self.unroll(y) if self.unroll else y) * self._obliquity(views)
 
     def back(self, y: Tensor, views: slice) -> Tensor:
-        y = y.mul_(self.obliquity)
+        y = y.mul_(self._obliquity(views))
         return self.unroll.back(y) if self.unroll else y
+
+    def _obliquity(self, views: slice) -> Tensor:
+        return self.obliquities[views.start % len(self.obliquities)]
+
+
+class _Sources(NamedTuple):
+    """Some views that share a place of the focal spot."""
+
+    angles: Tensor
+    z: Tensor
+    spot: Spot
+    sight: Sight
 
 
 def projection_plan(
@@ -39,17 +52,22 @@ def projection_plan(
 ) -> LiftedMap:
     unroll = Unroll(scan, covers=True) if isinstance(scan, ConeBeam) and is_rolled(scan) else None
     upright = unroll.upright if unroll else scan
-    groups, maps, run = view_groups(upright.shape), [], _longest_run(upright, grid)
+    spots, maps, run = spots_of(upright), [], _longest_run(upright, grid)
+    groups = view_groups(upright.shape, len(spots))
     for views in groups:
-        fan, z = views_of(upright, views)
-        passes = []
-        for transposed, rays in ray_tables(fan, grid.plane(), "joseph", None, grid.center[:2]):
+        (fan, z), spot, passes = views_of(upright, views), spots[views.start % len(spots)], []
+        sight = sight_to(fan, spot, fan.channel_positions())
+        lines = fan.angles[:, None] - sight.angle, sight.beside.expand(fan.shape)
+        tables = ray_tables(fan, grid.plane(), "joseph", None, grid.center[:2], lines)
+        for transposed, rays in tables:
             rays = reordered(rays, bundled(rays.target, fan.channels, _BUNDLE_VIEWS))
-            heights = _heights(upright, fan, z, grid, rays, transposed, run)
+            heights = _heights(
+                upright, _Sources(fan.angles, z, spot, sight), grid, rays, transposed, run
+            )
             rays, heights = placed(rays, dtype, device), placed(heights, dtype, device)
             passes.append(Pass(rays, None, transposed, heights))
         maps.append(SampledMap(grid.shape, (upright.rows, *fan.shape), None, passes))
-    prepare = _Lengthen(obliquity(upright).to(device, dtype), unroll)
+    prepare = _Lengthen([obliquity(upright, spot).to(device, dtype) for spot in spots], unroll)
     return LiftedMap(scan.shape, grid.shape, slice(0, grid.shape[0]), groups, maps, prepare)
 
 
@@ -65,18 +83,18 @@ def _longest_run(scan: RowBeam, grid: VolumeGrid) -> int:
 
 
 def _heights(
-    scan: RowBeam, fan: FanBeam, z: Tensor, grid: VolumeGrid, rays: Rays, transposed: bool, run: int
+    scan: RowBeam, sources: _Sources, grid: VolumeGrid, rays: Rays, transposed: bool, run: int
 ) -> Heights:
-    view, channel = rays.target // fan.channels, rays.target % fan.channels
-    fan_angle = fan_angles(fan)[channel]
-    theta, (x, y, middle) = fan.angles[view] - fan_angle, grid.center
+    view, channel = rays.target // scan.channels, rays.target % scan.channels
+    angles, z, spot, sight = sources
+    theta, (x, y, middle) = angles[view] - sight.angle[channel], grid.center
     cos, sin = theta.cos(), theta.sin()
     # From the source to the ray's point in the middle row, and from each row to the next.
     beside = (rays.origin - (grid.shape[1 if transposed else 2] - 1) / 2) * grid.spacing
-    distance = fan.source_to_center * fan_angle.cos() + y * cos - x * sin
+    distance = sight.depth[channel] + y * cos - x * sin
     distance = distance - beside * (cos if transposed else sin)
     step = -grid.spacing / (sin if transposed else cos)
-    per_mm = scan.row_pitch / grid.slice_spacing / channel_distances(fan)[channel]
-    base = (z[view] - middle) / grid.slice_spacing + (grid.shape[0] - 1) / 2
-    first = scan.row_positions()[0] / scan.row_pitch
+    per_mm = scan.row_pitch / grid.slice_spacing / sight.length[channel]
+    base = (z[view] + spot.z - middle) / grid.slice_spacing + (grid.shape[0] - 1) / 2
+    first = (scan.row_positions()[0] - spot.z) / scan.row_pitch
     return Heights(base, distance * per_mm, step * per_mm, first, run)

@@ -34,10 +34,14 @@ def ray_tables(
     model: str,
     views: Tensor | None,
     middle: tuple[float, float] = (0.0, 0.0),
+    lines: tuple[Tensor, Tensor] | None = None,
 ) -> Iterator[tuple[bool, Rays]]:
-    """The rays of some views that meet a grid about `middle`: steep ones, then the rest, turned."""
+    """The rays of some views that meet a grid about `middle`: steep ones, then the rest, turned.
+
+    `lines` stand in for the scan's own `rays()`.
+    """
     views = torch.arange(len(scan.angles), device="cpu") if views is None else views
-    theta, distance = (t[views].flatten() for t in scan.rays())
+    theta, distance = (t[views].flatten() for t in lines or scan.rays())
     cos, sin = theta.cos(), theta.sin()
     distance = (
         distance - middle[0] * cos - middle[1] * sin if any(middle) else distance

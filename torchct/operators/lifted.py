@@ -85,11 +85,12 @@ class LiftedMap:
         return (run(plan, volume[None], adjoint)[0] for plan in self.maps)
 
 
-def view_groups(shape: tuple[int, int, int]) -> list[slice]:
-    """Whole bands of views, for data of that shape."""
+def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
+    """Whole bands of views, `stride` apart, for data of that shape."""
     rows, views, channels = shape
-    size = max(2, _SAMPLES_AT_ONCE // (rows * channels * BAND)) * BAND
-    return [slice(first, min(first + size, views)) for first in range(0, views, size)]
+    size = max(2, _SAMPLES_AT_ONCE // (rows * channels * BAND)) * BAND * stride
+    spans = (range(first, min(first + size, views)) for first in range(0, views, size))
+    return [slice(first, span.stop, stride) for span in spans for first in span[:stride]]
 
 
 def bundled(target: Tensor, columns: int, tall: int) -> Tensor:

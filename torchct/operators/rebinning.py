@@ -1,7 +1,7 @@
 """From helical data to a fan-beam sinogram for each slice."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,14 @@ from torchct.geometry.helical import HelicalBeam, checked_helix, source_z
 from torchct.geometry.scans import (
     detector_reach,
 )
-from torchct.operators.aperture import aperture_weight, checked_slices, helical_data, neighbours
+from torchct.operators.aperture import (
+    aperture_weight,
+    checked_slices,
+    half_aperture,
+    helical_data,
+    neighbours,
+)
+from torchct.operators.steadying import Steadying
 
 
 class SliceRebinning(nn.Module):
@@ -68,7 +75,8 @@ class SliceRebinning(nn.Module):
             for turn in range(math.floor(middle - reach) - 1, math.ceil(middle + reach) + 1):
                 view = first + turn * scan.views_per_turn
                 row = (z - source_z(scan, view)) * rows_per_mm + (scan.rows - 1) / 2
-                weight = aperture_weight(row, scan.rows) * (view >= 0) * (view <= scan.views - 1)
+                weight = aperture_weight(row - (scan.rows - 1) / 2, half_aperture(scan.rows))
+                weight = weight * (view >= 0) * (view <= scan.views - 1)
                 found += [(view, row, weight)] * bool(weight.any())
             return found
 
@@ -85,13 +93,23 @@ class SliceRebinning(nn.Module):
         for view, row, weight, channel in rays:
             slope = (row - (scan.rows - 1) / 2) * scan.row_pitch / scan.source_to_detector
             share = weight / total / (1 + slope * slope).sqrt()
-            for r, along_rows in _either_side(row, scan.rows):
-                for v, along_views in _either_side(view, scan.views):
-                    for c, across in _either_side(channel, scan.channels):
+            for v, along_views, at_row, at_channel in self._views(view, row, channel):
+                for r, along_rows in _either_side(at_row, scan.rows):
+                    for c, across in _either_side(at_channel, scan.channels):
                         yield (
                             (r * scan.views + v) * scan.channels + c,
                             share * (along_rows * along_views * across),
                         )
+
+    def _views(self, view: Tensor, row: Tensor, channel: Tensor) -> Iterable[tuple[Tensor, ...]]:
+        """Those that stand for a steady spot's ray, each with its weight, row and channel."""
+        scan = self.scan
+        if not scan.spot_shifts:
+            return [(*side, row, channel) for side in _either_side(view, scan.views)]
+        position = (channel - (scan.channels - 1) / 2 + scan.offset) * scan.channel_pitch
+        steadying = Steadying(scan, fan_angle := position / scan.source_to_detector)
+        rows = steadying.rows((row - (scan.rows - 1) / 2) * scan.row_width * fan_angle.cos())
+        return zip(*steadying.views(view), rows, steadying.channels, strict=True)
 
 
 def _either_side(position: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:

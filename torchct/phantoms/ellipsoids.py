@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
-from torchct.geometry.scans import rays_at
+from torchct.geometry.spots import Spot, sight_to, spots_of
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import RowBeam, views_of
 from torchct.phantoms.ellipses import Ellipse, Phantom
@@ -109,23 +109,25 @@ class VolumePhantom:
         """
         shifts = (centred_indices(count("subsamples", subsamples)) / subsamples).tolist()
         scan, result = detached(scan), torch.empty(scan.shape, dtype=dtype)
-        together = max(1, _RAYS_AT_ONCE // (scan.rows * scan.channels))
-        for views in (slice(n, n + together) for n in range(0, scan.shape[1], together)):
-            rays = [self._rays(scan, views, *shift) for shift in itertools.product(shifts, shifts)]
+        spots, total = spots_of(scan), scan.shape[1]
+        span = max(1, _RAYS_AT_ONCE // (scan.rows * scan.channels)) * len(spots)
+        for first in (n for n in range(total) if n % span < len(spots)):
+            views, spot = slice(first, first + span, len(spots)), spots[first % span]
+            rays = [self._rays(scan, views, spot, *at) for at in itertools.product(shifts, shifts)]
             mean = -torch.stack(rays).neg_().logsumexp(0) + math.log(len(rays))
             result[:, views] = (mean if subsamples > 1 else rays[0]).to(dtype)
         return result
 
-    def _rays(self, scan: RowBeam, views: slice, up: float, across: float) -> Tensor:
+    def _rays(self, scan: RowBeam, views: slice, spot: Spot, up: float, across: float) -> Tensor:
         fan, z = views_of(scan, views)
         u = fan.channel_positions() + across * scan.channel_pitch
         v = (scan.row_positions() + up * scan.row_pitch)[:, None, None]
         if roll := getattr(scan, "roll", 0):
             u, v = u * math.cos(roll) - v * math.sin(roll), u * math.sin(roll) + v * math.cos(roll)
-        angle, fan_angle = fan.angles[:, None], rays_at(fan, u)[0]
-        slope = v / scan.source_to_detector * (fan_angle.cos() if fan.detector == "flat" else 1)
-        radius, theta = scan.source_to_center, angle - fan_angle
-        source = radius * angle.sin(), -radius * angle.cos(), z[:, None]
+        sight, angle = sight_to(fan, spot, u), fan.angles[:, None] + spot.angle
+        slope, theta = (v - spot.z) / sight.length, fan.angles[:, None] - sight.angle
+        radius = scan.source_to_center + spot.outwards
+        source = radius * angle.sin(), -radius * angle.cos(), z[:, None] + spot.z
         way = -theta.sin(), theta.cos(), slope
         total = theta.new_zeros(scan.rows, *fan.shape)
         for ellipsoid in self.ellipsoids:

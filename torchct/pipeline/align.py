@@ -34,11 +34,11 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
     try:
         centre = find_centre(y, fixed)
     except ValueError as error:
-        return scan, is_open and _no_centre(str(error), geometry)
+        return scan, is_open and _no_centre(str(error), fixed, geometry)
     if centre.is_misfit or not centre.is_sound:
         y, centre = _without_weak_cells(y, fixed, centre)
     rival = better_arc(y, fixed, centre)
-    if rival and geometry.assumes_arc:
+    if rival and geometry.finds_direction:
         note("found", f"{_how_it_turned(rival)} That was taken: {_cure(rival)} states it.")
         scan, centre = replace(scan, angles=rival.scan.angles), rival.centre
     elif rival:
@@ -49,7 +49,7 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
         _check_stated(centre, float(fixed.offset), geometry)
         return scan, False
     if not centre.is_sound:
-        return scan, _no_centre(NO_CENTRE, geometry)
+        return scan, _no_centre(NO_CENTRE, fixed, geometry)
     offset = 0.0 if abs(centre.offset) < _NO_OFFSET else round(centre.offset, 2)
     note(
         "found",
@@ -70,10 +70,10 @@ def _without_weak_cells(y: Tensor, scan: Scan, centre: Centre) -> tuple[Tensor, 
     return y, centre
 
 
-def _no_centre(reason: str, geometry: KnownGeometry) -> bool:
+def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> bool:
     if geometry.settings.offset == "auto":
         raise ValueError(reason)
-    doubt(f"{reason} It is taken as 0.")
+    doubt(f"{reason} It is taken as {geometry.as_stated(round(scan.offset, 2)):g}.")
     return True
 
 

@@ -56,7 +56,7 @@ def _level_row(stack: Stack, scan: ConeBeam) -> Slices:
 
 
 def _with_roll(raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometry) -> ConeBeam:
-    fixed = detached(scan)
+    fixed = replace(detached(scan), roll=0.0) if geometry.finds_roll else detached(scan)
     if scan.rows < _FEWEST_ROWS:
         return scan
     roll = _measured_roll(raw, mended, fixed, geometry.finds_roll)

@@ -13,16 +13,19 @@ from torchct.geometry.cone import binned, row_at
 from torchct.geometry.scans import FanBeam
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyScan
-from torchct.io.contents import Contents
+from torchct.io.contents import Contents, turned_like
 from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
+from torchct.noise.dose import at_fraction
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.align import aligned, tilt
 from torchct.pipeline.binning import binned_noise, binned_stack
 from torchct.pipeline.cone_axis import aligned_cone
 from torchct.pipeline.counts import CountChain
+from torchct.pipeline.dose import FewerPhotons, say_lowered, with_dose
 from torchct.pipeline.frame import frame
 from torchct.pipeline.identify import Subject
+from torchct.pipeline.limits import check_held
 from torchct.pipeline.mend import once_aligned, outliers, with_pilot
 from torchct.pipeline.panel import with_sound_panel
 from torchct.pipeline.read import Source
@@ -36,14 +39,21 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
     assert contents is not None
     if any(n >= contents.shape[-1] for n in settings.mask.channels):
         raise ValueError(f"mask.channels must list channels from 0 to {contents.shape[-1] - 1}.")
-    readings = Readings(contents, settings.torch_dtype)
+    readings = Readings(contents, settings.torch_dtype, range(contents.shape[-2]))
     masking = MaskSamples(subject.name, settings.mask, may_lose_rows=bool(subject.cone))
     stack = Stack(subject.count, readings).then(masking)
     if from_counts:
         field = flat_field(_live_row(stack) if subject.cone else stack.middle(), source, contents)
-        chain = _chain(field, settings)
-        stack = chain.after(stack.then(ToPhotons(field)), contents.shape)
-        noise = noise or chain.noise()
+        stack, chain = stack.then(ToPhotons(field)), _chain(field, settings)
+        if fraction := settings.dose.fraction:
+            say_lowered(fraction)
+            stack = stack.then(FewerPhotons(fraction, chain.sigma, settings.seed))
+            chain = replace(chain, photons=fraction * chain.photons)
+            noise = noise and at_fraction(noise, fraction)
+        stack, noise = chain.after(stack, contents.shape), noise or chain.noise()
+        if subject.helix and settings.counts:  # these stages would feel a window's ends
+            check_held(subject.helix, settings.read.max_gigabytes)
+            stack = stack.held()
     elif settings.counts or settings.noise.weights != "model":
         raise ValueError(f"{subject.name} holds line integrals, but these settings need counts.")
     else:
@@ -77,7 +87,8 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
     grid, volume, placement = frame(subject, settings)
     known = subject.turn, grid, placement, stack, noise, subject.helix, from_counts, offset
-    return Acquisition(*known, is_measured=True, cone=subject.cone, volume=volume)
+    acquisition = Acquisition(*known, is_measured=True, cone=subject.cone, volume=volume)
+    return acquisition if from_counts else with_dose(acquisition, contents, settings)
 
 
 def _mended(
@@ -117,10 +128,15 @@ def _quietly(step: Step, slices: Slices) -> Slices:
 class Readings:
     contents: Contents
     dtype: torch.dtype
+    views: range
+
+    def during(self, views: range) -> "Readings":
+        return replace(self, views=self.views[views.start : views.stop])
 
     def __call__(self, rows: slice) -> Slices:
-        values = self.contents.values(rows.start, rows.stop, dtype=self.dtype)
-        return Slices(values.view(-1, *self.contents.shape[-2:]), rows.start)
+        views = slice(self.views.start, self.views.stop)
+        values = self.contents.values(rows.start, rows.stop, views=views, dtype=self.dtype)
+        return Slices(values.view(-1, *values.shape[-2:]), rows.start, first_view=views.start)
 
 
 @dataclass(frozen=True)
@@ -173,8 +189,8 @@ class ToPhotons:
 def flat_field(middle: Slices, source: Source, contents: Contents) -> FlatField:
     """The scan's own noise says how many photons a unit is: flats may be averages, or single."""
     raw, (rows, _, channels) = filled(middle).y, (1, *contents.shape)[-3:]
-    flats = _by_row(contents.flats if source.flats is None else source.flats, rows, channels)
-    darks = _by_row(contents.darks if source.darks is None else source.darks, rows, channels)
+    flats = _fields(source.flats, contents.flats, contents)
+    darks = _fields(source.darks, contents.darks, contents)
     if flats is None:
         doubt("With no read.flats, the brightest channels stand for air.")
         brightest = raw[0].median(0).values.topk(max(1, channels // 50)).values.median()
@@ -207,11 +223,17 @@ def _chain(field: FlatField, settings: Settings) -> CountChain:
     return CountChain(settings, photons.to(settings.torch_dtype), field.detector().sigma)
 
 
-def _by_row(repeats: Tensor | None, rows: int, channels: int) -> Tensor | None:
-    if repeats is None:
+def _fields(given: Tensor | None, own: Tensor | None, contents: Contents) -> Tensor | None:
+    """Flats or darks (repeats, rows, channels). Those that are given win over the file's own."""
+    rows, _, channels = (1, *contents.shape)[-3:]
+    if (repeats := own if given is None else given) is None:
         return None
-    if repeats.shape[-1] != channels or repeats.numel() % (rows * channels):
+    if repeats.ndim == 3 and repeats.shape[0] == rows != repeats.shape[1]:
+        repeats = repeats.transpose(0, 1)
+    is_other_height = repeats.ndim == 3 and repeats.shape[1] != rows
+    if repeats.shape[-1] != channels or repeats.numel() % (rows * channels) or is_other_height:
         raise ValueError(
             f"Flats and darks must be (repeats, {rows}, {channels}), not {tuple(repeats.shape)}."
         )
-    return repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)
+    repeats = repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)
+    return repeats if given is None else turned_like(contents, repeats)

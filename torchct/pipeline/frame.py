@@ -2,11 +2,15 @@
 
 import math
 
+from torch import Tensor
+
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.geometry.scans import ParallelBeam, Scan, detector_reach
 from torchct.geometry.values import detached
-from torchct.io.placement import Placement, moved, moved_volume
+from torchct.io.contents import world_of
+from torchct.io.placement import Placement, in_world, moved, moved_volume
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.limits import PIXEL_BYTES, SLICE_BYTES, check_memory
 from torchct.pipeline.settings import Settings
@@ -19,9 +23,7 @@ def frame(subject: Subject, settings: Settings) -> tuple[Grid, VolumeGrid | None
     if subject.cone:
         volume = _volume(subject, subject.cone, settings)
         _check_within_field(volume, detached(subject.cone).fan())
-        placed = subject.own_grid if isinstance(subject.own_grid, VolumeGrid) else volume
-        known = subject.contents.placement if subject.contents else None
-        return volume.plane(), volume, moved_volume(known, placed, volume)
+        return volume.plane(), volume, _placed(volume, subject)
     shape = settings.grid.shape
     if settings.grid.center or (isinstance(shape, tuple) and len(shape) == 3):
         raise ValueError(
@@ -32,10 +34,39 @@ def frame(subject: Subject, settings: Settings) -> tuple[Grid, VolumeGrid | None
     if isinstance(own, VolumeGrid):
         own = own.plane()
     grid = _resized(own, settings)
+    if subject.helix:
+        count, spacing = (
+            len(helix_slices(subject.helix, settings)),
+            _between(subject.helix, settings),
+        )
+        return grid, None, _placed(VolumeGrid((count, *grid.shape), grid.spacing, spacing), subject)
     if subject.contents and subject.contents.placement:
         return grid, None, moved(subject.contents.placement, own, grid)
     pixel = grid.spacing if subject.kind == "phantom" else own.spacing
-    return grid, None, Placement.centred(grid, subject.geometry.settings.slice_spacing or pixel)
+    placement = Placement.centred(grid, subject.geometry.slice_spacing or pixel)
+    return grid, None, in_world(placement, world_of(subject.contents))
+
+
+def helix_slices(helix: HelicalBeam, settings: Settings) -> Tensor:
+    """Their z, in mm."""
+    spacing = _between(helix, settings)
+    count, cure = int(min(2 * z_reach(helix) / spacing, 1e30)), "Raise helical.slice_spacing"
+    check_memory("The slices", (count,), SLICE_BYTES, settings.read.max_gigabytes, cure)
+    return helix.slice_positions(spacing)
+
+
+def _between(helix: HelicalBeam, settings: Settings) -> float:
+    return settings.helical.slice_spacing or detached(helix).row_width
+
+
+def _placed(volume: VolumeGrid, subject: Subject) -> Placement:
+    contents = subject.contents
+    if contents is None or contents.placement is None:
+        return in_world(moved_volume(None, volume, volume), world_of(contents))
+    own = contents.grid if isinstance(contents.grid, VolumeGrid) else subject.own_grid
+    if isinstance(own, VolumeGrid):
+        return moved_volume(contents.placement, own, volume)
+    return moved_volume(None if subject.helix else contents.placement, volume, volume)
 
 
 def _resized(own: Grid, settings: Settings) -> Grid:

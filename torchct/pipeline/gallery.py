@@ -67,7 +67,7 @@ class Gallery:
             elif data:
                 self._keep(first + n, self._route.plan.ramp(data.y)[0], None)
         missed = [n for n in range(first, first + len(chunk.images)) if self._is_missing(n)]
-        if isinstance(self._route, BySlab) and missed:  # while the slab's rows are at hand
+        if isinstance(self._route, BySlab | ByWedge) and missed:  # while its data are at hand
             for n, baseline in zip(
                 missed, self._route.baselines(missed, first, chunk), strict=True
             ):

@@ -13,9 +13,9 @@ from torchct._findings import doubt
 from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
-from torchct.io.contents import Contents, Options
+from torchct.io.contents import Contents, Options, geometry_keys
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
-from torchct.pipeline.limits import HELD_BYTES, RAY_BYTES, check_memory
+from torchct.pipeline.limits import RAY_BYTES, check_memory
 from torchct.pipeline.sections import Geometry, frozen
 
 _CONES_DEFAULTS = {"detector": "flat", "row_offset": 0.0}
@@ -72,16 +72,16 @@ class KnownGeometry:
         return replace(self, base=as_settings(scan), whole=scan)
 
     def upon_input(self, contents: Contents) -> Self:
+        base = dict(geometry_keys(contents))
         if contents.scan is not None:
-            return self.upon(contents.scan)
+            return replace(self, base=as_settings(contents.scan) | base, whole=contents.scan)
         if contents.angles is None:
-            return self
-        base: dict[str, Any] = {}
+            return replace(self, base=base if self.stated else {})
         if "angles" not in self.stated:
             unit = self.settings.angle_unit or contents.angle_unit
             base["angles"] = in_radians(contents.angles, unit)
         if not {"beam", "source_to_center", "source_to_detector"} & self.stated.keys():
-            base["beam"] = "parallel"
+            base.setdefault("beam", "parallel")
         return replace(self, base=base)
 
     def in_channels(self) -> Self:
@@ -102,6 +102,17 @@ class KnownGeometry:
             "helical" if "feed" in self.keys else "cone" if "row_pitch" in self.keys else "fan"
         )
         return self.keys.get("beam", implied)
+
+    @property
+    def slice_spacing(self) -> float | None:
+        """Of a stack's slices, mm."""
+        return self.settings.slice_spacing or self.base.get("slice_spacing")
+
+    @property
+    def finds_direction(self) -> bool:
+        """Whether the data may say that the scan turned the other way."""
+        is_stated = {"angles", "arc_degrees"} & self.stated.keys()
+        return self.assumes_arc or ("direction" in self.base and not is_stated)
 
     @property
     def finds_offset(self) -> bool:
@@ -137,7 +148,9 @@ class KnownGeometry:
         sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
         keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
         keys = _CONES_DEFAULTS | keys if self.beam == "cone" else keys
-        keys |= {key: 0.0 for key in ("offset", "roll") if self._is_open(key)}
+        # The search starts from what an unsure file says, which stands if the data do not tell.
+        unsure = {k: getattr(self.whole, k, 0.0) for k in self.base if self._is_open(k)}
+        keys |= {key: unsure.get(key, 0.0) for key in ("offset", "roll") if self._is_open(key)}
         if self.beam == "cone" and shape and len(shape) < 3:
             raise ValueError(f"A cone's data have rows, views and channels, but these are {shape}.")
         if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
@@ -179,10 +192,6 @@ class KnownGeometry:
         turn = count(f"geometry.{name}", views), count("geometry.channels", keys["channels"])
         cure = f"Check geometry.{name} and geometry.channels"
         check_memory("A slice's rays", turn, RAY_BYTES, self.max_gigabytes, cure)
-        if self.beam == "helical":
-            shape = *(count(f"geometry.{key}", keys[key]) for key in ("rows", "views")), turn[1]
-            cure = "Check geometry.rows, geometry.views and geometry.channels"
-            check_memory("The helix", shape, HELD_BYTES, self.max_gigabytes, cure)
         return views
 
 

@@ -15,10 +15,10 @@ from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.axes import with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
+from torchct.io.placement import moved
 from torchct.pipeline.geometry import KnownGeometry
 from torchct.pipeline.limits import PIXEL_BYTES, check_memory
 from torchct.pipeline.read import Source
-from torchct.pipeline.sections import Read
 from torchct.pipeline.settings import Settings
 
 # The width in mm of a grid that holds each.
@@ -74,18 +74,10 @@ class Subject:
 def identify(source: Source, settings: Settings) -> Subject:
     if source.contents is None:
         return _phantom(source.geometry, settings)
-    contents = replace(source.contents, kind=_stated_kind(settings.read) or source.contents.kind)
+    contents = replace(source.contents, kind=settings.read.stated_kind or source.contents.kind)
     if contents.kind == "image":
         return _image(source.name, contents, source.geometry, settings)
     return _measured(source, contents, settings)
-
-
-def _stated_kind(settings: Read) -> str | None:
-    if settings.kind is None and settings.flats is not None:
-        return "counts"
-    if settings.kind is None and (settings.units or settings.spacing):
-        return "image"
-    return settings.kind
 
 
 def _phantom(geometry: KnownGeometry, settings: Settings) -> Subject:
@@ -108,13 +100,20 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
     if not spacing:
         raise ValueError(f"{name} does not give its pixels' size. State read.spacing, in mm.")
     grid = Grid((contents.shape[-2], contents.shape[-1]), spacing)
+    contents = _at_stated_size(contents, grid)
     check_memory(name, grid.shape, PIXEL_BYTES, settings.read.max_gigabytes, "Shrink it")
     check_finite(name, middle := _middle(contents))
     units = settings.read.units or contents.units
+    if units not in (None, "hu", "attenuation"):
+        raise ValueError(
+            f"{name} gives its values as {units}, not HU, so it cannot be scanned. If they are HU"
+            " after all, state read.units=hu."
+        )
     if units is None and not -4000 < middle.min() < -500:  # only air shows what the values are
         raise ValueError(
             f"The image's values run from {middle.min():.4g} to {middle.max():.4g}, with no air at"
-            " -1000. State read.units=hu, or read.units=attenuation for 1/mm."
+            " -1000. State read.units=hu, or read.units=attenuation for 1/mm; or if it is a scan,"
+            " read.kind=sinogram."
         )
     scanner = flat_panel if geometry.beam == "cone" else ge_scanner
     if "helical" in (
@@ -133,8 +132,22 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
     return Subject(name, "image", geometry.scan(), geometry, contents, volume)
 
 
+def _at_stated_size(contents: Contents, grid: Grid) -> Contents:
+    """read.spacing changes the pixels' size, and leaves the slices where they are."""
+    place, own = contents.placement, contents.grid
+    if place is None or own is None or own == grid:
+        return contents
+    if own.shape != grid.shape:  # read.axes has made other planes the slices
+        return replace(contents, placement=None)
+    return replace(contents, placement=moved(place, own, grid))
+
+
 def _measured(source: Source, contents: Contents, settings: Settings) -> Subject:
     name, geometry = source.name, source.geometry
+    if contents.scan is None:  # a picture's size says nothing of the result's
+        contents = replace(contents, grid=None, placement=None)
+    elif isinstance(contents.scan, ConeBeam) and len(contents.scan.angles) == 1:
+        raise ValueError(f"{name} is a single view. Give the folder that holds the whole series.")
     is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
     geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
     has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from torchct.geometry.helical import HelicalBeam
+
 # About what the kernels' lanes and tables take, with a method's working copies.
 PIXEL_BYTES, RAY_BYTES = 128, 128
 SLICE_BYTES = 1000  # far more slices than this admits could never be reconstructed
@@ -28,6 +30,11 @@ def check_memory(
     raise ValueError(
         f"{what} ({sides}) would take about {gigabytes:.3g} GB, above {limit}. {cure}."
     )
+
+
+def check_held(helix: HelicalBeam, max_gigabytes: float) -> None:
+    cure = "Check geometry.rows, geometry.views and geometry.channels"
+    check_memory("The helix", helix.shape, HELD_BYTES, max_gigabytes, cure)
 
 
 def check_disk(folder: Path, size: int) -> None:

@@ -99,10 +99,10 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     """A run that is `ranked` against others needs the noise, whatever its method."""
     device, helix = torch.device(settings.device or "cpu"), acquisition.helix
     stack = acquisition.stack.then(MoveTo(device, settings.torch_dtype))
-    stack = stack.held() if helix or stack.count == 1 else stack
+    stack = stack.held() if (not stack.streams if helix else stack.count == 1) else stack
     # Sinogram methods take neighbouring rows for neighbouring views.
     order = order_around(acquisition.scan.angles.detach())
-    turns = stack.then(OneTurn(order, helix))
+    turns = (stack.during(_middle_turn(helix)) if helix else stack).then(InOrder(order))
     scan, grid = replace(acquisition.scan, angles=acquisition.scan.angles[order]), acquisition.grid
 
     # Weights for a ready module must be on the scale of its own model, which its beta suits.
@@ -201,18 +201,18 @@ class MoveTo:
         )
 
 
-@dataclass(frozen=True)
-class OneTurn:
-    """A helix's middle turn is taken for a circle."""
+def _middle_turn(helix: HelicalBeam) -> range:
+    """It is taken for a circle."""
+    first = max(0, helix.views // helix.views_per_turn - 1) // 2 * helix.views_per_turn
+    return range(first, min(first + helix.views_per_turn, helix.views))
 
+
+@dataclass(frozen=True)
+class InOrder:
     order: Tensor
-    helix: HelicalBeam | None
 
     def __call__(self, slices: Slices) -> Slices:
-        if self.helix is None:
-            in_order = bool((self.order.diff() == 1).all())
-            return slices if in_order else slices.map(lambda t: t[:, self.order])
-        turns, turn = self.helix.views // self.helix.views_per_turn, self.helix.views_per_turn
-        if not turns:
+        if slices.y.shape[-2] < len(self.order):
             raise ValueError("Choosing from the data needs a whole turn. State noise.f and beta.")
-        return slices.map(lambda t: t[:, (turns - 1) // 2 * turn + self.order])
+        in_order = bool((self.order.diff() == 1).all())
+        return slices if in_order else slices.map(lambda t: t[:, self.order])

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchct.io.calibration import load_calibration
-from torchct.io.contents import Contents, from_memory
+from torchct.io.contents import Contents, as_fields, from_memory
 from torchct.io.reading import files_read
 from torchct.io.reading import read as read_file
 from torchct.noise.models import ExponentialNoise
@@ -41,8 +40,8 @@ def read(settings: Settings) -> Source:
         contents,
         KnownGeometry.of(settings.geometry, settings.read),
         _stated_noise(settings.noise),
-        _repeats(settings.read.flats, settings.read),
-        _repeats(settings.read.darks, settings.read),
+        _repeats("flats", settings.read),
+        _repeats("darks", settings.read),
     )
 
 
@@ -54,7 +53,7 @@ def named_files(settings: Settings) -> list[Path]:
         *(settings.noise.calibration, geometry.file, geometry.angles),
     )
     paths = (Path(name).expanduser() for name in names if isinstance(name, str))
-    return [file for path in paths for file in files_read(path)]
+    return [file for path in paths for file in files_read(path, settings.read)]
 
 
 def _stated_noise(settings: Noise) -> ExponentialNoise | None:
@@ -65,9 +64,10 @@ def _stated_noise(settings: Noise) -> ExponentialNoise | None:
     return None if settings.f is None else ExponentialNoise(settings.f, settings.eta)  # type: ignore[arg-type]
 
 
-def _repeats(given: Any, settings: Read) -> Tensor | None:
-    if isinstance(given, str):
-        return read_file(given, **settings.options() | {"key": None}).values()
+def _repeats(name: str, settings: Read) -> Tensor | None:
+    if isinstance(given := getattr(settings, name), str):
+        options = settings.options() | {"key": None, "kind": "counts", "projections": None}
+        return as_fields(read_file(given, **options), name)
     if given is None:
         return None
     values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float32))

@@ -13,9 +13,9 @@ from torchct._findings import Finding, gathering, note
 from torchct._version import __version__
 from torchct.geometry.cone import with_rows
 from torchct.geometry.grid import with_slices
-from torchct.geometry.values import plain
+from torchct.geometry.values import detached, plain
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.io.placement import moved
+from torchct.io.placement import Placement, moved
 from torchct.pipeline.choose import can_hold_out, choose, risk_of
 from torchct.pipeline.cone import BySlab
 from torchct.pipeline.correct import correct
@@ -112,7 +112,15 @@ def _prepared(settings: Settings, ranked: bool) -> _Job:
     check_formats(settings.write, route.placement)
     wanted = slice_range(settings.slices, route.count)
     name_unused(settings, subject, plan, ranked)
-    return _Job(settings, subject, route, wanted, ranked, began)
+    return _Job(_with_its_water(settings, subject), subject, route, wanted, ranked, began)
+
+
+def _with_its_water(settings: Settings, subject: Subject) -> Settings:
+    water = subject.contents.water if subject.contents else None
+    if water is None or "water" in settings.stated():
+        return settings
+    note("found", f"Hounsfield units go by the file's water, of {water:.4g}/mm.")
+    return replace(settings, water=water)
 
 
 def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
@@ -148,8 +156,8 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         scan,
         sinograms_scan,
         grid,
-        moved(route.placement, plan.scene.grid, plan.scene.grid, job.wanted.start),
-        plan.scene.noise,
+        _placement(job, plan),
+        by_view(slice(None)) if (by_view := plan.acquisition.noise_by_view) else plan.scene.noise,
         _beta(plan),
         tuple(findings),
         metrics,
@@ -157,6 +165,15 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         with_absolute_paths(as_tree(job.settings)),
         tuple(path.resolve() for path in named_files(job.settings)),
     )
+
+
+def _placement(job: _Job, plan: Plan) -> Placement:
+    """An analytic slice is as thick as a row, however far the next is. A solve fills its voxels."""
+    placement = moved(job.route.placement, plan.scene.grid, plan.scene.grid, job.wanted.start)
+    if (rows := plan.acquisition.cone or job.subject.helix) is None:
+        return placement
+    fills = plan.method.solves and not isinstance(job.route, SliceBySlice)
+    return replace(placement, thickness=max(detached(rows).row_width, fills * placement.separation))
 
 
 def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:

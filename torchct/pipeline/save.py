@@ -16,7 +16,7 @@ from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.placement import Placement
 from torchct.io.scan_files import write_scan
-from torchct.io.writing import write_image
+from torchct.io.writing import check_stack, write_image
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.folder import Folder
 from torchct.pipeline.page import page
@@ -27,7 +27,7 @@ from torchct.pipeline.sections import IMAGE_FILES, Write
 _NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
 _PATHS = {
     None: ["input"],
-    "read": ["flats", "darks"],
+    "read": ["flats", "darks", "projections"],
     "noise": ["calibration"],
     "geometry": ["file", "angles"],
 }
@@ -51,8 +51,8 @@ class Outcome:
 
 
 def check_formats(write: Write, placement: Placement) -> None:
-    if "nifti" in write.formats and placement.heights is not None:
-        raise ValueError("NIfTI cannot hold slices with gaps between them. Write DICOM.")
+    for name in write.formats:
+        check_stack(name, placement)
 
 
 def save(

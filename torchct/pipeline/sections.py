@@ -8,6 +8,7 @@ from typing import Any
 from torchct._checks import count, finite_number, one_of, positive_number
 from torchct._parameters import check_positive
 from torchct.io.contents import Options
+from torchct.noise.dose import checked_fraction
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.crosstalk import Crosstalk
@@ -18,7 +19,6 @@ IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "dicom": "dicom"}
 
 @dataclass(frozen=True)
 class Read(Options):
-    kind: str | None = None
     axes: Sequence[str] | None = None
     units: str | None = None
     spacing: float | None = None
@@ -28,7 +28,6 @@ class Read(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("read.kind", self.kind, (None, "image", "sinogram", "counts"))
         one_of("read.units", self.units, (None, "hu", "attenuation"))
         count("read.binning", self.binning)
         check_switch("read.allow_gaps", self.allow_gaps)
@@ -39,9 +38,16 @@ class Read(Options):
                 f"read.axes must be a list, such as [views,channels], not {self.axes}."
             )
 
+    @property
+    def stated_kind(self) -> str | None:
+        if self.kind is None and self.flats is not None:
+            return "counts"
+        return self.kind or ("image" if self.units or self.spacing else None)
+
     def options(self) -> dict[str, Any]:
         """Those that `io.read` takes."""
-        return {field.name: getattr(self, field.name) for field in fields(Options)}
+        own = {field.name: getattr(self, field.name) for field in fields(Options)}
+        return own | {"kind": self.stated_kind}
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,7 @@ class Geometry:
     roll: float | str | None = None
     feed: float | None = None
     first_angle: float | None = None
+    spot_shifts: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if hasattr(self.angles, "tolist"):
@@ -150,8 +157,11 @@ class Dose:
     bowtie_edge: float = 1.0
     sigma: float = 0.0
     gain_error: float = 0.0
+    fraction: float | None = None
 
     def __post_init__(self) -> None:
+        if self.fraction is not None:
+            checked_fraction("dose.fraction", self.fraction)
         for name in "photons", "bowtie_edge":
             positive_number(f"dose.{name}", getattr(self, name))
         for name, value in ("dose.sigma", self.sigma), ("dose.gain_error", self.gain_error):

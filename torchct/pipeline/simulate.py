@@ -28,7 +28,7 @@ from torchct.operators.projector import Projector
 from torchct.pipeline.counts import CountChain
 from torchct.pipeline.frame import frame
 from torchct.pipeline.identify import Subject
-from torchct.pipeline.limits import HELD_BYTES, check_memory
+from torchct.pipeline.limits import HELD_BYTES, check_held, check_memory
 from torchct.pipeline.read import Source
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.stack import Acquisition, Slices, Stack
@@ -122,6 +122,7 @@ class CountPhotons:
 def _exact(subject: Subject, grid: Grid, settings: Settings) -> Stack:
     scan, own = subject.scan, subject.own_grid
     if isinstance(scan, HelicalBeam):
+        check_held(scan, settings.read.max_gigabytes)
         return Stack.of(Slices(phantoms.thorax().projections(scan)))
     assert isinstance(scan, Scan)
     if subject.contents is None:

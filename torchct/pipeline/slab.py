@@ -6,7 +6,7 @@ from typing import Self
 
 from torchct.geometry.cone import ConeBeam, rows_through, with_rows
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
-from torchct.geometry.helical import HelicalBeam, source_z
+from torchct.geometry.helical import HelicalBeam, with_views
 from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import RowBeam, ray_heights
@@ -54,8 +54,5 @@ class Slab:
     @classmethod
     def _with_views(cls, scan: HelicalBeam, grid: VolumeGrid, views: range) -> Self:
         """A helix is centred on z = 0, so the grid moves instead."""
-        x, y, z = grid.center
-        z -= source_z(scan, (views.start + views.stop - 1) / 2).item()
-        first_angle = scan.first_angle + math.tau * views.start / scan.views_per_turn
-        scan = replace(scan, views=len(views), first_angle=first_angle)
-        return cls(scan, replace(grid, center=(x, y, z)), views)
+        (x, y, z), (scan, middle) = grid.center, with_views(scan, views)
+        return cls(scan, replace(grid, center=(x, y, z - middle)), views)

@@ -23,6 +23,11 @@ class Slices:
     mask: Tensor | None = None  # False where y is unusable, or filled in
     weights: Tensor | None = None  # if they are not the noise model's
     truth: Tensor | None = None  # on the grid, if simulated
+    first_view: int = 0
+
+    @property
+    def views(self) -> slice:
+        return slice(self.first_view, self.first_view + self.y.shape[-2])
 
     @property
     def rows(self) -> slice:
@@ -55,6 +60,17 @@ class Stack:
 
     def then(self, *steps: Step) -> Self:
         return replace(self, steps=self.steps + steps)
+
+    @property
+    def streams(self) -> bool:
+        """Whether it can read some views without the others."""
+        return hasattr(self.source, "during")
+
+    def during(self, views: range) -> Self:
+        """Of just these views."""
+        if self.streams:
+            return replace(self, source=self.source.during(views))  # type: ignore[attr-defined]
+        return self.then(lambda slices: slices.map(lambda t: t[:, views.start : views.stop]))
 
     def load(self, first: int = 0, last: int | None = None) -> Slices:
         return self._through_steps(self.source(slice(first, self.count if last is None else last)))
@@ -98,7 +114,7 @@ def joined(pieces: list[Slices], more: Iterator[Slices], rows: range) -> Slices:
                 if name not in whole:
                     whole[name] = values.new_ones(len(rows), *values.shape[1:])
                 whole[name][at : at + len(values)] = values
-    return Slices(first=rows.start, **whole)
+    return Slices(whole["y"], rows.start, whole.get("mask"), whole.get("weights"))
 
 
 def surrounded(rows: range, reach: int, count: int) -> range:
@@ -118,6 +134,8 @@ class Acquisition:
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
         truth_at: the slices, by z, of what a helix or a cone scanned in simulation.
+        noise_by_view: the model of some views, if it changes between them. The stack's weights
+            follow it, and `noise` is a typical view's.
     """
 
     scan: Scan
@@ -132,3 +150,4 @@ class Acquisition:
     is_measured: bool = False
     cone: ConeBeam | None = None
     volume: VolumeGrid | None = None
+    noise_by_view: Callable[[slice], ExponentialNoise] | None = None

@@ -37,8 +37,14 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
         yield "phantom", "a helix or a cone scans the thorax"
     if subject.is_simulated:
         yield "mask correct read.flats read.darks read.binning", "the scan is simulated"
+        yield "dose.fraction", "the scan is simulated; lower dose.photons"
     else:
-        yield "dose seed", "the scan is measured, not simulated"
+        why = "the scan is measured, not simulated; dose.fraction lowers its dose"
+        yield "dose.photons dose.bowtie_edge dose.gain_error", why
+        if not settings.dose.fraction:
+            yield "dose.sigma seed", why
+        elif subject.kind == "counts":
+            yield "dose.sigma", "the darks give the electronic noise"
         if not settings.write.formats:
             yield "water", "nothing is written in HU; add write.formats"
     if subject.kind == "phantom":
@@ -54,8 +60,9 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
     if isinstance(subject.geometry.settings.angles, str):
         heeded.add("decimal")
     if any(isinstance(path, str) for path in (settings.read.flats, settings.read.darks)):
-        heeded |= {"decimal", "allow_gaps"}
-    for name in sorted({"key", "series", "decimal", "allow_gaps"} - heeded):
+        heeded |= {"decimal", "allow_gaps", "allow_links"}
+    options = {"key", "series", "decimal", "allow_gaps", "allow_links", "projections"}
+    for name in sorted(options - heeded):
         yield f"read.{name}", "no file here leaves that open"
 
 
@@ -106,6 +113,7 @@ def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) ->
         yield "noise.weights", f"{settings.method.name} takes no weights"
     is_masked = settings.mask.channels or settings.mask.non_finite
     is_used = any(recipe.needs_noise for recipe in settings.stages)
+    is_used = is_used or bool(settings.dose.fraction)
     if subject.kind == "sinogram" and not (
         is_used or ranked or (takes_weights and (is_masked or is_rebinned))
     ):
