@@ -46,6 +46,12 @@ def test_pwls_on_a_helix_is_quieter_and_sharper_in_z_than_the_wedge_method(study
     assert all(pwls[key] < row[key] for row in wedges for key in ("width in z, mm", "noise, HU"))
 
 
+def test_a_modelled_flying_spot_gives_true_water_and_sharper_wires(study):
+    modelled, ignored = study("formats")["spot"]
+    assert modelled["water, HU"] < 5
+    assert all(modelled[key] > ignored[key] for key in modelled if key.startswith("peak"))
+
+
 def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
     cells = study("stopping")["Every cell"]
     assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1

@@ -39,10 +39,10 @@ def scan_of(views: Views, table: np.ndarray, name: Namer) -> tuple[ConeBeam | He
     cone = _detector(views, angles % math.tau)
     if len(table) == 1:
         return cone, float(z[0])
-    shifts = _spot_shifts(views, table["shifts"])
     if np.ptp(z) < 1e-3 or views.text(Tag.TypeofProjectionData) == "AXIAL":
-        return _axial(cone, z, shifts)
+        return _axial(cone, z, _spot_shifts(views, table["shifts"]))
     per_turn, first_angle = _even_turn(angles, name)
+    shifts = _spot_shifts(views, table["shifts"])
     slope, first_z = np.polyfit(np.arange(len(z)), z, 1)
     strays = np.abs(z - first_z - slope * np.arange(len(z)))
     if strays.max() > _WITHIN * cone.row_width:

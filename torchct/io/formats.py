@@ -94,7 +94,8 @@ FORMATS = (
         *(lambda file: file.start.startswith(b"MATLAB"), _read_matlab, ("key",)),
     ),
     Format(
-        *("NXtomo and NeXus", "angles, flats, darks, and any pixel size and centre", WHOLE),
+        *("NXtomo and NeXus", "angles, flats, darks, and any pixel size and centre"),
+        f"{WHOLE}, cropped; of NXtomo, {HEADER}",
         lambda file: is_hdf5(file.start) and bool(layouts_in(file.path, file.options)),
         *(read_nexus, ("key", "allow_links")),
         links=True,
@@ -138,7 +139,7 @@ FORMATS = (
         leads=True,
     ),
     Format(
-        *("RTK .xml", "a cone or a parallel beam, in RTK's coordinates", NEITHER),
+        *("RTK .xml", "a cone or a parallel beam, in RTK's coordinates", HEADER),
         *(lambda file: is_rtk(file.text), read_rtk, ("projections", "allow_links")),
         links=True,
         leads=True,

@@ -31,6 +31,7 @@ class Layout:
     entry: str
     detector: str
     plot: str  # the NXdata group, which repeats the detector's frames beside their angles
+    is_nxtomo: bool = False
 
     def holds(self, key: str) -> bool:
         name = "/" + str(key).strip("/").replace(".", "/")
@@ -49,7 +50,7 @@ def layouts_in(path: Path, options: Options) -> list[Layout]:
         with suppress(ValueError):
             if (item := links.item(file, str(name))).size == 1 and text_of(item) == "NXtomo":
                 entry = str(name.parent).rstrip("/")
-                found.append(Layout(entry, f"{entry}/instrument/detector", f"{entry}/data"))
+                found.append(Layout(entry, f"{entry}/instrument/detector", f"{entry}/data", True))
     keyed = [name.parent for name in names if name.name == "image_key"]
     keyed = [group for group in keyed if group.parent.name == "instrument"] or keyed
     for group in () if found else keyed:
@@ -61,10 +62,7 @@ def layouts_in(path: Path, options: Options) -> list[Layout]:
 
 
 def read_nexus(path: Path, options: Options) -> Contents:
-    if len(layouts := layouts_in(path, options)) > 1:
-        listed = ", ".join(f"{layout.detector[1:]}/data" for layout in layouts[:12])
-        raise ValueError(f"choose one of its scans with read.key: {listed}")
-    entry = Entry(path, layouts[0], options)
+    entry = _only_entry(path, options)
     frames, keys = entry.frames(), entry.keys()
     keys = np.zeros(len(frames)) if keys is None else keys
     if len(keys) != len(frames):
@@ -92,6 +90,24 @@ def read_nexus(path: Path, options: Options) -> Contents:
         _files=tuple(entry.links.followed),
     )
     return replace(contents, scan=_scan(contents))
+
+
+def _only_entry(path: Path, options: Options) -> "Entry":
+    """Sensors have image keys too, and other entries may have lost their frames."""
+    whole_ones, problems = {}, []
+    for layout in layouts_in(path, options):
+        try:
+            (entry := Entry(path, layout, options)).frames()
+            whole_ones[f"{layout.detector[1:]}/data"] = entry
+        except ValueError as error:
+            problems.append((layout.is_nxtomo, f"{layout.detector[1:]}/data", str(error)))
+    names = [*whole_ones, *(name for is_nxtomo, name, _ in problems if is_nxtomo)]
+    if not whole_ones:
+        several = "; ".join(f"for {name}, {problem}" for _, name, problem in problems[:4])
+        raise ValueError(several if problems[1:] else problems[0][2])
+    if len(names) > 1:
+        raise ValueError(f"choose one of its scans with read.key: {', '.join(names[:12])}")
+    return whole_ones[names[0]]
 
 
 class Entry:

@@ -73,7 +73,10 @@ class WedgeFBP(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         data, parallel = helical_data(y, self.scan), self._parallel
         beam = ParallelBeam(1, parallel.channels, parallel.step)
-        response = ramp_response(beam, beam.channels, self.window, self.cutoff / parallel.across)
+        # A window goes by the detector's own sampling. The bare ramp passes all that there is.
+        is_bare = (self.window, self.cutoff) == ("ramp", 1)
+        cutoff = self.cutoff / (1 if is_bare else parallel.across)
+        response = ramp_response(beam, beam.channels, self.window, cutoff)
         slant = (1 + parallel.slopes[:, None, None] ** 2).sqrt()
         gain = (response * _view_angle(self.scan) / slant).to(data)
         matrices, volume = parallel.row_matrices(data), data.new_zeros(())

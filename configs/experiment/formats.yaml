@@ -1,0 +1,14 @@
+# @package _global_
+defaults: [common, _self_]
+
+parts: [rtk, spot, reading]
+threads: 2
+per_turn: 2304
+rays_a_channel: 6
+read_views: [5000, 20000]
+repeats: 1
+
+quick:
+  parts: [spot]
+  per_turn: 576
+  rays_a_channel: 4
