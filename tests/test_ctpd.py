@@ -90,7 +90,7 @@ def test_the_body_comes_back_at_the_tables_position(route, method, position, tmp
         folder,
         grid=48,
         method=method,
-        beta=1e3 if route == "direct" else None,
+        beta=1e6 if route == "direct" else None,
         helical={"reconstruction": route, "slice_spacing": 0.9},
         write={"formats": ["nifti", "dicom"]},
         output=tmp_path / "out",

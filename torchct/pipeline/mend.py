@@ -18,6 +18,7 @@ _PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
 _MOST_PROBED = 64  # if all of those are empty
 LEAST_SIGNAL = 2.0
 _FAINT = 0.2  # of the most signal that a probed slice holds
+_AMPLE = 30.0  # a slice that is mostly air may have no noise, and so any signal
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def with_pilot(stack: Stack) -> Stack:
         others = range(0, stack.count, -(-stack.count // _MOST_PROBED))
         signals |= {n: signal(stack.load(n, n + 1)) for n in others}
     best = max(signals, key=signals.__getitem__)
-    return stack if signals[middle] >= _FAINT * signals[best] else replace(stack, pilot=best)
+    is_enough = signals[middle] >= min(_FAINT * signals[best], _AMPLE)
+    return stack if is_enough else replace(stack, pilot=best)
 
 
 def signal(slices: Slices) -> float:
