@@ -180,7 +180,8 @@ def test_an_axial_series_is_a_cone(tmp_path):
     ("changes", "words"),
     [
         ({0x7029100B: b"SPHERICAL"}, "DetectorShape is SPHERICAL"),
-        ({0x70391009: b"NO"}, "LogFlag is NO"),
+        ({0x70391009: b"No"}, "LogFlag is NO"),
+        ({0x00281053: None}, "no RescaleSlope"),
         ({0x70311031: None}, r"no ConstantRadialDistance \(7031,1031\)"),
         (dict.fromkeys(range(0x7033100B, 0x7033100E)), "FFSXYZ, but a view has no source shifts"),
         ({0x7FE00010: bytes(100)}, "cut short"),
@@ -203,6 +204,10 @@ def test_a_broken_series_is_refused(exact, tmp_path):
         ct.io.read(folder)
     (folder / "000041.dcm").unlink()
     with pytest.raises(ValueError, match=r"000042\.dcm and 000040\.dcm have views missing"):
+        ct.io.read(folder)
+    for view in range(20, 20 + SERIES.per_turn):
+        (folder / f"{view:06}.dcm").unlink(missing_ok=True)
+    with pytest.raises(ValueError, match="whole turns missing"):
         ct.io.read(folder)
 
 

@@ -1,6 +1,7 @@
 """Files that bring their own geometry."""
 
 import re
+import shutil
 from pathlib import Path
 
 import h5py
@@ -151,6 +152,56 @@ def test_a_nexus_sample_that_moves_is_refused(tmp_path):
         ct.io.read(path)
 
 
+@pytest.mark.parametrize("write", [nikon, nxtomo])
+def test_a_result_in_the_scans_folder_does_not_hide_the_scan(write, tmp_path):
+    (folder := tmp_path / "scan").mkdir()
+    shape = ct.io.read(write(folder)).shape
+    for name in "a.tif", "dicom":
+        ct.io.write_image(folder / name, torch.rand(2, 8, 8), ct.Grid((8, 8), 1.0))
+    assert ct.io.read(folder).shape == shape
+    shutil.rmtree(folder / "dicom")
+    with pytest.raises(ValueError, match="further down"):
+        ct.io.read(tmp_path)
+
+
+def test_skyscans_first_frame_may_not_be_missing(tmp_path):
+    path = skyscan(tmp_path)
+    (tmp_path / "bone_0000.tif").rename(tmp_path / "bone_0060.tif")
+    with pytest.raises(ValueError, match=r"bone_0000\.tif is missing"):
+        ct.io.read(path)
+
+
+def test_flats_come_from_a_nexus_file_of_nothing_else_as_they_are_stored(tmp_path):
+    path, other = nxtomo(tmp_path), tmp_path / "flats.nxs"
+    with h5py.File(path, "r+") as file:
+        file["entry1/tomo_entry/instrument/detector/y_flipped"] = True
+    with h5py.File(shutil.copy(path, other), "r+") as file:
+        keys = file["entry1/tomo_entry/instrument/detector/image_key"]
+        keys[...] = np.where(keys[...] == 0, 3, keys)
+    own, given = (
+        ct.reconstruct(path, method="fbp", correct=False, read=read).image
+        for read in ({}, {"flats": other, "darks": other})
+    )
+    assert torch.equal(own, given)
+
+
+def test_a_nexus_file_says_what_it_lacks_and_yields_to_a_stated_unit(tmp_path):
+    path, angles = nxtomo(tmp_path), "entry1/tomo_entry/sample/rotation_angle"
+    with h5py.File(path, "r+") as file:
+        file[angles].attrs["units"] = "degree"
+    result = ct.reconstruct(path, method="fbp", correct=False, geometry={"angle_unit": "radians"})
+    assert result.scan.angles.numpy() == pytest.approx(np.radians(DEGREES / 2))
+    with h5py.File(path, "r+") as file:
+        file.move("entry1/tomo_entry/instrument/detector/image_key", "aside")
+    with pytest.raises(ValueError, match="no image_key"):
+        ct.io.read(path)
+    with h5py.File(path, "r+") as file:
+        del file[angles]
+        file[angles] = h5py.ExternalLink("motor.h5", "/a")
+    with pytest.warns(UserWarning, match=r"motor\.h5, which is missing"):
+        ct.io.read(path)
+
+
 def test_a_changed_frame_is_another_run(tmp_path):
     from torchct.pipeline.fingerprint import fingerprint
     from torchct.pipeline.settings import settings_from
@@ -193,7 +244,7 @@ def test_real_headers_give_their_values_and_name_the_missing_frames(data):
             ct.io.read(path)
 
     entry = Entry(nexus, *layouts_in(nexus, Read()), Read())
-    assert np.bincount(entry.keys().astype(int)).tolist() == [91, 10, 10]
+    assert np.bincount(entry.keys(111).astype(int)).tolist() == [91, 10, 10]
     angles, unit = entry.angles(np.flatnonzero(entry.keys() == 0), 111)
     assert np.ptp(angles) == pytest.approx(180, abs=0.1) and unit is None
     assert entry.geometry(100, False) == {"offset": "auto"}

@@ -16,6 +16,7 @@ from torchct.io.ctpd_files import Tag, Views, is_view, series_in
 from torchct.io.ctpd_geometry import scan_of, view_order
 from torchct.io.dicom import read_dicom_series
 from torchct.io.dicom_series import Series, chosen_series
+from torchct.io.ini import as_number
 from torchct.io.placement import Placement, in_world, moved_volume
 
 # The patient's left and back, by how they lay, in x to the right and y up as seen from the table.
@@ -118,7 +119,8 @@ def _water(views: Views) -> float | None:
     text = views.text(Tag.WaterAttenuationCoefficient)
     if not (text := text or views.text(Tag.OldWaterAttenuationCoefficient)):
         return None
-    water = float(text)
+    if (water := as_number(text)) is None:
+        raise ValueError(f"its WaterAttenuationCoefficient is {text[:20]!r}, which is no number")
     return round(water / 10, 12) if water > _PER_CENTIMETRE else water if water > 0 else None
 
 

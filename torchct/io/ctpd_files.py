@@ -18,6 +18,7 @@ from torchct.io.contents import reading
 
 _IS_IMPLICIT = {"1.2.840.10008.1.2": True, "1.2.840.10008.1.2.1": False}
 _PIXELS, _SYNTAX, _INSTANCE = 0x7FE00010, 0x00020010, 0x00200013
+_DIRECTORY = 0x00041220  # of a DICOMDIR
 _SERIES = 0x0020000E, 0x00200011, 0x0008103E  # its UID, number and description
 _ANGLE, _HEIGHT, _PHOTONS = 0x70311001, 0x70311002, 0x70331065
 _SHIFTS, _SLOPE, _INTERCEPT = (0x7033100B, 0x7033100C, 0x7033100D), 0x00281053, 0x00281052
@@ -77,7 +78,7 @@ class Views:
         return np.frombuffer(self.numbers, VIEW)
 
     def text(self, tag: Tag) -> str:
-        return _text(self.first.get(tag))
+        return _text(self.first.get(tag)).upper()
 
     def reals(self, tag: Tag, count: int = 1) -> tuple[float, ...]:
         return _reals(self._needed(tag), count)
@@ -111,6 +112,8 @@ def series_in(paths: Sequence[Path]) -> dict[str, Views]:
             elements, pixels = _elements(path)
             uid, number, description = (_text(elements.get(tag)) for tag in _SERIES)
             has_view = _is_view(elements)
+            if _DIRECTORY in elements:
+                continue
             if not (has_view or uid):
                 raise ValueError("it is cut short, or belongs to no series")
             uid = str(path.parent) if by_folder and has_view else uid
@@ -156,12 +159,14 @@ def _add(views: Views, elements: dict[int, Any], pixels: tuple[int, int] | None)
             )
     if pixels[1] < 2 * views.whole(Tag.Rows) * views.whole(Tag.Columns):
         raise ValueError("it is cut short")
+    if not _text(elements.get(_SLOPE)):
+        raise ValueError("it has no RescaleSlope, without which its pixels are no line integrals")
     photons, nan = elements.get(_PHOTONS), float("nan")
     views.numbers.extend(
         (
             float(_text(elements.get(_INSTANCE)) or nan),
             *(_reals(elements.get(tag), 1, nan)[0] for tag in (_ANGLE, _HEIGHT)),
-            float(_text(elements.get(_SLOPE)) or 1),
+            float(_text(elements[_SLOPE])),
             float(_text(elements.get(_INTERCEPT)) or 0),
             pixels[0],
             *((photons.value_tell, photons.length / 4) if photons else (0, 0)),

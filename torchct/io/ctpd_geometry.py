@@ -4,6 +4,7 @@ Its x and y are ours, and its angle is ours less pi. Its channels and rows run a
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -46,6 +47,9 @@ def scan_of(views: Views, table: np.ndarray, name: Namer) -> tuple[ConeBeam | He
     slope, first_z = np.polyfit(np.arange(len(z)), z, 1)
     strays = np.abs(z - first_z - slope * np.arange(len(z)))
     if strays.max() > _WITHIN * cone.row_width:
+        if (gaps := np.abs(np.diff(table["instance"]))).max() > per_turn:
+            n = int(gaps.argmax())
+            raise ValueError(f"{name(n)} and {name(n + 1)} have whole turns missing between them")
         raise ValueError(
             f"the table is {strays.max():.3g} mm from an even feed at {name(strays.argmax())}, and"
             " torchct cannot represent a pitch that varies"
@@ -68,7 +72,7 @@ def _detector(views: Views, angles: np.ndarray) -> ConeBeam:
     rows, channels = map(views.whole, (Tag.NumberofDetectorRows, Tag.NumberofDetectorColumns))
     column, row = views.reals(Tag.DetectorCentralElement, 2)
     offset = column - (channels + 1) / 2
-    if views.text(Tag.Manufacturer).upper().startswith("GE") and offset:
+    if re.match(r"GE\b|GEMS|GENERAL ELECTRIC", views.text(Tag.Manufacturer)) and offset:
         offset = -offset
         doubt(
             "GE's series are reported to count their central channel from the other end, which was"

@@ -16,8 +16,8 @@ from torchct.io.tiff import one_a_file
 _LEFT_TO_THE_DATA = dict.fromkeys(("offset", "roll", "direction"), "auto")
 
 
-def numbered_files(folder: Path, prefix: str, numbers: range) -> list[Path]:
-    """The scanner counts from the first of `numbers`; a set that counts from 0 or 1 will do."""
+def numbered_files(folder: Path, prefix: str, numbers: range, may_shift: bool = True) -> list[Path]:
+    """The scanner counts from the first of `numbers`; if it `may_shift`, from 0 or 1."""
     pattern = re.compile(re.escape(prefix) + r"_?([0-9]{1,9})\.tiff?", re.IGNORECASE)
     names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208
     matches = [match for name in names if (match := pattern.fullmatch(name))]
@@ -25,7 +25,7 @@ def numbered_files(folder: Path, prefix: str, numbers: range) -> list[Path]:
     widths = Counter(len(match[1]) for match in matches)
     found = {int(m[1]): folder / m[0] for m in sorted(matches, key=lambda m: widths[len(m[1])])}
     count, other = numbers.stop - numbers.start, 1 - numbers.start
-    if len(found) == count and (min(found), max(found)) == (other, other + count - 1):
+    if may_shift and len(found) == count and (min(found), max(found)) == (other, other + count - 1):
         numbers = range(other, other + count)
     if (missing := next((n for n in numbers if n not in found), None)) is not None:
         raise ValueError(

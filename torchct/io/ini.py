@@ -29,7 +29,8 @@ def plain_key(text: str) -> str:
 
 
 def has_key(text: str, key: str) -> bool:
-    return any(plain_key(line.partition("=")[0]) == plain_key(key) for line in text.split("\n"))
+    lines = (line.partition("=") for line in text.split("\n"))
+    return any(equals and plain_key(name) == plain_key(key) for name, equals, _ in lines)
 
 
 def as_number(text: str) -> float | None:

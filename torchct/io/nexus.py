@@ -63,10 +63,7 @@ def layouts_in(path: Path, options: Options) -> list[Layout]:
 
 def read_nexus(path: Path, options: Options) -> Contents:
     entry = _only_entry(path, options)
-    frames, keys = entry.frames(), entry.keys()
-    keys = np.zeros(len(frames)) if keys is None else keys
-    if len(keys) != len(frames):
-        raise ValueError(f"it has {len(frames)} frames, but {len(keys)} image keys")
+    keys = entry.keys(len(frames := entry.frames()))
     if not len(views := np.flatnonzero(keys == _VIEW)):
         raise ValueError("its image keys mark no frame as a projection")
     if invalid := int((keys == _INVALID).sum()):
@@ -74,6 +71,8 @@ def read_nexus(path: Path, options: Options) -> Contents:
     flips = tuple(n for n, axis in ((1, "y"), (2, "x")) if entry.number(f"{axis}_flipped"))
     flats, darks = (_fields(frames, np.flatnonzero(keys == k), flips) for k in (_FLAT, _DARK))
     angles, unit = entry.angles(views, len(frames))
+    if not entry.has_keys and angles is not None and not np.diff(angles).all():
+        raise ValueError("it has no image_key to tell its views from its flats and darks")
     geometry = entry.geometry(frames.shape[2], 2 in flips)
     entry.check_still(views, len(frames), geometry.get("channel_pitch"))
     contents = Contents(
@@ -90,6 +89,16 @@ def read_nexus(path: Path, options: Options) -> Contents:
         _files=tuple(entry.links.followed),
     )
     return replace(contents, scan=_scan(contents))
+
+
+def nexus_fields(path: Path, name: str, options: Options) -> Tensor:
+    """A file of nothing else may mark its flats or its darks as views."""
+    entry = _only_entry(path, options)
+    keys = entry.keys(len(frames := entry.frames()))
+    wanted = {"flats": _FLAT, "darks": _DARK}[name] if keys.any() else _VIEW
+    if (fields := _fields(frames, np.flatnonzero(keys == wanted), ())) is None:
+        raise ValueError(f"its image keys mark no {name}")
+    return fields
 
 
 def _only_entry(path: Path, options: Options) -> "Entry":
@@ -123,10 +132,16 @@ class Entry:
         self._options.check_size(frames.shape, frames.dtype.itemsize)
         return frames
 
-    def keys(self) -> np.ndarray | None:
-        if (item := self._of_detector("image_key")) is None:
-            return None
-        keys = whole(item, self._options).ravel().astype(float)
+    @property
+    def has_keys(self) -> bool:
+        return self._of_detector("image_key") is not None
+
+    def keys(self, frames: int) -> np.ndarray:
+        if not self.has_keys:
+            return np.full(frames, _VIEW)
+        keys = whole(self._of_detector("image_key"), self._options).ravel().astype(float)
+        if len(keys) != frames:
+            raise ValueError(f"it has {frames} frames, but {len(keys)} image keys")
         control = self._optional(f"{self._layout.detector}/image_key_control")
         if control is not None and control.size == len(keys):  # -1 marks a frame for alignment
             keys[control[...].ravel() == -1] = _INVALID
@@ -144,7 +159,7 @@ class Entry:
                 found[name] = values[views] if len(values) == frames else values, item
         turning = [(name, *pair) for name, pair in found.items() if np.ptp(pair[0]) != 0]
         if not turning:
-            doubt("The file holds no rotation_angle for each frame. State geometry.angles.")
+            doubt(f"{self._why_no_angles()}. Or state geometry.angles.")
             return None, None
         name, angles, item = turning[0]
         if not np.isfinite(angles).all():
@@ -161,6 +176,8 @@ class Entry:
         keys: dict[str, Any] = {"channel_pitch": width, "offset": "auto"}
         if 0 < (centre := self.number("x_rotation_axis_pixel_position") or 0) < channels:
             keys["offset"] = ((channels - 1) / 2 - centre) * (-1 if is_flipped else 1)
+        elif centre:
+            doubt(f"The file puts the axis at pixel {centre:g}, off the detector. That is ignored.")
         if near and near < _FARTHEST_CONE:
             beyond = self._length(f"{detector}/distance")
             keys |= {"beam": "cone", "row_pitch": height or width, "roll": "auto"}
@@ -209,6 +226,13 @@ class Entry:
             return item if getattr(item, "shape", None) is not None else None
         return None
 
+    def _why_no_angles(self) -> str:
+        try:
+            self.links.item(self._file, self._angle_names()[0])
+        except ValueError as error:
+            return f"The file's rotation_angle cannot be read: {error}"
+        return "The file holds no rotation_angle for each frame. Add one"
+
     def _angle_names(self) -> list[str]:
         """The standard's first, and what a motor reported before what it was told."""
         names = [f"{self._layout.entry}/sample/rotation_angle"]
@@ -231,6 +255,8 @@ class Entry:
     def _length(self, name: str) -> float | None:
         size = self._scalar(item := self._optional(name))
         mm = size and millimetres(_unit_of(item))
+        if size and not mm:
+            note("found", f"{name} is {size:g} in no known unit, and was not used.")
         return abs(size) * mm if size and mm else None
 
 

@@ -54,6 +54,8 @@ def read_nikon(path: Path, options: Options) -> Contents:
 
 def scan_of(ini: Ini, degrees: np.ndarray | None = None) -> ConeBeam:
     if degrees is None:
+        if not ini.number("AngularStep"):
+            raise ValueError("its AngularStep is 0, and no *.ang or *_ctdata.txt lies beside it")
         steps = np.arange(ini.count("Projections")) * ini.number("AngularStep")
         degrees = ini.number("InitialAngle", 0) + steps
     mm, rows = ini.unit("Units"), ini.count("DetectorPixelsY")

@@ -6,12 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchct._findings import muted
-from torchct.io.contents import Contents, Options, reading
+from torch import Tensor
+
+from torchct._findings import doubt, muted
+from torchct.io.contents import Contents, Options, as_fields, reading
 from torchct.io.dicom_series import is_dicom
 from torchct.io.formats import format_of, read_set, start_of, what_we_read
 from torchct.io.hdf5 import is_hdf5
+from torchct.io.nexus import layouts_in, nexus_fields
 from torchct.io.tiff import is_tiff
+
+_MOST_STRAYS = 200  # files in subfolders that are looked into for a scan's settings
 
 
 def read(path: str | Path, **options: Any) -> Contents:
@@ -35,6 +40,15 @@ def read(path: str | Path, **options: Any) -> Contents:
         if len(contents.shape) not in (2, 3) or 0 in contents.shape:
             raise ValueError(f"its array has shape {contents.shape}, where 2 or 3 axes are needed")
     return replace(contents, kind=settings.kind or contents.kind, _name=str(path))
+
+
+def read_fields(path: str, name: str, **options: Any) -> Tensor:
+    """The "flats" or the "darks" in a file that was named for them: as stored, repeats first."""
+    file, settings = Path(path).expanduser(), Options(**options)
+    with reading(file):
+        if file.is_file() and is_hdf5(start_of(file)) and layouts_in(file, settings):
+            return nexus_fields(file, name, settings)
+    return as_fields(read(file, **options), name)
 
 
 def files_read(path: Path, options: Options) -> list[Path]:
@@ -70,6 +84,8 @@ def _read_file(path: Path, options: Options) -> Contents:
         if not (start := start_of(path)).strip():
             raise ValueError("it is empty")
         cure = " If it is an archive, unpack it." * start.startswith((b"\x1f\x8b", b"PK"))
+        if b"ElementDataFile" in start:
+            raise ValueError("a MetaImage is read through RTK's geometry. Give that XML file")
         raise ValueError(f"its format is unknown.{cure} {what_we_read()}")
 
 
@@ -83,22 +99,39 @@ def _sorted_out(
     for file in files:
         start = start_of(file)
         (dicom if is_dicom(start) else tiff if is_tiff(start) else others).append(file)
-    leaders = list(_leaders([f for f in others if f.parent == path], bool(dicom or tiff), options))
-    if len(leaders) > 1 and not dicom:
-        listed = ", ".join(file.name for file in leaders[:6])
-        raise ValueError(f"it holds the settings of several scans ({listed}). Name one")
+    # Pictures beside a scan's settings are its frames, or were made from them.
+    top = [file for file in others if file.parent == path]
+    leaders = list(_leaders(top, options))
+    if not (leaders or dicom or tiff):
+        leaders = [file for file in top if is_hdf5(start_of(file))]
+    if len(leaders) > 1:
+        raise ValueError(f"it holds several scans ({_listed(leaders, path)}). Name one")
+    strays = others[:_MOST_STRAYS] if path.is_dir() and not (leaders or dicom) else []
+    if below := list(_leaders(strays, options)):
+        raise ValueError(
+            f"its scans lie further down ({_listed(below, path)}). Name one, or give TIFF files by"
+            " a pattern"
+        )
     if not (leaders or dicom or tiff):
         raise ValueError(
             "it holds no scanner's settings, and no DICOM or TIFF files. Name one file:"
             f" {what_we_read()}"
         )
-    return leaders[0] if leaders and not dicom else None, dicom, tiff
+    if dicom and not leaders and sum(file.parent == path for file in tiff) > 1:
+        doubt(
+            f"{path} holds DICOM files, which were read, and TIFF files. Give those by a pattern."
+        )
+    return leaders[0] if leaders else None, dicom, tiff
 
 
-def _leaders(files: list[Path], has_pictures: bool, options: Options) -> Iterator[Path]:
+def _listed(files: list[Path], folder: Path) -> str:
+    return ", ".join(str(file.relative_to(folder)) for file in files[:6])
+
+
+def _leaders(files: list[Path], options: Options) -> Iterator[Path]:
     for file in files:
         # SkyScan copies its log beside the slices that it reconstructs.
-        if file.stem.lower().endswith("_rec") or (has_pictures and is_hdf5(start_of(file))):
+        if file.stem.lower().endswith("_rec"):
             continue
         with suppress(Exception):  # a damaged stray is no reason to fail
             if (known := format_of(file, options)) and known.leads:

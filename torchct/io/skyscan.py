@@ -35,6 +35,8 @@ def read_skyscan(path: Path, options: Options) -> Contents:
         *(turning(np.arange(len(files)) * step), *shape, pitch, pitch, near, far),
         row_offset=ini.number("Optical Axis (line)", middle) - middle,
     )
+    if plain_key(ini.text("Flat Field Correction", "ON")) == "off":
+        doubt("The log's Flat Field Correction is OFF. Give read.flats, or expect rings.")
     return panel_scan(frames, scan, ini.number("Reference Intensity", 0) or None, [*files, path])
 
 
@@ -52,7 +54,7 @@ def _files(path: Path, ini: Ini) -> list[Path]:
     """The count may include a last frame that repeats the first, and that one may be absent."""
     prefix, count = ini.text("Filename Prefix", path.stem), ini.count("Number of Files")
     repeats_first = math.isclose((count - 1) * ini.positive("Rotation Step (deg)"), 360)
-    return numbered_files(path.parent, prefix, range(count - repeats_first))
+    return numbered_files(path.parent, prefix, range(count - repeats_first), not repeats_first)
 
 
 def _pitch(ini: Ini, magnification: float) -> float:

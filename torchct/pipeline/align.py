@@ -39,7 +39,9 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
         y, centre = _without_weak_cells(y, fixed, centre)
     rival = better_arc(y, fixed, centre)
     if rival and geometry.finds_direction:
-        note("found", f"{_how_it_turned(rival)} That was taken: {_cure(rival)} states it.")
+        # An arc would lose a file's own first angle.
+        rest = f": {_cure(rival)} states it" if geometry.assumes_arc else ", with the file's angles"
+        note("found", f"{_how_it_turned(rival)} That was taken{rest}.")
         scan, centre = replace(scan, angles=rival.scan.angles), rival.centre
     elif rival:
         doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")

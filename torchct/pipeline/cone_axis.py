@@ -61,7 +61,7 @@ def _with_roll(raw: Stack, mended: Stack, scan: ConeBeam, geometry: KnownGeometr
         return scan
     roll = _measured_roll(raw, mended, fixed, geometry.finds_roll)
     if geometry.finds_roll:
-        return replace(scan, roll=_taken(roll, fixed, geometry.settings.roll == "auto"))
+        return replace(scan, roll=_taken(roll, detached(scan), geometry.settings.roll == "auto"))
     if roll and _differs(roll, fixed, _STATED_WITHIN):
         doubt(
             f"The detector's roll is given as {fixed.roll:g} radians, but the data show"
@@ -81,11 +81,14 @@ def _measured_roll(raw: Stack, mended: Stack, scan: ConeBeam, is_open: bool) -> 
 
 
 def _taken(roll: Roll | None, scan: ConeBeam, insists: bool) -> float:
+    """The scan's own roll is what an unsure file says, which stands if the data do not tell."""
+    own, scan = round(float(scan.roll), 5), replace(scan, roll=0.0)
+    taken = f"It is taken as {own:g}: state geometry.roll"
     if roll is None:
         if insists:
             raise ValueError("The data do not show the detector's roll. State geometry.roll.")
-        doubt("The data do not show the detector's roll. It is taken as 0: state geometry.roll.")
-        return 0.0
+        doubt(f"The data do not show the detector's roll. {taken}.")
+        return own
     angle = round(roll.angle, 5)
     is_unsure = _cells(roll.error, scan) > _UNSURE
     size = (
@@ -95,8 +98,8 @@ def _taken(roll: Roll | None, scan: ConeBeam, insists: bool) -> float:
         note("found", f"The detector is rolled by {size}: geometry.roll={angle:g} states it.")
         return angle
     if is_unsure:
-        doubt(f"The roll is unsure, at {size}. It is taken as 0: state geometry.roll if you can.")
-    return 0.0
+        doubt(f"The roll is unsure, at {size}. {taken} if you can.")
+    return own if is_unsure else 0.0
 
 
 def _cells(angle: float, scan: ConeBeam) -> float:

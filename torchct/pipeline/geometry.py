@@ -73,11 +73,12 @@ class KnownGeometry:
 
     def upon_input(self, contents: Contents) -> Self:
         base = dict(geometry_keys(contents))
-        if contents.scan is not None:
+        has_other_unit = contents.angles is not None and self.settings.angle_unit
+        if contents.scan is not None and not has_other_unit:
             return replace(self, base=as_settings(contents.scan) | base, whole=contents.scan)
-        if contents.angles is None:
-            return replace(self, base=base if self.stated else {})
-        if "angles" not in self.stated:
+        if contents.angles is None and not (base and self.stated):
+            return replace(self, base={})
+        if contents.angles is not None and "angles" not in self.stated:
             unit = self.settings.angle_unit or contents.angle_unit
             base["angles"] = in_radians(contents.angles, unit)
         if not {"beam", "source_to_center", "source_to_detector"} & self.stated.keys():

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchct.io.calibration import load_calibration
-from torchct.io.contents import Contents, as_fields, from_memory
-from torchct.io.reading import files_read
+from torchct.io.contents import Contents, from_memory
+from torchct.io.reading import files_read, read_fields
 from torchct.io.reading import read as read_file
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.geometry import KnownGeometry, with_its_file
@@ -67,7 +67,7 @@ def _stated_noise(settings: Noise) -> ExponentialNoise | None:
 def _repeats(name: str, settings: Read) -> Tensor | None:
     if isinstance(given := getattr(settings, name), str):
         options = settings.options() | {"key": None, "kind": "counts", "projections": None}
-        return as_fields(read_file(given, **options), name)
+        return read_fields(given, name, **options)
     if given is None:
         return None
     values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float32))
