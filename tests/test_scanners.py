@@ -245,7 +245,7 @@ def test_real_headers_give_their_values_and_name_the_missing_frames(data):
 
     entry = Entry(nexus, *layouts_in(nexus, Read()), Read())
     assert np.bincount(entry.keys(111).astype(int)).tolist() == [91, 10, 10]
-    angles, unit = entry.angles(np.flatnonzero(entry.keys() == 0), 111)
+    angles, unit = entry.angles(np.flatnonzero(entry.keys(111) == 0), 111)
     assert np.ptp(angles) == pytest.approx(180, abs=0.1) and unit is None
     assert entry.geometry(100, False) == {"offset": "auto"}
 
