@@ -49,6 +49,9 @@ def test_nikons_list_of_angles_wins_and_the_data_settle_the_direction(tmp_path):
     (tmp_path / "s 1.ang").write_text("Proj\tAngle\n1:\t\n" + lines.split("\n", 1)[1])
     with pytest.raises(ValueError, match="angle of view 1 is missing"):
         ct.io.read(path)
+    (tmp_path / "s 1.ang").write_text("Projection\tAngle(deg)\tTime(s)\n" + lines)
+    with pytest.raises(ValueError, match="an angle and a time"):
+        ct.io.read(path)
 
 
 def test_flats_that_are_given_are_turned_as_the_frames_are(tmp_path):

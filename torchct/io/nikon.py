@@ -124,6 +124,9 @@ def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:
         if titles and titles[-1] > 8:
             raise ValueError(f"{' '.join(lines[titles[-1]])[:30]!r} is no view's number and angle")
         rows, angles = lines[titles[-1] + 1 if titles else 0 :], []
+        has_times = titles and "time" in " ".join(lines[titles[-1]]).lower()
+        if has_times and rows and len(rows[-1]) < 3:
+            raise ValueError("its lines do not hold a number, an angle and a time")
         for n, cells in enumerate(rows, 0 if rows and int(rows[0][0]) == 0 else 1):
             angle = as_number(cells[1]) if len(cells) == len(rows[-1]) > 1 else None
             if int(cells[0]) != n or angle is None:
