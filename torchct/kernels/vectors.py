@@ -236,11 +236,33 @@ head = _rearrangement(lambda n, width: range(width))
 tail = _rearrangement(lambda n, width: range(n - width, n))
 
 
+def _picked_by_halves(builder: Any, vector: Any, indices: Any) -> Any:
+    """AVX2 permutes 8 floats at once. Left to itself, LLVM would take 16 through memory."""
+    (low, high), places = (
+        [shuffle(builder, whole, whole, range(n, n + 8)) for n in (0, 8)]
+        for whole in (vector, indices)
+    )
+    kind = ir.FunctionType(low.type, [low.type, places[0].type])
+    permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
+    halves = [
+        builder.select(
+            builder.icmp_signed("<", at, at.type([8] * 8)),
+            *(builder.call(permute, [source, at]) for source in (low, high)),
+        )
+        for at in places
+    ]
+    return shuffle(builder, halves[0], halves[1], range(16))
+
+
 @intrinsic
 def pick(typing: Any, vector: Any, indices: Any) -> Any:
     """vector[indices], which LLVM makes one instruction where the processor has it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        features = context.codegen().magic_tuple()[2].split(",")
+        is_narrow = "+avx2" in features and "+avx512f" not in features
+        if is_narrow and (vector.dtype, vector.count) == (types.float32, 16):
+            return _picked_by_halves(builder, *args)
         picked = args[0].type(ir.Undefined)
         for lane in map(cgutils.int32_t, range(vector.count)):
             element = builder.extract_element(args[0], builder.extract_element(args[1], lane))
