@@ -44,6 +44,7 @@ from torchct.objectives.penalties import (
     TotalVariation,
 )
 from torchct.objectives.pwls import PWLS
+from torchct.objectives.ridges import RidgePrior
 from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
@@ -94,6 +95,7 @@ __all__ = [
     "Projector",
     "ProximalLayer",
     "Quadratic",
+    "RidgePrior",
     "SliceKLPWLS",
     "SliceRebinning",
     "Solution",

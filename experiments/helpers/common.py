@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-from torchct.io.atomic import atomically
+from torchct._files import atomically
 
 Row = dict[str, Any]
 

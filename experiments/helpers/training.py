@@ -15,7 +15,7 @@ from tqdm import trange
 import torchct as ct
 from helpers.cases import data_file, ge_geometry, patient
 from helpers.common import settings_id
-from torchct.io.atomic import atomically
+from torchct._files import atomically
 
 # At least 8 cm from the training slices.
 _TEST_SLICES = "singles/1-011.dcm", "singles/1-051.dcm", "singles/1-091.dcm", "series/1-120.dcm"

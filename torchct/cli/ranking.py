@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from torchct.io.atomic import atomically
+from torchct._files import atomically
 from torchct.pipeline.folder import SWEEP_FILES
 
 _TABLE, _FIGURE = SWEEP_FILES

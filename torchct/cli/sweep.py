@@ -10,10 +10,10 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchct._files import atomically
 from torchct._findings import doubt
 from torchct.cli.messages import in_one_line, message_for
 from torchct.cli.ranking import Row, summarise
-from torchct.io.atomic import atomically
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import JOB_RECORD, SWEEP_FILES, Folder, job_record, job_records, locked
 from torchct.pipeline.read import named_files

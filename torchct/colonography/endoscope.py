@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
 from torchct._checks import count, positive_number
+from torchct._files import atomically
 from torchct.colonography.voxels import WALL, Spacing, as_hounsfield
-from torchct.io.atomic import atomically
 
 _STEPS_AT_ONCE, _FARTHEST = 8, 200.0  # mm
 _MUCOSA = 0.95, 0.6, 0.52

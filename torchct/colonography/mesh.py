@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from torchct._files import atomically
 from torchct.colonography.lumen import Lumen
 from torchct.colonography.voxels import SOFT, WALL, Spacing, as_hounsfield, box_around, grown
-from torchct.io.atomic import atomically
 
 
 def write_mesh(

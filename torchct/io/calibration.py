@@ -5,10 +5,9 @@ from pathlib import Path
 
 import torch
 
-from torchct.io.atomic import atomically
+from torchct._files import atomically, check_version
 from torchct.io.contents import reading
 from torchct.io.trees import read_json
-from torchct.io.versions import check_version
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 
 _FORMAT, _VERSION = "torchct-calibration", 1

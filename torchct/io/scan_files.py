@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchct._files import atomically, check_version
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.io.atomic import atomically
 from torchct.io.contents import Contents, Options, as_real
 from torchct.io.geometry_files import BEAMS, as_settings
 from torchct.io.hdf5 import text_of, whole
 from torchct.io.placement import Placement
 from torchct.io.trees import parse_json
-from torchct.io.versions import check_version
 
 FORMAT, _VERSION = "torchct-scan", 3
 _GEOMETRY_BYTES = 64  # worked out for each view or channel

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from torchct._files import atomically
 from torchct._findings import doubt
 from torchct.geometry.grid import Grid
-from torchct.io.atomic import atomically
 from torchct.io.dicom_writing import write_dicom
 from torchct.io.imagej import OUR_LABEL
 from torchct.io.nifti import FLIP_TO_LPS

@@ -182,3 +182,20 @@ class Columnar(NamedTuple):
     height: int
     row_step: int
     column_step: int
+
+
+RIDGE_LANES = 64
+RIDGE_BLOCK = 7 * RIDGE_LANES  # samples whose responses to all filters stay in the cache
+PRODUCT = 3  # a kind of sum, beside COST, SLOPE and STIFFNESS
+
+
+class Ridges(NamedTuple):
+    """Filters and their potentials, for padded planes that lie flat, one after another."""
+
+    taps: Array  # (filters, size, size)
+    back: Array  # the taps by which sums return to the image
+    floors: Array  # (filters,)
+    pieces: Array  # (filters, pieces, 3): a, b and 1 / s^2
+    inside: Array  # of a plane, in whole blocks: 1 where a filter's first tap may lie
+    stride: int  # from row to row
+    blocks_a_run: int  # so many that a run's sums reach no further than into the next

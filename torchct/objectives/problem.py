@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torchct._parameters import Setting
 from torchct.objectives.penalties import is_pairwise
 from torchct.objectives.priors import prior
+from torchct.objectives.ridge_term import ridge_term
+from torchct.objectives.ridges import is_ridges
 from torchct.objectives.roughness import roughness
 from torchct.objectives.terms import Term
 from torchct.operators.maps import item_axes
@@ -40,7 +42,10 @@ class Problem:
         if is_pairwise(penalty):
             term = roughness(penalty, beta, zero)
             return cls([fit, term], zero, max(joined, len(term.map.axes)))
-        general = prior(penalty, beta, zero, joined)
+        if is_ridges(penalty):
+            general = ridge_term(penalty, beta, zero, joined)
+        else:
+            general = prior(penalty, beta, zero, joined)
         return cls([fit, general], zero, general.axes)
 
     @property

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._files import atomically
 from torchct._findings import doubt
-from torchct.io.atomic import atomically
 from torchct.io.trees import read_json
 
 _ARRAYS = "image", "sinogram"

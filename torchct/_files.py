@@ -1,4 +1,4 @@
-"""Writing a file or a folder whole or not at all."""
+"""What all our own files share: they are written whole or not at all, and have a version."""
 
 import os
 import shutil
@@ -22,3 +22,10 @@ def atomically(path: Path, overwrite: bool = True) -> Iterator[Path]:
         shutil.rmtree(old, ignore_errors=True)
     finally:
         shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
+
+
+def check_version(found: object, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise ValueError(
+            f"it is of version {found!r}, and this torchct reads up to {newest}. Upgrade it"
+        )

@@ -1,0 +1,163 @@
+"""A learned penalty: filters, each with a potential of its own."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self, TypeGuard
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, normalize, pad
+
+from torchct._checks import count, one_of, real_tensor, working_dtype
+from torchct._parameters import Setting, item_or_map, register
+from torchct.objectives.ridge_files import load_ridges, save_ridges, shipped_ridges
+from torchct.units import WATER
+
+_USUAL_DELTA = 0.02  # of the object's level, at the usual noise
+_USUAL_NOISE, _NOISES = 0.05, (0.004, 0.5)  # of that level too
+# The most that b / a may be. Up to a half, psi'' cannot be negative.
+_CONVEX_BEND, _WEAK_BEND = 0.5, 8.0
+_LARGEST_SIZE = 15
+
+
+class RidgePrior(nn.Module):
+    """R(x) = delta^2 sum_c sum_j psi_c([h_c * x]_j / delta), after Goujon et al. (2023 and 2024).
+
+    The filters h_c have a mean of 0 and a norm of 1, and the image's edges are repeated. Each
+    potential is a parabola and two rounded kinks, with r = (1 + t^2 / s^2)^-1/2 for each:
+
+        psi(t) = q t^2 + sum 2 t^2 r (a + b r) / (1 + r)
+
+    Every q, a, b and s is positive, and b <= a / 2 makes R convex, whatever training does. It maps
+    (..., rows, columns) in 1/mm to one value an item. A new one is untrained: see `pretrained`.
+
+    Args:
+        delta: in 1/mm: a number or one an item. With None, `ImagePWLS` takes it from the noise and
+            contrast of each item's data, and elsewhere it is 20 HU.
+        filters, size: their number, and their odd side in pixels.
+        convex: if False, b may reach 8 a. R is then weakly convex, and keeps edges' contrast better.
+        axes: 2 for images. With 3, a volume is one item, and R is the mean over its three families
+            of planes.
+    """
+
+    delta: Setting | None
+
+    def __init__(
+        self,
+        delta: Setting | None = None,
+        filters: int = 24,
+        size: int = 5,
+        *,
+        convex: bool = True,
+        axes: int = 2,
+    ) -> None:
+        super().__init__()
+        one_of("size", size, range(3, _LARGEST_SIZE + 1, 2))
+        one_of("convex", convex, (True, False))
+        one_of("axes", axes, (2, 3))
+        self.convex, self.axes = convex, axes
+        if delta is None:
+            self.delta = None
+        else:
+            register(self, "delta", delta)
+        self.taps = nn.Parameter(_first_filters(count("filters", filters), size))
+        self.log_floors = nn.Parameter(torch.full((filters,), math.log(0.1 / filters)))
+        self.log_weights = nn.Parameter((torch.tensor([4.0, 1.0]) / filters).log().repeat(filters, 1))
+        self.log_widths = nn.Parameter(torch.tensor([0.5, 3.0]).log().repeat(filters, 1))
+        self.bends = nn.Parameter(torch.full((filters, 2), 0.0 if convex else -3.0))
+        self.exponents = nn.Parameter(torch.tensor([0.5, 0.5]))
+
+    @classmethod
+    def pretrained(
+        cls,
+        file: str | Path | None = None,
+        *,
+        delta: Setting | None = None,
+        convex: bool | None = None,
+        axes: int = 2,
+    ) -> Self:
+        """With torchct's own weights, or a `file` from `save`. Call `requires_grad_()` to train it.
+
+        `convex=False` takes our weakly convex weights. A file says for itself which it holds.
+        """
+        one_of("convex", convex, (None, True, False))
+        path = shipped_ridges(convex is not False) if file is None else Path(file).expanduser()
+        is_convex, state = load_ridges(path)
+        if convex not in (None, is_convex):
+            kind = "convex" if is_convex else "weakly convex"
+            raise ValueError(f"{path} holds a {kind} prior. Leave out convex={convex}.")
+        filters, size, _ = state["taps"].shape
+        prior = cls(delta, filters, size, convex=is_convex, axes=axes)
+        prior.load_state_dict(state, strict=False)
+        return prior.requires_grad_(False)
+
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """The weights, as a versioned JSON file. `delta` and `axes` are no part of them."""
+        state = {name: value for name, value in self.named_parameters() if name != "delta"}
+        save_ridges(Path(path).expanduser(), self.convex, state, overwrite)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = real_tensor("x", x, ("slices", "rows", "columns")[-self.axes :])
+        u = x.to(working_dtype(x.dtype))
+        delta, (taps, floors, pieces) = self._delta_for(u), (t.to(u) for t in self._tables())
+        total = u.new_zeros(())
+        for axis in self._normals():
+            planes = (u / delta).movedim(axis, -3) if self.axes == 3 else u / delta
+            flat = planes.reshape(math.prod(planes.shape[:-2]), 1, *planes.shape[-2:])
+            square = conv2d(pad(flat, [taps.shape[1] // 2] * 4, "replicate"), taps[:, None]) ** 2
+            factor = floors[:, None, None]
+            for a, b, sharpness in pieces.permute(1, 2, 0)[..., None, None]:
+                r = (1 + square * sharpness).rsqrt()
+                factor = factor + r * (2 * a + 2 * b * r) / (1 + r)
+            values = (factor * square).sum((1, 2, 3)).view(planes.shape[:-2])
+            total = total + (values.sum(-1) / 3 if self.axes == 3 else values)
+        return (total * delta.expand_as(u)[(..., *[0] * self.axes)] ** 2).to(x.dtype)
+
+    def extra_repr(self) -> str:
+        filters, size, _ = self.taps.shape
+        return f"{filters} filters of {size} x {size}, convex={self.convex}, axes={self.axes}"
+
+    def _normals(self) -> Iterator[int]:
+        """The axes across the planes that are filtered."""
+        return iter((-3, -2, -1) if self.axes == 3 else (-3,))
+
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The filters; each one's q; and (filters, kinks, 3), of a, b and 1 / s^2."""
+        taps = normalize(self.taps - self.taps.mean((1, 2), keepdim=True), dim=(1, 2))
+        ratio = self.bends.sigmoid() * (_CONVEX_BEND if self.convex else _WEAK_BEND)
+        a = self.log_weights.exp() / (1 + ratio)
+        pieces = torch.stack([a, a * ratio, (-2 * self.log_widths).exp()], -1)
+        return taps, self.log_floors.exp(), pieces
+
+    def _delta_for(self, x: Tensor) -> Tensor:
+        own = _USUAL_DELTA * WATER if self.delta is None else self.delta
+        delta = item_or_map("delta", own, x, may_be_zero=False)
+        if delta.shape[-self.axes :].numel() > 1:
+            raise ValueError("A RidgePrior's delta cannot be a map. Give a number, or one an item.")
+        return delta
+
+
+def is_ridges(penalty: nn.Module) -> TypeGuard[RidgePrior]:
+    """A `forward` of its own could do anything."""
+    return getattr(penalty.forward, "__func__", None) is RidgePrior.forward
+
+
+def suited(prior: RidgePrior, level: Setting, noise: Setting) -> tuple[Tensor, Tensor]:
+    """Its delta, and the usual beta over the data's curvature, by the powers that it has learned."""
+    level, noise = (torch.as_tensor(value).to(prior.exponents) for value in (level, noise))
+    level = level.maximum(noise)
+    ratio = (noise / level).clamp(*_NOISES) / _USUAL_NOISE
+    return _USUAL_DELTA * level * ratio ** prior.exponents[0], ratio ** prior.exponents[1]
+
+
+def _first_filters(filters: int, size: int) -> Tensor:
+    """Derivatives of a narrow Gaussian, of rising order, each in as many directions as it needs."""
+    down, right = torch.meshgrid(*[torch.arange(size) - size // 2.0] * 2, indexing="ij")
+    taps = []
+    for n in range(filters):
+        order, turn = 1 + n // 8 % 3, (n % 8 + n // 24 / 3) * math.pi / 8
+        t = (right * math.cos(turn) + down * math.sin(turn)) / 0.75
+        hermite = torch.special.hermite_polynomial_he(t, order)
+        taps.append(hermite * (-(down**2 + right**2) / 2 / 0.75**2).exp())
+    return normalize(torch.stack(taps), dim=(1, 2))
