@@ -30,7 +30,6 @@ _ORBITS = {
     "curved detector": (600, (4.0, -2.0), 600),
     "parallel": (0, (1.5, -2.0), 0),
 }
-_WIRES = 0, 60, 120  # mm from the axis
 _SHOWN: dict[str, Tensor] = {}
 
 
@@ -75,7 +74,7 @@ def from_rtk(_: DictConfig) -> list[Row]:
 def flying_spot(config: DictConfig) -> list[Row]:
     """Wires of 0.3 mm in water."""
     series = Series(config.per_turn * 5 // 2, config.per_turn, 8, feed=-4, spots=SIEMENS_SPOTS)
-    wires = [(0.3, (x * 0.6, x * 0.8, series.middle), (0.15, 0.15, 1e4)) for x in _WIRES]
+    wires = [(0.3, (x * 0.6, x * 0.8, series.middle), (0.15, 0.15, 1e4)) for x in config.wires]
     body: Body = [(1000 * HU, (0, 0, series.middle), (150, 150, 1e4)), *wires]
     with tempfile.TemporaryDirectory() as folder:
         for view in range(series.views):
@@ -83,17 +82,18 @@ def flying_spot(config: DictConfig) -> list[Row]:
         contents = ct.io.read(folder)
         y, scan = contents.values(), contents.scan
     assert isinstance(scan, ct.HelicalBeam)
-    rows, grid = [], ct.Grid((1280, 1280), 0.16)
+    far = max(config.wires)
+    rows, grid = [], ct.Grid((10 * far + 80,) * 2, 0.16)
     for name, helix in ("modelled", scan), ("ignored", replace(scan, spot_shifts=())):
         image = ct.WedgeFBP(helix, grid, [0.0])(y)[0]
         x, up = grid.coordinates()
-        waters = ((x - at).hypot(up + 50) < 15 for at in (-70, 0, 70))
+        waters = ((x - at).hypot(up + far / 2) < far / 8 for at in (-far / 2, 0, far / 2))
         row: Row = {
             "shifts": name,
             "water, HU": max(abs(image[w].mean() / HU - 1000) for w in waters),
         }
-        for at in _WIRES:
-            near = (x - at * 0.6).abs().maximum((up - at * 0.8).abs()) < 3.2
+        for at in config.wires:
+            near = (x - at * 0.6 - 0.01).abs().maximum((up - at * 0.8 - 0.01).abs()) < 3.2
             wire = (image[near] - ct.WATER).view(40, 40)
             fine = interpolate(wire[None, None], scale_factor=8, mode="bicubic")
             area = (fine > fine.max() / 2).sum() * (grid.spacing / 8) ** 2

@@ -129,6 +129,7 @@ def test_bad_input_gets_a_short_message_and_writes_nothing(command, arguments, c
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_a_launcher_gives_the_same_sweep(command, launcher):
     sweep = "-m", "method=fbp", "fbp.window=ramp,hann", *SMALL
     assert command(*sweep, "output=here")[0] == 0

@@ -12,6 +12,7 @@ import pytest
 import torch
 from support import relative_error
 
+pytestmark = pytest.mark.slow
 FOLDER = Path(__file__).parents[1] / "experiments"
 
 

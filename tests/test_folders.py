@@ -64,6 +64,7 @@ def stopped(command, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_of_two_processes_one_gets_the_folder_and_a_killed_one_frees_it(y):
     Path("method").mkdir()
     Path("method/scaled.yaml").write_text("_target_: holding.Scaled\nby: 1\n")

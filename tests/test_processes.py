@@ -49,6 +49,7 @@ def test_the_result_does_not_depend_on_the_threads(three_threads):
     assert all(torch.equal(result, A.T(A(x))) for result in results)
 
 
+@pytest.mark.slow
 def test_kernels_run_in_a_thread_that_outlives_the_main_one():
     program = """
 import threading, torch, torchct as ct
@@ -65,6 +66,7 @@ threading.Thread(target=serve).start()
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_workers_agree_with_a_parent_that_has_run_kernels(start, three_threads):
     dataset = Reconstructions()
     expected = torch.stack([dataset[0], dataset[1]])
@@ -72,6 +74,7 @@ def test_workers_agree_with_a_parent_that_has_run_kernels(start, three_threads):
     torch.testing.assert_close(next(iter(loader)), expected)
 
 
+@pytest.mark.slow
 def test_training_with_ever_new_operators_holds_no_more_memory():
     def train(steps):
         for step in steps:
@@ -96,6 +99,7 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_from_anywhere_with_nowhere_to_cache(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     clutter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "out", "outputs")

@@ -184,6 +184,7 @@ def test_deepinv_inverts_the_projector():
     "page",
     ["README.md", "docs/python.md", "docs/learning.md", "docs/corrections.md", "docs/cone.md"],
 )
+@pytest.mark.slow
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

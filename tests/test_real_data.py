@@ -101,6 +101,7 @@ def test_the_noise_and_beta_come_from_the_scan_alone(pelvis):
 
 
 @pytest.mark.filterwarnings("ignore:.*no pixel size")
+@pytest.mark.slow
 def test_the_tooth_needs_no_option(command, data):
     assert command(f"input={data}/tooth/tooth.h5", "output=out")[0] == 0
     image, offset = (

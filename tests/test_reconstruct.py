@@ -204,7 +204,7 @@ def test_doubts_are_findings_whatever_the_warning_filters():
         ({"scan": None}, "geometry.channel_pitch"),
         ({"scan": ct.ParallelBeam(48, 60)}, "48 views of 60"),
         ({"scan": GRID}, "must be a FanBeam"),
-        ({"input": torch.ones(2, 2, 60, 48)}, "slices, views, channels"),
+        ({"input": torch.ones(2, 2, 60, 48)}, "slices or rows, views, channels"),
         ({"input": 1e4 * (-head_sinograms()).exp()}, "read.kind=counts"),
         ({"method": "edge"}, "'edge_pwls'"),
         ({"method": len}, "a module"),

@@ -5,10 +5,12 @@ parts: [rtk, spot, reading]
 threads: 2
 per_turn: 2304
 rays_a_channel: 6
+wires: [0, 60, 120]  # mm from the axis
 read_views: [5000, 20000]
 repeats: 1
 
 quick:
   parts: [spot]
   per_turn: 576
-  rays_a_channel: 4
+  rays_a_channel: 3
+  wires: [0, 30]
