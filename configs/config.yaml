@@ -95,4 +95,10 @@ fbp:
   cutoff: 1.0        # of the Nyquist frequency
   interpolation: linear  # or area
 
+fine_tune:           # trains learned_pwls's prior on the input, and writes it as prior.json
+  steps: 0           # try 40
+  slices: 8          # the most of a stack to train on
+  learning_rate: 0.01
+  reference: true    # whether input images are the target; a measured scan's are held-out views
+
 water: 0.0192        # 1/mm, for Hounsfield units; a file's own wins, unless this is stated

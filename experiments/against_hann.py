@@ -1,6 +1,5 @@
 """The default run against the best Hann filter, on measured scans and on patients' slices."""
 
-import dataclasses
 import itertools
 import statistics
 from collections.abc import Callable, Iterator
@@ -8,22 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from helpers.cases import data_file, finely_projected, ge_geometry, patient
+from helpers import scans
+from helpers.cases import data_file
 from helpers.common import Row, experiment, kept, report
 from helpers.figures import pictures
 from omegaconf import DictConfig
 from torch import Tensor
 
 import torchct as ct
-from torchct.evaluation import disc, rmse, tissue_rmse
 
-_CUTOFFS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1
 _RATIO = "over the best Hann"
-
-
-def best_hann(y: Tensor, scan: ct.FanBeam, grid: ct.Grid, error: Callable[..., float]) -> Tensor:
-    return min((ct.FBP(scan, grid, "hann", cutoff)(y) for cutoff in _CUTOFFS), key=error)
 
 
 def our_methods(config: DictConfig, run: Callable[..., Any]) -> Iterator[Tensor]:
@@ -36,21 +29,8 @@ def our_methods(config: DictConfig, run: Callable[..., Any]) -> Iterator[Tensor]
 
 
 def helsinki(config: DictConfig, name: str, dose: float) -> tuple[Row, dict[str, Tensor]]:
-    """The reference is ramp FBP of the views that the input lacks."""
-    file = ct.io.read(data_file(config, f"htc2022/htc2022_{name}_full.mat"))
-    assert isinstance(file.scan, ct.FanBeam) and file.grid
-    grid = file.grid
-    values, angles = file.values()[:-1], file.scan.angles[:-1]  # the last view repeats the first
-    used = torch.arange(len(values)) % config.every == 0
-    scan, others = (dataclasses.replace(file.scan, angles=angles[part]) for part in (used, ~used))
-    reference = ct.FBP(others, grid)(values[~used])
-    added = (1 / dose - 1) * ct.noise.estimate_noise(values).variance(values[used])
-    y = values[used] + added.sqrt() * torch.randn_like(added)
-
-    def error(image: Tensor) -> float:
-        return rmse(image, reference, disc(grid, (0, 0), 37.5)).item()
-
-    default, hann = ct.reconstruct(y, scan, grid), best_hann(y, scan, grid, error)
+    y, scan, grid, reference, error = case = scans.helsinki(config, name, dose)
+    default, hann = ct.reconstruct(y, scan, grid), case.best_hann()
     tuned = min(map(error, our_methods(config, partial(ct.reconstruct, y, scan, grid))))
     row = {"scan": name, "dose": dose, "method": default.method}
     own = error(default.image)
@@ -59,14 +39,9 @@ def helsinki(config: DictConfig, name: str, dose: float) -> tuple[Row, dict[str,
 
 
 def patients_slice(config: DictConfig, path: Path, photons: float) -> Row:
-    own = ct.io.read(path).grid
-    assert own is not None
-    scan, grid = ge_geometry(config.size, own.shape[0] * own.spacing)
-    p, truth = finely_projected(patient(path, config.size), scan, grid)
-    y = (detector := ct.Detector(photons)).line_integrals(detector.sample(p[None]))[0]
-    error = partial(tissue_rmse, reference=truth)
+    y, scan, grid, _, error = case = scans.patients_slice(path, config.size, photons)
     default = ct.reconstruct(y, scan, grid)
-    ratio = error(default.image) / error(best_hann(y, scan, grid, error))
+    ratio = error(default.image) / error(case.best_hann())
     return {"slice": path.stem, "photons": photons, "method": default.method, _RATIO: ratio}
 
 

@@ -17,6 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchct._files import atomically
 
 Row = dict[str, Any]
+# These place a study, or pick among its parts.
+_NO_BEARING = "output", "data", "quick", "parts", "priors"
 
 
 def experiment(name: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:
@@ -41,7 +43,7 @@ def experiment(name: str) -> Callable[[Callable[[DictConfig], None]], Callable[[
 
 
 def settings_id(config: DictConfig) -> str:
-    settings = {k: v for k, v in config.items() if k not in ("output", "data", "quick")}
+    settings = {k: v for k, v in config.items() if k not in _NO_BEARING}
     return hashlib.sha256(repr(settings).encode()).hexdigest()[:10]
 
 

@@ -24,21 +24,26 @@ class HeldOut:
     """One view in eight of line integrals (slices, views, channels), views in order, set aside.
 
     By the Fourier slice theorem, the power of a view's residual times |frequency| is the image's
-    squared error in that direction. The view's own noise adds the same for every image.
+    squared error in that direction. The view's own noise adds the same for every image. Each `turn`
+    holds out other views.
 
     Attributes:
         y, mask: the data to reconstruct from. The held views are masked and interpolated.
         share: of the views that are left.
     """
 
-    def __init__(self, y: Tensor, mask: Tensor | None, scan: Scan, judged: slice) -> None:
+    def __init__(
+        self, y: Tensor, mask: Tensor | None, scan: Scan, judged: slice, turn: int = 0
+    ) -> None:
         from scipy.signal.windows import tukey
 
         views, channels = scan.shape
         if views < FEWEST_VIEWS:
             raise ValueError(f"Nothing can be chosen from {views} views. State method and beta.")
         usable = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
-        self._held = held = slice(min(_EVERY, views) // 2, None, _EVERY)
+        self._held = held = slice(
+            (min(_EVERY, views) // 2 + turn) % min(_EVERY, views), None, _EVERY
+        )
         self.mask = usable.clone()
         self.mask[:, held] = False
         self.y = fill_masked(y, self.mask)

@@ -17,12 +17,14 @@ from torchct.geometry.volumetric import view_order
 from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.long_object import Lengthening, checked_length
+from torchct.methods.suiting import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty, is_pairwise, is_smooth, slices_spanned
 from torchct.objectives.priors import prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, fitted, zero_input
+from torchct.objectives.ridges import is_ridges
 from torchct.objectives.terms import LeastSquares, Reweighted, Term
 from torchct.operators.projector import Projector
 from torchct.solvers.iterative import (
@@ -51,8 +53,8 @@ class ImagePWLS(nn.Module):
         projector: A.
         noise: gives the weights, from a 3 x 3 mean of the data.
         beta: a number, one a batch item, or a map over the image; mm^2.
-        penalty: a `Penalty`, or any module that maps x to one value an item. The default is
-            `Quadratic()`. With 26 neighbours a stack is one volume.
+        penalty: a `Penalty`, a `RidgePrior`, or any module that maps x to one value an item. The
+            default is `Quadratic()`. With 26 neighbours a stack is one volume.
         solver: the default is `ConjugateGradient()`; with `nonnegative=True` it keeps x >= 0.
             `CoordinateDescent()` is the paper's Gauss-Seidel method, with that bound.
         reestimate: whether the weights follow the estimate, as 1 / variance(A x). The result is
@@ -115,9 +117,12 @@ class ImagePWLS(nn.Module):
         data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
         A, beta, zero = self.projector, self.beta, zero_input(self.projector, data)
         mixes_samples = start is None or self.reestimate or isinstance(A.grid, VolumeGrid)
+        mixes_samples |= (is_open := getattr(self.penalty, "delta", 0) is None)
         known = filled(data, given)[0] if weights is not None and mixes_samples else data
         if weights is None and not self.reestimate:
             given = 1 / self.noise.variance(self._in_order(local_mean, data))
+        trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
+        penalty = suited_penalty(self.penalty, A, known, trust)
         if longer := Lengthening.needed(A, known, given, self.long_object):
             A, beta, given = (
                 longer.projector,
@@ -127,7 +132,7 @@ class ImagePWLS(nn.Module):
             start = None if start is None else longer.padded(fitted("start", start, zero))
         start = self._start(A, known.detach()) if start is None else start
         fit = self._fit(A, known if self.reestimate else data, given)
-        problem = Problem.penalised(fit, zero_input(A, data), self.penalty, beta)
+        problem = Problem.penalised(fit, zero_input(A, data), penalty, beta)
         solution = minimise(self.solver, problem, start, history)
         image = longer.cropped(solution.value) if longer else solution.value
         return replace(solution, value=image.to(result_dtype(y)))
@@ -165,6 +170,8 @@ def volume_reach(penalty: nn.Module, grid: Grid | VolumeGrid) -> int:
     """A module that sums over slices, and does not say how far it looks, looks at the next."""
     if isinstance(needs := getattr(penalty, "needs", None), Needs):
         return _VOLUME_MARGIN * needs.reach
+    if is_ridges(penalty):
+        return _VOLUME_MARGIN * (axes_on(penalty, grid) == 3)
     pairs = slices_spanned(penalty) if isinstance(penalty, Penalty) else 0
     if is_pairwise(penalty):
         return _VOLUME_MARGIN * pairs

@@ -1,11 +1,11 @@
 """The sizes of a scan's object and noise, from which a penalty's settings follow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
 
 # A smaller delta gives slightly better images, and takes far more iterations.
@@ -30,7 +30,9 @@ class Scales:
     curvature: float
 
     @classmethod
-    def of(cls, y: Tensor, weights: Tensor, projector: Projector, hann: FBP) -> "Scales":
+    def of(
+        cls, y: Tensor, weights: Tensor, projector: Projector, hann: Callable[[Tensor], Tensor]
+    ) -> "Scales":
         probe = random_signs(y, None) * weights.rsqrt().nan_to_num(0, 0)
         image, probed = hann(torch.stack([y, probe]))
         inside, level = object_in(image)

@@ -26,7 +26,9 @@ def ridge_sums(
     count = max(1, _AT_ONCE // len(inside))
     pairs = zip(x.split(count), v.split(count), strict=True)
     parts = [_sums(ridges, kind, at, at if v is x else along) for at, along in pairs]
-    sums, totals = (torch.cat(part) if len(part) > 1 else part[0] for part in zip(*parts, strict=True))
+    sums, totals = (
+        torch.cat(part) if len(part) > 1 else part[0] for part in zip(*parts, strict=True)
+    )
     return sums, totals
 
 

@@ -1,9 +1,9 @@
 """A learned penalty: filters, each with a potential of its own."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Self, TypeGuard
+from typing import Any, Self, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +11,20 @@ from torch.nn.functional import conv2d, normalize, pad
 
 from torchct._checks import count, one_of, real_tensor, working_dtype
 from torchct._parameters import Setting, item_or_map, register
-from torchct.objectives.ridge_files import load_ridges, save_ridges, shipped_ridges
+from torchct.objectives.ridge_files import (
+    SIZES,
+    load_ridges,
+    save_ridges,
+    shipped_ridges,
+    weight_shapes,
+)
 from torchct.units import WATER
 
 _USUAL_DELTA = 0.02  # of the object's level, at the usual noise
 _USUAL_NOISE, _NOISES = 0.05, (0.004, 0.5)  # of that level too
 # The most that b / a may be. Up to a half, psi'' cannot be negative.
 _CONVEX_BEND, _WEAK_BEND = 0.5, 8.0
-_LARGEST_SIZE = 15
+_FIRST_FILTERS = (1, 0.75), (2, 0.75), (3, 0.75), (2, 1.3), (3, 1.2), (4, 0.8)  # order, pixels
 
 
 class RidgePrior(nn.Module):
@@ -38,7 +44,7 @@ class RidgePrior(nn.Module):
         filters, size: their number, and their odd side in pixels.
         convex: if False, b may reach 8 a. R is then weakly convex, and keeps edges' contrast better.
         axes: 2 for images. With 3, a volume is one item, and R is the mean over its three families
-            of planes.
+            of planes. None is 2, but for `ImagePWLS` on a cone or a helix with near-cubic voxels.
     """
 
     delta: Setting | None
@@ -50,12 +56,12 @@ class RidgePrior(nn.Module):
         size: int = 5,
         *,
         convex: bool = True,
-        axes: int = 2,
+        axes: int | None = None,
     ) -> None:
         super().__init__()
-        one_of("size", size, range(3, _LARGEST_SIZE + 1, 2))
+        one_of("size", size, SIZES)
         one_of("convex", convex, (True, False))
-        one_of("axes", axes, (2, 3))
+        one_of("axes", axes, (None, 2, 3))
         self.convex, self.axes = convex, axes
         if delta is None:
             self.delta = None
@@ -63,10 +69,12 @@ class RidgePrior(nn.Module):
             register(self, "delta", delta)
         self.taps = nn.Parameter(_first_filters(count("filters", filters), size))
         self.log_floors = nn.Parameter(torch.full((filters,), math.log(0.1 / filters)))
-        self.log_weights = nn.Parameter((torch.tensor([4.0, 1.0]) / filters).log().repeat(filters, 1))
-        self.log_widths = nn.Parameter(torch.tensor([0.5, 3.0]).log().repeat(filters, 1))
-        self.bends = nn.Parameter(torch.full((filters, 2), 0.0 if convex else -3.0))
-        self.exponents = nn.Parameter(torch.tensor([0.5, 0.5]))
+        self.log_weights = nn.Parameter(
+            (torch.tensor([10.0, 2.0]) / filters).log().repeat(filters, 1)
+        )
+        self.log_widths = nn.Parameter(torch.tensor([0.8, 4.0]).log().repeat(filters, 1))
+        self.bends = nn.Parameter(torch.full((filters, 2), 0.0 if convex else -2.5))
+        self.exponents = nn.Parameter(torch.tensor([0.6, 0.6]))
 
     @classmethod
     def pretrained(
@@ -75,7 +83,7 @@ class RidgePrior(nn.Module):
         *,
         delta: Setting | None = None,
         convex: bool | None = None,
-        axes: int = 2,
+        axes: int | None = None,
     ) -> Self:
         """With torchct's own weights, or a `file` from `save`. Call `requires_grad_()` to train it.
 
@@ -83,44 +91,41 @@ class RidgePrior(nn.Module):
         """
         one_of("convex", convex, (None, True, False))
         path = shipped_ridges(convex is not False) if file is None else Path(file).expanduser()
-        is_convex, state = load_ridges(path)
-        if convex not in (None, is_convex):
-            kind = "convex" if is_convex else "weakly convex"
+        plain = load_ridges(path)
+        if convex not in (None, plain["convex"]):
+            kind = "convex" if plain["convex"] else "weakly convex"
             raise ValueError(f"{path} holds a {kind} prior. Leave out convex={convex}.")
-        filters, size, _ = state["taps"].shape
-        prior = cls(delta, filters, size, convex=is_convex, axes=axes)
-        prior.load_state_dict(state, strict=False)
-        return prior.requires_grad_(False)
+        return from_plain(cls, plain, delta, axes)
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """The weights, as a versioned JSON file. `delta` and `axes` are no part of them."""
-        state = {name: value for name, value in self.named_parameters() if name != "delta"}
-        save_ridges(Path(path).expanduser(), self.convex, state, overwrite)
+        save_ridges(Path(path).expanduser(), as_plain(self), overwrite)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = real_tensor("x", x, ("slices", "rows", "columns")[-self.axes :])
+        axes = self.axes or 2
+        x = real_tensor("x", x, ("slices", "rows", "columns")[-axes:])
         u = x.to(working_dtype(x.dtype))
         delta, (taps, floors, pieces) = self._delta_for(u), (t.to(u) for t in self._tables())
         total = u.new_zeros(())
         for axis in self._normals():
             planes = (u / delta).movedim(axis, -3) if self.axes == 3 else u / delta
-            flat = planes.reshape(math.prod(planes.shape[:-2]), 1, *planes.shape[-2:])
-            square = conv2d(pad(flat, [taps.shape[1] // 2] * 4, "replicate"), taps[:, None]) ** 2
+            flat = planes.reshape(math.prod(planes.shape[:-2]), *planes.shape[-2:])
+            square = responses(flat, taps).square()
             factor = floors[:, None, None]
             for a, b, sharpness in pieces.permute(1, 2, 0)[..., None, None]:
                 r = (1 + square * sharpness).rsqrt()
                 factor = factor + r * (2 * a + 2 * b * r) / (1 + r)
             values = (factor * square).sum((1, 2, 3)).view(planes.shape[:-2])
             total = total + (values.sum(-1) / 3 if self.axes == 3 else values)
-        return (total * delta.expand_as(u)[(..., *[0] * self.axes)] ** 2).to(x.dtype)
+        return (total * delta.expand_as(u)[(..., *[0] * axes)] ** 2).to(x.dtype)
 
     def extra_repr(self) -> str:
         filters, size, _ = self.taps.shape
         return f"{filters} filters of {size} x {size}, convex={self.convex}, axes={self.axes}"
 
-    def _normals(self) -> Iterator[int]:
+    def _normals(self) -> tuple[int, ...]:
         """The axes across the planes that are filtered."""
-        return iter((-3, -2, -1) if self.axes == 3 else (-3,))
+        return (-3, -2, -1) if self.axes == 3 else (-3,)
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """The filters; each one's q; and (filters, kinks, 3), of a, b and 1 / s^2."""
@@ -133,9 +138,28 @@ class RidgePrior(nn.Module):
     def _delta_for(self, x: Tensor) -> Tensor:
         own = _USUAL_DELTA * WATER if self.delta is None else self.delta
         delta = item_or_map("delta", own, x, may_be_zero=False)
-        if delta.shape[-self.axes :].numel() > 1:
+        if delta.shape[-(self.axes or 2) :].numel() > 1:
             raise ValueError("A RidgePrior's delta cannot be a map. Give a number, or one an item.")
         return delta
+
+
+Ridges = TypeVar("Ridges", bound=RidgePrior)
+
+
+def as_plain(prior: RidgePrior) -> dict[str, Any]:
+    weights = {name: getattr(prior, name).tolist() for name in weight_shapes(0, 0)}
+    return {"convex": prior.convex, **weights}
+
+
+def from_plain(
+    kind: type[Ridges], plain: Mapping[str, Any], delta: Setting | None, axes: int | None
+) -> Ridges:
+    prior = kind(
+        delta, len(plain["taps"]), len(plain["taps"][0]), convex=plain["convex"], axes=axes
+    )
+    for name in weight_shapes(0, 0):
+        setattr(prior, name, nn.Parameter(torch.tensor(plain[name], dtype=prior.taps.dtype), False))
+    return prior
 
 
 def is_ridges(penalty: nn.Module) -> TypeGuard[RidgePrior]:
@@ -143,21 +167,31 @@ def is_ridges(penalty: nn.Module) -> TypeGuard[RidgePrior]:
     return getattr(penalty.forward, "__func__", None) is RidgePrior.forward
 
 
+def responses(planes: Tensor, taps: Tensor) -> Tensor:
+    """(planes, filters, rows, columns)."""
+    return conv2d(pad(planes[:, None], [taps.shape[1] // 2] * 4, "replicate"), taps[:, None])
+
+
 def suited(prior: RidgePrior, level: Setting, noise: Setting) -> tuple[Tensor, Tensor]:
     """Its delta, and the usual beta over the data's curvature, by the powers that it has learned."""
     level, noise = (torch.as_tensor(value).to(prior.exponents) for value in (level, noise))
-    level = level.maximum(noise)
-    ratio = (noise / level).clamp(*_NOISES) / _USUAL_NOISE
-    return _USUAL_DELTA * level * ratio ** prior.exponents[0], ratio ** prior.exponents[1]
+    ratio, (for_delta, for_beta) = noise_ratio(level, noise), prior.exponents
+    return _USUAL_DELTA * level.maximum(noise) * ratio**for_delta, ratio**for_beta
+
+
+def noise_ratio(level: Tensor, noise: Tensor) -> Tensor:
+    """Over the usual."""
+    return (noise / level.maximum(noise)).clamp(*_NOISES) / _USUAL_NOISE
 
 
 def _first_filters(filters: int, size: int) -> Tensor:
-    """Derivatives of a narrow Gaussian, of rising order, each in as many directions as it needs."""
+    """Derivatives of Gaussians, each in eight directions."""
     down, right = torch.meshgrid(*[torch.arange(size) - size // 2.0] * 2, indexing="ij")
     taps = []
     for n in range(filters):
-        order, turn = 1 + n // 8 % 3, (n % 8 + n // 24 / 3) * math.pi / 8
-        t = (right * math.cos(turn) + down * math.sin(turn)) / 0.75
+        order, width = _FIRST_FILTERS[n // 8 % len(_FIRST_FILTERS)]
+        turn = (n % 8 + n // (8 * len(_FIRST_FILTERS)) / 3) * math.pi / 8
+        t = (right * math.cos(turn) + down * math.sin(turn)) / width
         hermite = torch.special.hermite_polynomial_he(t, order)
-        taps.append(hermite * (-(down**2 + right**2) / 2 / 0.75**2).exp())
+        taps.append(hermite * (-(down**2 + right**2) / 2 / width**2).exp())
     return normalize(torch.stack(taps), dim=(1, 2))

@@ -9,13 +9,13 @@ from torchct.objectives.roughness import is_compiled
 from torchct.operators.fbp import FBP
 from torchct.pipeline.limits import memory_at_hand
 from torchct.pipeline.stack import surrounded
-from torchct.pipeline.stages import Stage
+from torchct.pipeline.stages import Stage, prior_of
 
 # Gigabytes, unless stated. Slabs of a solve overlap widely, so it gains more from thick ones.
 _USUAL_FOR_FBP, _USUAL_FOR_A_SOLVE = 2.5, 8.0
 # The most copies of a slab's rows and of its slices that are held at once.
 _READ_ROWS, _FBP_SLICES, _TRUNCATED_ROWS = 2.3, 2.1, 8
-_SOLVE_ROWS, _SOLVE_SLICES, _UNCOMPILED_SLICES = 12, 20, 130
+_SOLVE_ROWS, _SOLVE_SLICES, _RIDGE_SLICES, _OTHER_SLICES = 12, 20, 28, 130
 _WORKING = 1e8  # bytes, for the few views or rows that a step takes at a time
 
 
@@ -43,9 +43,10 @@ class Budget:
         else:
             plane = scene.span if scene.can_widen else scene.grid
             is_lean = isinstance(stage.module, ImagePWLS) and is_compiled(stage.module.penalty)
+            each = _SOLVE_SLICES if is_lean else _RIDGE_SLICES if prior_of(stage) else _OTHER_SLICES
             voxels = len(slab.slices_crossed()) * math.prod(plane.shape)
             samples = rays * _SOLVE_ROWS * (2 if scene.truncation else 1)
-            samples += voxels * (_SOLVE_SLICES if is_lean else _UNCOMPILED_SLICES)
+            samples += voxels * each
         return (samples * scene.dtype.itemsize + _WORKING) / 1e9
 
     def limit(self) -> float:

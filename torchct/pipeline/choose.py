@@ -10,11 +10,13 @@ from torchct._findings import doubt, muted, note
 from torchct.methods.held_out import ENOUGH_VIEWS, FEWEST_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.search import search
+from torchct.methods.suiting import usual_beta
 from torchct.objectives.penalties import Quadratic, uniform_delta
+from torchct.objectives.ridges import suited
 from torchct.pipeline.judge import Judge
 from torchct.pipeline.plan import Choice, Plan
 from torchct.pipeline.recipes import Recipe
-from torchct.pipeline.stages import Stage
+from torchct.pipeline.stages import Stage, prior_of
 from torchct.units import WATER
 
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
@@ -109,7 +111,9 @@ def _tuned(
         return tuned.trials[value].mean().item()
 
     if recipe.seeks_delta:
-        tuned.settings["delta"] = _rounded(judge.scales.delta)
+        scales, prior = judge.scales, prior_of(stage)
+        delta = suited(prior, scales.level, scales.noise)[0].item() if prior else scales.delta
+        tuned.settings["delta"] = _rounded(delta)
     if seeks_beta:
         tuned.searched, start = "beta", _first_beta(stage.set_to(tuned.settings), judge)
         is_wary = len(plan.scene.scan.angles) < ENOUGH_VIEWS
@@ -129,6 +133,8 @@ def _first_beta(stage: Stage, judge: Judge) -> float:
     own = float(torch.as_tensor(stage.recipe.own_beta(), dtype=torch.float64).mean())
     if not stage.gives_images or stage.scene.noise is None or judge.scales.level <= 0:
         return own
+    if prior := prior_of(stage):
+        return usual_beta(prior, judge.scales)
     if isinstance(stage.module, ImagePWLS):
         delta = uniform_delta(penalty := stage.module.penalty)
         if delta or type(penalty) is Quadratic:

@@ -12,16 +12,16 @@ from torchct.io.trees import read_json, read_yaml
 from torchct.pipeline.progress import OnDisk
 from torchct.pipeline.sections import IMAGE_FILES, Write
 
-LOCK, JOB_RECORD = ".torchct.lock", "job.json"
+LOCK, JOB_RECORD, PRIOR = ".torchct.lock", "job.json", "prior.json"
 SWEEP_FILES = "sweep.csv", "sweep.png"
 # metrics.json lists a run's files, so it comes first and goes last. image.npy ends a run.
 _ALWAYS = "metrics.json", "config.yaml", "report.png", "report.html", "image.npy"
 _DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
 
 
-def file_names(write: Write) -> list[str]:
+def file_names(write: Write, has_prior: bool = False) -> list[str]:
     """In the order in which they appear."""
-    extras = [IMAGE_FILES[name] for name in dict.fromkeys(write.formats)]
+    extras = [IMAGE_FILES[name] for name in dict.fromkeys(write.formats)] + [PRIOR] * has_prior
     return [*_ALWAYS[:-1], *extras, *["sinogram.h5"] * write.sinogram, _ALWAYS[-1]]
 
 
@@ -160,7 +160,7 @@ class Folder:
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return []
         paths = []
-        for name in reversed(file_names(Write(tuple(IMAGE_FILES), True))):
+        for name in reversed(file_names(Write(tuple(IMAGE_FILES), True), True)):
             found = self._in_the_way(name) if name in listed else []
             if name == "dicom":
                 found = [

@@ -2,20 +2,24 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchct._findings import muted
+from torchct._parameters import with_setting
+from torchct.learning.lessons import Lesson
 from torchct.methods.held_out import HeldOut
 from torchct.methods.image_pwls import ImagePWLS, for_trials
 from torchct.methods.scales import Scales
+from torchct.objectives.ridges import RidgePrior
 from torchct.operators.fbp import FBP
 from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Slices, surrounded
 from torchct.pipeline.stages import Stage
+from torchct.solvers.iterative import Solver
 
 _ROWS_JUDGED = 1  # either side of a cone's leading row
 
@@ -23,8 +27,8 @@ _ROWS_JUDGED = 1  # either side of a cone's leading row
 class Judge:
     """Of the last of some stages, at any settings. A solve starts from that at the nearest beta."""
 
-    def __init__(self, plan: Plan, stages: tuple[Stage, ...]) -> None:
-        self._plan, leader = plan, plan.turns.leader
+    def __init__(self, plan: Plan, stages: tuple[Stage, ...], turn: int = 0) -> None:
+        self._plan, self._turn, leader = plan, turn, plan.turns.leader
         self._slab = thin_slab(plan)
         if self._slab:
             rows, judged = self._slab.part, _judged_rows(plan)
@@ -37,19 +41,48 @@ class Judge:
 
     def errors(self, stage: Stage) -> Tensor:
         """Of each held view."""
-        # Of slices, only the judged one is made. Of a slab all are, and only some rows are judged.
-        made, judged = (slice(None), self._keep) if self._slab else (self._keep, slice(None))
+        imaging, made = self.imaging(stage), self._made
         with muted():
-            imaging = (
-                (stage if stage.gives_images else self._plan.fbp).on_slab(self._slab).on_span()
-            )
             if not stage.gives_images:
                 image = imaging(Slices(stage(self._left, made)))
             elif type(stage.module) is ImagePWLS:
                 image = self._solved(imaging)[made]
             else:
                 image = imaging(self._left, made)
-        return self._held.errors(imaging.scene.projector(image.to(self._left.y))[judged])
+        return self._errors_of(imaging, image)
+
+    @muted()
+    def imaging(self, stage: Stage) -> Stage:
+        return (stage if stage.gives_images else self._plan.fbp).on_slab(self._slab).on_span()
+
+    def lesson(self, stage: Stage, uses_truth: bool) -> Lesson:
+        """For the ridge prior of this image PWLS. With a truth, no view need be held out."""
+        imaging, truth = self.imaging(stage), self._pilot.truth
+        data = through(self._before, self._pilot) if uses_truth else self._left
+        data = data.map(Tensor.detach)
+
+        def solve(beta: Tensor, prior: RidgePrior, solver: Solver, start: Tensor | None) -> Tensor:
+            share = 1 if uses_truth else self._held.share
+            twin = with_setting(imaging.module, "beta", share * beta)
+            twin.penalty, twin.solver, twin.reestimate = prior, solver, False
+            return replace(imaging, module=partial(twin, start=start))(data)
+
+        def loss(images: Tensor) -> Tensor:
+            if not uses_truth or truth is None:
+                return self._errors_of(imaging, images[self._made]).mean()
+            error = stage.scene.cropped(images[self._keep]) - truth[self._keep].to(images)
+            return error.square().mean()
+
+        return Lesson(solve, [self.scales], loss)
+
+    @property
+    def _made(self) -> slice:
+        """Of slices, only the judged one is made. Of a slab all are, and some rows are judged."""
+        return slice(None) if self._slab else self._keep
+
+    def _errors_of(self, imaging: Stage, image: Tensor) -> Tensor:
+        projections = imaging.scene.projector(image.to(self._left.y))
+        return self._held.errors(projections[self._keep] if self._slab else projections)
 
     @cached_property
     def scales(self) -> Scales:
@@ -61,7 +94,9 @@ class Judge:
 
     @cached_property
     def _held(self) -> HeldOut:
-        return HeldOut(self._pilot.y, self._pilot.mask, self._plan.scene.scan, self._keep)
+        return HeldOut(
+            self._pilot.y, self._pilot.mask, self._plan.scene.scan, self._keep, self._turn
+        )
 
     @cached_property
     def _left(self) -> Slices:

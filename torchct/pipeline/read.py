@@ -13,6 +13,7 @@ from torchct.io.reading import files_read, read_fields
 from torchct.io.reading import read as read_file
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.geometry import KnownGeometry, with_its_file
+from torchct.pipeline.recipes import prior_file
 from torchct.pipeline.sections import Noise, Read
 from torchct.pipeline.settings import Settings
 
@@ -50,7 +51,12 @@ def named_files(settings: Settings) -> list[Path]:
     geometry, _ = with_its_file(settings.geometry, settings.read)
     names = (
         *(settings.input, settings.read.flats, settings.read.darks),
-        *(settings.noise.calibration, geometry.file, geometry.angles),
+        *(
+            settings.noise.calibration,
+            geometry.file,
+            geometry.angles,
+            prior_file(settings.method.tree),
+        ),
     )
     paths = (Path(name).expanduser() for name in names if isinstance(name, str))
     return [file for path in paths for file in files_read(path, settings.read)]

@@ -4,6 +4,7 @@ The shipped configs are Hydra's, so its library reads them. Only plain data leav
 """
 
 import inspect
+import os
 import re
 from collections.abc import Callable, Mapping, MutableSequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from torch import nn
 from torchct._checks import finite_number, one_of
 from torchct._findings import doubt
 from torchct._parameters import check_positive, with_setting
+from torchct.objectives.ridges import RidgePrior, from_plain
 from torchct.solvers.iterative import Solver
 
 AUTO, DEFAULT = "auto", "default"
@@ -98,11 +100,15 @@ class Recipe:
         return self.ready is None and self.names(argument) and argument not in self.bound
 
     def bound_to(self, settings: Mapping[str, Any]) -> "Recipe":
-        """With further arguments for the constructor. A delta is its penalty's."""
-        arguments = dict(settings)
-        if "delta" in arguments:
-            penalty = with_setting(self.bound["penalty"], "delta", arguments.pop("delta"))
-            arguments["penalty"] = penalty
+        """With further arguments for the constructor. A delta and a prior's weights are its penalty's."""
+        arguments, penalty = dict(settings), self.bound.get("penalty")
+        if penalty and "prior" in arguments:
+            weights = arguments.pop("prior")
+            arguments["penalty"] = penalty = from_plain(
+                RidgePrior, weights, penalty.delta, penalty.axes
+            )
+        if penalty and "delta" in arguments:
+            arguments["penalty"] = with_setting(penalty, "delta", arguments.pop("delta"))
         return replace(self, source=partial(self.source, **arguments)) if arguments else self
 
     def make(self, offered: Mapping[str, Any], beta: Any = None) -> Any:
@@ -178,6 +184,14 @@ def shipped(group: str, name: str, context: Mapping[str, Any] | None = None) -> 
     return tree[name] if group == "counts" else tree
 
 
+def prior_file(method: Any) -> str | None:
+    """That which a method's plain settings name for its ridge prior."""
+    penalty = method.get("penalty") if isinstance(method, dict) else None
+    if not (isinstance(penalty, dict) and str(penalty.get("_target_")).endswith(".pretrained")):
+        return None
+    return file if isinstance(file := penalty.get("file"), str) else None
+
+
 def is_plain(value: Any) -> bool:
     if isinstance(value, dict):
         return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
@@ -187,13 +201,15 @@ def is_plain(value: Any) -> bool:
 
 
 def simplified(value: Any) -> Any:
-    """Any kind of mapping, list or numpy number as Python's own. Other objects stay."""
+    """Any kind of mapping, list, path or numpy number as Python's own. Other objects stay."""
     if isinstance(value, Mapping):
         return {key: simplified(item) for key, item in value.items()}
     if isinstance(value, MutableSequence):
         return list(map(simplified, value))
     if isinstance(value, tuple):
         return tuple(map(simplified, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchct._findings import Finding
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.noise.models import ExponentialNoise
+from torchct.objectives.ridges import RidgePrior
 from torchct.pipeline.folder import Folder, file_names, locked
 from torchct.pipeline.progress import OnDisk
 from torchct.pipeline.save import Outcome, check_formats, save
@@ -43,6 +44,11 @@ class Result:
     metrics: dict[str, Any]
     _outcome: Outcome = field(kw_only=True)
 
+    @property
+    def prior(self) -> RidgePrior | None:
+        """What `fine_tune={"steps": ...}` made, with this scan's delta."""
+        return self._outcome.prior
+
     def save(self, output: str | Path, *, formats: Any = None, overwrite: bool = False) -> None:
         """Write the command's files to a folder.
 
@@ -56,7 +62,8 @@ class Result:
         formats = outcome.config["write"]["formats"] if formats is None else formats
         write = Write(formats, self.sinogram is not None)
         check_formats(write, outcome.placement)
-        folder, work = Folder(path, file_names(write), outcome.inputs), OnDisk(path, "", overwrite)
+        folder = Folder(path, file_names(write, outcome.prior is not None), outcome.inputs)
+        work = OnDisk(path, "", overwrite)
         with locked(path):
             work.record()
             folder.check(overwrite)

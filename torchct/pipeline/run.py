@@ -19,6 +19,7 @@ from torchct.io.placement import Placement, moved
 from torchct.pipeline.choose import can_hold_out, choose, risk_of
 from torchct.pipeline.cone import BySlab
 from torchct.pipeline.correct import correct
+from torchct.pipeline.fine_tune import check_tunable, fine_tuned
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
 from torchct.pipeline.forecast import forecast
@@ -34,6 +35,7 @@ from torchct.pipeline.report import Report
 from torchct.pipeline.save import Outcome, check_formats, save, with_absolute_paths
 from torchct.pipeline.settings import Settings, as_tree
 from torchct.pipeline.simulate import simulate
+from torchct.pipeline.stages import prior_of
 from torchct.pipeline.unused import name_unused
 
 _METRICS_VERSION = 1
@@ -52,7 +54,8 @@ def run_in_memory(settings: Settings) -> tuple[Outcome, dict[str, Tensor]]:
 def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
     """A run that is `ranked` against others estimates its error, where it has no truth."""
     path = Path(str(settings.output)).expanduser()
-    folder = Folder(path, file_names(settings.write), named_files(settings))
+    names = file_names(settings.write, settings.fine_tune.steps > 0)
+    folder = Folder(path, names, named_files(settings))
     work = OnDisk(path, fingerprint(settings), settings.overwrite)
     _refuse_early(folder, work)
     with gathering() as findings:
@@ -104,6 +107,8 @@ def _prepared(settings: Settings, ranked: bool) -> _Job:
     if acquisition.helix and settings.helical.reconstruction == "rebin":
         acquisition = rebinned(acquisition, acquisition.helix, settings)
     plan = plan_for(acquisition, settings, ranked)
+    if settings.fine_tune.steps:
+        check_tunable(plan)
     route: SliceBySlice | ByWedge | BySlab = SliceBySlice(plan, settings.write.sinogram)
     if acquisition.helix:
         route = ByWedge.of(plan, acquisition.helix, settings)
@@ -164,6 +169,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         report,
         with_absolute_paths(as_tree(job.settings)),
         tuple(path.resolve() for path in named_files(job.settings)),
+        prior_of(plan.method) if job.settings.fine_tune.steps else None,
     )
 
 
@@ -190,8 +196,11 @@ def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:
 def _first_state(job: _Job) -> dict[str, Any]:
     """All that a run must remember if it is to resume, as plain data."""
     forecast(job.route.plan, len(job.wanted), is_quiet=job.settings.output is None)
+    choice = choose(job.route.plan)
+    if job.settings.fine_tune.steps:
+        choice = fine_tuned(job.route.plan, choice, job.settings.fine_tune)
     return {
-        "choice": asdict(choose(job.route.plan)),
+        "choice": asdict(choice),
         "tally": {"seconds": time.perf_counter() - job.began},
         "findings": [],
     }
@@ -215,7 +224,7 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         "shape": [len(job.wanted)] * job.subject.is_stack + list(grid.shape),
         "spacing_mm": grid.spacing,
     }
-    metrics |= {key: value for key, value in choice.settings[-1].items() if key != "beta"}
+    metrics |= {k: value for k, value in choice.settings[-1].items() if k not in ("beta", "prior")}
     if choice.candidates:
         metrics["candidates"] = choice.candidates
     if plan.acquisition.offset is not None:

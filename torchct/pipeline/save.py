@@ -18,9 +18,10 @@ from torchct.io.placement import Placement
 from torchct.io.scan_files import write_scan
 from torchct.io.writing import check_stack, write_image
 from torchct.noise.models import ExponentialNoise
-from torchct.pipeline.folder import Folder
+from torchct.objectives.ridges import RidgePrior
+from torchct.pipeline.folder import PRIOR, Folder
 from torchct.pipeline.page import page
-from torchct.pipeline.recipes import IN_MEMORY, escaped
+from torchct.pipeline.recipes import IN_MEMORY, escaped, prior_file
 from torchct.pipeline.report import Report
 from torchct.pipeline.sections import IMAGE_FILES, Write
 
@@ -48,6 +49,7 @@ class Outcome:
     report: Report
     config: dict[str, Any]
     inputs: tuple[Path, ...]
+    prior: RidgePrior | None = None  # if it was fine-tuned
 
 
 def check_formats(write: Write, placement: Placement) -> None:
@@ -62,6 +64,8 @@ def save(
     shutil.rmtree(staged, ignore_errors=True)
     staged.mkdir(parents=True)
     _write_arrays(outcome, arrays, write, staged)
+    if outcome.prior:
+        outcome.prior.save(staged / PRIOR)
     (staged / "report.png").write_bytes(outcome.report.png())
     (staged / "report.html").write_bytes(page(outcome.report, outcome.findings, outcome.metrics))
     metrics = outcome.metrics | {"files": list(folder.names)}
@@ -84,6 +88,9 @@ def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
         for key in keys if isinstance(section, dict) else ():
             if isinstance(path := section[key], str) and path != IN_MEMORY:
                 section[key] = str(Path(path).expanduser().absolute())
+    if file := prior_file(method := config["method"]):
+        penalty = method["penalty"] | {"file": str(Path(file).expanduser().absolute())}
+        config["method"] = method | {"penalty": penalty}
     return config
 
 

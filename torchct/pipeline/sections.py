@@ -240,6 +240,20 @@ class Filter:
         one_of("fbp.backend", self.backend, ("auto", "torch"))
 
 
+@dataclass(frozen=True)
+class FineTune:
+    steps: int = 0
+    slices: int = 8
+    learning_rate: float = 0.01
+    reference: bool = True
+
+    def __post_init__(self) -> None:
+        count("fine_tune.steps", self.steps, least=0)
+        count("fine_tune.slices", self.slices)
+        positive_number("fine_tune.learning_rate", self.learning_rate)
+        check_switch("fine_tune.reference", self.reference)
+
+
 def check_switch(name: str, value: object) -> None:
     """To Python, "no" would be true."""
     if not (isinstance(value, int) and value in (0, 1)):

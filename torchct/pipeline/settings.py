@@ -70,6 +70,7 @@ class Settings:
     helical: sections.Helical = field(default_factory=sections.Helical)
     projector: sections.Projection = field(default_factory=sections.Projection)
     fbp: sections.Filter = field(default_factory=sections.Filter)
+    fine_tune: sections.FineTune = field(default_factory=sections.FineTune)
     typed: frozenset[str] = frozenset()
     unread: tuple[str, ...] = ()
 
@@ -144,7 +145,7 @@ def settings_from(
         # These only make sense for a method that gives sinograms.
         sets_fbp = values["fbp"] != sections.Filter() or any(k.startswith("fbp.") for k in typed)
         is_kl = tree.get("beta") is not None or sets_fbp or values["write"].sinogram
-        method = "kl_pwls" if is_kl else AUTO
+        method = "learned_pwls" if values["fine_tune"].steps else "kl_pwls" if is_kl else AUTO
     return Settings(
         method_recipe(method, context, tree.get("method_name"), tree.get("beta")),
         stages_of("counts", tree.get("counts"), context),

@@ -12,6 +12,7 @@ from torchct._findings import doubt, muted
 from torchct._needs import Needs
 from torchct.methods.image_pwls import ImagePWLS, volume_reach
 from torchct.objectives.penalties import Penalty
+from torchct.objectives.ridges import RidgePrior
 from torchct.operators.fbp import FBP
 from torchct.operators.tomographic import TomographicOperator
 from torchct.pipeline.recipes import IN_MEMORY, Recipe
@@ -145,6 +146,11 @@ class Stage:
             raise ValueError(
                 f"{self.recipe.name} needs weights, but no noise shows. State noise.f."
             ) from None
+
+
+def prior_of(stage: Stage) -> RidgePrior | None:
+    penalty = stage.module.penalty if type(stage.module) is ImagePWLS else None
+    return penalty if isinstance(penalty, RidgePrior) else None
 
 
 def needs_of(module: Any, recipe: Recipe, scene: Scene) -> Needs:

@@ -124,6 +124,10 @@ def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Id
     recipes = *settings.stages, *plan.candidates
     if subject.kind != "image" and not any(r.asks_for("projector") for r in recipes):
         yield "projector", f"{settings.method.name} is given no projector"
+    if not settings.fine_tune.steps:
+        yield "fine_tune.slices fine_tune.learning_rate fine_tune.reference", "fine_tune.steps is 0"
+    elif plan.acquisition.cone or plan.acquisition.helix:
+        yield "fine_tune.slices fine_tune.reference", "it holds out views of the middle rows"
     if plan.candidates:
         yield "fbp", "method=auto chooses its own filter"
     if plan.method.gives_images:
