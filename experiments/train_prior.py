@@ -53,7 +53,7 @@ def lesson(config: DictConfig, n: int) -> Lesson:
     # As within a larger body, which is thicker one way than the other.
     angles = A.scan.angles.float()[:, None]
     weights = (drawn(0, config.streaks) * (2 * angles + drawn(0, math.tau)).cos() - p).exp()
-    scales = [Scales.of(*item, A, hann) for item in zip(p, weights, strict=True)]
+    scales = [Scales.of(data, trust, A, hann) for data, trust in zip(p, weights, strict=True)]
     shares = drawn(*map(math.log, config.noises)).exp().flatten().tolist()
     gains = [share * s.level / s.noise for share, s in zip(shares, scales, strict=True)]
     weights /= torch.tensor(gains)[:, None, None] ** 2

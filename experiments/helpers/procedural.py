@@ -52,26 +52,26 @@ def procedural(size: int, random: Generator) -> np.ndarray:
     stretch = random.uniform(1, 1.25)
     body = _cover(canvas.ellipse(0.46 * size / stretch, stretch, 0.01, warp / 2))
     # Many samples have edges that are softer than a pixel, and a grain.
-    gain = canvas.gaussian(random.uniform(0.5, 1.1) if random.random() < 0.85 else 0.1)
+    gain = canvas.gaussian(random.uniform(0.45, 0.95) if random.random() < 0.92 else 0.1)
     gain = gain * (1 + random.uniform(0, 25) * canvas.frequency**2 * canvas.gaussian(0.6))
     grain = canvas.field(canvas.frequency**0.5 * canvas.gaussian(random.uniform(0.6, 1.1)))
-    image = irfft2(rfft2(image * body) * gain) + canvas.between(0.005, 0.035) * grain * body
+    image = irfft2(rfft2(image * body) * gain) + canvas.between(0.008, 0.045) * grain * body
     return image.clip(0).astype(np.float32)
 
 
 def _leaves(canvas: _Canvas, warp: np.ndarray) -> np.ndarray:
-    random, contrast = canvas.random, canvas.between(0.04, 0.12)
+    random, contrast = canvas.random, canvas.between(0.05, 0.14)
     image = np.full(warp.shape[1:], 1 - contrast / 2, np.float32)
     pores = canvas.field(canvas.gaussian(canvas.between(0.7, 1.8)))
 
     def lay(cover: np.ndarray, value: float | np.ndarray) -> None:
         image[...] += cover * (value - image)
 
-    radii = [canvas.between(1.5, canvas.size / 5) for _ in range(int(canvas.between(12, 70)))]
+    radii = [canvas.between(1.0, canvas.size / 5) for _ in range(int(canvas.between(25, 110)))]
     hollow, dense = random.uniform(0, 0.08), random.uniform(0, 0.15)
     for radius in sorted(radii, reverse=True):
         distance = canvas.ellipse(radius, canvas.between(1, 3), 0.4, warp)
-        cover, kind = _cover(distance, canvas.between(0.3, 2)), random.random()
+        cover, kind = _cover(distance, canvas.between(0.3, 1.5)), random.random()
         if kind < hollow * (1 + radius / 5):
             specks = np.clip(pores - random.uniform(1.2, 2.5), 0, 1) * random.uniform(0.3, 1)
             lay(cover, random.uniform(0, 0.25) + specks)
@@ -81,7 +81,7 @@ def _leaves(canvas: _Canvas, warp: np.ndarray) -> np.ndarray:
             lay(shell, 1.4 + random.uniform(0, 1) * np.abs(1 + np.tanh(warp[0])) / 2)
         else:
             lay(cover, 1 + contrast * random.normal())
-    for _ in range(random.integers(0, 20)):
+    for _ in range(random.integers(3, 30)):
         distance = canvas.ellipse(canvas.between(8, 60), canvas.between(1, 3), 0.5, warp)
         within = _cover(canvas.ellipse(canvas.between(6, 25), 1, 0.35, warp), 4)
         thread = _cover(np.abs(distance) - canvas.between(0.25, 1.2))

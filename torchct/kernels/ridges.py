@@ -63,7 +63,7 @@ def ridge_sums(
     """Add to out (2, samples) the slope at x, its stiffness, or its curvature times v.
 
     Runs `first` to `last` of blocks add to its rows in turn, so that no two threads meet. totals
-    (blocks, filters) gets the cost; for a stiffness, that. `held` is scratch, with zeros at its ends.
+    (blocks, filters) gets the cost, or the stiffness. `held` is scratch, with zeros at its ends.
     """
     (x, v), filters, run = images, len(ridges.taps), ridges.blocks_a_run
     spare = filters * held.shape[1]

@@ -23,9 +23,9 @@ Solve = Callable[[Tensor, RidgePrior, Solver, Tensor | None], Tensor]
 
 
 class Lesson:
-    """Scans (items, ...) with a loss for each item's image. It keeps each one's image and best beta.
+    """Scans, with a loss for each one's image. It keeps each one's image and best beta.
 
-    In use, beta is sought for each scan. So a prior should be good at its best beta, not at any one.
+    In use, beta is sought for each scan. So a prior need only be good at its best beta.
     """
 
     def __init__(
@@ -95,8 +95,8 @@ def take_in_betas(prior: RidgePrior, lessons: Sequence[Lesson]) -> None:
     apart = places - places.mean()
     slope = (apart * shifts).sum() / (apart.square().sum() + 1)  # 0, if all are equally noisy
     mean = (shifts - slope * places).mean()
-    prior.log_weights += mean
-    prior.log_floors += mean
+    prior.log_weights.add_(mean)
+    prior.log_floors.add_(mean)
     prior.exponents[1] += slope
     for lesson in lessons:
         lesson.shift -= mean + slope * noise_ratio(lesson.level, lesson.noise).log()

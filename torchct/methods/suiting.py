@@ -43,7 +43,7 @@ def _deltas(prior: RidgePrior, A: Projector, y: Tensor, weights: Tensor) -> Tens
     """In steps, so that a slight change of the data leaves them, and gradients stay exact."""
     batch, hann = y.shape[: -item_axes(A)], partial(backprojected, A.scan, A.grid, window="hann")
     items = (t.detach().expand_as(y).reshape(-1, *A.scan.shape) for t in (y, weights))
-    scales = [Scales.of(*item, A, hann) for item in zip(*items, strict=True)]
+    scales = [Scales.of(data, trust, A, hann) for data, trust in zip(*items, strict=True)]
     levels, noises = (
         y.new_tensor([getattr(s, name) for s in scales]) for name in ("level", "noise")
     )

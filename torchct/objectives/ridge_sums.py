@@ -18,8 +18,8 @@ def ridge_sums(
     taps, floors, pieces = (table.detach().to(x).contiguous().numpy() for table in tables)
     (rows, columns), margin = x.shape[1:], taps.shape[1] - 1
     stride = columns + margin
-    inside = pad(x.new_ones(rows, columns), (0, margin, 0, margin)).flatten()
-    inside = pad(inside, (0, -len(inside) % RIDGE_BLOCK)).numpy()
+    plane = pad(x.new_ones(rows, columns), (0, margin, 0, margin)).flatten()
+    inside = pad(plane, (0, -len(plane) % RIDGE_BLOCK)).numpy()
     run = (margin * stride + RIDGE_LANES) // RIDGE_BLOCK + 1
     back = taps * taps if kind == STIFFNESS else taps
     ridges = Ridges(taps, back, floors, pieces, inside, stride, run)

@@ -11,6 +11,7 @@ from torch.nn.functional import conv2d, normalize, pad
 
 from torchct._checks import count, one_of, real_tensor, working_dtype
 from torchct._parameters import Setting, item_or_map, register
+from torchct.objectives.priors import last_axes
 from torchct.objectives.ridge_files import (
     SIZES,
     load_ridges,
@@ -42,7 +43,7 @@ class RidgePrior(nn.Module):
         delta: in 1/mm: a number or one an item. With None, `ImagePWLS` takes it from the noise and
             contrast of each item's data, and elsewhere it is 20 HU.
         filters, size: their number, and their odd side in pixels.
-        convex: if False, b may reach 8 a. R is then weakly convex, and keeps edges' contrast better.
+        convex: if False, b may reach 8 a. R is then weakly convex, and keeps more contrast.
         axes: 2 for images. With 3, a volume is one item, and R is the mean over its three families
             of planes. None is 2, but for `ImagePWLS` on a cone or a helix with near-cubic voxels.
     """
@@ -117,7 +118,7 @@ class RidgePrior(nn.Module):
                 factor = factor + r * (2 * a + 2 * b * r) / (1 + r)
             values = (factor * square).sum((1, 2, 3)).view(planes.shape[:-2])
             total = total + (values.sum(-1) / 3 if self.axes == 3 else values)
-        return (total * delta.expand_as(u)[(..., *[0] * axes)] ** 2).to(x.dtype)
+        return (total * last_axes(delta.expand_as(u), [0] * axes) ** 2).to(x.dtype)
 
     def extra_repr(self) -> str:
         filters, size, _ = self.taps.shape
@@ -129,7 +130,7 @@ class RidgePrior(nn.Module):
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """The filters; each one's q; and (filters, kinks, 3), of a, b and 1 / s^2."""
-        taps = normalize(self.taps - self.taps.mean((1, 2), keepdim=True), dim=(1, 2))
+        taps = _of_unit_norm(self.taps - self.taps.mean((1, 2), keepdim=True))
         ratio = self.bends.sigmoid() * (_CONVEX_BEND if self.convex else _WEAK_BEND)
         a = self.log_weights.exp() / (1 + ratio)
         pieces = torch.stack([a, a * ratio, (-2 * self.log_widths).exp()], -1)
@@ -173,7 +174,7 @@ def responses(planes: Tensor, taps: Tensor) -> Tensor:
 
 
 def suited(prior: RidgePrior, level: Setting, noise: Setting) -> tuple[Tensor, Tensor]:
-    """Its delta, and the usual beta over the data's curvature, by the powers that it has learned."""
+    """Its delta, and the usual beta over the data's curvature, by its learned powers."""
     level, noise = (torch.as_tensor(value).to(prior.exponents) for value in (level, noise))
     ratio, (for_delta, for_beta) = noise_ratio(level, noise), prior.exponents
     return _USUAL_DELTA * level.maximum(noise) * ratio**for_delta, ratio**for_beta
@@ -194,4 +195,8 @@ def _first_filters(filters: int, size: int) -> Tensor:
         t = (right * math.cos(turn) + down * math.sin(turn)) / width
         hermite = torch.special.hermite_polynomial_he(t, order)
         taps.append(hermite * (-(down**2 + right**2) / 2 / width**2).exp())
-    return normalize(torch.stack(taps), dim=(1, 2))
+    return _of_unit_norm(torch.stack(taps))
+
+
+def _of_unit_norm(taps: Tensor) -> Tensor:
+    return normalize(taps.flatten(1)).view_as(taps)

@@ -74,7 +74,7 @@ def _lessons(plan: Plan, prior: RidgePrior, settings: FineTune, uses_truth: bool
 
 
 def _slices(plan: Plan, most: int) -> list[int]:
-    """Spread over those that show something. The rows of a cone or a helix have only their leader."""
+    """Spread over those that show something. Of a cone or a helix, the leading row."""
     turns, is_stack = plan.turns, not (plan.acquisition.cone or plan.acquisition.helix)
     spread = {int((n + 0.5) * turns.count / most) for n in range(most)} if is_stack else set()
     with muted():

@@ -100,7 +100,7 @@ class Recipe:
         return self.ready is None and self.names(argument) and argument not in self.bound
 
     def bound_to(self, settings: Mapping[str, Any]) -> "Recipe":
-        """With further arguments for the constructor. A delta and a prior's weights are its penalty's."""
+        """With further arguments for the constructor. A delta and a prior are its penalty's."""
         arguments, penalty = dict(settings), self.bound.get("penalty")
         if penalty and "prior" in arguments:
             weights = arguments.pop("prior")
