@@ -88,7 +88,7 @@ _PARTS = {"patients": on_patients, "helsinki": on_helsinki}
 
 @experiment("learned_prior")
 def main(config: DictConfig) -> None:
-    tables, shown = {}, dict[str, Tensor]()
+    tables, shown = dict[str, list[Row]](), dict[str, Tensor]()
     for part in config.parts:
         tables |= _PARTS[part](config, shown)
     report(config, tables, pictures(shown, columns=5) if shown else None)

@@ -53,6 +53,21 @@ def test_a_modelled_flying_spot_gives_true_water_and_sharper_wires(study):
     assert all(modelled[key] > ignored[key] for key in modelled if key.startswith("peak"))
 
 
+def test_training_lowers_the_error_and_resumes_to_the_same_weights(study, tmp_path):
+    (rows,) = study("train_prior").values()
+    assert rows[3]["RMSE, %"] < rows[0]["RMSE, %"]
+    weights = (tmp_path / "weakly_convex.json").read_text()
+    next(tmp_path.glob("checkpoint-weakly*")).unlink()
+    study("train_prior")
+    assert (tmp_path / "weakly_convex.json").read_text() == weights
+
+
+def test_the_learned_prior_beats_tuned_rivals_on_a_patient(study, data):
+    assert all(
+        row["mean gain, %"] > 0 for row in study("learned_prior", f"data={data}")["Patients"]
+    )
+
+
 def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
     cells = study("stopping")["Every cell"]
     assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1

@@ -40,15 +40,17 @@ hydra:
         geometry.angles=angles.txt                 if the views are not evenly spread
 
       Methods
-        method=auto             the default: the best of Hann FBP, kl_pwls and edge_pwls
+        method=auto             the default: the best of Hann FBP, kl_pwls, learned_pwls and edge_pwls
         method=kl_pwls          restores the sinogram in well under a second
         method=slice_kl_pwls    the same across the slices of a volume
-        method=edge_pwls        iterative, keeps edges: the best images, and slower
+        method=learned_pwls     iterative, with a learned prior: the best images, and slower
+        method=edge_pwls        the same with a plain penalty, which suits a few flat materials
         method=fbp              no restoration; fbp.window=hann smooths
         also icm_pwls, wiener, image_pwls, gs_pwls, tv_pwls, volume_pwls and ggmrf_pwls
 
       More
         method.beta=3000                           your own strength, for kl_pwls if no method= is named
+        fine_tune.steps=40                         trains that prior on this input: prior.json
         write.formats=[nifti,dicom]                in HU, for a viewer
         read.binning=4 method=fbp                  a quick preview of a cone
         slices=100:120                             part of a volume; the same command resumes a run

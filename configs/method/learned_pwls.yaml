@@ -1,12 +1,12 @@
 _target_: torchct.ImagePWLS
-beta: ${oc.select:default_beta,auto}
+beta: ${oc.select:default_beta,1e5}
 reestimate: false
 max_weight: null
 penalty:
   _target_: torchct.RidgePrior.pretrained
   file: null                    # a prior.json from fine_tune; null: torchct's own weights
   convex: null                  # false: our weakly convex ones
-  delta: auto                   # 1/mm; auto: from the scan's noise and contrast
+  delta: null                   # 1/mm; null: from the scan's noise and contrast
   axes: null                    # 3 joins a stack's slices; null: only a cone's or a helix's
 solver:
   _target_: torchct.ConjugateGradient

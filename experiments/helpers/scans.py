@@ -25,8 +25,13 @@ class Case(NamedTuple):
     error: Callable[[Tensor], float]
 
     def best_hann(self) -> Tensor:
-        images = (ct.FBP(self.scan, self.grid, "hann", cutoff)(self.y) for cutoff in _CUTOFFS)
-        return min(images, key=self.error)
+        return self.hann(self.best_cutoff())
+
+    def best_cutoff(self) -> float:
+        return min(_CUTOFFS, key=lambda cutoff: self.error(self.hann(cutoff)))
+
+    def hann(self, cutoff: float) -> Tensor:
+        return ct.FBP(self.scan, self.grid, "hann", cutoff)(self.y)
 
 
 def helsinki(config: DictConfig, name: str, dose: float) -> Case:

@@ -187,7 +187,7 @@ def shipped(group: str, name: str, context: Mapping[str, Any] | None = None) -> 
 def prior_file(method: Any) -> str | None:
     """That which a method's plain settings name for its ridge prior."""
     penalty = method.get("penalty") if isinstance(method, dict) else None
-    if not (isinstance(penalty, dict) and str(penalty.get("_target_")).endswith(".pretrained")):
+    if not (isinstance(penalty, dict) and _is_ridges(penalty)):
         return None
     return file if isinstance(file := penalty.get("file"), str) else None
 
@@ -277,7 +277,13 @@ def _is_auto(value: Any) -> bool:
 
 
 def _has_open_delta(tree: Mapping[str, Any]) -> bool:
-    return isinstance(tree.get("penalty"), Mapping) and _is_auto(tree["penalty"].get("delta"))
+    if not isinstance(penalty := tree.get("penalty"), Mapping):
+        return False
+    return _is_auto(penalty.get("delta")) or (_is_ridges(penalty) and penalty.get("delta") is None)
+
+
+def _is_ridges(penalty: Mapping[str, Any]) -> bool:
+    return str(penalty.get("_target_")).startswith("torchct.RidgePrior")
 
 
 def _configured(name: str, tree: dict[str, Any]) -> Recipe:
