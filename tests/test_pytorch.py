@@ -182,7 +182,10 @@ def test_deepinv_inverts_the_projector():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/learning.md", "docs/corrections.md", "docs/cone.md"],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("python", "learning", "corrections", "cone", "prior")),
+    ],
 )
 @pytest.mark.slow
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
@@ -194,6 +197,10 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         exec(code, names)
     if page == "docs/python.md":
         assert Path("out/report.png").exists() and names["A"].scan == names["scan"]
+        return
+    if page == "docs/prior.md":
+        assert relative_error(names["image"], names["truth"]) < 0.15
+        assert names["prior"].taps.grad.abs().sum() > 0
         return
     if page == "docs/cone.md":
         assert names["volume"][20:28, 28:36, 28:36].mean() == pytest.approx(ct.WATER, rel=0.02)

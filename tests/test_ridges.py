@@ -131,6 +131,7 @@ def test_the_shipped_weights_are_small_and_beat_hann(convex):
     assert relative_error(result.image, TRUTH) < 0.8 * hann and result.prior is None
 
 
+@pytest.mark.slow
 def test_on_a_cone_it_joins_the_slices():
     cone, grid = ct.ConeBeam(40, 14, 32, 8.0, 8.0, 300.0, 600.0), ct.VolumeGrid((12, 32, 32), 4.0)
     y, truth = NOISE.sample(EGG.projections(cone)), EGG.volume(grid, oversample=2)
