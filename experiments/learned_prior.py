@@ -1,6 +1,7 @@
 """The pretrained ridge priors, with all settings automatic, against rivals tuned by the truth."""
 
 import itertools
+import math
 import statistics
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -37,10 +38,15 @@ def rival(name: str, make: Callable[[], scans.Case], photons: float | None) -> t
     return case.error(image), image
 
 
-def learned(name: str, make: Callable[[], scans.Case], steps: int = 0) -> tuple[float, Tensor]:
+def learned(
+    name: str, make: Callable[[], scans.Case], is_measured: bool, steps: int = 0
+) -> tuple[float, Tensor]:
+    """If fine-tuning is undone, the error is NaN."""
+    correct = False if is_measured else "auto"  # the rivals' data keep their defects
     case, method = make(), {"name": "learned_pwls", "penalty": {"convex": _PRIORS[name]}}
-    image = ct.reconstruct(*case[:3], method=method, fine_tune={"steps": steps}).image
-    return case.error(image), image
+    result = ct.reconstruct(*case[:3], method=method, correct=correct, fine_tune={"steps": steps})
+    is_undone = any("did not help" in finding.text for finding in result.findings)
+    return math.nan if is_undone else case.error(result.image), result.image
 
 
 def contest(
@@ -48,7 +54,7 @@ def contest(
 ) -> dict[str, tuple[float, Tensor]]:
     found = {name: kept(config, f"{key}-{name}", rival, name, make, photons) for name in RIVALS}
     for name in config.priors:
-        found[name] = kept(config, f"{key}-{name}", learned, name, make)
+        found[name] = kept(config, f"{key}-{name}", learned, name, make, photons is None)
     return found
 
 
@@ -77,7 +83,9 @@ def on_helsinki(config: DictConfig, _: dict[str, Tensor]) -> dict[str, list[Row]
     for name, dose in itertools.product(config.scans, config.doses):
         make = partial(seeded, config.seed, scans.helsinki, config, name, dose)
         found = contest(config, key := f"{name}-{dose}", make)
-        found["fine-tuned"] = kept(config, f"{key}-tuned", learned, "convex", make, config.steps)
+        found["fine-tuned"] = kept(
+            config, f"{key}-tuned", learned, "convex", make, True, config.steps
+        )
         errors = {method: 1000 * error for method, (error, _) in found.items()}
         rows.append({"scan": name, "dose": dose} | errors)
     return {"Helsinki: RMSE, 1/m": rows}

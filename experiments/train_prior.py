@@ -97,7 +97,9 @@ def train(config: DictConfig, name: str, prior: ct.RidgePrior, lessons: list[Les
 def relaxed(convex: ct.RidgePrior) -> ct.RidgePrior:
     """A weakly convex prior that begins at this one's filters, weights and widths."""
     prior = ct.RidgePrior(None, *convex.taps.shape[:2], convex=False)
-    prior.load_state_dict(convex.state_dict() | {"bends": prior.bends.data})
+    prior.load_state_dict(
+        convex.state_dict() | {"bends": prior.bends.data, "most_bend": prior.most_bend}
+    )
     return prior
 
 

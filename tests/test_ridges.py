@@ -164,6 +164,34 @@ def test_a_file_holds_the_prior_and_no_other_file_passes(tmp_path):
             ct.RidgePrior.pretrained(path)
 
 
+def test_a_state_dict_holds_whether_it_is_convex():
+    weak, other, x = ct.RidgePrior.pretrained(convex=False), ct.RidgePrior(), rand(5, 6)
+    other.load_state_dict(weak.state_dict())
+    assert not other.convex and other(x) == weak(x)
+
+
+@pytest.mark.filterwarnings("ignore:Fine-tuning did not help")
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_a_stated_beta_keeps_its_meaning_through_fine_tuning(mode):
+    keys = {"method": "learned_pwls", "beta": 3e6, "correct": False, "noise": NOISE}
+    with mode():
+        y = Y.clone().requires_grad_(mode is torch.enable_grad)
+        tuned = ct.reconstruct(y, SCAN, GRID, fine_tune={"steps": 3}, **keys)
+    own = ct.reconstruct(Y, SCAN, GRID, **keys)  # far too smooth
+    assert relative_error(tuned.image.detach(), TRUTH) < 0.95 * relative_error(own.image, TRUTH)
+    assert tuned.prior.delta is None and tuned.beta == 3e6
+
+
+@pytest.mark.slow
+def test_training_that_does_harm_is_undone():
+    keys = {"method": "learned_pwls", "dose": {"photons": 1e3}}
+    keys["read"] = {"spacing": 8 / 3, "units": "attenuation"}
+    own = ct.reconstruct(TRUTH, SCAN, **keys)
+    with pytest.warns(UserWarning, match="did not help"):
+        tuned = ct.reconstruct(TRUTH, SCAN, fine_tune={"steps": 3, "learning_rate": 0.7}, **keys)
+    assert torch.equal(tuned.image, own.image)
+
+
 def test_what_it_cannot_take_is_named():
     with pytest.raises(ValueError, match="beta cannot be a map"):
         ct.ImagePWLS(A, NOISE, torch.ones(GRID.shape), ct.RidgePrior())(Y)

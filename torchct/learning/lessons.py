@@ -41,7 +41,7 @@ class Lesson:
 
     def losses(self, prior: RidgePrior) -> Tensor:
         delta, strength = suited(prior, self.level, self.noise)
-        penalty = with_setting(prior, "delta", delta)
+        penalty = with_setting(prior, "delta", delta) if prior.delta is None else prior
         beta = self._curvature * strength * self.shift.exp()
         with muted():
             if self.image is None:
@@ -88,6 +88,12 @@ class Trainer:
 
 
 @torch.no_grad()
+def strengthen(prior: RidgePrior, log_factor: float) -> None:
+    prior.log_weights.add_(log_factor)
+    prior.log_floors.add_(log_factor)
+
+
+@torch.no_grad()
 def take_in_betas(prior: RidgePrior, lessons: Sequence[Lesson]) -> None:
     """Make the prior's usual beta the lessons' best, without changing any lesson's objective."""
     shifts = torch.cat([lesson.shift for lesson in lessons])
@@ -95,8 +101,7 @@ def take_in_betas(prior: RidgePrior, lessons: Sequence[Lesson]) -> None:
     apart = places - places.mean()
     slope = (apart * shifts).sum() / (apart.square().sum() + 1)  # 0, if all are equally noisy
     mean = (shifts - slope * places).mean()
-    prior.log_weights.add_(mean)
-    prior.log_floors.add_(mean)
+    strengthen(prior, mean.item())
     prior.exponents[1] += slope
     for lesson in lessons:
         lesson.shift -= mean + slope * noise_ratio(lesson.level, lesson.noise).log()

@@ -34,6 +34,8 @@ def save_ridges(path: Path, plain: Mapping[str, Any], overwrite: bool) -> None:
 
 
 def load_ridges(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name the prior.json in it.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path} (the current folder is {Path.cwd()}).")
     try:

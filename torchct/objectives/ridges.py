@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeGuard, TypeVar
 
@@ -49,6 +50,7 @@ class RidgePrior(nn.Module):
     """
 
     delta: Setting | None
+    most_bend: Tensor
 
     def __init__(
         self,
@@ -63,7 +65,8 @@ class RidgePrior(nn.Module):
         one_of("size", size, SIZES)
         one_of("convex", convex, (True, False))
         one_of("axes", axes, (None, 2, 3))
-        self.convex, self.axes = convex, axes
+        self.axes = axes
+        self.register_buffer("most_bend", torch.tensor(_CONVEX_BEND if convex else _WEAK_BEND))
         if delta is None:
             self.delta = None
         else:
@@ -76,6 +79,10 @@ class RidgePrior(nn.Module):
         self.log_widths = nn.Parameter(torch.tensor([0.8, 4.0]).log().repeat(filters, 1))
         self.bends = nn.Parameter(torch.full((filters, 2), 0.0 if convex else -2.5))
         self.exponents = nn.Parameter(torch.tensor([0.6, 0.6]))
+
+    @property
+    def convex(self) -> bool:
+        return bool(self.most_bend <= _CONVEX_BEND)
 
     @classmethod
     def pretrained(
@@ -91,7 +98,9 @@ class RidgePrior(nn.Module):
         `convex=False` takes our weakly convex weights. A file says for itself which it holds.
         """
         one_of("convex", convex, (None, True, False))
-        path = shipped_ridges(convex is not False) if file is None else Path(file).expanduser()
+        if not isinstance(file, str | PathLike | None):
+            raise TypeError(f"file must be the path of a prior.json, not {file!r}.")
+        path = shipped_ridges(convex in (None, True)) if file is None else Path(file).expanduser()
         plain = load_ridges(path)
         if convex not in (None, plain["convex"]):
             kind = "convex" if plain["convex"] else "weakly convex"
@@ -131,7 +140,7 @@ class RidgePrior(nn.Module):
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """The filters; each one's q; and (filters, kinks, 3), of a, b and 1 / s^2."""
         taps = _of_unit_norm(self.taps - self.taps.mean((1, 2), keepdim=True))
-        ratio = self.bends.sigmoid() * (_CONVEX_BEND if self.convex else _WEAK_BEND)
+        ratio = self.bends.sigmoid() * self.most_bend
         a = self.log_weights.exp() / (1 + ratio)
         pieces = torch.stack([a, a * ratio, (-2 * self.log_widths).exp()], -1)
         return taps, self.log_floors.exp(), pieces

@@ -143,7 +143,7 @@ def _first_beta(stage: Stage, judge: Judge) -> float:
 
 
 def _winner(contest: list[_Tuned]) -> _Tuned:
-    """The first, and so the cheapest, that is close to the best."""
+    """The first that is close to the best."""
     least = min(contest, key=lambda tuned: tuned.risk)
     spread = max(tuned.risk for tuned in contest) - least.risk
 
@@ -159,7 +159,7 @@ def _winner(contest: list[_Tuned]) -> _Tuned:
         why = (
             "it predicts held-out views best"
             if winner is least
-            else "it is close to the best, and quicker"
+            else "it is close to the best, and listed first"
         )
         note("found", f"{winner.name} was chosen, since {why}: {gaps}.")
     return winner

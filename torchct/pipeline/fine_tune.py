@@ -1,76 +1,106 @@
 """Training the method's ridge prior on the scan at hand."""
 
+import math
 from dataclasses import replace
 
 import torch
 from tqdm import trange
 
 from torchct._findings import doubt, muted, note
-from torchct.learning.lessons import Lesson, Trainer, take_in_betas
+from torchct.learning.lessons import Lesson, Trainer, strengthen, take_in_betas
 from torchct.methods.suiting import usual_beta
 from torchct.objectives.ridges import RidgePrior, as_plain, from_plain
 from torchct.pipeline.choose import choose
 from torchct.pipeline.judge import Judge
 from torchct.pipeline.mend import LEAST_SIGNAL, signal
 from torchct.pipeline.plan import Choice, Plan
+from torchct.pipeline.reconstruct import SliceBySlice
 from torchct.pipeline.sections import FineTune
+from torchct.pipeline.stack import Slices
 from torchct.pipeline.stages import Stage, prior_of
 
 # Each holds out other views. None is the one by which beta is chosen, and the result is checked.
 _TURNS = 4, 2, 6, 1, 5
+_GENTLER = "a lower fine_tune.learning_rate"
 
 
 def check_tunable(plan: Plan) -> None:
-    if plan.candidates or not prior_of(plan.method) or not plan.method.recipe.bound.get("penalty"):
+    if plan.candidates or not prior_of(plan.method):
         raise ValueError("fine_tune.steps trains a ridge prior. Add method=learned_pwls.")
+    if "penalty" not in plan.method.recipe.bound:
+        raise ValueError(
+            "A ready module is never changed. To fine-tune its prior, pass"
+            ' method={"name": "learned_pwls", "penalty": prior}.'
+        )
 
 
-def fine_tuned(plan: Plan, first: Choice, settings: FineTune) -> Choice:
-    """`first` is the choice for the prior as it came."""
-    chosen = plan.as_chosen(first)
+def tuned_prior(chosen: Plan) -> RidgePrior:
+    """A copy that leaves delta to the next scan, unless it was stated."""
     own = prior_of(chosen.method)
     assert own is not None
-    prior = from_plain(RidgePrior, as_plain(own), None, own.axes)
-    uses_truth = settings.reference and plan.turns.middle().truth is not None
-    lessons = _lessons(chosen, prior, settings, uses_truth)
-    trainer = Trainer(prior, settings.steps, settings.learning_rate)
-    for step in trange(settings.steps, desc="Fine-tuning", leave=False, disable=None):
-        trainer.step(lessons[step % len(lessons)])
-    take_in_betas(prior, lessons)
+    delta = None if chosen.method.recipe.seeks_delta else own.delta
+    delta = delta.detach() if isinstance(delta, torch.Tensor) else delta
+    return from_plain(RidgePrior, as_plain(own), delta, own.axes)
 
-    weights = {"prior": as_plain(prior)}
-    recipe = plan.method.recipe.bound_to(weights)
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fine_tuned(plan: Plan, first: Choice, settings: FineTune) -> Choice:
+    """`first` is the choice for the prior as it came."""
+    plan = replace(plan, turns=plan.turns.then(_copied))
+    uses_truth = settings.reference and plan.turns.middle().truth is not None
+    places = _slices(plan, min(settings.slices, settings.steps))
+    weights = {"prior": as_plain(_trained(plan.as_chosen(first), settings, places, uses_truth))}
+    stage = Stage.first(plan.method.recipe.bound_to(weights), plan.scene)
     with muted():
-        after = choose(replace(plan, stages=(*plan.stages[:-1], Stage.first(recipe, plan.scene))))
-    after = replace(after, settings=[*after.settings[:-1], weights | after.settings[-1]])
-    before, now = (_risk(plan.as_chosen(choice)) for choice in (first, after))
-    change = f"{100 * abs(now / before - 1):.2f}% {'larger' if now > before else 'smaller'}"
-    if now > before and not uses_truth:
-        doubt(
-            f"Fine-tuning made the error on other held-out views {change}, so the prior stays as it"
-            " was. Try a lower fine_tune.learning_rate, or more slices."
-        )
+        after = choose(replace(plan, stages=(*plan.stages[:-1], stage)))
+        stated = ", ".join(f"{name} = {value:g}" for name, value in after.settings[-1].items())
+        after = replace(after, settings=[*after.settings[:-1], weights | after.settings[-1]])
+        plans = plan.as_chosen(first), plan.as_chosen(after)
+        before, now = (_true_error(p, places) if uses_truth else _risk(p) for p in plans)
+
+    target = "the images" if uses_truth else "held-out views"
+    change = f"The mean squared error {'there' if uses_truth else 'on other held-out views'} "
+    change += (
+        f"{'fell' if now < before else 'rose'} by {100 * abs(now - before) / (before or 1):.2f}%"
+    )
+    if not now < before:
+        doubt(f"Fine-tuning did not help, so the prior stays as it was. {change}. Try {_GENTLER}.")
         return first
-    stated = ", ".join(f"{k} = {v:g}" for k, v in after.settings[-1].items() if k != "prior")
     note(
         "found",
-        f"The prior was fine-tuned on {'the images' if uses_truth else 'held-out views'}"
-        f"{f', and now has {stated}' if stated else ''}. The estimated error is {change}.",
+        f"The prior was fine-tuned on {target}{stated and f', and takes {stated}'}. {change}.",
     )
     return after
 
 
-def _lessons(plan: Plan, prior: RidgePrior, settings: FineTune, uses_truth: bool) -> list[Lesson]:
-    places = _slices(plan, settings.slices)
-    lessons = []
+def _trained(plan: Plan, settings: FineTune, places: list[int], uses_truth: bool) -> RidgePrior:
+    prior, lessons = tuned_prior(plan), list[Lesson]()
+    beta = torch.as_tensor(plan.method.module.beta).double().mean().item()
+    if beta == 0:
+        raise ValueError("With beta = 0 the prior has no effect, and cannot be trained.")
     for n in range(min(settings.steps, max(len(places), 1 if uses_truth else len(_TURNS)))):
         led = replace(plan, turns=replace(plan.turns, pilot=places[n % len(places)]))
         judge = Judge(led, plan.stages, _TURNS[n % len(_TURNS)])
         lessons.append(lesson := judge.lesson(plan.method, uses_truth))
-        beta = torch.as_tensor(plan.method.module.beta).mean().item()
-        if beta > 0:
-            lesson.shift.data.fill_(beta / usual_beta(prior, judge.scales)).log_()
-    return lessons
+        lesson.shift.fill_(math.log(beta / usual_beta(prior, judge.scales)))
+    trainer = Trainer(prior, settings.steps, settings.learning_rate)
+    for step in trange(settings.steps, desc="Fine-tuning", leave=False, disable=None):
+        try:
+            trainer.step(lessons[step % len(lessons)])
+        except ValueError as error:
+            if step == 0:
+                raise
+            raise ValueError(f"Fine-tuning diverged in step {step + 1}. Try {_GENTLER}.") from error
+    take_in_betas(prior, lessons)
+    if not plan.method.recipe.is_auto:  # then the beta that was stated must be the best
+        strengthen(prior, math.log(usual_beta(prior, Judge(plan, plan.stages).scales) / beta))
+    return prior
+
+
+def _copied(slices: Slices) -> Slices:
+    """Free of the caller's graph, and of inference mode."""
+    return slices.map(lambda t: t.detach().clone())
 
 
 def _slices(plan: Plan, most: int) -> list[int]:
@@ -82,7 +112,12 @@ def _slices(plan: Plan, most: int) -> list[int]:
     return showing or [turns.leader]
 
 
-@torch.no_grad()
+def _true_error(plan: Plan, places: list[int]) -> float:
+    chunks = (SliceBySlice(plan, False)(n, n + 1) for n in places)
+    errors = [c.images.cpu() - c.truth for c in chunks if c.truth is not None]
+    return torch.cat(errors).square().mean().item()
+
+
 def _risk(plan: Plan) -> float:
     """The second solve goes on from the first, since the difference that is sought is small."""
     judge = Judge(plan, plan.stages)

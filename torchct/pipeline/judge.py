@@ -59,7 +59,6 @@ class Judge:
         """For the ridge prior of this image PWLS. With a truth, no view need be held out."""
         imaging, truth = self.imaging(stage), self._pilot.truth
         data = through(self._before, self._pilot) if uses_truth else self._left
-        data = data.map(Tensor.detach)
 
         def solve(beta: Tensor, prior: RidgePrior, solver: Solver, start: Tensor | None) -> Tensor:
             share = 1 if uses_truth else self._held.share

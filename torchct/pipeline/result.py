@@ -46,7 +46,7 @@ class Result:
 
     @property
     def prior(self) -> RidgePrior | None:
-        """What `fine_tune={"steps": ...}` made, with this scan's delta."""
+        """What `fine_tune={"steps": ...}` made."""
         return self._outcome.prior
 
     def save(self, output: str | Path, *, formats: Any = None, overwrite: bool = False) -> None:

@@ -19,7 +19,7 @@ from torchct.io.placement import Placement, moved
 from torchct.pipeline.choose import can_hold_out, choose, risk_of
 from torchct.pipeline.cone import BySlab
 from torchct.pipeline.correct import correct
-from torchct.pipeline.fine_tune import check_tunable, fine_tuned
+from torchct.pipeline.fine_tune import check_tunable, fine_tuned, tuned_prior
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
 from torchct.pipeline.forecast import forecast
@@ -35,7 +35,6 @@ from torchct.pipeline.report import Report
 from torchct.pipeline.save import Outcome, check_formats, save, with_absolute_paths
 from torchct.pipeline.settings import Settings, as_tree
 from torchct.pipeline.simulate import simulate
-from torchct.pipeline.stages import prior_of
 from torchct.pipeline.unused import name_unused
 
 _METRICS_VERSION = 1
@@ -169,7 +168,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         report,
         with_absolute_paths(as_tree(job.settings)),
         tuple(path.resolve() for path in named_files(job.settings)),
-        prior_of(plan.method) if job.settings.fine_tune.steps else None,
+        tuned_prior(plan) if job.settings.fine_tune.steps else None,
     )
 
 
