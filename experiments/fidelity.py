@@ -97,7 +97,7 @@ def main(config: DictConfig) -> None:
         images, seconds = kept(config, name, scanned, config, name, case, inserts)
         without, change = images[:, 0], (images[:, 1] - images[:, 0]).mean(0)
         contrasts.append({"method": name} | recovered(change, grid, inserts.lesions))
-        row: Row = {"method": name}
+        row: Row = {"method": name, "RMSE, HU": case.error(without)}
         for disc in inserts.discs:
             mtf, key = (
                 evaluation.disc_mtf(change, grid, disc.center, _DISC),

@@ -2,7 +2,7 @@
 defaults: [common, _self_]
 
 parts: [patients, helsinki]
-priors: [convex, weakly convex]
+priors: [convex]  # or [convex, weakly convex]
 
 size: 512
 patients: 24
