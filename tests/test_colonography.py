@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy.integrate import trapezoid
 from scipy.ndimage import gaussian_filter
 
 import torchct as ct
 from torchct import colonography as colon
+from torchct.colonography.mixture import posterior
 
 SPACING = 1.2, 1.2, 1.2
 
@@ -39,6 +41,33 @@ def test_cleansing_leaves_no_film_and_keeps_the_polyp_and_the_bone(case, noise, 
     assert (fractions > 0).sum(0).max() == 2 and (fractions.sum(0) - 1).abs().max() < 1e-6
 
 
+def test_the_e_step_matches_quadrature():
+    y, around = np.linspace(-1200, 250, 30), np.random.default_rng(0).random(30)
+    s = np.linspace(0, 1, 4001)[:, None]
+    density = np.exp(-(((y + 1000 - 1040 * s) / 90) ** 2) / 2 - 12 * (s - around) ** 2)
+    total = density[0] + density[-1] + trapezoid(density, s, axis=0)
+    share = (density[-1] + trapezoid(s * density, s, axis=0)) / total
+    expected = share, density[-1] / total, density[0] / total
+    assert np.allclose(posterior(y, (40, -1000), (90, 90), around, 24), expected, atol=1e-5)
+
+
+def test_em_finds_each_classes_mean_and_noise():
+    """None is where the fit starts. Many voxels are mixtures, which would sway a plain mean."""
+    z, row, column = (torch.arange(48.0).view(shape) - 24 for shape in ((-1, 1, 1), (-1, 1), -1))
+    lumen = (16 - (z**2 + row**2 + column**2).sqrt()).div(1.5).add(0.5).clamp(0, 1)
+    fluid = lumen * row.sub(3.3).div(1.5).add(0.5).clamp(0, 1)
+    shares, truth = torch.stack([lumen - fluid, 1 - lumen, fluid], -1), {"air": (-980, 12)}
+    truth |= {"soft": (55, 25), "tagged": (480, 40)}
+    means, deviations = torch.tensor(list(truth.values())).float().T
+    values = shares @ means + (shares @ deviations**2).sqrt() * torch.randn_like(lumen)
+    found = colon.segment(ct.WATER * (1 + values / 1000), SPACING)
+    for name, (mean, deviation) in truth.items():
+        assert found.means[name] == pytest.approx(mean, abs=5)
+        assert found.deviations[name] == pytest.approx(deviation, rel=0.1)
+    error = (found.fraction("soft") - shares[..., 1])[~found.affected].abs().mean()
+    assert error < 25 / 1035  # what a voxel's noise alone would cost at the wall
+
+
 def test_no_tagging_no_colon_and_lung(case):
     dry, truth, *_ = case
     assert torch.equal(colon.cleanse(dry, SPACING), dry)
@@ -56,7 +85,7 @@ def test_the_centreline_mesh_and_fly_through(case, tmp_path):
         tmp_path / "a.stl", [("", "<f4", 3), ("corners", "<f4", (3, 3)), ("_", "<u2")], offset=84
     )
     enclosed = np.linalg.det(records["corners"].astype(float)).sum() / 6000
-    assert abs(enclosed) == pytest.approx(lumen.millilitres[0], rel=0.15)
+    assert enclosed == pytest.approx(lumen.millilitres[0], rel=0.15)
     frames = colon.Endoscope(dry, SPACING, 24).fly_through(tmp_path / "a.gif", line, every=30)
     assert Image.open(tmp_path / "a.gif").n_frames == frames > 4
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchct.colonography.segmentation import CLASSES, Segmentation, segment
+from torchct.colonography.mixture import Class
+from torchct.colonography.segmentation import Segmentation, segment
 from torchct.colonography.voxels import Spacing
 from torchct.units import WATER
 
@@ -20,7 +21,7 @@ def cleanse(volume: Tensor, spacing: Spacing, segmentation: Segmentation | None 
     """
     found = segmentation or segment(volume, spacing)
     where, result = found.affected, volume.detach().cpu().float().clone()
-    tissue = torch.where(found.first[where] == CLASSES.index("soft"), found.share[where], 0)
+    tissue = torch.where(found.first[where] == Class.SOFT, found.share[where], 0)
     air, soft = found.means["air"], found.means["soft"]
     result[where] = WATER * (1 + (air + tissue * (soft - air)) / 1000)
     return result.to(volume.device)

@@ -15,7 +15,8 @@ def write_mesh(
 ) -> None:
     """Save the closed surface at -500 HU around the lumen, as binary .ply or .stl.
 
-    x, y and z are in mm from the first voxel, along the columns, rows and slices.
+    x, y and z are in mm from the first voxel, along the columns, rows and slices. The faces
+    point out of the lumen, into the tissue: seen from there, their corners run anticlockwise.
     """
     from skimage.measure import marching_cubes
 
@@ -26,6 +27,7 @@ def write_mesh(
     values = np.where(grown(mask[box], spacing, 2), as_hounsfield(volume[box], spacing), SOFT)
     corners, faces, *_ = marching_cubes(np.pad(values, 1, constant_values=SOFT), WALL)
     corners = ((corners + [s.start - 1 for s in box]) * spacing)[:, ::-1].astype("<f4")
+    faces = faces[:, ::-1]  # reversing the axes has mirrored them
     with atomically(path, overwrite) as temporary:
         temporary.write_bytes((_ply if path.suffix.lower() == ".ply" else _stl)(corners, faces))
 

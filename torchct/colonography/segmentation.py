@@ -8,17 +8,12 @@ from torch import Tensor
 
 from torchct._checks import one_of
 from torchct.colonography.lumen import enclosed_gas
+from torchct.colonography.mixture import CLASSES, Class, fit_mixture
 from torchct.colonography.pools import BRIGHT, edge_blur, open_surface, pools
 from torchct.colonography.voxels import WALL, Spacing, as_hounsfield, grown, quietened
 
-CLASSES = "air", "soft", "tagged", "bone"
-_AIR, _SOFT, _TAGGED, _BONE = range(4)
-
 _NEAR = 1.8  # mm
-_SMOOTHNESS = 4.0  # of the Markov prior
-_SIDEWAYS = 0.05
-_ROUNDS, _SWEEPS = 4, 8
-_PURE = 0.97
+_PURE = 0.97  # a voxel with this much tissue needs no cleansing
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,8 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
 
     Tagged material and bone look alike: a bright region is tagged if it lies open to the colon's
     gas. Where gas meets it, values pass through those of soft tissue and say nothing; there the
-    share of tissue comes from the prior alone.
+    share of tissue comes from the prior alone. Such rules settle which two classes a voxel may
+    hold; EM then finds its share, and the classes' means and deviations.
 
     Args:
         volume: attenuation (slices, rows, columns) in 1/mm.
@@ -71,68 +67,29 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
     between = grown(surface & tagged, spacing, reach) & near_gas & ~gas & ~tagged
     film = grown(between | (surface & tagged), spacing, reach) & steep & ~bone
 
-    second = np.where(smooth > 0, _BONE, _AIR).astype(np.uint8)
-    second[near_tagged & (smooth > -BRIGHT)] = _TAGGED
+    second = np.where(smooth > 0, Class.BONE, Class.AIR).astype(np.uint8)
+    second[near_tagged & (smooth > -BRIGHT)] = Class.TAGGED
     means = np.array([-1000.0, 0.0, level, 700.0])
     deviations = np.full(4, 50.0)
     if bone.any():
-        means[_BONE], deviations[_BONE] = smooth[bone].mean(), smooth[bone].std()
+        means[Class.BONE], deviations[Class.BONE] = smooth[bone].mean(), smooth[bone].std()
 
-    share = np.clip(1 - smooth / means.astype(np.float32)[second], 0, 1)
-    _fit(values, share, second, near_gas | near_tagged | film, film, spacing, means, deviations)
+    share, region = _plain_shares(smooth, second, means), near_gas | near_tagged | film
+    fit_mixture(values, share, second, region, film, spacing, means, deviations)
+    np.copyto(share, _plain_shares(smooth, second, means), where=~region)
 
-    first, clear = np.full_like(second, _SOFT), film & (share < 1 - _PURE)
-    first[clear], second[clear] = _AIR, _TAGGED
-    share[clear] = np.clip((means[_TAGGED] - values[clear]) / (means[_TAGGED] - means[_AIR]), 0, 1)
-    affected = film | ((second == _TAGGED) & (share < _PURE))
+    first, clear = np.full_like(second, Class.SOFT), film & (share < 1 - _PURE)
+    first[clear], second[clear] = Class.AIR, Class.TAGGED
+    share[clear] = np.clip(
+        (means[Class.TAGGED] - values[clear]) / (means[Class.TAGGED] - means[Class.AIR]), 0, 1
+    )
+    affected = film | ((second == Class.TAGGED) & (share < _PURE))
     statistics = (dict(zip(CLASSES, s.tolist(), strict=True)) for s in (means, deviations))
     a, b, c, d = map(torch.from_numpy, (first, second, share, affected))
     return Segmentation(a, b, c, d, *statistics)
 
 
-def _fit(
-    values: np.ndarray,
-    share: np.ndarray,
-    second: np.ndarray,
-    region: np.ndarray,
-    film: np.ndarray,
-    spacing: Spacing,
-    means: np.ndarray,
-    deviations: np.ndarray,
-) -> None:
-    """In place: ICM on the shares of soft tissue, in turn with the classes' means and variances."""
-    places = np.array(region.nonzero())
-    own, flat = np.ravel_multi_index(tuple(places), region.shape), share.reshape(-1)
-    steps = [
-        sign * np.eye(3, dtype=int)[:, axis : axis + 1] for axis in range(3) for sign in (-1, 1)
-    ]
-    neighbours = [
-        np.ravel_multi_index(tuple(places + step), region.shape, mode="clip") for step in steps
-    ]
-    y, other, known = values[region], second[region], ~film[region]
-    # Fluid lies level, so the wall is carried straight across a film, from above and below.
-    sideways = np.where(known, 1, _SIDEWAYS).astype(np.float32)
-    by_axis = (_SMOOTHNESS * (min(spacing) / np.array(spacing)) ** 2).tolist()
-    couplings = [c if axis == 1 else c * sideways for axis, c in enumerate(by_axis) for _ in "-+"]
-    flat[own[~known]] = 0
-
-    for _ in range(_ROUNDS):
-        contrast = (means[_SOFT] - means[other]).astype(np.float32)
-        seen = (y - means[other].astype(np.float32)) / contrast
-        soft = flat[own]
-        variance = soft * deviations[_SOFT] ** 2 + (1 - soft) * deviations[other] ** 2
-        precision = (known * contrast**2 / variance).astype(np.float32)
-        for _ in range(_SWEEPS):
-            around = sum(c * flat[n] for c, n in zip(couplings, neighbours, strict=True))
-            flat[own] = np.clip((precision * seen + around) / (precision + sum(couplings)), 0, 1)
-
-        # A voxel is pure by its neighbours' shares, which its own noise does not sway.
-        around = around / sum(couplings)
-        pure = {
-            _SOFT: around > 0.9,
-            _AIR: (around < 0.1) & (other == _AIR),
-            _TAGGED: (around < 0.1) & (other == _TAGGED),
-        }
-        for n, members in pure.items():
-            if len(sample := y[members & known]) > 20:
-                means[n], deviations[n] = sample.mean(), max(sample.std(), 5.0)
+def _plain_shares(values: np.ndarray, other: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Of soft tissue, from each voxel's value alone."""
+    levels = means.astype(np.float32)[other]
+    return np.clip((values - levels) / (np.float32(means[Class.SOFT]) - levels), 0, 1)
