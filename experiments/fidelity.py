@@ -25,7 +25,7 @@ _METHODS: dict[str, Any] = {
     "convex": {"name": "learned_pwls"},
     "weakly convex": {"name": "learned_pwls", "penalty": {"convex": False}},
 }
-_DISC, _APART, _PATCH = 10.0, 16.0, 32.0  # mm: a radius; between inserts; a side
+_DISC, _APART, _PATCH = 10.0, 12.0, 32.0  # mm: a radius; between inserts; a side
 
 
 class Inserts:
@@ -41,7 +41,7 @@ class Inserts:
         for diameter, hu in kinds:
             centre = x.flatten()[room.argmax()].item(), y.flatten()[room.argmax()].item()
             self.shapes.append(Ellipse(hu * HU, centre, (diameter / 2,) * 2))
-            room[evaluation.disc(grid, centre, _APART + diameter / 2)] = 0
+            room[evaluation.disc(grid, centre, _APART + diameter)] = 0
         self.discs, self.lesions = self.shapes[:2], self.shapes[2:]
         self.p = Phantom(self.shapes).sinogram(case.scan)
 
@@ -59,13 +59,12 @@ def method_for(name: str, case: Case, noise: ct.ExponentialNoise) -> Callable[[T
 
 def scanned(config: DictConfig, name: str, case: Case, inserts: Inserts) -> tuple[Tensor, float]:
     """(repeats, without and with the inserts, rows, columns), in the same noise; and the time."""
-    noise, p = (
-        ct.ExponentialNoise(1 / config.photons),
-        finely_projected(case.reference, *case[1:3])[0],
-    )
+    noise = ct.ExponentialNoise(1 / config.photons)
+    p = finely_projected(case.reference, case.scan, case.grid)[0]
     method, runs = method_for(name, case, noise), []
-    for n, clean in itertools.product(range(config.repeats), (p, p + inserts.p)):
-        runs.append(timed(method, noise.sample(clean, torch.Generator().manual_seed(n))))
+    for n in range(config.repeats):
+        y = noise.sample(p, torch.Generator().manual_seed(n))
+        runs += [timed(method, y), timed(method, y + inserts.p)]
     images, seconds = zip(*runs, strict=True)
     return torch.stack(images).unflatten(0, (-1, 2)), statistics.median(seconds)
 

@@ -1,5 +1,6 @@
 """The pretrained ridge priors, with all settings automatic, against rivals tuned by the truth."""
 
+import dataclasses
 import itertools
 import math
 import statistics
@@ -87,6 +88,11 @@ def on_helsinki(config: DictConfig, _: dict[str, Tensor]) -> dict[str, list[Row]
             config, f"{key}-tuned", learned, "convex", make, True, config.steps
         )
         errors = {method: 1000 * error for method, (error, _) in found.items()}
+        # The reference has FBP's blur, which would count against a sharper image.
+        every = dataclasses.replace((case := make()).scan, angles=720)
+        A, fbp = ct.Projector(every, case.grid), ct.FBP(every, case.grid)
+        for method in *config.priors, "fine-tuned":
+            errors[f"{method}, blurred alike"] = 1000 * case.error(fbp(A(found[method][1])))
         rows.append({"scan": name, "dose": dose} | errors)
     return {"Helsinki: RMSE, 1/m": rows}
 

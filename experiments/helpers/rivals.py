@@ -13,6 +13,7 @@ from torchct.methods.search import search
 RIVALS = {"hyperbola": (ct.Hyperbola, 2.0), "total variation": (ct.TotalVariation, 4.5)}
 _ALONG_THE_VALLEY = -0.55  # the power of delta that the best beta follows
 _FINER = 0.45  # makes the search's steps factors of 1.6
+_LEAP = 16.0  # between the first deltas
 _TRIAL = ct.ConjugateGradient(0, 10)
 
 
@@ -32,7 +33,10 @@ def best_rival(name: str, case: Case, noise: ct.ExponentialNoise) -> tuple[Tenso
     def best_beta(beta: float, delta: float) -> float:
         return beta * search(lambda k: error(beta * k**_FINER, delta), 1.0).beta ** _FINER
 
-    beta = best_beta(usual * scales.curvature, delta := scales.noise / 2)
+    beta = usual * scales.curvature
+    for step in range(2):  # a smooth slice has a second valley, where the penalty is quadratic
+        beta = best_beta(beta, scales.noise / 2 * _LEAP**step) * _LEAP**_ALONG_THE_VALLEY
+    beta, delta = min(tried, key=lambda at: error(*at))
     k = search(lambda k: error(beta * k**_ALONG_THE_VALLEY, delta * k), 1.0, level=2e-3).beta
     beta, delta = beta * k**_ALONG_THE_VALLEY, delta * k
     error(beta if 0.5 < k < 2 else best_beta(beta, delta), delta, ct.ConjugateGradient(0, 20))
