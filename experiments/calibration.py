@@ -16,7 +16,10 @@ from torchct import noise as analysis
 
 
 def stabilise(p: Tensor, config: DictConfig, axes: Any) -> list[Row]:
-    """On one view of a cylinder, as Lu et al. did, with the variance pooled over 8 channels."""
+    """On one view of a cylinder, as Lu et al. did. Each variance is of one channel's repeats.
+
+    Sampling error alone spreads them, so the range is also given from 100 times the repeats.
+    """
     model = ct.ExponentialNoise(1 / config.photons, config.eta)
     repeats = model.sample(p.sort().values.expand(config.repeats, -1))
     curve = analysis.mean_variance(repeats)
@@ -28,9 +31,13 @@ def stabilise(p: Tensor, config: DictConfig, axes: Any) -> list[Row]:
     }
     rows, fresh = [], model.sample(curve[0].expand(config.repeats, -1))
     for name, transform in transforms.items():
-        mean, variance = (t.view(-1, 8).mean(1) for t in (curve[0], transform(fresh).var(0)))
-        rows.append({"transform": name, "least variance": variance.min(), "most": variance.max()})
-        axes.plot(mean, variance, label=name)
+        variance = transform(fresh).var(0)
+        more = (transform(model.sample(curve[0].expand_as(fresh))).var(0) for _ in range(100))
+        true = torch.stack([*more]).mean(0)
+        row = {"transform": name, "least variance": variance.min(), "most": variance.max()}
+        row["sampling error of each, %"] = 100 * (2 / (config.repeats - 1)) ** 0.5
+        rows.append(row | {"least, without it": true.min(), "most, without it": true.max()})
+        axes.plot(curve[0], variance, label=name)
     axes.set(xlabel="line integral", ylabel="variance after the transform")
     axes.legend()
     return rows

@@ -5,8 +5,9 @@ from pathlib import Path
 import torch
 from helpers.common import Row, experiment, kept, report, timed
 from helpers.figures import panels, show
-from helpers.low_dose_colon import Scanner, load
+from helpers.low_dose_colon import METHODS, Scanner, Setting, load
 from helpers.memory import megabytes
+from helpers.walls import Wall
 from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import trange
@@ -15,31 +16,30 @@ import torchct as ct
 from torchct import colonography as colon
 from torchct.colonography.voxels import grown
 
-_METHODS = "ramp", "Hann", "KL-PWLS"
-
 
 class Study:
     def __init__(self, config: DictConfig) -> None:
         self.config, (self.volume, grid, self.spacing) = config, load(config)
         self.scanner, self.polyp = Scanner(config, grid), None
+        self.lumen = lumen = colon.find_lumen(self.volume, self.spacing)
         if config.insert:
-            lumen = colon.find_lumen(self.volume, self.spacing)
             self.polyp = colon.Polyp.on_the_floor(self.volume, lumen, self.spacing)
             dry = colon.add_polyp(self.volume, self.spacing, self.polyp)
             self.volume = colon.add_fluid(dry, self.spacing, lumen)
             self.gas = lumen.mask & (dry < 0.2 * ct.WATER)
+            self.wall = Wall(dry, self.gas, self.spacing)
             self.height = self.polyp.height(dry, self.spacing)
             self.bone = (dry > 1.25 * ct.WATER) & ~torch.from_numpy(
                 grown(lumen.mask.numpy(), self.spacing, 4)
             )
             self.fluid = self.gas & (self.volume > 0.5 * ct.WATER)
 
-    def scanned(self, mas: float, method: str) -> Tensor:
+    def scanned(self, mas: float, method: str, setting: Setting) -> Tensor:
         """A few slices at a time, each with its own seed, so that all methods see one scan."""
         scanner, total, images = self.scanner, len(self.volume), torch.empty_like(self.volume)
-        noise, fbp = scanner.noise(mas), scanner.hann if method == "Hann" else scanner.ramp
+        noise, fbp = scanner.noise(mas), scanner.fbp(method, setting)
         for first in trange(0, total, 16, desc=f"{method} at {mas} mAs", leave=False):
-            margin = 2 * (method == "KL-PWLS")
+            margin = 2 * (method in METHODS[2:])
             low, last = max(0, first - margin), min(total, first + 16)
             exact = scanner.project(self.volume[low : last + margin])
             seeds = (
@@ -47,19 +47,23 @@ class Study:
                 for n in range(len(exact))
             )
             y = torch.stack([noise.sample(p, seed) for p, seed in zip(exact, seeds, strict=True)])
-            images[first:last] = fbp(
-                scanner.restore(mas)(y, keep=slice(first - low, last - low)) if margin else y
-            )
+            keep = slice(first - low, last - low)
+            images[first:last] = fbp(scanner.restore(method, setting, mas, y, keep))
         return images
 
     def examine(self, mas: float | None, method: str) -> tuple[Row, Tensor, Tensor]:
         """The measures, a cleansed slice and an endoscopic view."""
-        volume, scanning = (self.volume, 0.0) if mas is None else timed(self.scanned, mas, method)
+        volume, scanning, setting = self.volume, 0.0, (0.0, 0.0)
+        if mas is not None:
+            setting = self.scanner.tuned(method, mas, self.volume, self.lumen.mask)
+            volume, scanning = timed(self.scanned, mas, method, setting)
         (cleansed, lumen, line), analysing = timed(self._analysed, volume)
         camera, name = colon.Endoscope(cleansed, self.spacing), f"{method}-{mas}" if mas else method
         row: Row = {
             "mAs": mas or "",
             "method": method,
+            "beta or cutoff": setting[0],
+            "next slices' weight": setting[1],
             "segments": lumen.segments,
             "centreline, mm": len(line),
         }
@@ -77,7 +81,7 @@ class Study:
                 * (cleansed[self.fluid] < 0.5 * ct.WATER).float().mean().item(),
                 "bright voxels changed": int((cleansed != volume)[self.bone].sum()),
                 "polyp's height error, mm": self.polyp.height(cleansed, self.spacing) - self.height,
-            }
+            } | self.wall.measures(cleansed)
         row |= {"scanning, s": scanning, "analysis, s": analysing}
         if mas is None or (method == "KL-PWLS" and mas == min(self.config.mas)):
             folder = Path(self.config.output)
@@ -100,7 +104,7 @@ class Study:
 
 @experiment("colonography")
 def main(config: DictConfig) -> None:
-    cases = [(None, "original"), *((mas, method) for mas in config.mas for method in _METHODS)]
+    cases = [(None, "original"), *((mas, method) for mas in config.mas for method in METHODS)]
     try:
         study = Study(config)
         results = [

@@ -1,66 +1,125 @@
-"""The dose at which each method matches FBP's detectability, in the shoulder phantom."""
+"""The dose at which each method matches tuned Hann FBP's detectability, in the shoulder phantom."""
 
-import math
+import itertools
+from collections.abc import Callable
 
 import torch
-from helpers.common import experiment, kept, report
-from helpers.detection import Task
-from helpers.figures import panels
+from helpers.cases import HU
+from helpers.common import Row, experiment, kept, report
+from helpers.detection import REACH, Place, Task
+from helpers.figures import curves, panels
 from omegaconf import DictConfig
 from torch import Tensor
 
 import torchct as ct
 
-_PLACES = {"quiet": (0.0, 66.0), "on the streaks": (106.0, -6.0)}
+_WIDTH = 440.0
+_RESAMPLES = 1000
+# The command's methods. Their setting is a multiple of the beta that the command chooses.
+_AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the default": "auto"}
 
 
-def index(config: DictConfig, task: Task, method: str, setting: float, fraction: float) -> Tensor:
-    noise = ct.ExponentialNoise(1 / (config.photons * fraction))
-    respond = task.responder(method, setting, noise, task.templates(method, setting, noise))
-    return task.index(respond, noise, config.realisations, config.seed)
+def places_in(phantom: ct.phantoms.Phantom) -> list[Place]:
+    """In water, clear of all else, and beyond the reach of each other's channels."""
+    grid, places = ct.Grid((110, 110), 4.0), []
+    other = (phantom.image(grid) - ct.WATER).abs() > HU
+    free, (x, y) = torch.max_pool2d(other[None].float(), 5, 1, 2)[0] == 0, grid.coordinates()
+    while free.any():
+        first = torch.where(free, y.abs(), torch.inf).argmin()
+        places.append((x.flatten()[first].item(), y.flatten()[first].item()))
+        free &= ~ct.evaluation.disc(grid, places[-1], REACH * _WIDTH)
+    return places
+
+
+class Study:
+    def __init__(self, config: DictConfig) -> None:
+        self.config, places = config, places_in(shoulder := ct.phantoms.shoulder())
+        self.task = Task(shoulder, places, config.size, _WIDTH, config.internal_noise)
+        variance = ct.Projector(self.task.scan, self.task.grid).T(self.task.absent.exp())
+        noisiness = torch.tensordot(self.task.channels[:, 0].square(), variance, 2)
+        on_streaks = noisiness > noisiness.median()
+        self.groups = {"quiet": ~on_streaks, "on the streaks": on_streaks}
+
+    def noise(self, fraction: float) -> ct.ExponentialNoise:
+        return ct.ExponentialNoise(1 / (self.config.photons * fraction))
+
+    def choice(self, name: str, fraction: float) -> tuple[str, float, float]:
+        """The method, beta and delta that the command takes for one scan at this dose."""
+        y = self.noise(fraction).sample(self.task.absent)
+        result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name)
+        if result.method not in _AUTOMATIC.values():
+            raise SystemExit(f"The default is {result.method} here, which this study cannot run.")
+        return result.method, result.beta or 0.0, result.metrics["delta"]
+
+    def method(self, name: str, setting: float, fraction: float) -> Callable[[Tensor], Tensor]:
+        scan, grid, noise = self.task.scan, self.task.grid, self.noise(fraction)
+        # The grid is coarser than the detector: linear interpolation would fold fine noise in.
+        A, fbp = ct.Projector(scan, grid), ct.FBP(scan, grid, interpolation="area")
+        if name in _AUTOMATIC:
+            key = f"choice-{name}-{fraction}"
+            chosen, beta, delta = kept(self.config, key, self.choice, _AUTOMATIC[name], fraction)
+            ridges = ct.RidgePrior.pretrained(delta=delta)
+            penalty = ridges if chosen == "learned_pwls" else ct.Hyperbola(delta)
+            solver = ct.ConjugateGradient(accuracy=0.5) if name == "the default" else None
+            return ct.ImagePWLS(A, noise, setting * beta, penalty, solver)
+        methods: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
+            "ramp FBP": lambda: fbp,
+            "Hann FBP": lambda: ct.FBP(scan, grid, "hann", setting, interpolation="area"),
+            "GS-PWLS": lambda: ct.ImagePWLS(A, noise, setting),
+            "ICM-PWLS": lambda: torch.nn.Sequential(ct.ICMPWLS(noise, setting), fbp),
+            "KL-PWLS": lambda: torch.nn.Sequential(ct.KLPWLS(noise, setting), fbp),
+        }
+        return methods[name]()
+
+    def pairs(self, name: str, setting: float, fraction: float, count: int, seed: int) -> Tensor:
+        def run() -> Tensor:
+            task, method = self.task, self.method(name, setting, fraction)
+            return task.pairs(lambda y: task.seen(method(y)), self.noise(fraction), count, seed)
+
+        return kept(self.config, f"{name}-{setting}-{fraction}-{seed}", run)
+
+    def tuned(self, name: str, fraction: float, group: Tensor) -> tuple[float, Tensor]:
+        """The best setting on one set of scans, and its responses on another."""
+        config, settings = self.config, self.config.settings[name]
+
+        def index(setting: float) -> float:
+            pairs = self.pairs(name, setting, fraction, config.tuning_realisations, config.seed)
+            return self.task.index(pairs[:, :, group]).item()
+
+        best = max(settings, key=index) if len(settings) > 1 else settings[0]
+        pairs = self.pairs(name, best, fraction, config.realisations, config.seed + 1)
+        return best, pairs[:, :, group]
+
+
+def dose_to_match(fractions: Tensor, indices: Tensor, target: Tensor) -> Tensor:
+    """By a line through the two nearest doses: 1 / index^2 is noise, and goes as 1 / dose."""
+    a, b = (indices - target).abs().argsort()[:2]
+    slope = (1 / fractions[a] - 1 / fractions[b]) / (indices[a] ** -2 - indices[b] ** -2)
+    return 1 / (1 / fractions[a] + slope * (target**-2 - indices[a] ** -2)).clamp(min=1e-3)
 
 
 @experiment("dose")
 def main(config: DictConfig) -> None:
-    task = Task(ct.phantoms.shoulder(), list(_PLACES.values()), config.size, 440.0)
-
-    def indices(method: str, fraction: float) -> Tensor:
-        tried = [
-            kept(config, f"{method}-{s}-{fraction}", index, config, task, method, s, fraction)
-            for s in config.settings[method]
-        ]
-        return torch.stack(tried)
-
-    def tuned(method: str, fraction: float) -> Tensor:
-        return indices(method, fraction).amax(0)
-
-    rows, (high, low) = [], config.fractions
-    for method in config.settings:
-        # The index goes as a power of the dose: exactly its root, for a linear method.
-        own, power = tuned(method, high), torch.full((len(_PLACES),), 0.5)
-        if method in ("ICM-PWLS", "KL-PWLS"):
-            power = (own / tuned(method, low)).log() / math.log(high / low)
-        needed = {
-            f"dose to match {k}, %": 100 * high * (tuned(k, high) / own) ** (1 / power)
-            for k in ("ramp FBP", "Hann FBP")
-        }
-        for n, place in enumerate(_PLACES):
-            setting = config.settings[method][int(indices(method, high)[:, n].argmax())]
-            rows.append(
-                {"lesion": place, "method": method, "setting": setting, "index": own[n]}
-                | {k: v[n] for k, v in needed.items()}
-            )
-    rows.sort(key=lambda row: row["lesion"], reverse=True)
+    study, fractions = Study(config), torch.tensor(list(config.fractions))
+    rows, points, index = list[Row](), list[Row](), study.task.index
+    # Whole scans are drawn again, the same ones for every method.
+    draws = torch.randint(config.realisations, (_RESAMPLES, config.realisations))
+    for (place, group), name in itertools.product(study.groups.items(), config.settings):
+        settings, pairs = zip(*(study.tuned(name, f, group) for f in config.fractions), strict=True)
+        hann, doses = study.tuned("Hann FBP", 1.0, group)[1], []
+        for scans in torch.arange(config.realisations), *draws:
+            indices = torch.stack([index(p[:, scans]) for p in pairs])
+            doses.append(100 * dose_to_match(fractions, indices, index(hann[:, scans])))
+        low, high = torch.stack(doses[1:]).quantile(torch.tensor([0.025, 0.975]).double())
+        row: Row = {"lesion": place, "places": int(group.sum()), "method": name}
+        rows.append(row | {"dose, %": doses[0], "from": low, "to": high})
+        for fraction, setting, own in zip(config.fractions, settings, pairs, strict=True):
+            points.append(row | {"dose": fraction, "setting": setting, "index": index(own)})
     figure, all_axes = panels(2)
-    for axes, place in zip(all_axes, _PLACES, strict=True):
-        doses = {
-            row["method"]: float(row["dose to match ramp FBP, %"])
-            for row in rows
-            if row["lesion"] == place
-        }
-        axes.barh(list(doses), list(doses.values()))
-        axes.set(title=place, xlabel="dose to match ramp FBP, %")
-    report(config, {"Dose for equal detectability": rows}, figure)
+    for axes, place in zip(all_axes, study.groups, strict=True):
+        own_points = [point for point in points if point["lesion"] == place]
+        curves(axes, own_points, "dose", "index", xscale="log", title=place)
+    report(config, {"At each dose": points, "The dose that matches Hann FBP": rows}, figure)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,10 @@
-"""Photon starvation behind two dense rods (Thibault et al. 2006)."""
+"""Photon starvation behind two dense rods (Thibault et al. 2006), at matched resolution."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 from helpers.cases import HU, ge_geometry
 from helpers.common import Row, experiment, kept, report
 from helpers.figures import pictures
@@ -7,62 +12,101 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchct as ct
+from torchct.phantoms import Ellipse, Phantom
+
+Method = Callable[[Tensor, float], Tensor]  # counts, and how much to smooth, to an image
+_PAPERS = "ICD, filter and electronic-noise weights"
+_DISC = Ellipse(200 * HU, (0, 0), (20, 20))  # its edge gives the resolution
+_DELTA = 5 * HU
+_MATCHED, _MOST_TRIALS = 0.03, 6
+
+
+class Study:
+    def __init__(self, config: DictConfig) -> None:
+        self.config, self.detector = config, ct.Detector(config.photons, config.sigma)
+        self.A = ct.Projector(*ge_geometry(config.size))
+        p = ct.phantoms.rod_oval().sinogram(self.A.scan)
+        self.mean, self.counts = self.detector.mean(p), self.detector.sample(p)
+        self.change = self.detector.mean(p + Phantom([_DISC]).sinogram(self.A.scan)) - self.mean
+        self.filter = ct.MeanPreservingFilter(config.width)
+
+    def fbp(self, stage: Callable[[Tensor], Tensor], counts: Tensor, blur: float) -> Tensor:
+        fbp = ct.FBP(self.A.scan, self.A.grid, "hann", min(1.0, 1 / blur))
+        return fbp(self.detector.line_integrals(stage(counts)))
+
+    def icd(self, weighting: str, counts: Tensor, beta: float) -> Tensor:
+        """ICD creeps where a GGMRF ties neighbours, so it starts from a q-GGMRF's minimum."""
+        config, detector = self.config, self.detector
+        stage = ct.AbsoluteCounts() if weighting == "counts" else self.filter
+        image, y = self.fbp(stage, counts, 3.0), detector.line_integrals(counts := stage(counts))
+        weights = {
+            "counts": counts,
+            "electronic": detector.weights(counts),
+            "true": detector.weights(self.mean),
+            "image": None,
+        }[weighting]
+        smooth = ct.QGGMRF(_DELTA, 1.2), ct.ConjugateGradient(0, config.start_iterations)
+        papers = ct.GGMRF(1.2), ct.CoordinateDescent(0, config.sweeps)
+        for strength, parts in (beta / _DELTA**0.8, smooth), (beta, papers):
+            method = ct.ImagePWLS(
+                self.A, detector.noise(), strength, *parts, weights is None, config.max_weight
+            )
+            image = method(y, weights, image)
+        return image
+
+    def trial(self, method: Method, setting: float) -> tuple[Tensor, float, float]:
+        """The image, its setting, and the FWHM of what the disc adds in the same noise."""
+        image, grid = method(self.counts, setting), self.A.grid
+        change = method(self.counts + self.change, setting) - image
+        return image, setting, ct.evaluation.disc_fwhm(change, grid, (0, 0), _DISC.radii[0], 18)
+
+    def matched(self, method: Method, setting: float, fwhm: float) -> tuple[Tensor, float, float]:
+        """By secants in the logs. The FWHM goes as about the root of beta."""
+        trials = [self.trial(method, setting)]
+        while abs(trials[-1][2] / fwhm - 1) > _MATCHED and len(trials) < _MOST_TRIALS:
+            logs = np.log([trial[1:] for trial in trials[-2:]])
+            rise, run = (logs[-1] - logs[0])[::-1]
+            power = float(np.clip(rise / run, 0.15, 1.5)) if run else 0.5
+            step = np.clip(math.log(fwhm / trials[-1][2]) / power, -1.5, 1.5)
+            trials.append(self.trial(method, trials[-1][1] * math.exp(step)))
+        return min(trials, key=lambda trial: abs(trial[2] - fwhm))
 
 
 @experiment("low_signal")
 def main(config: DictConfig) -> None:
-    phantom, (scan, grid) = ct.phantoms.rod_oval(), ge_geometry(config.size)
-    detector = ct.Detector(config.photons, config.sigma)
-    fbp = ct.FBP(scan, grid, "hann")
-    truth = phantom.image(grid)
-    counts = detector.sample(phantom.sinogram(scan))
-    absolute, filtered = ct.AbsoluteCounts()(counts), ct.MeanPreservingFilter(config.width)(counts)
-    y, filtered_y = detector.line_integrals(absolute), detector.line_integrals(filtered)
-
-    def icd(y: Tensor, weights: Tensor, beta: float = config.beta) -> Tensor:
-        """ICD creeps where a GGMRF ties neighbours, so it starts from a q-GGMRF's image."""
-        A, delta, weights = ct.Projector(scan, grid), 5 * HU, weights.clamp(max=config.max_weight)
-        smooth = ct.QGGMRF(delta, 1.2), ct.ConjugateGradient(0, config.start_iterations)
-        start = ct.ImagePWLS(A, detector.noise(), beta / delta**0.8, *smooth)(y, weights)
-        objective = ct.PWLS(A, ct.GGMRF(1.2), beta)
-        return ct.CoordinateDescent(0, config.sweeps).solve(objective, y, weights, start).value
-
-    images = {
-        "FBP": fbp(y),
-        "ICD": kept(config, "plain", icd, y, absolute, config.plain_beta),
-        "ICD, filter and electronic-noise weights": kept(
-            config, "filtered", icd, filtered_y, detector.weights(filtered)
-        ),
-        "the same, weights from 3 x 3 means": kept(
-            config, "means", icd, filtered_y, detector.noise().weights(filtered_y)
-        ),
-        "FBP, clipped": fbp(detector.line_integrals(counts)),
-        "FBP, filter": fbp(filtered_y),
-        "FBP, iterative filter": fbp(
-            detector.line_integrals(
-                kept(config, "iterative", ct.IterativePositiveFilter(config.sigma**2), counts)
-            )
-        ),
+    study, blur = Study(config), 3.0
+    iterative = ct.IterativePositiveFilter(config.sigma**2)
+    rivals: dict[str, tuple[Method, float]] = {
+        "FBP, absolute counts": (partial(study.fbp, ct.AbsoluteCounts()), blur),
+        "FBP, filter": (partial(study.fbp, study.filter), blur),
+        "FBP, iterative filter": (partial(study.fbp, iterative), blur),
+        "ICD, absolute counts": (partial(study.icd, "counts"), config.plain_beta),
+        "ICD, filter, weights from the image": (partial(study.icd, "image"), config.beta),
+        "ICD, filter, weights from the truth": (partial(study.icd, "true"), config.beta),
     }
-    x, height = grid.coordinates()
+    results = {
+        _PAPERS: kept(config, _PAPERS, study.trial, partial(study.icd, "electronic"), config.beta)
+    }
+    for name, (method, guess) in rivals.items():
+        results[name] = kept(config, name, study.matched, method, guess, results[_PAPERS][2])
+
+    truth, (x, height) = ct.phantoms.rod_oval().image(study.A.grid), study.A.grid.coordinates()
     between = (x.abs() < 80) & (height.abs() < 20)
     beside = (x.abs() < 80) & (x.abs() > 25) & ((height.abs() - 80).abs() < 15)
-    rows: list[Row] = [
-        {
-            "image": name,
-            "between the rods": (image - truth)[between].mean() / HU,
-            "beside them": (image - truth)[beside].mean() / HU,
-            "shading": (image[between].mean() - image[beside].mean()) / HU,
-            "noise": image[between].std() / HU,
-        }
-        for name, image in images.items()
-    ]
+    rows: list[Row] = []
+    for name, (image, setting, fwhm) in results.items():
+        errors = [(image - truth)[region].mean() / HU for region in (between, beside)]
+        row = {"image": name, "beta or cutoff": setting if "ICD" in name else min(1, 1 / setting)}
+        row |= {"FWHM, mm": fwhm, "between the rods": errors[0], "beside them": errors[1]}
+        rows.append(row | {"shading": errors[0] - errors[1], "noise": image[between].std() / HU})
+    filtered = study.filter(study.counts)
     facts = {
-        "at or below 0, %": 100 * (counts <= 0).float().mean(),
+        "at or below 0, %": 100 * (study.counts <= 0).float().mean(),
         "least filtered": filtered.min(),
-        "change of the sum": filtered.double().sum() / counts.double().sum() - 1,
+        "change of the sum": filtered.double().sum() / study.counts.double().sum() - 1,
     }
-    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(images, (-125, 225)))
+    images = {name: image for name, (image, *_) in results.items()}
+    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(images, (-175, 175)))
 
 
 if __name__ == "__main__":

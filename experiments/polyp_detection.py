@@ -4,7 +4,7 @@ import torch
 from helpers.common import Row, experiment, kept, report
 from helpers.detection import as_patches
 from helpers.figures import curves, panels
-from helpers.low_dose_colon import Scanner, load
+from helpers.low_dose_colon import METHODS, Scanner, Setting, load
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -13,18 +13,23 @@ from torchct import evaluation as measure
 
 
 def at_dose(
-    config: DictConfig, scanner: Scanner, slabs: Tensor, channels: Tensor, mas: float
+    config: DictConfig,
+    scanner: Scanner,
+    slabs: Tensor,
+    channels: Tensor,
+    mas: float,
+    settings: dict[str, Setting],
 ) -> list[Row]:
     """The observer's channels are carried back through FBP, so that no image is needed."""
-    ramp, hann = (fbp.T(channels).flatten(1) for fbp in (scanner.ramp, scanner.hann))
-    noise, restore, responses = scanner.noise(mas), scanner.restore(mas), []
+    templates = [scanner.fbp(*pair).T(channels).flatten(1).T for pair in settings.items()]
+    noise, responses = scanner.noise(mas), []
     for _ in range(config.realisations):
         y = noise.sample(slabs)
-        plain, restored = y[:, 1].flatten(1), restore(y, keep=slice(1, 2)).flatten(1)
-        responses.append(torch.stack([plain @ ramp.T, plain @ hann.T, restored @ ramp.T]))
+        restored = (scanner.restore(*pair, mas, y, slice(1, 2)) for pair in settings.items())
+        responses.append(torch.stack([*restored]).flatten(2) @ torch.stack(templates))
 
     rows, half = [], config.realisations // 2
-    for method, both in zip(("ramp", "Hann", "KL-PWLS"), torch.stack(responses, 2), strict=True):
+    for method, both in zip(settings, torch.stack(responses, 2), strict=True):
         present, absent, unit = as_patches(*both)
         observer = measure.HotellingObserver(present[:half], absent[:half], unit)
         area = measure.auc(observer(present[half:]), observer(absent[half:]))
@@ -33,6 +38,8 @@ def at_dose(
             {
                 "mAs": mas,
                 "method": method,
+                "beta or cutoff": settings[method][0],
+                "next slices' weight": settings[method][1],
                 "index": index,
                 "AUC": area.value,
                 "from": area.low,
@@ -50,20 +57,21 @@ def main(config: DictConfig) -> None:
     z, row, column = (round(at / step) for at, step in zip(polyp.center, spacing, strict=True))
     z = min(max(z, 1), len(volume) - 2)
     classes = colon.add_polyp(volume, spacing, polyp), volume
-    slabs = scanner.project(
-        torch.stack([colon.add_fluid(v, spacing, lumen)[z - 1 : z + 2] for v in classes])
-    )
+    wet = [colon.add_fluid(v, spacing, lumen) for v in classes]
+    slabs = scanner.project(torch.stack([v[z - 1 : z + 2] for v in wet]))
 
     channels = torch.zeros(4, *grid.shape)
     templates = measure.laguerre_gauss_channels(
         25, 1.5 * polyp.diameter / grid.spacing, len(channels)
     )
     channels[:, row - 12 : row + 13, column - 12 : column + 13] = templates
-    rows = [
-        r
-        for mas in config.mas
-        for r in kept(config, f"{mas}", at_dose, config, scanner, slabs, channels, mas)
-    ]
+    rows = []
+    for mas in config.mas:
+        settings = {
+            m: kept(config, f"{m}-{mas}", scanner.tuned, m, mas, wet[1], lumen.mask)
+            for m in METHODS
+        }
+        rows += kept(config, f"{mas}", at_dose, config, scanner, slabs, channels, mas, settings)
     figure, (axes,) = panels(1)
     curves(axes, rows, "mAs", "index", xscale="log", yscale="log")
     report(config, {"A submerged polyp": rows}, figure)

@@ -1,18 +1,31 @@
 # @package _global_
 defaults: [common, _self_]
 
-size: 512
-photons: 1e5           # of the references
-fractions: [1.0, 0.5]  # of that, at which the nonlinear methods are measured
-realisations: 128
+size: 256
+photons: 4e5                 # of Hann FBP: the dose of 1e5 at 512, which has four times the rays
+fractions: [1.0, 0.5, 0.25]  # of that, at which each method is measured
+realisations: 24             # pairs of scans, each with a lesion at every place
+tuning_realisations: 4
+internal_noise: 20.0         # HU mm, as in the ROC study
 settings:
   ramp FBP: [1.0]
-  Hann FBP: [1.0, 0.5, 0.25, 0.12]
-  GS-PWLS: [1e6, 1e7]
-  ICM-PWLS: [1000, 10000]
-  KL-PWLS: [3e3, 3e4, 3e5]
+  Hann FBP: [1.0, 0.8, 0.6, 0.45, 0.3]
+  GS-PWLS: [3e5, 1e6, 3e6, 1e7]
+  ICM-PWLS: [30, 100, 300, 1000, 3000]
+  KL-PWLS: [30, 300, 1e3, 3e3, 1e4, 3e4]
+  hyperbola: [0.07, 0.2, 0.5]  # times the beta that the command chooses
+  learned prior: [0.07, 0.2, 0.5]
+  the default: [1]
 
 quick:
-  size: 64
-  realisations: 8
-  settings: {Hann FBP: [0.5], GS-PWLS: [1e6], ICM-PWLS: [300], KL-PWLS: [3000]}
+  size: 128
+  photons: 16e5
+  fractions: [1.0, 0.25]
+  realisations: 4
+  settings:
+    Hann FBP: [1.0]
+    GS-PWLS: [1e5]
+    ICM-PWLS: [100]
+    KL-PWLS: [300]
+    hyperbola: [1]
+    learned prior: [1]

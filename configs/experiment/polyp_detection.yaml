@@ -7,10 +7,10 @@ mas: [10, 3, 1]
 realisations: 80  # a class
 photons_per_mas: 2000  # a ray, at the detector's centre
 bowtie_edge: 0.2
-beta: 2000
-hann_cutoff: 0.8
+beta: null             # null, here and below: the best near the wall, at each dose
+hann_cutoff: null
 
 quick:
   phantom_spacing: 2.0
-  mas: [1]
+  mas: [0.2]
   realisations: 12

@@ -1,67 +1,55 @@
-"""Lesion detection by the channelised Hotelling observer, for the ROC and dose studies.
+"""Lesion detection by a channelised Hotelling observer with internal noise.
 
-The observer sees an image only through its channels. For a linear step L, such as FBP, those
-responses are U . L y = (L' U) . y, so they are taken on the sinogram, with no image.
+The observer adds white noise of a fixed strength to what it sees. Blur lowers the lesion and the
+image's noise, but not that noise, so every method has a best amount of smoothing.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
 
 import torchct as ct
-from helpers.cases import ge_geometry
-from helpers.wang import icm
+from helpers.cases import HU, ge_geometry
 from torchct.evaluation import octave_channels
+from torchct.geometry.grid import centred_indices
 from torchct.phantoms import Ellipse, Phantom
 
-Respond = Callable[[Tensor], Tensor]  # sinograms to (realisations, lesions, channels)
+Place = tuple[float, float]
+Respond = Callable[[Tensor], Tensor]  # sinograms to (realisations, places, channels)
+REACH = 1 / 16  # of the channels, as a share of the image's width
 _AT_ONCE = 2
 
 
 class Task:
-    """Lesions of 3 mm radius and 1.5% contrast, at known places in a known phantom."""
+    """Lesions of 3 mm radius and 1.5% contrast, at known places in a known phantom.
+
+    `internal_noise` is in HU mm: a pixel's deviation times its width.
+    """
 
     def __init__(
-        self, phantom: Phantom, places: Sequence[tuple[float, float]], size: int, width: float
+        self,
+        phantom: Phantom,
+        places: Sequence[Place],
+        size: int,
+        width: float,
+        internal_noise: float,
     ) -> None:
         self.scan, self.grid = ge_geometry(size, width)
-        lesions = [Ellipse(0.015 * ct.WATER, place, (3, 3)) for place in places]
+        lesions = [Ellipse(15 * HU, place, (3, 3)) for place in places]
         self.absent = phantom.sinogram(self.scan)
         self.present = Phantom([*phantom.ellipses, *lesions]).sinogram(self.scan)
-        # Over the whole image: the edges of a patch would let high frequencies into every channel.
-        centred = octave_channels(size, 8 / size, 4 if size >= 128 else 2).float()
-        shifts = [(round(-y / self.grid.spacing), round(x / self.grid.spacing)) for x, y in places]
-        self.channels = torch.stack([centred.roll(shift, (1, 2)) for shift in shifts])
-        self._through_fbp = cache(
-            lambda *window: ct.FBP(self.scan, self.grid, *window).T(self.channels)
-        )
+        self.channels = torch.stack([_channels(self.grid, place) for place in places])
+        self.internal_noise = internal_noise * HU / self.grid.spacing
 
-    def templates(self, method: str, setting: float, noise: ct.ExponentialNoise) -> Tensor:
-        """L' U. GS-PWLS is made linear: no bound, and the weights of the noise-free data."""
-        if method != "GS-PWLS":
-            return self._through_fbp(*(("hann", setting) if method == "Hann FBP" else ()))
-        y = torch.zeros(*self.channels.shape[:2], *self.scan.shape, requires_grad=True)
-        objective = ct.PWLS(ct.Projector(self.scan, self.grid), beta=setting)
-        images = (
-            ct.ConjugateGradient(tol=2e-3)
-            .solve(objective, y, 1 / noise.variance(self.absent))
-            .value
-        )
-        return torch.autograd.grad(images, y, self.channels)[0]
-
-    def responder(
-        self, method: str, setting: float, noise: ct.ExponentialNoise, templates: Tensor
-    ) -> Respond:
-        restorers: dict[str, Callable[..., Respond]] = {"ICM-PWLS": icm, "KL-PWLS": ct.KLPWLS}
-        restore = restorers[method](noise, setting) if method in restorers else torch.nn.Identity()
-        return lambda y: torch.tensordot(restore(y) - self.absent, templates, ((1, 2), (2, 3)))
+    def seen(self, images: Tensor) -> Tensor:
+        """The channels' responses. They are orthonormal, so white noise stays white."""
+        return torch.tensordot(images, self.channels, ((-2, -1), (2, 3)))
 
     def responses(
         self, respond: Respond, noise: ct.ExponentialNoise, present: bool, count: int, seed: int
     ) -> Tensor:
-        """The same seed gives every method, and both classes, the same noise."""
+        """The same seed gives every method, dose and class the same noise."""
         generator = torch.Generator().manual_seed(seed)
         mean = self.present if present else self.absent
         batches = (len(part) for part in torch.arange(count).split(_AT_ONCE))
@@ -69,14 +57,32 @@ class Task:
             [respond(noise.sample(mean.expand(n, -1, -1), generator)) for n in batches]
         )
 
-    def index(self, respond: Respond, noise: ct.ExponentialNoise, count: int, seed: int) -> Tensor:
-        """Each lesion's detectability. Pairs with the same noise give the signal very closely."""
-        pairs, absent = max(2, count // 16 * 2), self.responses(respond, noise, False, count, seed)
-        signal = (self.responses(respond, noise, True, pairs, seed) - absent[:pairs]).mean(0)
-        lesions = zip(absent.unbind(1), signal, strict=True)
-        return torch.stack([ct.evaluation.detectability(*as_patches(v + d, v)) for v, d in lesions])
+    def pairs(self, respond: Respond, noise: ct.ExponentialNoise, count: int, seed: int) -> Tensor:
+        """(present and absent, count, places, channels). The shared noise cancels in the signal."""
+        return torch.stack([self.responses(respond, noise, c, count, seed) for c in (True, False)])
+
+    def index(self, pairs: Tensor) -> Tensor:
+        """The detectability, by one template for all the places."""
+        pairs = pairs.double()
+        scatter = (pairs - pairs.mean(1, keepdim=True)).flatten(0, 2)
+        covariance = scatter.T @ scatter / (len(scatter) * (1 - 1 / pairs.shape[1]))
+        return self.index_of((pairs[0] - pairs[1]).mean((0, 1)), covariance)
+
+    def index_of(self, signal: Tensor, covariance: Tensor) -> Tensor:
+        internal = self.internal_noise**2 * torch.eye(len(signal))
+        return (signal @ torch.linalg.solve(covariance + internal, signal)).sqrt()
 
 
 def as_patches(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Responses as patches of one row, with the channels that pass them on as they are."""
     return present[:, None], absent[:, None], torch.eye(present.shape[1])[:, None]
+
+
+def _channels(grid: ct.Grid, place: Place) -> Tensor:
+    """Octaves that fade out: a patch's sharp edge would let fine noise into every channel."""
+    size, indices = grid.shape[0], centred_indices(grid.shape[0])
+    radius = indices.hypot(indices[:, None]) / (REACH * size)
+    fade = (torch.pi * (radius.clamp(0.5, 1) - 0.5)).cos().square()
+    octaves = octave_channels(size, 8 / size, min(4, size.bit_length() - 5)) * fade
+    centred = torch.linalg.qr(octaves.flatten(1).T).Q.T.view(-1, size, size).float()
+    return centred.roll((round(-place[1] / grid.spacing), round(place[0] / grid.spacing)), (1, 2))
