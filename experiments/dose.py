@@ -49,7 +49,7 @@ class Study:
         result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name)
         if result.method not in _AUTOMATIC.values():
             raise SystemExit(f"The default is {result.method} here, which this study cannot run.")
-        return result.method, result.beta or 0.0, result.metrics["delta"]
+        return result.method, float(result.metrics["beta"]), result.metrics["delta"]
 
     def method(self, name: str, setting: float, fraction: float) -> Callable[[Tensor], Tensor]:
         scan, grid, noise = self.task.scan, self.task.grid, self.noise(fraction)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from helpers.common import experiment, report
-from helpers.detection import Task, as_patches
+from helpers.detection import Task
 from helpers.figures import panels
 from helpers.training import Patient, tissue_loss, train
 from omegaconf import DictConfig
@@ -39,9 +39,9 @@ def for_rmse(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
 
 
 def for_detectability(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
-    task = Task(ct.phantoms.shoulder(), [(106.0, -6.0)], config.size // 2, 440.0)
-    noise = ct.ExponentialNoise(1 / (10 * config.photons))
-    templates = task.templates("ramp FBP", 1.0, noise)[0]
+    task = Task(ct.phantoms.shoulder(), [(106.0, -6.0)], config.size, 440.0, config.internal_noise)
+    noise = ct.ExponentialNoise(1 / (40 * config.photons))
+    templates = ct.FBP(task.scan, task.grid, interpolation="area").T(task.channels)
 
     def item(seed: int, count: int) -> tuple[Tensor, Tensor]:
         """The same noise with and without the lesion."""
@@ -51,14 +51,10 @@ def for_detectability(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
         return torch.stack([absent + (task.present - task.absent), absent]), torch.zeros(())
 
     def loss(responses: Tensor, _: Tensor) -> Tensor:
-        return (
-            -torch.stack([ct.evaluation.detectability(*as_patches(*both)) for both in responses])
-            .log()
-            .mean()
-        )
+        return -torch.stack([task.index(pairs) for pairs in responses]).log().mean()
 
     def respond(y: Tensor) -> Tensor:
-        return torch.tensordot(y - task.absent, templates, ((-2, -1), (1, 2)))
+        return torch.tensordot(y - task.absent, templates, ((-2, -1), (2, 3)))
 
     model = LearnedBeta(config.start, noise, respond)
     reports = train(config, model, [item(n, config.realisations) for n in range(1, 17)], loss)

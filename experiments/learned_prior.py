@@ -89,7 +89,8 @@ def on_helsinki(config: DictConfig, _: dict[str, Tensor]) -> dict[str, list[Row]
         )
         errors = {method: 1000 * error for method, (error, _) in found.items()}
         # The reference has FBP's blur, which would count against a sharper image.
-        every = dataclasses.replace((case := make()).scan, angles=720)
+        case, angles = make(), torch.arange(720) * (math.tau / 720)
+        every = dataclasses.replace(case.scan, angles=angles)
         A, fbp = ct.Projector(every, case.grid), ct.FBP(every, case.grid)
         for method in *config.priors, "fine-tuned":
             errors[f"{method}, blurred alike"] = 1000 * case.error(fbp(A(found[method][1])))

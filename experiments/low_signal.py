@@ -47,10 +47,9 @@ class Study:
         }[weighting]
         smooth = ct.QGGMRF(_DELTA, 1.2), ct.ConjugateGradient(0, config.start_iterations)
         papers = ct.GGMRF(1.2), ct.CoordinateDescent(0, config.sweeps)
-        for strength, parts in (beta / _DELTA**0.8, smooth), (beta, papers):
-            method = ct.ImagePWLS(
-                self.A, detector.noise(), strength, *parts, weights is None, config.max_weight
-            )
+        noise, reweigh, cap = detector.noise(), weights is None, config.max_weight
+        for strength, (penalty, solver) in (beta / _DELTA**0.8, smooth), (beta, papers):
+            method = ct.ImagePWLS(self.A, noise, strength, penalty, solver, reweigh, cap)
             image = method(y, weights, image)
         return image
 

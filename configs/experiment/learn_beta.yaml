@@ -8,8 +8,9 @@ start: 30.0
 steps: 80
 batch: 2
 learning_rate: 0.25
-realisations: 24  # in each item, for detectability
-sweep: [10, 30, 100, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 1e4, 1e5, 3e5, 1e6, 3e6, 1e7]
+realisations: 8       # in each item, for detectability
+internal_noise: 20.0  # of its observer, HU mm
+sweep: [10, 30, 100, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 5000, 1e4, 3e4, 1e5]
 
 quick:
   size: 64

@@ -98,4 +98,4 @@ class _Voxels:
     def around(self, shares: np.ndarray) -> np.ndarray:
         """The neighbours' weighted mean."""
         pulls = zip(self._couplings, self._neighbours, strict=True)
-        return sum(c * shares[n] for c, n in pulls) / self.coupling
+        return np.asarray(sum(c * shares[n] for c, n in pulls)) / self.coupling
