@@ -15,6 +15,7 @@ import torchct as ct
 
 _WIDTH = 440.0
 _RESAMPLES = 1000
+_MOST = 4.0  # times Hann FBP's dose, beyond which extrapolation says only "more"
 # The command's methods. Their setting is a multiple of the beta that the command chooses.
 _AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the default": "auto"}
 
@@ -95,16 +96,17 @@ def dose_to_match(fractions: Tensor, indices: Tensor, target: Tensor) -> Tensor:
     """By a line through the two nearest doses: 1 / index^2 is noise, and goes as 1 / dose."""
     a, b = (indices - target).abs().argsort()[:2]
     slope = (1 / fractions[a] - 1 / fractions[b]) / (indices[a] ** -2 - indices[b] ** -2)
-    return 1 / (1 / fractions[a] + slope * (target**-2 - indices[a] ** -2)).clamp(min=1e-3)
+    return 1 / (1 / fractions[a] + slope * (target**-2 - indices[a] ** -2)).clamp(min=0.5 / _MOST)
 
 
 @experiment("dose")
 def main(config: DictConfig) -> None:
     study, fractions = Study(config), torch.tensor(list(config.fractions))
     rows, points, index = list[Row](), list[Row](), study.task.index
+    names = [name for name, settings in config.settings.items() if settings]
     # Whole scans are drawn again, the same ones for every method.
     draws = torch.randint(config.realisations, (_RESAMPLES, config.realisations))
-    for (place, group), name in itertools.product(study.groups.items(), config.settings):
+    for (place, group), name in itertools.product(study.groups.items(), names):
         settings, pairs = zip(*(study.tuned(name, f, group) for f in config.fractions), strict=True)
         hann, doses = study.tuned("Hann FBP", 1.0, group)[1], []
         for scans in torch.arange(config.realisations), *draws:
@@ -112,7 +114,8 @@ def main(config: DictConfig) -> None:
             doses.append(100 * dose_to_match(fractions, indices, index(hann[:, scans])))
         low, high = torch.stack(doses[1:]).quantile(torch.tensor([0.025, 0.975]).double())
         row: Row = {"lesion": place, "places": int(group.sum()), "method": name}
-        rows.append(row | {"dose, %": doses[0], "from": low, "to": high})
+        found = {"dose, %": doses[0], "from": low, "to": high}
+        rows.append(row | {k: v if v < 100 * _MOST else "more" for k, v in found.items()})
         for fraction, setting, own in zip(config.fractions, settings, pairs, strict=True):
             points.append(row | {"dose": fraction, "setting": setting, "index": index(own)})
     figure, all_axes = panels(2)

@@ -14,6 +14,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--redraw", action="store_true", help="replace the tutorials' pictures")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

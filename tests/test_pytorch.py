@@ -3,9 +3,7 @@
 import copy
 import dataclasses
 import pickle
-import re
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -178,35 +176,3 @@ def test_deepinv_inverts_the_projector():
     pytest.importorskip("deepinv")
     physics, x = ct.learning.deepinv_physics(A, tol=1e-10, max_iter=500), rand(2, 1, 5, 6)
     assert relative_error(A(physics.A_dagger(physics(x))), A(x)) < 1e-4
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(f"docs/{name}.md" for name in ("python", "learning", "corrections", "cone", "prior")),
-    ],
-)
-@pytest.mark.slow
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text(), re.S
-    ):
-        exec(code, names)
-    if page == "docs/python.md":
-        assert Path("out/report.png").exists() and names["A"].scan == names["scan"]
-        return
-    if page == "docs/prior.md":
-        assert relative_error(names["image"], names["truth"]) < 0.15
-        assert names["prior"].taps.grad.abs().sum() > 0
-        return
-    if page == "docs/cone.md":
-        assert names["volume"][20:28, 28:36, 28:36].mean() == pytest.approx(ct.WATER, rel=0.02)
-        return
-    if page == "docs/corrections.md":
-        assert (~names["mask"]).any(0).nonzero().tolist() == [[40]]
-        return
-    gradient = names["y"].grad if page == "README.md" else names["model"].log_beta.grad
-    assert gradient.isfinite().all() and gradient.abs().sum() > 0

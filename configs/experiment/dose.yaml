@@ -23,9 +23,10 @@ quick:
   fractions: [1.0, 0.25]
   realisations: 4
   settings:
+    ramp FBP: []
     Hann FBP: [1.0]
     GS-PWLS: [1e5]
-    ICM-PWLS: [100]
+    ICM-PWLS: []
     KL-PWLS: [300]
-    hyperbola: [1]
-    learned prior: [1]
+    hyperbola: []
+    learned prior: []
