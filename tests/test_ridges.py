@@ -121,6 +121,13 @@ def test_one_set_of_weights_serves_any_size_and_each_item_its_own():
     assert relative_error(both[0], image) < 2e-3 and not both[2].any()
 
 
+def test_a_batch_as_long_as_the_images_side_is_no_map():
+    projector = ct.Projector(TINY_SCAN, TINY_GRID)
+    method = ct.ImagePWLS(projector, NOISE, 1e3, ct.RidgePrior.pretrained())
+    y = NOISE.sample(projector(0.02 * torch.rand(5, 1, 5, 6)))
+    assert relative_error(method(y)[:, 0], method(y[:, 0])) < 1e-4
+
+
 @pytest.mark.parametrize("convex", [True, False])
 def test_the_shipped_weights_are_small_and_beat_hann(convex):
     assert shipped_ridges(convex).stat().st_size < 200e3

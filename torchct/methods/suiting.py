@@ -51,4 +51,6 @@ def _deltas(prior: RidgePrior, A: Projector, y: Tensor, weights: Tensor) -> Tens
     if prior.axes == 3 and item_axes(A) == 2 and batch:  # the stack is one item
         deltas = deltas.median(-1).values
     deltas = torch.where(deltas > 0, deltas, 1)  # of a scan that shows nothing
-    return ((deltas.log2() * _STEPS_AN_OCTAVE).round() / _STEPS_AN_OCTAVE).exp2()
+    deltas = ((deltas.log2() * _STEPS_AN_OCTAVE).round() / _STEPS_AN_OCTAVE).exp2()
+    # With an item's own axes, lest a batch that is shaped like the image pass for a map.
+    return deltas.view(*deltas.shape, *[1] * (y.ndim - deltas.ndim))
