@@ -13,6 +13,7 @@ SCANS = {
     "cone": ct.ConeBeam(12, 6, 9, 1.7, 2.3, 30.0, 55.0, "flat", 0.3, -0.4),
     "helix": ct.HelicalBeam(24, 12, 9, 2.3, 3, 1.7, 30.0, 55.0, 2.2),
 }
+HELIX = ct.HelicalBeam(144, 48, 64, 4.0, 6, 4.0, 300.0, 600.0, 10.0)
 GRID, NOISE = ct.VolumeGrid((4, 5, 6), 1.4), ct.ExponentialNoise(1e-3)
 
 
@@ -58,11 +59,13 @@ def test_gradients_pass_through_a_solve(penalty, long_object):
 
 
 @pytest.mark.parametrize(
-    "scan", [replace(CONE, angles=48), ct.HelicalBeam(144, 48, 64, 4.0, 6, 4.0, 300.0, 600.0, 10.0)]
+    ("scan", "center"),
+    [(replace(CONE, angles=48), (0, 0, 0)), (HELIX, (0, 0, 0)), (HELIX, (6, -9, 0))],
 )
-def test_a_long_object_leaves_the_end_slices_right(scan):
-    A = ct.Projector(scan, ct.VolumeGrid((8, 32, 32), 4.0, 2.0))
-    y = VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (45, 45, 1e6))]).projections(scan, 2)
+def test_a_long_object_leaves_the_end_slices_right(scan, center):
+    A = ct.Projector(scan, ct.VolumeGrid((8, 32, 32), 4.0, 2.0, center))
+    rod = VolumePhantom([Ellipsoid(0.02, center, (45, 45, 1e6))])
+    y = rod.projections(scan, 2)
 
     def worst(image):
         return (image[:, 10:22, 10:22].mean((1, 2)) / 0.02 - 1).abs().max()
@@ -73,8 +76,7 @@ def test_a_long_object_leaves_the_end_slices_right(scan):
         < 0.01
         < worst(ct.ImagePWLS(*settings, long_object=False)(y)) / 5
     )
-    z = VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (45, 45, 1e6))]).volume(A.grid)
-    assert worst(ct.ProximalLayer(A, 30.0)(z, y)) < 0.01
+    assert worst(ct.ProximalLayer(A, 30.0)(rod.volume(A.grid), y)) < 0.01
 
 
 def test_coordinate_descent_is_refused_by_name():

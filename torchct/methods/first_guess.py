@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from torchct._findings import muted
 from torchct.geometry.cone import ConeBeam, slices_seen
-from torchct.geometry.grid import VolumeGrid, with_slices
+from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.operators.fbp import FBP
@@ -32,10 +32,18 @@ def backprojected(scan: AnyScan, grid: AnyGrid, y: Tensor, window: str = "ramp")
                 seen = slices_seen(scan, grid)
                 inner = FBP(scan, with_slices(grid, seen), window)(y)
                 return continued(inner, range(-seen.start, grid.shape[0] - seen.start))
-            if isinstance(scan, HelicalBeam) and not any(grid.center[:2]):
-                z = grid.slice_positions().clamp(-z_reach(scan), z_reach(scan))
-                return WedgeFBP(scan, grid.plane(), z, window)(y)
+            if isinstance(scan, HelicalBeam):
+                return _by_wedge(scan, grid, y, window)
     return y.new_zeros(*y.shape[:-3], *grid.shape)
+
+
+def _by_wedge(scan: HelicalBeam, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
+    """Its grids are centred on the axis, so any other is cut from one, to the nearest pixel."""
+    (_, rows, columns), (right, up) = grid.shape, (round(c / grid.spacing) for c in grid.center[:2])
+    plane = Grid((rows + 2 * abs(up), columns + 2 * abs(right)), grid.spacing)
+    z = grid.slice_positions().clamp(-z_reach(scan), z_reach(scan))
+    volume = WedgeFBP(scan, plane, z, window)(y)
+    return volume.narrow(-2, abs(up) - up, rows).narrow(-1, abs(right) + right, columns)
 
 
 def continued(volume: Tensor, slices: range) -> Tensor:
