@@ -79,6 +79,15 @@ def test_a_long_object_leaves_the_end_slices_right(scan, center):
     assert worst(ct.ProximalLayer(A, 30.0)(rod.volume(A.grid), y)) < 0.01
 
 
+def test_a_helix_too_steep_for_fbp_gives_a_ridge_prior_its_default_delta():
+    A = ct.Projector(replace(SCANS["helix"], feed=9.0), GRID)
+    y = NOISE.sample(A(0.02 * torch.rand(GRID.shape)))
+    with pytest.warns(UserWarning, match="State delta"):
+        found = ct.ImagePWLS(A, NOISE, 1e3, ct.RidgePrior.pretrained())(y)
+    stated = ct.ImagePWLS(A, NOISE, 1e3, ct.RidgePrior.pretrained(delta=0.02 * ct.WATER))(y)
+    assert relative_error(found, stated) < 0.02
+
+
 def test_coordinate_descent_is_refused_by_name():
     method = ct.ImagePWLS(ct.Projector(SCANS["cone"], GRID), NOISE, solver=ct.CoordinateDescent())
     with pytest.raises(ValueError, match="CoordinateDescent does not take a ConeBeam"):

@@ -6,12 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchct._findings import doubt
 from torchct._parameters import with_setting
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.volumetric import AnyGrid
 from torchct.methods.first_guess import backprojected
 from torchct.methods.scales import Scales
-from torchct.objectives.ridges import RidgePrior, suited
+from torchct.objectives.ridges import DEFAULT_DELTA, RidgePrior, suited
 from torchct.operators.maps import item_axes
 from torchct.operators.projector import Projector
 
@@ -50,7 +51,9 @@ def _deltas(prior: RidgePrior, A: Projector, y: Tensor, weights: Tensor) -> Tens
     deltas = suited(prior, levels, noises)[0].to(y).view(batch)
     if prior.axes == 3 and item_axes(A) == 2 and batch:  # the stack is one item
         deltas = deltas.median(-1).values
-    deltas = torch.where(deltas > 0, deltas, 1)  # of a scan that shows nothing
+    if item_axes(A) > 2 and not (deltas > 0).all():
+        doubt("No FBP of this scan shows its noise, so the prior's delta is 20 HU. State delta.")
+    deltas = torch.where(deltas > 0, deltas, DEFAULT_DELTA)
     deltas = ((deltas.log2() * _STEPS_AN_OCTAVE).round() / _STEPS_AN_OCTAVE).exp2()
     # With an item's own axes, lest a batch that is shaped like the image pass for a map.
     return deltas.view(*deltas.shape, *[1] * (y.ndim - deltas.ndim))

@@ -24,6 +24,7 @@ from torchct.units import WATER
 
 _USUAL_DELTA = 0.02  # of the object's level, at the usual noise
 _USUAL_NOISE, _NOISES = 0.05, (0.004, 0.5)  # of that level too
+DEFAULT_DELTA = _USUAL_DELTA * WATER
 # The most that b / a may be. Up to a half, psi'' cannot be negative.
 _CONVEX_BEND, _WEAK_BEND = 0.5, 8.0
 _FIRST_FILTERS = (1, 0.75), (2, 0.75), (3, 0.75), (2, 1.3), (3, 1.2), (4, 0.8)  # order, pixels
@@ -146,7 +147,7 @@ class RidgePrior(nn.Module):
         return taps, self.log_floors.exp(), pieces
 
     def _delta_for(self, x: Tensor) -> Tensor:
-        own = _USUAL_DELTA * WATER if self.delta is None else self.delta
+        own = DEFAULT_DELTA if self.delta is None else self.delta
         delta = item_or_map("delta", own, x, may_be_zero=False)
         if delta.shape[-(self.axes or 2) :].numel() > 1:
             raise ValueError("A RidgePrior's delta cannot be a map. Give a number, or one an item.")
