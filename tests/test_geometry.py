@@ -31,6 +31,15 @@ def test_a_scan_keeps_its_own_copy_of_the_angles():
     assert scan.angles[0] == 0
 
 
+def test_a_helix_that_was_read_off_a_projector_stays_as_it_was():
+    feed, offset = (torch.nn.Parameter(torch.tensor(v).double()) for v in (2.0, 0.25))
+    helix = ct.HelicalBeam(24, 12, 9, 2.3, 3, 1.7, 30.0, 55.0, feed, offset)
+    before = ct.Projector(helix, ct.VolumeGrid((4, 5, 6))).scan
+    feed.data += 1
+    offset.data += 1
+    assert (before.feed, before.offset) == (2.0, 0.25)
+
+
 @pytest.mark.parametrize("detector", ["arc", "flat"])
 def test_rays_join_the_source_to_each_channel(detector):
     scan = fan(detector=detector, offset=1.5, channel_pitch=9.0)

@@ -49,14 +49,17 @@ class HelicalBeam(Beam):
     spot_shifts: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
-        count("views", self.views, least=2)
-        count("views_per_turn", self.views_per_turn, least=4)
-        count("rows", self.rows)
-        setting(positive_number, "row_pitch", self.row_pitch)
-        setting(finite_number, "first_angle", self.first_angle)
-        if setting(finite_number, "feed", self.feed) == 0:
+        self._set(
+            views=count("views", self.views, least=2),
+            views_per_turn=count("views_per_turn", self.views_per_turn, least=4),
+            rows=count("rows", self.rows),
+            row_pitch=setting(positive_number, "row_pitch", self.row_pitch),
+            first_angle=setting(finite_number, "first_angle", self.first_angle),
+            feed=setting(finite_number, "feed", self.feed),
+        )
+        if self.feed == 0:
             raise ValueError("A feed of 0 is no helix. Use a ConeBeam.")
-        self.fan()
+        self._set(**{name: value for name, value in vars(self.fan()).items() if name in vars(self)})
         # A steady spot is left out of vars(scan), which users save as settings.
         if shifts := _checked_shifts(self, vars(self).pop("spot_shifts")):
             self._set(spot_shifts=shifts)
