@@ -48,6 +48,13 @@ def test_a_bowtie_raises_the_noise_towards_the_detectors_ends():
     assert_close(y.var((0, 1)), noise.f.float(), rtol=0.05, atol=0)
 
 
+def test_a_lower_dose_keeps_the_dtype_and_needs_a_model():
+    y = rand(4, 5).half()
+    assert ct.lower_dose(y, ct.ExponentialNoise(1e-4), 0.5)[0].dtype == y.dtype
+    with pytest.raises(TypeError, match="ExponentialNoise"):
+        ct.lower_dose(y, 1e4, 0.5)
+
+
 def test_a_single_scan_gives_its_noise_level():
     exact = ct.phantoms.shoulder().sinogram(ct.ge_scanner(200))
     y = ct.ExponentialNoise(1e-4).sample(exact) + 0.02 * torch.randn(888)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import positive_number
+from torchct._checks import positive_number, result_dtype
 from torchct._parameters import measurement, with_setting
 from torchct.geometry.scans import Scan, rays_at
 from torchct.geometry.volumetric import AnyScan
@@ -70,9 +70,12 @@ def lower_dose(
     Returns:
         The noisier line integrals, and their noise model.
     """
-    y = measurement("y", y)
-    z = torch.randn(y.shape, generator=generator, dtype=y.dtype, device=y.device)
-    return y + lacking_deviation(y, noise, fraction) * z, at_fraction(noise, fraction)
+    if not isinstance(noise, ExponentialNoise):
+        raise TypeError(f"noise must be an ExponentialNoise(f=1 / photons), not {noise!r}.")
+    data = measurement("y", y)
+    z = torch.randn(data.shape, generator=generator, dtype=data.dtype, device=data.device)
+    noisier = data + lacking_deviation(data, noise, fraction) * z
+    return noisier.to(result_dtype(y)), at_fraction(noise, fraction)
 
 
 def lacking_deviation(y: Tensor, noise: ExponentialNoise, fraction: float) -> Tensor:
