@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import CONE, matrix_of, rand, relative_error
+from support import BODY, CONE, EGG, matrix_of, rand, relative_error
 
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
@@ -92,3 +92,19 @@ def test_coordinate_descent_is_refused_by_name():
     method = ct.ImagePWLS(ct.Projector(SCANS["cone"], GRID), NOISE, solver=ct.CoordinateDescent())
     with pytest.raises(ValueError, match="CoordinateDescent does not take a ConeBeam"):
         method(torch.zeros(SCANS["cone"].shape))
+
+
+def test_slices_and_volumes_that_are_mixed_up_are_named():
+    for call, cure in [
+        (lambda: BODY.image(GRID), "VolumePhantom"),
+        (lambda: BODY.sinogram(CONE), "VolumePhantom"),
+        (lambda: EGG.projections(CONE.fan()), "section"),
+        (lambda: ct.WedgeFBP(HELIX, GRID), "plane"),
+    ]:
+        with pytest.raises(TypeError, match=cure):
+            call()
+
+
+def test_training_pairs_take_a_volume_phantom():
+    y, volume = ct.learning.LowDosePairs([EGG], ct.Projector(SCANS["cone"], GRID), NOISE)[0]
+    assert (y.shape, volume.shape) == (SCANS["cone"].shape, GRID.shape)

@@ -12,13 +12,15 @@ from torchct.noise.dose import derived_seed
 from torchct.noise.models import NoiseModel
 from torchct.operators.projector import Projector
 from torchct.phantoms.ellipses import Phantom
+from torchct.phantoms.ellipsoids import VolumePhantom
 
 
 class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
     """Item n is (a noisy sinogram, its image), made from source n modulo their number.
 
     Args:
-        sources: images (rows, columns) in 1/mm on the projector's grid, or phantoms.
+        sources: images (rows, columns) in 1/mm on the projector's grid, or phantoms. With a cone
+            or a helix, volumes (slices, rows, columns) or `VolumePhantom`s.
         projector: the scan to simulate.
         noise: its noise.
         transform: applied to the image, as (1, rows, columns), before the scan: a torchvision v2
@@ -29,7 +31,7 @@ class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
 
     def __init__(
         self,
-        sources: Tensor | Sequence[Tensor | Phantom],
+        sources: Tensor | Sequence[Tensor | Phantom | VolumePhantom],
         projector: Projector,
         noise: NoiseModel,
         transform: Callable[[Tensor], Tensor] | None = None,
@@ -47,8 +49,11 @@ class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
     @torch.no_grad()
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         index = range(len(self))[index]
-        source = self.sources[index % len(self.sources)]
-        image = source.image(self.projector.grid, 2) if isinstance(source, Phantom) else source
+        image = self.sources[index % len(self.sources)]
+        if isinstance(image, Phantom):
+            image = image.image(self.projector.grid, oversample=2)
+        elif isinstance(image, VolumePhantom):
+            image = image.volume(self.projector.grid, oversample=2)
         # Transforms draw from the global generator, so that is lent and then put back.
         with nullcontext() if self.seed is None else torch.random.fork_rng(devices=[]):
             if self.seed is not None:

@@ -10,11 +10,9 @@ from torch.nn.functional import pad
 
 from torchct._checks import one_of, result_dtype
 from torchct._eager import eagerly
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam, checked_helix, half_fan_angle, source_z
-from torchct.geometry.scans import (
-    ParallelBeam,
-)
+from torchct.geometry.scans import ParallelBeam
 from torchct.geometry.volumetric import checked_geometry
 from torchct.kernels.tables import BAND, Wedge
 from torchct.kernels.threads import in_parallel
@@ -62,6 +60,8 @@ class WedgeFBP(nn.Module):
         super().__init__()
         self.window, self.cutoff = checked_filter(window, cutoff)
         scan = checked_helix(scan)
+        if isinstance(grid, VolumeGrid):
+            raise TypeError("For WedgeFBP, pass grid.plane() and z=grid.slice_positions().")
         grid = checked_geometry(scan.fan(), grid)[1]
         one_of("backend", backend, ("auto", "torch"))
         self._parallel = parallel = ParallelViews(scan)

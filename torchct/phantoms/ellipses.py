@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchct._checks import count, finite_number, positive_number
-from torchct.geometry.grid import Grid, centred_indices
+from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
 from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import RowBeam
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Phantom:
 
     def image(self, grid: Grid, oversample: int = 4, dtype: torch.dtype = torch.float32) -> Tensor:
         """Attenuation (rows, columns) in 1/mm, averaged over oversample ** 2 points a pixel."""
+        if isinstance(grid, VolumeGrid):
+            raise TypeError("A Phantom is one slice. For a VolumeGrid, use a VolumePhantom.")
         x, y = grid.coordinates()
         shifts = centred_indices(count("oversample", oversample)) * grid.spacing / oversample
         image = torch.zeros_like(x)
@@ -78,6 +81,8 @@ class Phantom:
 
     def sinogram(self, scan: Scan, dtype: torch.dtype = torch.float32) -> Tensor:
         """The exact line integral along each ray, (views, channels)."""
+        if isinstance(scan, RowBeam):
+            raise TypeError("A Phantom is one slice. Pass scan.fan(), or use a VolumePhantom.")
         theta, distance = scan.rays()
         cos, sin, total = theta.cos(), theta.sin(), torch.zeros_like(theta)
         for ellipse in self.ellipses:

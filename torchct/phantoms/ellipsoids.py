@@ -107,6 +107,11 @@ class VolumePhantom:
 
         Each cell is -ln of the mean transmission of subsamples x subsamples rays across it.
         """
+        if not isinstance(scan, RowBeam):
+            raise TypeError(
+                f"scan must be a ConeBeam or a HelicalBeam, not {type(scan).__name__}. For one"
+                " slice, use section(z).sinogram(scan)."
+            )
         shifts = (centred_indices(count("subsamples", subsamples)) / subsamples).tolist()
         scan, result = detached(scan), torch.empty(scan.shape, dtype=dtype)
         spots, total = spots_of(scan), scan.shape[1]
