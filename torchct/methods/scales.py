@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchct.operators.maps import gram_diagonal
 from torchct.operators.projector import Projector
 
 # A smaller delta gives slightly better images, and takes far more iterations.
@@ -37,7 +38,7 @@ class Scales:
         image, probed = hann(torch.stack([y, probe]))
         inside, level = object_in(image)
         noise = probed[inside].abs().median().item() / 0.6745
-        return cls(level, noise, projector.gram_diagonal(weights)[inside].median().item())
+        return cls(level, noise, gram_diagonal(projector, weights)[inside].median().item())
 
     @property
     def delta(self) -> float:

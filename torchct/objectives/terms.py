@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchct._derivatives import derivative
 from torchct.noise.models import NoiseModel, variance_growth
 from torchct.operators.differences import Differences
-from torchct.operators.maps import Identity, Map, UserMap
+from torchct.operators.maps import Identity, Map, UserMap, gram_diagonal
 
 
 class Outline(NamedTuple):
@@ -33,7 +33,7 @@ def outlines_of(linear: Map, stiffness: Tensor) -> list[Outline]:
 
 
 def _outline(linear: Map, stiffness: Tensor) -> Outline:
-    return Outline(linear.gram_diagonal(stiffness.abs()), lambda x: linear.T(linear(x)))
+    return Outline(gram_diagonal(linear, stiffness.abs()), lambda x: linear.T(linear(x)))
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Crosstalk(nn.Module):
         """The adjoint."""
         return partial(self._pull_back, 1)
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor:
+    def _gram_diagonal(self, weights: Tensor) -> Tensor:
         return self._pull_back(2, weights)
 
     def _pull_back(self, power: int, y: Tensor) -> Tensor:

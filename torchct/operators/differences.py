@@ -33,7 +33,7 @@ class Differences:
     def T(self, pairs: Tensor) -> Tensor:
         return pairs.sum(0) - self._to_partners(pairs)
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor:
+    def _gram_diagonal(self, weights: Tensor) -> Tensor:
         return weights.sum(0) + self._to_partners(weights)
 
     def partners(self, x: Tensor) -> Tensor:

@@ -50,8 +50,7 @@ class LinearOperator(nn.Module):
         """The map on a contiguous, non-empty (items, ...) stack in float32 or float64."""
         raise NotImplementedError
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor:
-        """The diagonal of A' diag(weights) A, well enough to precondition with."""
+    def _gram_diagonal(self, weights: Tensor) -> Tensor:
         return probed_diagonal(self.T, weights)
 
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
@@ -78,7 +77,7 @@ def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
 
 
 def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
-    """The variance of A' z is that diagonal, if the z are independent with variance `weights`."""
+    """The variance of A' z is the diagonal of A' W A, if the z are independent with variance W."""
     generator, root = torch.Generator().manual_seed(0), weights.abs().sqrt()
     signs = (
         torch.randn(root.shape[-2:], generator=generator, device="cpu").sign()

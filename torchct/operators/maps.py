@@ -16,14 +16,19 @@ class Map(Protocol):
     @property
     def T(self) -> Callable[[Tensor], Tensor]: ...
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor: ...
+    def _gram_diagonal(self, weights: Tensor) -> Tensor: ...
+
+
+def gram_diagonal(linear: Map, weights: Tensor) -> Tensor:
+    """The diagonal of L' diag(weights) L, well enough to precondition with."""
+    return linear._gram_diagonal(weights)
 
 
 class Identity:
     def __call__(self, x: Tensor) -> Tensor:
         return x
 
-    T = gram_diagonal = __call__
+    T = _gram_diagonal = __call__
 
 
 class UserMap:
@@ -40,7 +45,7 @@ class UserMap:
     def T(self) -> "UserMap":
         return UserMap(self._adjoint, self._forward)
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor:
+    def _gram_diagonal(self, weights: Tensor) -> Tensor:
         return probed_diagonal(self.T, weights)
 
     @property

@@ -69,7 +69,7 @@ class Projector(TomographicOperator):
             _plan.__wrapped__(scan, self.grid, self.model, x.dtype, x.device, False), x, y
         )
 
-    def gram_diagonal(self, weights: Tensor) -> Tensor:
+    def _gram_diagonal(self, weights: Tensor) -> Tensor:
         # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
         # Interpolation in z leaves 2/3 of that.
         share = 0.5 if isinstance(self.grid, VolumeGrid) else 0.75

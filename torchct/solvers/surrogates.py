@@ -5,6 +5,7 @@ from functools import partial
 from torch import Tensor
 
 from torchct.objectives.problem import Problem
+from torchct.operators.maps import gram_diagonal
 from torchct.solvers.iterative import Solver
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 
@@ -24,7 +25,7 @@ def _steps(problem: Problem, x: Tensor) -> Steps:
         gradient, data = problem.gradient(models), models[0][1]
         moving = yield Iterate(x, partial(problem.cost, mapped), problem.norm(gradient))
         if penalty is None:
-            penalty = 2 * differences.gram_diagonal(models[1][1])
+            penalty = 2 * gram_diagonal(differences, models[1][1])
         # The data's curvature grows as exp(-x), so a step down takes that at its far end.
         farthest = (gradient / (data + penalty)).clamp(0, 1)
         x = x - moving * (gradient / (data * farthest.exp() + penalty)).clamp(max=1)
