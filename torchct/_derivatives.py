@@ -23,3 +23,8 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
         if not (differentiable and at.requires_grad):
             at = at.detach().clone().requires_grad_()
         return torch.autograd.grad(function(at).sum(), at, create_graph=differentiable)[0]
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents, which `requires_grad` does not show."""
+    return torch.autograd.forward_ad._current_level >= 0

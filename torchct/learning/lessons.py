@@ -34,9 +34,7 @@ class Lesson:
         self._solve, self._loss = solve, loss
         self.level, self.noise, self._curvature = torch.tensor([astuple(s) for s in scales]).T
         self.image: Tensor | None = None
-        self.shift = torch.zeros(
-            len(scales), requires_grad=True
-        )  # of ln beta from the prior's usual
+        self.shift = torch.zeros(len(scales), requires_grad=True)  # of ln beta from the usual
         self._search = torch.optim.Rprop([self.shift], 0.4, step_sizes=(0.05, 0.5))
 
     def losses(self, prior: RidgePrior) -> Tensor:

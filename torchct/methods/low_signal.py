@@ -15,7 +15,13 @@ from torchct.objectives.counts import LogCounts
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.operators.maps import Identity
-from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver, minimise
+from torchct.solvers.iterative import (
+    CoordinateDescent,
+    Solver,
+    checked_solver,
+    is_bounded,
+    minimise,
+)
 
 
 class ClipCounts(nn.Module):
@@ -87,7 +93,7 @@ class IterativePositiveFilter(nn.Module):
         self.solver = checked_solver(
             solver, CoordinateDescent(1e-13, 3000, nonnegative=False, relaxation=1.7)
         )
-        if getattr(self.solver, "nonnegative", False):
+        if is_bounded(self.solver):
             raise ValueError("The unknown is the log of the counts: pass nonnegative=False.")
         register(self, "beta", beta)
 

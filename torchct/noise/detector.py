@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import positive_number, real_tensor, working_dtype
-from torchct._parameters import Setting, like, register
+from torchct._checks import positive_number, real_tensor
+from torchct._parameters import Setting, like, measurement, register
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, bounded_exp
 from torchct.operators.crosstalk import Crosstalk
@@ -45,7 +45,7 @@ class Detector(nn.Module):
 
     def mean(self, p: Tensor) -> Tensor:
         """The expected counts."""
-        p = _at_least_single("p", p)
+        p = measurement("p", p, finite=False)
         hardened = p if self.hardening is None else self.hardening(p)
         return self._leak(blank_counts(self, p) * bounded_exp(-hardened))
 
@@ -58,7 +58,7 @@ class Detector(nn.Module):
 
     def line_integrals(self, counts: Tensor, floor: float = 0.5) -> Tensor:
         """f^-1(-ln(counts / the counts through air)). Counts below `floor` count as that."""
-        counts = _at_least_single("counts", counts)
+        counts = measurement("counts", counts, finite=False)
         p = (air_counts(self, counts) / counts.clamp(min=positive_number("floor", floor))).log()
         return p if self.hardening is None else self.hardening.inverse(p)
 
@@ -72,7 +72,7 @@ class Detector(nn.Module):
         Thibault et al. (2006), equation 18, which for sigma = 0 is equation 13. Pass filtered
         counts.
         """
-        counts = _at_least_single("counts", counts).relu()
+        counts = measurement("counts", counts, finite=False).relu()
         variance = counts + like("sigma", self.sigma, counts, may_be_zero=True) ** 2
         return counts * (counts / torch.where(variance > 0, variance, 1))
 
@@ -136,7 +136,7 @@ class FlatField(nn.Module):
 
     def forward(self, raw: Tensor) -> Tensor:
         """Photons, for raw readings (..., views, channels)."""
-        raw = _at_least_single("raw", raw)
+        raw = measurement("raw", raw, finite=False)
         return (raw - self.dark.to(raw)) / self.units_per_photon.to(raw)
 
     def live(self) -> Tensor:
@@ -162,11 +162,6 @@ def as_frames(counts: Tensor) -> Tensor:
 
 def from_frames(frames: Tensor, axes: int) -> Tensor:
     return frames[:, 0] if axes == 2 else frames.transpose(-3, -2)
-
-
-def _at_least_single(name: str, data: Tensor) -> Tensor:
-    data = real_tensor(name, data, ("views", "channels"))
-    return data.to(working_dtype(data.dtype))
 
 
 def _variance(repeats: Tensor) -> Tensor:

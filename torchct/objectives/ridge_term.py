@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from torchct._derivatives import recording
+from torchct._derivatives import in_forward_mode, recording
 from torchct._parameters import Setting, item_or_map
 from torchct.kernels.tables import PRODUCT, SLOPE, STIFFNESS
 from torchct.objectives.priors import Prior
@@ -26,12 +26,11 @@ class RidgeTerm(Prior):
     penalty: RidgePrior
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        if u.requires_grad or torch.autograd.forward_ad._current_level >= 0:
+        if u.requires_grad or in_forward_mode():
             return super().model(u)
         tables = (table.to(u) for table in self.penalty._tables())
-        return self.beta * _Slope.apply(self, u, self.penalty._delta_for(u), *tables), u.new_zeros(
-            ()
-        )
+        slope = _Slope.apply(self, u, self.penalty._delta_for(u), *tables)
+        return self.beta * slope, u.new_zeros(())
 
     @torch.no_grad()
     def value_and_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from torchct._derivatives import derivative
+from torchct._derivatives import derivative, in_forward_mode
 from torchct._parameters import Setting, item_or_map
 from torchct.kernels.tables import HUBER, HYPERBOLA, QUADRATIC
 from torchct.objectives.penalties import (
@@ -135,7 +135,7 @@ def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
     beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
     kind = Variation if isinstance(penalty, TotalVariation) else Roughness
     term = kind(penalty._differences, penalty, beta, zero)
-    if beta.requires_grad or torch.autograd.forward_ad._current_level >= 0:
+    if beta.requires_grad or in_forward_mode():
         term.weights  # noqa: B018 (a solver would first ask with gradients off)
     return term
 

@@ -10,9 +10,7 @@ from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import like
 from torchct.geometry.helical import HelicalBeam, checked_helix, source_z
-from torchct.geometry.scans import (
-    detector_reach,
-)
+from torchct.geometry.scans import detector_reach
 from torchct.operators.aperture import (
     aperture_weight,
     checked_slices,
@@ -70,7 +68,7 @@ class SliceRebinning(nn.Module):
         def sightings(first: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
             """The view, row and weight of each turn that sees the slice."""
             middle = (z - source_z(scan, 0).item()) / scan.feed
-            reach = (scan.rows + 1) / 2 * scan.row_width / abs(scan.feed)
+            reach = half_aperture(scan.rows) * scan.row_width / abs(scan.feed)
             found = []
             for turn in range(math.floor(middle - reach) - 1, math.ceil(middle + reach) + 1):
                 view = first + turn * scan.views_per_turn

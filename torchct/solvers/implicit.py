@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchct._derivatives import in_forward_mode
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Tilt
 from torchct.operators.maps import Identity
@@ -21,7 +22,7 @@ from torchct.solvers.solution import ConvergenceWarning, Stopping
 
 
 def wants_gradient(problem: Problem) -> bool:
-    if torch.autograd.forward_ad._current_level >= 0:
+    if in_forward_mode():
         return True
     return torch.is_grad_enabled() and any(term.learnable(problem.zero) for term in problem.terms)
 
