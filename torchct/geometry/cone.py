@@ -18,15 +18,22 @@ _SPARE = 2  # rows that a cubic reaches
 class ConeBeam(Beam):
     """A `FanBeam` whose detector has rows. The source circles in the plane z = 0.
 
-    Data are (..., rows, views, channels). Row r is (r - (rows - 1) / 2 + row_offset) * row_pitch
-    above that plane. With a flat detector this is ASTRA's `cone`.
+    Data are (..., rows, views, channels). With a flat detector this is ASTRA's `cone`. Row r meets
+    the detector at
+
+        z = (r - (rows - 1) / 2 + row_offset) * row_pitch
 
     Args:
-        angles, channels, channel_pitch, source_to_center, source_to_detector: as for `FanBeam`.
+        angles: a number of views spread over 2 pi, or the views' angles in radians.
         rows: of the detector.
+        channels: of the detector.
         row_pitch: mm, at the detector.
+        channel_pitch: mm, at the detector.
+        source_to_center: mm.
+        source_to_detector: mm.
         detector: "flat", or "arc" for a cylinder whose axis passes through the source.
-        offset, row_offset: shifts of the detector towards higher channels and rows, in cells.
+        offset: shift of the detector towards higher channels, in channels.
+        row_offset: its shift towards higher rows, in rows.
         roll: radians by which the detector is turned about the central ray, from its channels'
             direction towards +z. The offsets count along its own channels and rows.
     """
@@ -93,7 +100,7 @@ class ConeBeam(Beam):
         return FanBeam(*detector, *distances, self.detector, self.offset)
 
     def row_positions(self) -> Tensor:
-        """(r - (rows - 1) / 2 + row_offset) * row_pitch along the detector, mm."""
+        """Of each row along the detector, from the central ray: (rows,) in mm, float64."""
         return (centred_indices(self.rows) + self.row_offset) * self.row_pitch
 
     def default_grid(self, size: int | None = None) -> VolumeGrid:

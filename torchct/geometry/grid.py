@@ -14,7 +14,10 @@ from torchct._checks import count, finite_number, positive_number
 class Grid:
     """Square pixels centred on the axis of rotation; x points right, y up, row 0 is on top.
 
-    Pixel (i, j) is at x = (j - (columns - 1) / 2) * spacing, y = ((rows - 1) / 2 - i) * spacing.
+    Pixel (i, j) is at
+
+        x = (j - (columns - 1) / 2) * spacing
+        y = ((rows - 1) / 2 - i) * spacing
 
     Args:
         shape: (rows, columns).
@@ -45,7 +48,9 @@ class Grid:
 
 @dataclass(frozen=True)
 class VolumeGrid:
-    """Slices of a `Grid`. Slice k is at z = (k - (slices - 1) / 2) * slice_spacing from the centre.
+    """Slices of a `Grid`, which count along +z. Slice k is at
+
+        z = center[2] + (k - (slices - 1) / 2) * slice_spacing
 
     Args:
         shape: (slices, rows, columns).

@@ -19,17 +19,23 @@ _MOST_SPOT_SHIFT = 0.03  # of the radius
 class HelicalBeam(Beam):
     """A `FanBeam` with an arc detector of several rows, which moves along z as it turns.
 
-    Data are (..., rows, views, channels). View v is at the angle first_angle + 2 pi v /
-    views_per_turn, with its source at z = feed * (v - (views - 1) / 2) / views_per_turn. Row r
-    is (r - (rows - 1) / 2) * row_pitch above the source.
+    Data are (..., rows, views, channels). For view v and row r:
+
+        angle = first_angle + 2 pi v / views_per_turn
+        the source's z = feed * (v - (views - 1) / 2) / views_per_turn
+        the row's height above it = (r - (rows - 1) / 2) * row_pitch
 
     Args:
         views: in all.
         views_per_turn: at least 4.
-        channels, channel_pitch, source_to_center, source_to_detector, offset: as for `FanBeam`.
+        channels: of the detector.
+        channel_pitch: mm, at the detector.
         rows: of the detector.
         row_pitch: mm, at the detector.
+        source_to_center: mm.
+        source_to_detector: mm.
         feed: mm along z a turn; negative for the other table direction.
+        offset: shift of the detector towards higher channels, in channels.
         first_angle: radians.
         spot_shifts: of a flying focal spot, (radians, mm along z, mm outwards) for each of its
             places. View v takes number v modulo their count. The detector does not move with it.

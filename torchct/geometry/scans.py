@@ -55,7 +55,12 @@ class Scan(Beam):
         return Coverage.of(self.angles.detach(), math.tau).closed
 
     def channel_positions(self) -> Tensor:
-        """(k - (channels - 1) / 2 + offset) * channel_pitch along the detector, mm."""
+        """Of each channel k along the detector: (channels,) in mm, float64.
+
+            (k - (channels - 1) / 2 + offset) * channel_pitch
+
+        They count from the central ray.
+        """
         return (centred_indices(self.channels) + self.offset) * self.channel_pitch
 
     def rays(self) -> tuple[Tensor, Tensor]:
@@ -72,8 +77,10 @@ class Scan(Beam):
 class FanBeam(Scan):
     """A point source and a row of detector channels that turn about the origin.
 
-    At angle b the source is at source_to_center * (sin b, -cos b), and channels count along
-    (cos b, sin b). With a flat detector this is ASTRA's `fanflat`.
+    Data are (..., views, channels). With a flat detector this is ASTRA's `fanflat`. At angle b,
+    channels count along (cos b, sin b), and the source is at
+
+        source_to_center * (sin b, -cos b)
 
     Args:
         angles: a number of views spread over 2 pi, or the views' angles in radians.

@@ -66,7 +66,13 @@ class LowDosePairs(Dataset[tuple[Tensor, Tensor]]):
 def augmentation(
     degrees: float = 15.0, zoom: float = 0.1, shift: float = 0.03
 ) -> Callable[[Tensor], Tensor]:
-    """Random mirrors, turns, zooms and shifts (a fraction of the width). Attenuation is kept."""
+    """Random mirrors, turns, zooms and shifts of (..., rows, columns). Attenuation is kept.
+
+    Args:
+        degrees: the largest turn either way.
+        zoom: the largest change of size, as a fraction.
+        shift: the largest, as a fraction of the width.
+    """
     from torchvision.transforms import InterpolationMode, v2
 
     affine = v2.RandomAffine(

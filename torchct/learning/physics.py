@@ -8,7 +8,9 @@ from torchct.operators.projector import Projector
 def deepinv_physics(projector: Projector, **options: Any) -> Any:
     """A `deepinv.physics.LinearPhysics` on (batch, channels, rows, columns), in physical units.
 
-    The options, such as `noise_model`, are deepinv's own.
+    Args:
+        projector: from attenuation in 1/mm to line integrals.
+        **options: deepinv's own, such as `noise_model`.
     """
     try:
         from deepinv.physics import LinearPhysics

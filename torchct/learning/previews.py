@@ -9,9 +9,14 @@ from torchct.units import WATER, to_hounsfield
 def preview(
     *batches: Tensor, window: tuple[float, float] = (-160, 240), water: float = WATER
 ) -> Tensor:
-    """A picture (3, height, width) from 0 to 1, with a row for each batch of images in 1/mm.
+    """A picture (3, height, width) from 0 to 1, with a row for each batch.
 
-    The window is in HU. Pass the picture to TensorBoard, or to `torchvision.utils.save_image`.
+    Pass the picture to TensorBoard, or to `torchvision.utils.save_image`.
+
+    Args:
+        *batches: images (..., rows, columns) in 1/mm, all of one shape.
+        window: the HU of black and of white.
+        water: its attenuation, 1/mm.
     """
     from torchvision.utils import make_grid
 

@@ -44,7 +44,9 @@ _ROUGH = ConjugateGradient(max_iter=14, accuracy=0.15)
 
 
 class ImagePWLS(nn.Module):
-    """Minimise sum_i w_i (y_i - [A x]_i)^2 + beta R(x): Wang et al. (2006), section 2.2.
+    """Reconstruct by PWLS: Wang et al. (2006), section 2.2. The image x minimises
+
+        sum_i w_i (y_i - [A x]_i)^2 + beta R(x)
 
     Maps line integrals (..., views, channels) to attenuation (..., rows, columns) in 1/mm. With a
     cone or a helix, it maps (..., rows, views, channels) to (..., slices, rows, columns).
@@ -92,6 +94,7 @@ class ImagePWLS(nn.Module):
 
     @property
     def needs(self) -> Needs:
+        """How `reconstruct` calls it."""
         return Needs("image", "weights", volume_reach(self.penalty, self.projector.grid))
 
     @eagerly

@@ -25,7 +25,11 @@ from torchct.solvers.iterative import (
 
 
 class ClipCounts(nn.Module):
-    """max(counts, floor). It raises the mean of starved counts, and so shades the image."""
+    """max(counts, floor). It raises the mean of starved counts, and so shades the image.
+
+    Args:
+        floor: the least count, in photons.
+    """
 
     def __init__(self, floor: float = 0.5) -> None:
         super().__init__()
@@ -36,7 +40,11 @@ class ClipCounts(nn.Module):
 
 
 class AbsoluteCounts(ClipCounts):
-    """max(|counts|, floor). It raises the mean of starved counts, and so shades the image."""
+    """max(|counts|, floor). It raises the mean of starved counts, and so shades the image.
+
+    Args:
+        floor: the least count, in photons.
+    """
 
     def forward(self, counts: Tensor) -> Tensor:
         return super().forward(real_tensor("counts", counts).abs())
@@ -45,9 +53,13 @@ class AbsoluteCounts(ClipCounts):
 class MeanPreservingFilter(nn.Module):
     """Thibault et al. (2006), section 2, on counts (..., views, channels), each row apart.
 
-    In turn each count c becomes width * ln(1 + exp(c / width)), and what it gains is taken from
-    the neighbours still to come. The result is strictly positive and has the same sum, but for
-    the last count's gain. It runs on the CPU, and has first derivatives.
+    In turn each count c becomes
+
+        width * ln(1 + exp(c / width))
+
+    and what it gains is taken from the neighbours still to come. The result is strictly positive
+    and has the same sum, but for the last count's gain. It runs on the CPU, and has first
+    derivatives.
 
     Args:
         width: in counts; a number or one a batch item. Counts far above it stay as they are.
@@ -76,7 +88,9 @@ class MeanPreservingFilter(nn.Module):
 class IterativePositiveFilter(nn.Module):
     """Thibault et al. (2006), section 4, on counts c (..., views, channels), each row apart.
 
-    Minimises sum (c - x)^2 + beta sum_pairs w (ln x_j - ln x_m)^2 over 8 neighbours, in float64.
+    Over 8 neighbours, in float64, the filtered counts x minimise
+
+        sum (c - x)^2 + beta sum_pairs w (ln x_j - ln x_m)^2
 
     Args:
         beta: in counts squared; counts far above its root stay as they are. It is 0.29 times the

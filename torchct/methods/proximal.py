@@ -17,15 +17,19 @@ from torchct.solvers.iterative import ConjugateGradient, Solver, checked_solver,
 
 
 class ProximalLayer(nn.Module):
-    """The x that minimises sum_i w_i (y_i - [A x]_i)^2 + strength |x - z|^2 + beta R(x).
+    """The data step of an unrolled or plug-and-play model: the x that minimises
+
+        sum_i w_i (y_i - [A x]_i)^2 + strength |x - z|^2 + beta R(x)
 
     `layer(z, y, weights)` starts from z, a network's estimate, and passes gradients to all three.
+    With a `Projector`, z and x are in 1/mm on its grid, and y holds line integrals.
 
     Args:
         operator: A, as for `PWLS`.
         strength: of the pull towards z: a number, one a batch item, or a map.
         solver: the default is `ConjugateGradient()`.
-        penalty, beta: an optional R, as for `PWLS`.
+        penalty: an optional R, as for `PWLS`.
+        beta: its strength, as for `PWLS`.
         long_object: as for `ImagePWLS`. The added slices are pulled towards z's first and last.
     """
 

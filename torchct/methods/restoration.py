@@ -139,7 +139,8 @@ class CrosstalkLikelihood(_Restoration):
     Args:
         detector: gives B, the photons and the gain.
         beta: it smooths the counts that are below about beta.
-        tol, max_iter: as for `ConjugateGradient`.
+        tol: as for `ConjugateGradient`.
+        max_iter: as for `ConjugateGradient`.
     """
 
     def __init__(

@@ -15,7 +15,12 @@ _ENOUGH_TRIALS, _MOST_TRIALS = 6, 9
 
 @dataclass(frozen=True)
 class BetaChoice:
-    """The chosen beta, and the risk of each that was tried."""
+    """What `choose_beta` found.
+
+    Attributes:
+        beta: the best.
+        risks: from each beta that was tried to its estimated mean squared error, in 1/mm^2.
+    """
 
     beta: float
     risks: dict[float, float]

@@ -68,6 +68,7 @@ class SliceKLPWLS(nn.Module):
 
     @property
     def needs(self) -> Needs:
+        """How `reconstruct` calls it."""
         return Needs(takes="weights", reach=self.window // 2, keeps=True)
 
     @eagerly

@@ -23,10 +23,14 @@ def stream_views(
     views: int = _VIEWS,
     overlap: int = OVERLAP,
 ) -> Tensor:
-    """stage(y, *others) on that many views at a time, so that its memory does not grow with them.
+    """`stage(y, *others)` on a few views at a time, so that its memory does not grow with them.
 
-    y and the others are (..., views, channels), and the stage keeps that shape. Each piece is run
-    with `overlap` more views at both ends, which are dropped. The stage must not wrap the views.
+    Args:
+        stage: keeps the shape of y, and must not wrap the views.
+        y: (..., views, channels).
+        *others: further inputs, such as weights, with the same views.
+        views: about how many make a piece.
+        overlap: how many more a piece is run with at each end, which are dropped.
     """
     y, overlap = real_tensor("y", y, ("views", "channels")), count("overlap", overlap, least=0)
     result = torch.empty_like(y)

@@ -26,8 +26,11 @@ def choose_beta(
     """The beta with the least estimated squared error in the object; no reference is needed.
 
     With B for FBP, s z for a random probe and J for the reconstruction's Jacobian, the estimate is
-    |x - B y|^2 + 2 (B s z) . (J s z) - |B s z|^2. It takes ramp FBP of the noise-free data for the
-    truth, and the noise model at its word. For a measured scan, prefer `reconstruct`.
+
+        |x - B y|^2 + 2 (B s z) . (J s z) - |B s z|^2
+
+    It takes ramp FBP of the noise-free data for the truth, and the noise model at its word. For a
+    measured scan, prefer `torchct.reconstruct`.
 
     Args:
         reconstruct: `reconstruct(sinograms, beta)` gives images; it is called on pairs (2, ...).

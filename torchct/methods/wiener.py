@@ -12,7 +12,9 @@ from torchct.noise.stabilisers import ExponentialStabiliser, Stabiliser
 
 
 class WienerFilter(nn.Module):
-    """Stabilise, filter by H = max(0, 1 - 1 / S), and invert: Lu et al. (2001), equation 6.
+    """Stabilise, filter by H, and invert: Lu et al. (2001), equation 6.
+
+        H = max(0, 1 - 1 / S)
 
     S is the stabilised sinogram's power spectrum, 1 for its noise alone. Maps (..., views,
     channels) to the same.

@@ -12,7 +12,11 @@ _LEAST_SPREAD = 0.05
 
 
 def mean_variance(repeats: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sample's mean and unbiased variance, (..., channels), in float64."""
+    """Each sample's mean and unbiased variance, (..., channels), in float64.
+
+    Args:
+        repeats: (repeats, ..., channels).
+    """
     variance, mean = torch.var_mean(_repeated(repeats), 0)
     return mean, variance
 
@@ -20,7 +24,9 @@ def mean_variance(repeats: Tensor) -> tuple[Tensor, Tensor]:
 def fit_noise(
     repeats: Tensor, eta: float | None = None, per_channel: bool = True
 ) -> ExponentialNoise:
-    """Fit variance = f exp(mean / eta) to repeated line integrals.
+    """Fit an `ExponentialNoise` to repeated line integrals.
+
+        variance = f exp(mean / eta)
 
     Args:
         repeats: (repeats, ..., channels).
@@ -53,6 +59,10 @@ def distribution_tests(repeats: Tensor, bins: int = 16) -> dict[str, Tensor]:
     Each law takes a sample's own mean and variance. Poisson's is the plain law for whole numbers,
     and otherwise is scaled to that variance. It and the gamma law score 0 where a mean is not
     positive.
+
+    Args:
+        repeats: (repeats, ..., channels).
+        bins: of the histogram; each needs 5 repeats.
     """
     from scipy import special, stats
 
@@ -88,12 +98,19 @@ def noise_correlation(repeats: Tensor) -> Tensor:
     """Between the noise of each pair of channels, (..., channels, channels).
 
     Wang et al. (2006), equation 2.
+
+    Args:
+        repeats: (repeats, ..., channels).
     """
     return _correlation(_repeated(repeats).movedim(0, -1))
 
 
 def signal_correlation(sinogram: Tensor) -> Tensor:
-    """Between each pair of views, (..., views, views). Wang et al. (2006), equation 3."""
+    """Between each pair of views, (..., views, views). Wang et al. (2006), equation 3.
+
+    Args:
+        sinogram: (..., views, channels).
+    """
     return _correlation(real_tensor("The sinogram", sinogram, ("views", "channels")))
 
 

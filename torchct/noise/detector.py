@@ -11,7 +11,9 @@ from torchct.operators.crosstalk import Crosstalk
 
 
 class Detector(nn.Module):
-    """counts = Poisson(B (photons * gain * exp(-f(p)))) + sigma * z, with z standard normal.
+    """From line integrals to photon counts, and back. With z standard normal,
+
+        counts = Poisson(B (photons * gain * exp(-f(p)))) + sigma * z
 
     Counts and line integrals p are (..., views, channels). With crosstalk B, the axis before those
     holds the detector's rows, if it has more than one.
@@ -57,7 +59,12 @@ class Detector(nn.Module):
         return quanta + like("sigma", self.sigma, mean, may_be_zero=True) * z
 
     def line_integrals(self, counts: Tensor, floor: float = 0.5) -> Tensor:
-        """f^-1(-ln(counts / the counts through air)). Counts below `floor` count as that."""
+        """The log of the counts, corrected for any hardening f.
+
+            p = f^-1(-ln(counts / the counts through air))
+
+        Counts below `floor` count as that.
+        """
         counts = measurement("counts", counts, finite=False)
         p = (air_counts(self, counts) / counts.clamp(min=positive_number("floor", floor))).log()
         return p if self.hardening is None else self.hardening.inverse(p)
@@ -67,7 +74,9 @@ class Detector(nn.Module):
         return ElectronicNoise(1 / (self.photons * self.gain), sigma=self.sigma)
 
     def weights(self, counts: Tensor) -> Tensor:
-        """counts^2 / (counts + sigma^2), and 0 for counts at or below 0.
+        """One over the variance of their line integrals, and 0 for counts at or below 0.
+
+            w = counts^2 / (counts + sigma^2)
 
         Thibault et al. (2006), equation 18, which for sigma = 0 is equation 13. Pass filtered
         counts.
@@ -150,7 +159,11 @@ class FlatField(nn.Module):
 
 
 def philips_detector(generator: torch.Generator | None = None) -> Detector:
-    """Forthmann et al.: 16 rows of 672 channels, 1.4e5 photons, gains that scatter by 3%."""
+    """Forthmann et al.: 16 rows of 672 channels, 1.4e5 photons, gains that scatter by 3%.
+
+    Args:
+        generator: for the gains, if not torch's default.
+    """
     scatter = torch.randn(16, 1, 672, generator=generator, dtype=torch.float64)
     return Detector(1.4e5, gain=1 + 0.03 * scatter, crosstalk=Crosstalk())
 

@@ -15,8 +15,13 @@ from torchct.operators.projector import Projector
 def bowtie(scan: AnyScan, edge: float = 0.1) -> Tensor:
     """Fluence behind a bowtie filter relative to the central ray, (channels,), float64.
 
-    The filter thickens with the square of a ray's distance s from the axis, so the fluence is
-    edge ** ((s / s_max) ** 2). `edge=1` is no filter.
+    The filter thickens with the square of a ray's distance s from the axis, so
+
+        fluence = edge^((s / s_max)^2)
+
+    Args:
+        scan: the rays.
+        edge: the fluence of the outermost ray; 1 is no filter.
     """
     if positive_number("The bowtie's edge fluence", edge) > 1:
         raise ValueError(f"The bowtie's edge fluence is a fraction of the centre's, not {edge}.")
@@ -37,7 +42,9 @@ def simulate_dose(
     bowtie_edge: float = 1.0,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, ExponentialNoise]:
-    """Project an image and add the noise of f = 1 / (photons * bowtie).
+    """Project an image, and add `ExponentialNoise` with
+
+        f = 1 / (photons * bowtie)
 
     Args:
         image: attenuation (..., rows, columns) in 1/mm. Its own noise stays in the result.
@@ -58,8 +65,11 @@ def lower_dose(
 ) -> tuple[Tensor, ExponentialNoise]:
     """Make a measured scan one of a lower dose, by adding just the noise that it lacks.
 
-    A ray of N photons gains the variance (1 / (a N) - 1 / N) (1 + sigma^2 / (a N) + sigma^2 / N),
-    where a is the fraction. The noise is Gaussian, which holds down to some tens of photons.
+    At a fraction a of the dose, a ray of N photons gains the variance
+
+        (1 / (a N) - 1 / N) (1 + sigma^2 / (a N) + sigma^2 / N)
+
+    The noise is Gaussian, which holds down to some tens of photons.
 
     Args:
         y: line integrals (..., views, channels), with their noise.

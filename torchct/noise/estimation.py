@@ -20,11 +20,17 @@ _CLEAR_BLUR = 1.07  # a smaller ratio of deviations may be chance
 
 
 def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> ExponentialNoise:
-    """Fit f in variance = f exp(p / eta) to line integrals (..., views, channels), views in order.
+    """Fit an `ExponentialNoise`, with an f for each channel, to a single scan.
+
+        variance = f exp(p / eta)
 
     ln f is a parabola across the channels, as behind a bowtie filter. The noise is taken from
-    medians of high differences, which hardly see the object. Samples where `mask` is False are
-    left out.
+    medians of high differences, which hardly see the object.
+
+    Args:
+        y: line integrals (..., views, channels), with the views in order.
+        eta: is taken as given.
+        mask: False for samples to leave out.
     """
     y = measurement("The sinogram", y).detach().cpu()
     if min(y.shape[-2:]) < 8:

@@ -20,7 +20,7 @@ class NoiseModel(nn.Module):
         raise NotImplementedError
 
     def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """p + sqrt(variance(p)) * z with z standard normal; differentiable in p and the model."""
+        """Noisy line integrals about p, of its shape; differentiable in p and the model."""
         deviation = self.variance(p).sqrt()
         z = torch.randn(p.shape, generator=generator, dtype=deviation.dtype, device=p.device)
         return p + deviation * z
@@ -38,7 +38,9 @@ class NoiseModel(nn.Module):
 
 
 class ExponentialNoise(NoiseModel):
-    """Independent Gaussian noise of variance f * exp(p / eta) about a line integral p.
+    """Independent Gaussian noise about a line integral p.
+
+        variance = f * exp(p / eta)
 
     Wang et al. (2006), equation 1. For physical line integrals eta is 1, and f is one over the
     photons that reach a channel through air.
@@ -58,6 +60,7 @@ class ExponentialNoise(NoiseModel):
         register(self, "eta", eta)
 
     def variance(self, p: Tensor) -> Tensor:
+        """The variance at mean line integrals p, (..., views, channels)."""
         p = real_tensor("p", p)
         exact = p.to(working_dtype(p.dtype))
         growth = bounded_exp(exact / channel_or_item("eta", self.eta, exact))
@@ -68,13 +71,16 @@ class ExponentialNoise(NoiseModel):
 
 
 class ElectronicNoise(ExponentialNoise):
-    """Photon and electronic noise: variance v (1 + sigma^2 v), where v = f * exp(p / eta).
+    """Photon and electronic noise about a line integral p.
+
+        variance = v (1 + sigma^2 v),  v = f * exp(p / eta)
 
     Wang et al. (2008), equation 4. Its inverse is the weight of Thibault et al. (2006), equation
     16.
 
     Args:
-        f, eta: as for `ExponentialNoise`.
+        f: as for `ExponentialNoise`.
+        eta: as for `ExponentialNoise`.
         sigma: the standard deviation of the electronic noise, in photons.
     """
 
@@ -85,6 +91,7 @@ class ElectronicNoise(ExponentialNoise):
         register(self, "sigma", sigma, may_be_zero=True)
 
     def variance(self, p: Tensor) -> Tensor:
+        """The variance at mean line integrals p, (..., views, channels)."""
         photon = super().variance(p)
         return photon * (1 + self._ratio(photon))
 

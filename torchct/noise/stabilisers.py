@@ -42,7 +42,13 @@ class Stabiliser(nn.Module):
 
 
 class Anscombe(Stabiliser):
-    """g = 2 sqrt(counts + 3/8 + sigma^2), for photons with electronic noise of deviation sigma."""
+    """Gives counts with electronic noise a variance of about 1.
+
+        g = 2 sqrt(counts + 3/8 + sigma^2)
+
+    Args:
+        sigma: the standard deviation of the electronic noise, in photons.
+    """
 
     sigma: Setting
 
@@ -67,7 +73,13 @@ class Anscombe(Stabiliser):
 
 
 class ExponentialStabiliser(Stabiliser):
-    """g = -2 eta exp(-p / (2 eta)) / sqrt(f): exact for `ExponentialNoise`, down to one photon."""
+    """Gives line integrals p with `ExponentialNoise` a variance of 1, down to one photon.
+
+        g = -2 eta exp(-p / (2 eta)) / sqrt(f)
+
+    Args:
+        noise: gives f and eta.
+    """
 
     def __init__(self, noise: ExponentialNoise) -> None:
         super().__init__()
@@ -159,9 +171,18 @@ class SegmentedLog(Stabiliser):
 
 
 class Arctan(Stabiliser):
-    """For a deviation a m^2 + b m + c at mean m from `low` to `high`: Lu et al. (2001), equation 5.
+    """For a deviation that is a parabola in the mean m: Lu et al. (2001), equation 5.
 
-    Where 4 a c is not above b^2, the arctangent becomes a log or a reciprocal.
+        g = integral of dm / (a m^2 + b m + c)
+
+    Where the parabola has real roots, the arctangent becomes a log or a reciprocal.
+
+    Args:
+        a: the factor on m squared.
+        b: the factor on m.
+        c: the constant.
+        low: the least mean for which it holds.
+        high: the greatest. Beyond both, g is straight.
     """
 
     coefficients: Tensor

@@ -16,7 +16,9 @@ _LEAST_SIZE = 1e-15
 
 
 class Penalty(nn.Module):
-    """R(x) = sum over pairs of neighbours (j, m), each once, of w_jm psi(x_j - x_m).
+    """A potential psi, summed over pairs of neighbours (j, m), each once.
+
+        R(x) = sum_pairs w_jm psi(x_j - x_m)
 
     A subclass defines `potential`, which must be smooth; solvers find its derivatives by
     themselves. `CoordinateDescent` also needs psi to be even, and psi'(t) / t not to grow with
@@ -77,7 +79,14 @@ class Penalty(nn.Module):
 
 
 class Quadratic(Penalty):
-    """psi(t) = t^2. See `Penalty` for the arguments."""
+    """A `Penalty` that smooths edges and noise alike.
+
+        psi(t) = t^2
+
+    Args:
+        neighbours: as for `Penalty`.
+        wrap: as for `Penalty`.
+    """
 
     def potential(self, t: Tensor) -> Tensor:
         return t * t
@@ -103,7 +112,15 @@ class _Thresholded(Penalty):
 
 
 class Huber(_Thresholded):
-    """psi(t) = t^2 up to |t| = delta, and 2 delta |t| - delta^2 beyond; delta in the units of x."""
+    """A `Penalty` that is quadratic up to delta, and linear beyond.
+
+        psi(t) = t^2 if |t| <= delta, else 2 delta |t| - delta^2
+
+    Args:
+        delta: in the units of x.
+        neighbours: as for `Penalty`.
+        wrap: as for `Penalty`.
+    """
 
     def potential(self, t: Tensor) -> Tensor:
         delta = like("delta", self.delta, t)
@@ -116,7 +133,15 @@ class Huber(_Thresholded):
 
 
 class Hyperbola(_Thresholded):
-    """psi(t) = 2 delta^2 (sqrt(1 + (t / delta)^2) - 1), with delta in the units of x."""
+    """A `Penalty` like `Huber`, whose curvature has no jump.
+
+        psi(t) = 2 delta^2 (sqrt(1 + (t / delta)^2) - 1)
+
+    Args:
+        delta: in the units of x.
+        neighbours: as for `Penalty`.
+        wrap: as for `Penalty`.
+    """
 
     def potential(self, t: Tensor) -> Tensor:
         return 2 * t * t / (1 + self._root(t))
@@ -129,7 +154,9 @@ class Hyperbola(_Thresholded):
 
 
 class TotalVariation(Hyperbola):
-    """R(x) = sum_j 2 delta^2 (sqrt(1 + |g_j|^2 / delta^2) - 1): smoothed and isotropic.
+    """Smoothed, isotropic total variation.
+
+        R(x) = sum_j 2 delta^2 (sqrt(1 + |g_j|^2 / delta^2) - 1)
 
     g_j holds the differences from x_j to its next neighbour along each axis, which are 0 at the
     far edges. Where |g| is well above delta, R is 2 delta times the total variation.
@@ -149,9 +176,15 @@ class TotalVariation(Hyperbola):
 
 
 class QGGMRF(_Thresholded):
-    """psi(t) = t^2 / (1 + |t / delta|^(2 - q)): quadratic near 0, and like |t|^q far from it.
+    """A `Penalty` that is quadratic near 0, and grows with the power q far from it.
 
-    delta is in the units of x, and q is from 1 to 2.
+        psi(t) = t^2 / (1 + |t / delta|^(2 - q))
+
+    Args:
+        delta: in the units of x.
+        q: from 1 to 2.
+        neighbours: as for `Penalty`.
+        wrap: as for `Penalty`.
     """
 
     q: Setting
@@ -176,10 +209,17 @@ class QGGMRF(_Thresholded):
 
 
 class GGMRF(Penalty):
-    """psi(t) = |t|^p, for p from 1 to 2.
+    """The `Penalty` of a generalised Gaussian Markov random field.
+
+        psi(t) = |t|^p
 
     Below 2 its curvature is unbounded at 0. Only `CoordinateDescent` solves it then, and the
     solution has no gradient; `QGGMRF` has neither limit.
+
+    Args:
+        p: from 1 to 2.
+        neighbours: as for `Penalty`.
+        wrap: as for `Penalty`.
     """
 
     p: Setting

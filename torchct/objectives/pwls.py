@@ -14,7 +14,9 @@ from torchct.operators.maps import Map, as_map, item_axes
 
 
 class PWLS(nn.Module):
-    """Phi(x) = sum_i w_i (y_i - [A x]_i)^2 + beta R(x).
+    """The penalised weighted least-squares objective.
+
+        Phi(x) = sum_i w_i (y_i - [A x]_i)^2 + beta R(x)
 
     `objective(x, y, weights)` gives one value a batch item, and so serves as a loss. A solver's
     `solve(objective, y, weights)` finds the x that minimises it.

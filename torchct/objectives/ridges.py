@@ -31,12 +31,14 @@ _FIRST_FILTERS = (1, 0.75), (2, 0.75), (3, 0.75), (2, 1.3), (3, 1.2), (4, 0.8)  
 
 
 class RidgePrior(nn.Module):
-    """R(x) = delta^2 sum_c sum_j psi_c([h_c * x]_j / delta), after Goujon et al. (2023 and 2024).
+    """A learned penalty, after Goujon et al. (2023 and 2024).
+
+        R(x) = delta^2 sum_c sum_j psi_c([h_c * x]_j / delta)
 
     The filters h_c have a mean of 0 and a norm of 1, and the image's edges are repeated. Each
-    potential is a parabola and two rounded kinks, with r = (1 + t^2 / s^2)^-1/2 for each:
+    potential is a parabola and two rounded kinks:
 
-        psi(t) = q t^2 + sum 2 t^2 r (a + b r) / (1 + r)
+        psi(t) = q t^2 + sum_kinks 2 t^2 r (a + b r) / (1 + r),  r = (1 + t^2 / s^2)^-1/2
 
     Every q, a, b and s is positive, and b <= a / 2 makes R convex, whatever training does. It maps
     (..., rows, columns) in 1/mm to one value an item. A new one is untrained: see `pretrained`.
@@ -44,7 +46,8 @@ class RidgePrior(nn.Module):
     Args:
         delta: in 1/mm: a number or one an item. With None, `ImagePWLS` takes it from the noise and
             contrast of each item's data, and elsewhere it is 20 HU.
-        filters, size: their number, and their odd side in pixels.
+        filters: their number.
+        size: their side in pixels: odd, from 3 to 15.
         convex: if False, b may reach 8 a. R is then weakly convex, and keeps more contrast.
         axes: 2 for images. With 3, a volume is one item, and R is the mean over its three families
             of planes. None is 2, but for `ImagePWLS` on a cone or a helix with near-cubic voxels.
@@ -83,6 +86,7 @@ class RidgePrior(nn.Module):
 
     @property
     def convex(self) -> bool:
+        """Whether R is convex, whatever its weights."""
         return bool(self.most_bend <= _CONVEX_BEND)
 
     @classmethod
@@ -94,9 +98,13 @@ class RidgePrior(nn.Module):
         convex: bool | None = None,
         axes: int | None = None,
     ) -> Self:
-        """With torchct's own weights, or a `file` from `save`. Call `requires_grad_()` to train it.
+        """A prior with trained weights, which are frozen until you call `requires_grad_()`.
 
-        `convex=False` takes our weakly convex weights. A file says for itself which it holds.
+        Args:
+            file: from `save`; the default is torchct's own weights.
+            delta: as for the class.
+            convex: False takes our weakly convex weights. A file says for itself which it holds.
+            axes: as for the class.
         """
         one_of("convex", convex, (None, True, False))
         if not isinstance(file, str | PathLike | None):

@@ -15,7 +15,9 @@ _PHILIPS = [[n / 124 for n in row] for row in ((1, 5, 1), (5, 100, 5), (1, 5, 1)
 
 
 class Crosstalk(nn.Module):
-    """[B D z][r, c] = sum_ij kernel[i, j] (gain z)[r + i - 1, c + j - 1], within each module.
+    """A detector's gain D, and then the leak B between neighbouring cells of each module.
+
+        [B D z][r, c] = sum_ij kernel[i, j] (gain z)[r + i - 1, c + j - 1]
 
     Maps detector frames (..., rows, channels) to the same; `.T` is the exact adjoint. What would
     leak across a module's edge is lost.

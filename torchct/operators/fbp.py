@@ -30,7 +30,9 @@ _ITEMS_AT_ONCE = 16  # bounds the memory of the padded spectra
 
 
 class FBP(TomographicOperator):
-    """x = B (h * (w y)): weight the rays, filter each view with a ramp h, and backproject.
+    """Filtered backprojection: weight the rays, filter each view with a ramp h, and backproject.
+
+        x = B (h * (w y))
 
     Maps line integrals (..., views, channels) to attenuation (..., rows, columns) in 1/mm. The
     weights w suit full circles, short scans (Parker), offset detectors, and uneven or repeated

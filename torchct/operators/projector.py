@@ -20,7 +20,9 @@ from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
 
 
 class Projector(TomographicOperator):
-    """Line integrals [A x]_i = sum_j a_ij x_j, with a_ij in mm; `A.T` is the exact adjoint.
+    """Line integrals through a grid; `A.T` is the exact adjoint. With lengths a_ij in mm,
+
+        [A x]_i = sum_j a_ij x_j
 
     Maps attenuation (..., rows, columns) in 1/mm to a sinogram (..., views, channels). With a
     `ConeBeam` or a `HelicalBeam`, it maps (..., slices, rows, columns) to (..., rows, views,
@@ -33,8 +35,8 @@ class Projector(TomographicOperator):
             column; "siddon" takes the length of the ray inside each square pixel; "strip" takes
             the area that the channel's beam shares with the pixel, over the beam's width. A
             volume takes "joseph" only, and is interpolated linearly in z too.
-        backend: "auto" runs compiled kernels on the CPU and plain torch on other devices;
-            "torch" runs plain torch everywhere.
+        backend: "auto" runs compiled kernels on the CPU, Triton kernels where they serve on CUDA,
+            and otherwise plain torch; "torch" runs plain torch everywhere.
     """
 
     _names = "image", "sinogram"

@@ -44,7 +44,9 @@ class WedgeFBP(nn.Module):
         scan: the rays.
         grid: each slice's pixels.
         z: the slices' positions, mm; the default is `scan.slice_positions()`.
-        window, cutoff, backend: as for `FBP`.
+        window: as for `FBP`.
+        cutoff: as for `FBP`.
+        backend: as for `FBP`.
     """
 
     def __init__(

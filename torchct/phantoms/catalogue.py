@@ -12,7 +12,11 @@ _Triple = tuple[float, float, float]
 
 
 def shepp_logan(size: float = 256.0) -> Phantom:
-    """The modified (high-contrast) Shepp-Logan head in a square of `size` mm, its brain water."""
+    """The modified (high-contrast) Shepp-Logan head, with a brain of water.
+
+    Args:
+        size: side of the square that holds it, mm.
+    """
     rows = [
         (5000, 0, 0, 0.69, 0.92, 0),
         (-4000, 0, -0.0184, 0.6624, 0.874, 0),

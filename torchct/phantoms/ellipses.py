@@ -52,7 +52,11 @@ class Ellipse:
 
 @dataclass(frozen=True)
 class Phantom:
-    """A sum of ellipses. `phantom + Ellipse(...)` is a new phantom with one more."""
+    """A sum of ellipses. `phantom + Ellipse(...)` is a new phantom with one more.
+
+    Args:
+        ellipses: its parts.
+    """
 
     ellipses: Sequence[Ellipse]
 
@@ -63,7 +67,7 @@ class Phantom:
         return Phantom((*self.ellipses, ellipse))
 
     def image(self, grid: Grid, oversample: int = 4, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Attenuation (rows, columns) in 1/mm, averaged over oversample ** 2 points a pixel."""
+        """Attenuation (rows, columns) in 1/mm, the mean of `oversample` squared points."""
         if isinstance(grid, VolumeGrid):
             raise TypeError("A Phantom is one slice. For a VolumeGrid, use a VolumePhantom.")
         x, y = grid.coordinates()

@@ -20,7 +20,14 @@ _RAYS_AT_ONCE = 1 << 18
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """Like an `Ellipse`, with a z in its `center` and `radii`. It turns about z only."""
+    """A uniform ellipsoid, which adds to whatever it overlaps.
+
+    Args:
+        attenuation: 1/mm; negative to hollow out another.
+        center: (x, y, z), mm.
+        radii: half axes along x, y and z before turning, mm.
+        angle: anticlockwise about z, radians.
+    """
 
     attenuation: float
     center: tuple[float, float, float]
@@ -53,7 +60,11 @@ class Ellipsoid:
 
 @dataclass(frozen=True)
 class VolumePhantom:
-    """A sum of ellipsoids. `phantom + Ellipsoid(...)` is a new phantom with one more."""
+    """A sum of ellipsoids. `phantom + Ellipsoid(...)` is a new phantom with one more.
+
+    Args:
+        ellipsoids: its parts.
+    """
 
     ellipsoids: Sequence[Ellipsoid]
 

@@ -127,9 +127,12 @@ class CoordinateDescent(Solver):
     CPU: tensors on another device are copied there, and the solution is copied back.
 
     Args:
-        tol, max_iter, progress, accuracy: as for `ConjugateGradient`; an iteration is one sweep.
+        tol: as for `ConjugateGradient`.
+        max_iter: the most sweeps.
         nonnegative: whether x is held at or above 0.
         relaxation: the factor on each step, above 0 and below 2; 1 is Gauss-Seidel.
+        progress: as for `ConjugateGradient`.
+        accuracy: as for `ConjugateGradient`.
     """
 
     nonnegative: bool = True

@@ -14,7 +14,9 @@ from torchct.kernels.threads import in_parallel
 
 
 def solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
-    """Solve lower[i-1] x[i-1] + diagonal[i] x[i] + upper[i] x[i+1] = rhs[i] along the last axis.
+    """Solve tridiagonal systems along the last axis for x, (..., n).
+
+        lower[i - 1] x[i - 1] + diagonal[i] x[i] + upper[i] x[i + 1] = rhs[i]
 
     The arithmetic is float64, and each order of gradient costs one more solve. The CPU pivots and
     refuses a singular system; other devices need a diagonally dominant or definite one.
