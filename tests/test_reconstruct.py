@@ -277,3 +277,15 @@ def test_a_method_follows_the_dtype_and_leaves_the_users_objects_alone():
     stated_none = {"_target_": f"{__name__}.Smoothed", "beta": None}
     image = ct.reconstruct(y, HEAD_SCAN, method=stated_none, noise=noise).image.detach()
     assert relative_error(image, ct.FBP(HEAD_SCAN, GRID)(y)) < 1e-5
+
+
+def test_noise_that_changes_between_views_follows_their_order():
+    y, f = head_sinograms(), torch.where(torch.arange(60) % 7 < 3, 1e-2, 1e-5)[:, None]
+    images = []
+    for order in torch.arange(60), torch.randperm(60):
+        scan = dataclasses.replace(HEAD_SCAN, angles=HEAD_SCAN.angles[order])
+        noise = ct.ExponentialNoise(f[order])
+        result = ct.reconstruct(y[order], scan, GRID, beta=100.0, noise=noise, correct=False)
+        assert result.noise is noise
+        images.append(result.image)
+    assert relative_error(*images) < 1e-5

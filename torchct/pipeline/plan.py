@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchct._findings import doubt, note
+from torchct._parameters import with_setting
 from torchct.geometry.coverage import order_around
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
@@ -118,7 +119,8 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     slab = Slab.whole(cone, volume) if cone and volume else None
     wrap = scan.full_circle and not helix
     model, dtype = settings.projector.model, settings.torch_dtype
-    scene = Scene(scan, grid, model, noise, wrap, order, device, dtype, grid, slab=slab)
+    in_order = noise and _noise_in_order(noise, order)
+    scene = Scene(scan, grid, model, in_order, wrap, order, device, dtype, grid, slab=slab)
     if not helix:
         truncation = acquisition.is_measured and settings.correct.truncation
         scene = with_extent(scene, turns, truncation)
@@ -134,6 +136,15 @@ def plan_for(acquisition: Acquisition, settings: Settings, ranked: bool = False)
     acquisition = replace(acquisition, stack=stack, noise=noise)
     candidates = _candidates(settings, scene, helix is not None)
     return Plan(acquisition, scene, turns, stages, fbp, FBP(scan, grid), candidates)
+
+
+def _noise_in_order(noise: ExponentialNoise, order: Tensor) -> ExponentialNoise:
+    """A model that changes from view to view must be sorted as the data are."""
+    for name in "f", "eta", "sigma":
+        value = getattr(noise, name, None)
+        if isinstance(value, Tensor) and value.shape[-2:-1] == order.shape:
+            noise = with_setting(noise, name, value[..., order, :], may_be_zero=True)
+    return noise
 
 
 def _doubt_if_beyond(stage: Stage) -> None:

@@ -156,12 +156,13 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         job.settings.water,
         metrics,
     )
+    known = plan.acquisition
     return Outcome(
         scan,
         sinograms_scan,
         grid,
         _placement(job, plan),
-        by_view(slice(None)) if (by_view := plan.acquisition.noise_by_view) else plan.scene.noise,
+        known.noise_by_view(slice(None)) if known.noise_by_view else known.noise,
         _beta(plan),
         tuple(findings),
         metrics,

@@ -97,7 +97,7 @@ def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) ->
     is_stated = settings.noise.calibration is not None or settings.noise.f is not None
     from_counts = plan.acquisition.from_counts
     if (
-        plan.scene.noise is getattr(settings.method.ready, "noise", False)
+        plan.acquisition.noise is getattr(settings.method.ready, "noise", False)
         and subject.kind == "sinogram"
     ):
         yield "noise.f noise.eta noise.calibration", f"{settings.method.name} has its own model"
