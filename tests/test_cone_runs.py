@@ -13,7 +13,9 @@ from support import CONE, CONE_GRID, EGG, metrics, relative_error, says
 
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
+from torchct.pipeline.cone import RowWindow
 from torchct.pipeline.progress import OnDisk
+from torchct.pipeline.stack import Slices, Stack
 
 NOISE = ct.ExponentialNoise(1 / 2e4)
 TRUTH = EGG.volume(CONE_GRID, oversample=2)
@@ -243,3 +245,12 @@ def test_a_square_detector_is_read_as_stored():
     np.save("y.npy", (y := measured(scan)).transpose(0, 1))
     result = ct.reconstruct("y.npy", scan, method="fbp", correct=False)
     assert relative_error(result.image, ct.FBP(scan, result.grid)(y)) < 1e-5
+
+
+def test_rows_that_were_read_for_the_report_do_not_cut_the_gradient():
+    rows = torch.ones(6, 2, 2, requires_grad=True)
+    window = RowWindow(Stack.of(Slices(rows)), together=2)
+    with torch.no_grad():
+        window.load(range(4))
+    window.load(range(2, 6)).y.sum().backward()
+    assert rows.grad[:, 0, 0].tolist() == [0, 0, 1, 1, 1, 1]

@@ -29,8 +29,11 @@ class RowWindow:
     def __init__(self, stack: Stack, together: int) -> None:
         self._stack, self._together = stack, together
         self._held: Slices | None = None
+        self._has_gradients = False
 
     def load(self, rows: range) -> Slices:
+        if torch.is_grad_enabled() and not self._has_gradients:  # as when read for the report
+            self._held = None
         held, pieces = self._held, []
         if held is not None and held.first <= rows.start < held.rows.stop:
             overlap = held.part(slice(rows.start - held.first, rows.stop - held.first))
@@ -41,6 +44,7 @@ class RowWindow:
         held = self._held = None  # so that the old rows are freed before the new are read
         first = rows.start + sum(len(piece.y) for piece in pieces)
         self._held = joined(pieces, self._stack.in_blocks(first, rows.stop, self._together), rows)
+        self._has_gradients = torch.is_grad_enabled()
         return self._held
 
 
