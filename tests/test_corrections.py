@@ -252,3 +252,8 @@ def test_the_extension_of_a_cylinder_is_its_projection_and_has_a_gradient():
     (gradient,) = torch.autograd.grad(y[~mask].sum(), data)
     assert (gradient[:, [0, -1]] > 0).all() and not gradient[:, 3:-3].any()
     assert not extend(measured())[0][~mask].any()
+
+
+def test_a_scan_may_start_in_its_second_turn():
+    scan = replace(FAN, angles=3 * math.pi - FAN.angles)
+    assert ct.reconstruct(measured(scan), scan, GRID, method="fbp").scan == scan

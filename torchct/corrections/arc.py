@@ -34,7 +34,7 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
     factor = -1 if isinstance(scan, FanBeam) else 0.5 if scan.full_circle else 2
     if factor != -1 and min(abs(abs(arc) - usual) for usual in (180, 360)) > 5:
         return None
-    other = replace(scan, angles=scan.angles[0] + factor * angles)
+    other = replace(scan, angles=_within_two_turns(scan.angles[0] + factor * angles))
     with suppress(ValueError):
         is_fan_turn = factor == -1 and scan.full_circle  # the one case that is slow in full
         if is_fan_turn and find_centre(y, other, roughly=True).mismatch > centre.mismatch:
@@ -44,6 +44,11 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
         if not found.is_misfit and (wins or _moments_prefer(y, other, scan)):
             return Rival(other, found, round(factor * arc, 1))
     return None
+
+
+def _within_two_turns(angles: Tensor) -> Tensor:
+    """A scan takes any that are larger for degrees."""
+    return angles if angles.abs().max() <= 2 * math.tau else angles % math.tau
 
 
 def _noise_margin(scan: Scan, centre: Centre) -> float:
