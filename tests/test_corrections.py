@@ -257,3 +257,10 @@ def test_the_extension_of_a_cylinder_is_its_projection_and_has_a_gradient():
 def test_a_scan_may_start_in_its_second_turn():
     scan = replace(FAN, angles=3 * math.pi - FAN.angles)
     assert ct.reconstruct(measured(scan), scan, GRID, method="fbp").scan == scan
+
+
+def test_an_offset_that_the_data_do_not_show_is_not_called_found():
+    scan = ct.ParallelBeam(torch.linspace(0, 1.5, 40), 128)
+    with pytest.warns(UserWarning):
+        result = fbp_of(measured(scan), angles=scan.angles, **PARALLEL)
+    assert says(result, "It is taken as 0") and "offset" not in result.metrics

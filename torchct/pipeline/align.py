@@ -34,7 +34,9 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
     try:
         centre = find_centre(y, fixed)
     except ValueError as error:
-        return scan, is_open and _no_centre(str(error), fixed, geometry)
+        if is_open:
+            _no_centre(str(error), fixed, geometry)
+        return scan, False
     if centre.is_misfit or not centre.is_sound:
         y, centre = _without_weak_cells(y, fixed, centre)
     rival = better_arc(y, fixed, centre)
@@ -51,7 +53,8 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
         _check_stated(centre, float(fixed.offset), geometry)
         return scan, False
     if not centre.is_sound:
-        return scan, _no_centre(NO_CENTRE, fixed, geometry)
+        _no_centre(NO_CENTRE, fixed, geometry)
+        return scan, False
     offset = 0.0 if abs(centre.offset) < _NO_OFFSET else round(centre.offset, 2)
     note(
         "found",
@@ -72,11 +75,10 @@ def _without_weak_cells(y: Tensor, scan: Scan, centre: Centre) -> tuple[Tensor, 
     return y, centre
 
 
-def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> bool:
+def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> None:
     if geometry.settings.offset == "auto":
         raise ValueError(reason)
     doubt(f"{reason} It is taken as {geometry.as_stated(round(scan.offset, 2)):g}.")
-    return True
 
 
 def _how_it_turned(rival: Rival) -> str:

@@ -107,7 +107,7 @@ def _mended(
         stack = stack.then(once_aligned(settings, detached(cone).fan()))
         return stack, cone, subject.geometry.as_stated(float(cone.offset)) if is_found else None
     scan, is_found = aligned(clean.middle().y[0], subject.turn, subject.geometry)
-    follows = is_found and stack.count > 1 and settings.tilt
+    follows = subject.geometry.finds_offset and stack.count > 1 and settings.tilt
     untilt = tilt(stack, scan, force=settings.tilt is True) if follows else None
     stack = stack.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
     return stack, scan, float(scan.offset) if is_found else None

@@ -85,7 +85,7 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
         yield "correct", "a helical scan is not corrected"
         yield "geometry.slice_spacing", "a helical scan takes helical.slice_spacing"
         yield "geometry.arc_degrees", "a helical scan takes geometry.views_per_turn"
-    if settings.correct.tilt is True and (subject.count == 1 or plan.acquisition.offset is None):
+    if settings.correct.tilt is True and (subject.count == 1 or not subject.geometry.finds_offset):
         yield "correct.tilt", "it takes several slices, and an offset that is left to be found"
     if contents and contents.placement and not subject.cone:
         yield "geometry.slice_spacing", "the file says where its slices lie"
