@@ -94,3 +94,19 @@ def test_intervals_have_their_stated_coverage():
 
 def test_ties_count_half():
     assert measure.auc(torch.tensor([1.0, 2.0]), torch.tensor([1.0, 0.0])).value == 0.875
+
+
+@pytest.mark.parametrize("dtype", [torch.int16, torch.uint8])
+def test_whole_numbers_are_measured_as_reals(dtype):
+    images, region = torch.randint(256, (2, 20, 20), dtype=dtype), torch.ones(20, 20, dtype=bool)
+    for score in (
+        lambda a, b: measure.rmse(a, b, region),
+        lambda a, b: measure.cnr(a, b > 100, region),
+        measure.psnr,
+        measure.ssim,
+    ):
+        assert score(*images).item() == pytest.approx(score(*images.float()).item())
+
+
+def test_an_mtf_is_at_its_peak_at_frequency_0():
+    assert measure.MTF(torch.arange(3.0), torch.tensor([1, 0.6, 0.2])).frequency_at(1.0) == 0

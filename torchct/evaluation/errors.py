@@ -4,26 +4,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import real_tensor
-from torchct.evaluation.regions import masked_mean
+from torchct.evaluation.regions import as_image, masked_mean
 from torchct.units import WATER
 
 
 def rmse(image: Tensor, reference: Tensor, mask: Tensor | None = None) -> Tensor:
     """sqrt(mean (image - reference)^2) over the pixels of `mask`, in the images' units."""
-    _check_alike(image, reference)
+    image, reference = _alike(image, reference)
     return masked_mean((image - reference).square(), mask).sqrt()
 
 
 def tissue_rmse(image: Tensor, reference: Tensor, water: float = WATER) -> float:
     """The RMSE in HU over all the reference's pixels above -500 HU; both in 1/mm."""
-    _check_alike(image, reference)
+    image, reference = _alike(image, reference)
     error = (image - reference).masked_select(reference > water / 2)
     return 1000 / water * error.square().mean().sqrt().item()
 
 
 def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
     """20 log10(data_range / RMSE), dB. The default range is the reference's own."""
+    image, reference = _alike(image, reference)
     return 20 * (_range(reference, data_range) / rmse(image, reference)).log10()
 
 
@@ -31,7 +31,7 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> T
     """Structural similarity with a Gaussian window of 1.5 pixels. It has no gradient."""
     from skimage.metrics import structural_similarity
 
-    _check_alike(image, reference)
+    image, reference = _alike(image, reference)
     pair = torch.stack(torch.broadcast_tensors(image, reference), -3).detach().cpu().double()
     ranges = _range(pair[..., 1, :, :], data_range).expand(pair.shape[:-3]).flatten().tolist()
     settings = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
@@ -48,7 +48,8 @@ def _range(reference: Tensor, stated: float | None) -> Tensor:
     return reference.amax((-2, -1)) - reference.amin((-2, -1))
 
 
-def _check_alike(image: Tensor, reference: Tensor) -> None:
-    a, b = (real_tensor("An image", x, ("rows", "columns")).shape[-2:] for x in (image, reference))
-    if a != b:
+def _alike(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    image, reference = as_image(image), as_image(reference)
+    if (a := image.shape[-2:]) != (b := reference.shape[-2:]):
         raise ValueError(f"The image is {tuple(a)}, but the reference is {tuple(b)}.")
+    return image, reference

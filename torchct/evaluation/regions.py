@@ -3,9 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchct._checks import real_tensor
 from torchct.geometry.grid import Grid
 
 Point = tuple[float, float]
+
+
+def as_image(image: Tensor) -> Tensor:
+    """Whole numbers, such as a scanner's HU, would overflow when they are squared."""
+    return real_tensor("An image", image, ("rows", "columns"))
 
 
 def distance_from(grid: Grid, center: Point) -> Tensor:
@@ -38,6 +44,7 @@ def masked_mean(values: Tensor, mask: Tensor | None) -> Tensor:
 
 def roi_noise(image: Tensor, region: Tensor) -> Tensor:
     """The standard deviation of the pixels where `region` is True."""
+    image = as_image(image)
     deviations = image - masked_mean(image, region)[..., None, None]
     pixels = region.sum((-2, -1)).to(image)
     return (masked_mean(deviations.square(), region) * pixels / (pixels - 1)).sqrt()

@@ -26,7 +26,7 @@ class MTF:
         below = (self.values <= level).nonzero()
         if len(below) == 0:
             return math.nan
-        pair = [int(below[0]), int(below[0]) - 1]
+        pair = [int(below[0]), max(int(below[0]) - 1, 0)]
         return float(np.interp(level, self.values[pair], self.frequencies[pair]))
 
 
