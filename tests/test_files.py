@@ -291,3 +291,24 @@ def test_astra_geometries():
 def test_the_centre_of_rotation_is_found(scan):
     y = ct.ExponentialNoise(1e-4).sample(ct.phantoms.shepp_logan(60.0).sinogram(scan))
     assert ct.find_offset(y, scan) == pytest.approx(scan.offset, abs=0.15)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.nii", "dicom"])
+def test_a_cones_volume_is_written_from_its_own_grid_in_any_precision(name):
+    ct.io.write_image(name, VOLUME.double().numpy(), ct.VolumeGrid((5, 6, 9), 0.5, 2.0))
+    contents = ct.io.read(name)
+    assert contents.grid == GRID and contents.placement.slice_spacing == pytest.approx(2)
+    assert (contents.values() - ct.to_hounsfield(VOLUME)).abs().max() < 0.51
+
+
+def test_a_placement_of_other_pixels_is_doubted():
+    with pytest.warns(UserWarning, match="placement's 1 mm"):
+        ct.io.write_image("a.nii", VOLUME, GRID, ct.io.Placement.centred(ct.Grid((6, 9)), 1.0))
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for variable in "HOME", "USERPROFILE":
+        monkeypatch.setenv(variable, str(tmp_path))
+    ct.io.save_calibration("~/a.json", ct.ExponentialNoise(1e-4))
+    ct.io.write_scan("~/a.h5", TABLE, ct.ParallelBeam(6, 9))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.h5", "a.json"]

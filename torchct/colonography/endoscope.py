@@ -76,7 +76,7 @@ class Endoscope:
                 up, normalize(target - points[n], dim=0)
             )  # carried along, so it never spins
             frames.append(Image.fromarray((255 * self.view(points[n], target, up)).byte().numpy()))
-        with atomically(Path(path), overwrite) as temporary:
+        with atomically(Path(path).expanduser(), overwrite) as temporary:
             frames[0].save(
                 temporary, "GIF", save_all=True, append_images=frames[1:], duration=80, loop=0
             )

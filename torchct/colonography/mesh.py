@@ -20,7 +20,7 @@ def write_mesh(
     """
     from skimage.measure import marching_cubes
 
-    path, mask = Path(path), lumen.mask.numpy()
+    path, mask = Path(path).expanduser(), lumen.mask.numpy()
     if path.suffix.lower() not in (".ply", ".stl"):
         raise ValueError(f"{path} must end in .ply or .stl.")
     box = box_around(mask, spacing, 4)

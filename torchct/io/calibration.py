@@ -17,7 +17,7 @@ def save_calibration(path: str | Path, noise: ExponentialNoise, overwrite: bool 
     """Save f and eta, and an `ElectronicNoise`'s sigma, for later scans."""
     names = ("f", "eta", "sigma") if isinstance(noise, ElectronicNoise) else ("f", "eta")
     values = {k: torch.as_tensor(getattr(noise, k), dtype=torch.float64).tolist() for k in names}
-    with atomically(Path(path), overwrite) as temporary:
+    with atomically(Path(path).expanduser(), overwrite) as temporary:
         temporary.write_text(json.dumps({"format": _FORMAT, "version": _VERSION} | values) + "\n")
 
 

@@ -51,7 +51,8 @@ def write_scan(
     # The oldest that holds it, so that older releases can open it.
     version = 2 if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
     version = 3 if "spot_shifts" in geometry["scan"] else version  # type: ignore[operator]
-    with atomically(Path(path), overwrite) as temporary, h5py.File(temporary, "w") as file:
+    path = Path(path).expanduser()
+    with atomically(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(
             format=FORMAT, version=version, kind="sinogram" if flats is None else "counts"
         )

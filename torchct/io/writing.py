@@ -1,5 +1,6 @@
 """Writing images in Hounsfield units."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,18 +8,19 @@ from torch import Tensor
 
 from torchct._files import atomically
 from torchct._findings import doubt
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.volumetric import AnyGrid
 from torchct.io.dicom_writing import write_dicom
 from torchct.io.imagej import OUR_LABEL
 from torchct.io.nifti import FLIP_TO_LPS
-from torchct.io.placement import Placement
+from torchct.io.placement import Placement, moved_volume
 from torchct.units import WATER
 
 
 def write_image(
     path: str | Path,
     image: Tensor | np.ndarray,
-    grid: Grid,
+    grid: AnyGrid,
     placement: Placement | None = None,
     *,
     water: float = WATER,
@@ -31,7 +33,7 @@ def write_image(
     """
     path = Path(path).expanduser()
     values = image.detach().cpu().float().numpy() if isinstance(image, Tensor) else image
-    if values.shape[-2:] != grid.shape or values.ndim > 3:
+    if values.shape[-len(grid.shape) :] != grid.shape or values.ndim > 3:
         raise ValueError(f"The image is {values.shape}, but the grid is {grid.shape}.")
     writers = {".nii": _nifti, ".nii.gz": _nifti, ".tif": _tiff, ".tiff": _tiff}
     writer = next((w for end, w in writers.items() if path.name.lower().endswith(end)), None)
@@ -39,10 +41,10 @@ def write_image(
         raise ValueError(
             f"{path} must end in {', '.join(writers)}, or name a folder for DICOM files alone."
         )
-    placement = placement or Placement.centred(grid, grid.spacing)
+    placement = _placed(grid, placement)
     if writer:
         check_stack("tiff" if writer is _tiff else "nifti", placement)
-    hounsfield = values.reshape(-1, *grid.shape) * np.float32(1000 / water)
+    hounsfield = values.reshape(-1, *grid.shape[-2:]) * np.float32(1000 / water)
     hounsfield -= 1000
     with atomically(path, overwrite) as temporary:
         (writer or write_dicom)(temporary, hounsfield, placement)
@@ -55,6 +57,20 @@ def check_stack(name: str, placement: Placement) -> None:
         raise ValueError(f"{spoken} cannot hold slices with gaps between them. Write DICOM.")
     if name == "tiff" and placement.separation < 0.9999 * np.linalg.norm(steps[:, 2]):
         doubt("The gantry was tilted, which TIFF cannot say: its slices are stacked squarely.")
+
+
+def _placed(grid: AnyGrid, placement: Placement | None) -> Placement:
+    if placement is None:
+        if isinstance(grid, VolumeGrid):
+            return moved_volume(None, grid, grid)
+        return Placement.centred(grid, grid.spacing)
+    pixel = np.linalg.norm(placement.affine[:3, 0])
+    if not math.isclose(pixel, grid.spacing, rel_tol=1e-3):
+        doubt(
+            f"The grid's pixels are {grid.spacing:.4g} mm, but the file will state the placement's"
+            f" {pixel:.4g} mm. Pass a placement of this grid, or none."
+        )
+    return placement
 
 
 def _nifti(path: Path, hounsfield: np.ndarray, placement: Placement) -> None:
@@ -71,4 +87,5 @@ def _tiff(path: Path, hounsfield: np.ndarray, placement: Placement) -> None:
 
     per_mm = 1 / float(np.linalg.norm(placement.affine[:3, 0]))
     about = {"axes": "ZYX", "unit": "mm", "spacing": placement.separation, "Info": OUR_LABEL}
-    tifffile.imwrite(path, hounsfield, imagej=True, resolution=(per_mm, per_mm), metadata=about)
+    values = hounsfield.astype(np.float32, copy=False)  # ImageJ has no float64
+    tifffile.imwrite(path, values, imagej=True, resolution=(per_mm, per_mm), metadata=about)
