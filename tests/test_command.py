@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 from support import SMALL, disc, metrics, within
 
 import torchct as ct
+from torchct.cli.arguments import for_hydra
 
 FLAT = (
     "geometry.channel_pitch=2",
@@ -248,3 +250,9 @@ def test_a_column_of_angles_is_no_channel(command):
         np.savetxt("y.csv", table, delimiter=",", header=titles, comments=mark)
         assert command("input=y.csv", *FLAT, f"output={name}")[0] == 0
         assert disc_value(name) == pytest.approx(0.02, rel=0.01)
+
+
+@pytest.mark.parametrize("key", ["read.projections", "method.penalty.file"])
+def test_every_path_passes_hydras_grammar_as_typed(key):
+    (override,) = OverridesParser.create().parse_overrides(for_hydra([f"{key}=ü (1),b.x"]))
+    assert override.value() == "ü (1),b.x"

@@ -9,8 +9,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from torchct.io.contents import reading
 from torchct.io.trees import read_yaml
 from torchct.pipeline.recipes import escaped
+from torchct.pipeline.settings import PATH_KEYS
 
-_PATH_KEYS = "input", "output", "read.flats", "read.darks", "geometry.file", "noise.calibration"
+_PATH_KEYS = *PATH_KEYS, "output", "method.penalty.file"
 _GROUPS = {"method", "geometry", "counts", "sinogram"}
 # A saved config holds a run's settings alone. These bring back how the command behaves.
 _AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torchct"
@@ -47,7 +48,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
 def _quote_paths(argument: str, sweeping: bool) -> str:
     """Let a path through Hydra's grammar as typed, whatever characters it holds."""
     key, _, value = argument.partition("=")
-    is_path = key in _PATH_KEYS or (key == "geometry.angles" and os.path.isfile(value))  # noqa: PTH113
+    is_path = key in _PATH_KEYS and (key != "geometry.angles" or os.path.isfile(value))  # noqa: PTH113
     if not is_path or value in ("", "null") or value[0] in "'\"":
         return argument
     if key == "output":  # it may well be an interpolation, such as out/${method.beta}

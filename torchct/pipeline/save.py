@@ -24,14 +24,9 @@ from torchct.pipeline.page import page
 from torchct.pipeline.recipes import IN_MEMORY, escaped, prior_file
 from torchct.pipeline.report import Report
 from torchct.pipeline.sections import IMAGE_FILES, Write
+from torchct.pipeline.settings import PATH_KEYS
 
 _NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
-_PATHS = {
-    None: ["input"],
-    "read": ["flats", "darks", "projections"],
-    "noise": ["calibration"],
-    "geometry": ["file", "angles"],
-}
 
 
 @dataclass(frozen=True)
@@ -79,15 +74,12 @@ def save(
 
 def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
     """So that a saved config runs from any folder."""
-    config = {
-        key: dict(value) if key in _PATHS and isinstance(value, dict) else value
-        for key, value in config.items()
-    }
-    for group, keys in _PATHS.items():
-        section = config if group is None else config[group]
-        for key in keys if isinstance(section, dict) else ():
-            if isinstance(path := section[key], str) and path != IN_MEMORY:
-                section[key] = str(Path(path).expanduser().absolute())
+    config = {key: dict(v) if isinstance(v, dict) else v for key, v in config.items()}
+    for group, _, key in (dotted.rpartition(".") for dotted in PATH_KEYS):
+        section = config[group] if group else config
+        path = section[key] if isinstance(section, dict) else None
+        if isinstance(path, str) and path != IN_MEMORY:
+            section[key] = str(Path(path).expanduser().absolute())
     if file := prior_file(method := config["method"]):
         penalty = method["penalty"] | {"file": str(Path(file).expanduser().absolute())}
         config["method"] = method | {"penalty": penalty}

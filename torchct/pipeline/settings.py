@@ -30,6 +30,10 @@ from torchct.pipeline.recipes import (
 from torchct.pipeline.sections import check_switch, frozen
 from torchct.units import WATER
 
+PATH_KEYS = (  # those that may name a file to read
+    *("input", "read.flats", "read.darks", "read.projections", "noise.calibration"),
+    *("geometry.file", "geometry.angles"),
+)
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
