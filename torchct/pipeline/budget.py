@@ -8,7 +8,6 @@ from torchct.methods.image_pwls import ImagePWLS
 from torchct.objectives.roughness import is_compiled
 from torchct.operators.fbp import FBP
 from torchct.pipeline.limits import memory_at_hand
-from torchct.pipeline.stack import surrounded
 from torchct.pipeline.stages import Stage, prior_of
 
 # Gigabytes, unless stated. Slabs of a solve overlap widely, so it gains more from thick ones.
@@ -34,7 +33,7 @@ class Budget:
         """That these slices take."""
         stage, scene = self.stage, self.stage.scene
         assert scene.slab is not None
-        slab = scene.slab.narrowed(surrounded(slices, stage.margin, scene.slab.grid.shape[0]))
+        slab, _ = scene.slab.around(slices, stage.margin)
         rays = len(slab.part) * math.prod(scene.scan.shape)
         if type(stage.module) is FBP:
             held = rays * (_TRUNCATED_ROWS if scene.truncation else 1 + self.follows_others)

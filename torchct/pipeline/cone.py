@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from torchct._findings import doubt, muted
 from torchct.geometry.cone import ConeBeam, row_at, slices_seen
-from torchct.io.placement import Placement
 from torchct.operators.fbp import FBP
 from torchct.pipeline.budget import Budget
 from torchct.pipeline.plan import Plan, through
@@ -78,10 +77,6 @@ class BySlab:
     def count(self) -> int:
         return self.whole.grid.shape[0]
 
-    @property
-    def placement(self) -> Placement:
-        return self.plan.acquisition.placement
-
     def together(self, first: int, most: int) -> int:
         return self._budget.slices_from(first, most) if self.plan.imaging.follows_slabs else most
 
@@ -108,9 +103,6 @@ class BySlab:
 
     def baselines(self, indices: list[int], first: int, chunk: Chunk) -> list[Tensor]:
         """Ramp FDK of some slices of the slab that was just made, which starts at `first`."""
-        fdk, is_alone = self.plan.imaging.module, self.plan.stages == (self.plan.imaging,)
-        if is_alone and type(fdk) is FBP and (fdk.window, fdk.cutoff) == ("ramp", 1):
-            return [chunk.images[n - first] for n in indices]
         middle = first + len(chunk.images) // 2  # half a slab is all that fits beside it
         halves = [n for n in indices if n < middle], [n for n in indices if n >= middle]
         return [baseline for half in halves if half for baseline in self._ramp_of(half)]
@@ -122,11 +114,7 @@ class BySlab:
 
     @property
     def _budget(self) -> Budget:
-        return Budget(self.plan.imaging, self.gigabytes, bool(self._restorers))
-
-    @property
-    def _restorers(self) -> tuple[Stage, ...]:
-        return tuple(stage for stage in self.plan.stages if not stage.gives_images)
+        return Budget(self.plan.imaging, self.gigabytes, bool(self.plan.restorers))
 
     def _ramp_of(self, indices: list[int]) -> list[Tensor]:
         if indices[-1] - indices[0] > _LONE_SLICE * (len(indices) - 1):
@@ -152,18 +140,17 @@ class BySlab:
             return torch.zeros(
                 len(wanted), *scene.grid.shape, dtype=scene.dtype, device=scene.device
             )
-        solved = (
-            surrounded(own, stage.margin, self.count) if stage.follows_slabs else range(self.count)
-        )
-        slab = self.whole.narrowed(solved) if stage.follows_slabs else self.whole
+        slab, keep = self.whole, slice(own.start, own.stop)
+        if stage.follows_slabs:
+            slab, keep = slab.around(own, stage.margin)
         data = self._restored(slab.part) if restored else self.window.load(slab.part)
         stage = self.plan.widened(stage, data.y[:: -(-len(data.y) // _ROWS_PROBED)]).on_slab(slab)
-        images = stage(data)[own.start - solved.start : own.stop - solved.start]
+        images = stage(data)[keep]
         before, after = own.start - wanted.start, wanted.stop - own.stop
         return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
 
     def _restored(self, rows: range) -> Slices:
-        stages = self._restorers
+        stages = self.plan.restorers
         reach, count = sum(stage.needs.reach for stage in stages), self.plan.turns.count
         if not rows:
             return self.window.load(range(1)).part(slice(0, 0))

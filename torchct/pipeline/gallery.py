@@ -68,9 +68,11 @@ class Gallery:
                 self._keep(first + n, self._route.plan.ramp(data.y)[0], None)
         missed = [n for n in range(first, first + len(chunk.images)) if self._is_missing(n)]
         if isinstance(self._route, BySlab | ByWedge) and missed:  # while its data are at hand
-            for n, baseline in zip(
-                missed, self._route.baselines(missed, first, chunk), strict=True
-            ):
+            if self._route.plan.is_ramp:
+                baselines = [chunk.images[n - first] for n in missed]
+            else:
+                baselines = self._route.baselines(missed, first, chunk)
+            for n, baseline in zip(missed, baselines, strict=True):
                 self._keep(n, baseline, None)
 
     @torch.no_grad()

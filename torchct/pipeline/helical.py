@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.helical import HelicalBeam, views_near, with_views
-from torchct.io.placement import Placement
 from torchct.methods.streaming import OVERLAP, pieces_of
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
@@ -25,7 +24,7 @@ from torchct.pipeline.plan import Plan, estimated_noise, through
 from torchct.pipeline.reconstruct import MOST_SLICES_AT_ONCE, Chunk
 from torchct.pipeline.settings import Settings
 from torchct.pipeline.slab import Slab
-from torchct.pipeline.stack import Acquisition, Slices, Stack, surrounded
+from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.pipeline.stages import Stage
 
 _WINDOW_BYTES = 12  # a sample: its piece, the window, and a working copy
@@ -92,14 +91,14 @@ class ByWedge:
         return len(self.z)
 
     @property
-    def placement(self) -> Placement:
-        return self.plan.acquisition.placement
+    def _slice_spacing(self) -> float:
+        return self.plan.acquisition.placement.slice_spacing
 
     def together(self, first: int, most: int) -> int:
         """Slabs overlap by the detector's height, so they span as much; and a solve's more."""
         if self.plan.method.solves:
             return 4 * MOST_SLICES_AT_ONCE
-        slices = self.helix.rows * self.helix.row_width / self.placement.slice_spacing
+        slices = self.helix.rows * self.helix.row_width / self._slice_spacing
         bands = min(round(slices / MOST_SLICES_AT_ONCE), 8)
         return bands * MOST_SLICES_AT_ONCE or max(1, round(2 * slices))
 
@@ -111,7 +110,7 @@ class ByWedge:
             images = self._wedge(z, self._restored, self.plan.imaging.module)
         if truth_at is None:
             return Chunk(images, None, None, None)
-        return Chunk(images, None, images if self._is_ramp else self._ramp(z), truth_at(z))
+        return Chunk(images, None, images if self.plan.is_ramp else self._ramp(z), truth_at(z))
 
     def comparisons(self, indices: list[int]) -> Iterator[tuple[Tensor, Tensor | None]]:
         truth_at, size = self.plan.acquisition.truth_at, self.together(0, self.count)
@@ -120,22 +119,15 @@ class ByWedge:
 
     def baselines(self, indices: list[int], first: int, chunk: Chunk) -> list[Tensor]:
         """With a ramp, of some slices of the slab that was just made, which starts at `first`."""
-        if self._is_ramp:
-            return [chunk.images[n - first] for n in indices]
         return list(self._ramp(self.z[indices]))
 
     def data(self, index: int) -> Slices:
         """No slice has its own, so the middle row's middle turn."""
         return self.plan.turns.middle()
 
-    @property
-    def _is_ramp(self) -> bool:
-        fbp, is_alone = self.plan.imaging.module, self.plan.stages == (self.plan.imaging,)
-        return is_alone and type(fbp) is FBP and (fbp.window, fbp.cutoff) == ("ramp", 1)
-
     def _ramp(self, z: Tensor) -> Tensor:
-        is_raw = all(stage.gives_images for stage in self.plan.stages)
-        return self._wedge(z, self._restored if is_raw else self._window(()), self.plan.ramp)
+        raw = self._window(()) if self.plan.restorers else self._restored
+        return self._wedge(z, raw, self.plan.ramp)
 
     def _wedge(self, z: Tensor, window: ViewWindow, like: FBP) -> Tensor:
         part, middle = with_views(self.helix, views := views_near(self.helix, z))
@@ -144,16 +136,14 @@ class ByWedge:
 
     def _solved(self, wanted: range) -> Tensor:
         plane, stage = self.plan.scene.grid, self.plan.method
-        volume = VolumeGrid((self.count, *plane.shape), plane.spacing, self.placement.slice_spacing)
-        solved = surrounded(wanted, stage.margin, self.count)
-        slab = Slab.whole(self.helix, volume).narrowed(solved)
+        volume = VolumeGrid((self.count, *plane.shape), plane.spacing, self._slice_spacing)
+        slab, keep = Slab.whole(self.helix, volume).around(wanted, stage.margin)
         data = self.plan.acquisition.stack.during(slab.part).load()
-        images = stage.on_slab(slab)(replace(data, y=self._restored(slab.part)[0]))
-        return images[wanted.start - solved.start : wanted.stop - solved.start]
+        return stage.on_slab(slab)(replace(data, y=self._restored(slab.part)[0]))[keep]
 
     @cached_property
     def _restored(self) -> ViewWindow:
-        return self._window(tuple(stage for stage in self.plan.stages if not stage.gives_images))
+        return self._window(self.plan.restorers)
 
     def _window(self, stages: tuple[Stage, ...]) -> ViewWindow:
         stack = self.plan.acquisition.stack

@@ -77,6 +77,17 @@ class Plan:
         """The stage that gives the images."""
         return self.method if self.method.gives_images else self.fbp
 
+    @property
+    def restorers(self) -> tuple[Stage, ...]:
+        """The stages that give sinograms."""
+        return tuple(stage for stage in self.stages if not stage.gives_images)
+
+    @property
+    def is_ramp(self) -> bool:
+        """Whether the result is what it would be compared with."""
+        fbp = self.imaging.module
+        return not self.restorers and type(fbp) is FBP and (fbp.window, fbp.cutoff) == ("ramp", 1)
+
     def around(self, first: int, last: int) -> tuple[Slices, slice]:
         return self.turns.around(first, last, sum(stage.needs.reach for stage in self.stages))
 

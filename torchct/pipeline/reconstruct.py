@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchct.geometry.scans import Scan
-from torchct.io.placement import Placement
 from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.stack import Slices
 
@@ -50,10 +49,6 @@ class SliceBySlice:
     @property
     def count(self) -> int:
         return self.plan.turns.count
-
-    @property
-    def placement(self) -> Placement:
-        return self.plan.acquisition.placement
 
     def together(self, first: int, most: int) -> int:
         return slices_at_once(self.plan.scene.scan)

@@ -113,7 +113,7 @@ def _prepared(settings: Settings, ranked: bool) -> _Job:
         route = ByWedge.of(plan, acquisition.helix, settings)
     elif acquisition.cone:
         route = BySlab.of(plan, acquisition.cone, settings)
-    check_formats(settings.write, route.placement)
+    check_formats(settings.write, acquisition.placement)
     wanted = slice_range(settings.slices, route.count)
     name_unused(settings, subject, plan, ranked)
     return _Job(_with_its_water(settings, subject), subject, route, wanted, ranked, began)
@@ -175,7 +175,8 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
 
 def _placement(job: _Job, plan: Plan) -> Placement:
     """An analytic slice is as thick as a row, however far the next is. A solve fills its voxels."""
-    placement = moved(job.route.placement, plan.scene.grid, plan.scene.grid, job.wanted.start)
+    grid = plan.scene.grid
+    placement = moved(plan.acquisition.placement, grid, grid, job.wanted.start)
     if (rows := plan.acquisition.cone or job.subject.helix) is None:
         return placement
     fills = plan.method.solves and not isinstance(job.route, SliceBySlice)

@@ -10,6 +10,7 @@ from torchct.geometry.helical import HelicalBeam, with_views
 from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import RowBeam, ray_heights
+from torchct.pipeline.stack import surrounded
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Slab:
         low, high = ray_heights(scan, grid)
         seen = ((high > -1) & (low < len(slices))).any(0).nonzero()[:, 0].tolist()
         return self._with_views(scan, grid, range(seen[0], seen[-1] + 1))
+
+    def around(self, slices: range, margin: int) -> tuple[Self, slice]:
+        """Of the whole: these slices with those that bear on them, and where they lie in that."""
+        wide = surrounded(slices, margin, self.grid.shape[0])
+        return self.narrowed(wide), slice(slices.start - wide.start, slices.stop - wide.start)
 
     def slices_crossed(self, rows: range | None = None) -> range:
         """By the rays of these rows, or of all."""
