@@ -22,9 +22,13 @@ def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
             table, title = text.without_index(is_list=True), text.titles
         if table.size != max(table.shape, default=0):
             raise ValueError(f"angles must be one row or one column, not {table.shape}")
-        if not np.isfinite(table).all():
-            raise ValueError(f"angle {np.isfinite(table).argmin() + 1} is missing or not finite")
+        check_angles(table)
     return table.ravel(), named_unit(title)
+
+
+def check_angles(angles: np.ndarray) -> None:
+    if not np.isfinite(angles).all():
+        raise ValueError(f"angle {np.isfinite(angles).argmin() + 1} is missing or not finite")
 
 
 def names_angles(title: str) -> bool:

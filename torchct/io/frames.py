@@ -46,11 +46,6 @@ def frames_in(files: list[Path], options: Options, shape: tuple[int, int] | None
     return pages
 
 
-def turning(degrees: np.ndarray) -> np.ndarray:
-    """In radians, within the two turns that a scan takes."""
-    return np.radians(degrees % 360 if np.abs(degrees).max() > 720 else degrees)
-
-
 def panel_scan(frames: Pages, scan: ConeBeam, air: float | None, files: list[Path]) -> Contents:
     """A picture's first row is the top, and z points up."""
     flats = None if air is None else as_real(np.full((1, *frames.shape[1:]), air))

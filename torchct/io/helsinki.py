@@ -8,8 +8,9 @@ import numpy as np
 
 from torchct._findings import note
 from torchct.geometry.cone import ConeBeam
+from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options, Pages
-from torchct.io.frames import frames_in, numbered_files, panel_scan, turning
+from torchct.io.frames import frames_in, numbered_files, panel_scan
 from torchct.io.ini import Ini, has_key, plain_key
 
 _CORNER = 16  # of the picture's sides, one part in so many
@@ -41,7 +42,7 @@ def _angles(ini: Ini) -> np.ndarray:
             f"its AngleLast is {ini.number('AngleLast'):g}, but NumberImages and AngleInterval end"
             f" at {degrees[-1]:g}"
         )
-    return turning(degrees)
+    return in_radians(degrees, "degrees")
 
 
 def _pitches(ini: Ini) -> tuple[float, float]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from torchct.geometry.grid import Grid
 from torchct.io.contents import Contents, Options, Pages
+from torchct.io.ini import millimetres
 from torchct.io.placement import Placement
 
 FLIP_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back: NIfTI's axes run right and to the front
-_MILLIMETRES = {"meter": 1000.0, "micron": 1e-3}
 
 
 def is_nifti(path: Path) -> bool:
@@ -52,7 +52,7 @@ def read_nifti(path: Path, options: Options) -> Contents:
         own = FLIP_TO_LPS @ np.diag([*(*image.header.get_zooms(), 1)[:3], 1])
     turn = orientations.ornt_transform(nib.io_orientation(own), orientations.axcodes2ornt("LPS"))
     affine = FLIP_TO_LPS @ own @ orientations.inv_ornt_aff(turn, stored.shape)
-    affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+    affine[:3] *= millimetres(image.header.get_xyzt_units()[0]) or 1.0
     slices = orientations.apply_orientation(stored, turn).T
     width, height = np.linalg.norm(affine[:3, :2], axis=0)
     if not math.isclose(width, height, rel_tol=1e-4):

@@ -10,8 +10,9 @@ import numpy as np
 from torchct._findings import doubt
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import VolumeGrid
+from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options, reading
-from torchct.io.frames import frames_in, numbered_files, panel_scan, turning
+from torchct.io.frames import frames_in, numbered_files, panel_scan
 from torchct.io.ini import Ini, as_number
 from torchct.io.links import Links
 from torchct.io.text import read_text
@@ -65,7 +66,7 @@ def scan_of(ini: Ini, degrees: np.ndarray | None = None) -> ConeBeam:
     axis = (top + bottom) / 2 or ini.number("ObjectOffsetX", 0) * far / near  # at the detector
     roll = math.atan((top - bottom) / (rows * height)) or math.radians(ini.number("ObjectRoll", 0))
     return ConeBeam(
-        *(turning(degrees), rows, ini.count("DetectorPixelsX")),
+        *(in_radians(degrees, "degrees"), rows, ini.count("DetectorPixelsX")),
         *(mm * height, mm * width, mm * near, mm * far),
         offset=(ini.number("DetectorOffsetX", 0) - axis) / width,
         row_offset=ini.number("DetectorOffsetY", 0) / height,

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchct._findings import doubt
 from torchct.geometry.cone import ConeBeam
+from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options
-from torchct.io.frames import frames_in, numbered_files, panel_scan, turning
+from torchct.io.frames import frames_in, numbered_files, panel_scan
 from torchct.io.ini import Ini, has_key, plain_key
 
 _TURNS = {"cc": -1, "ccw": -1, "cw": 1}  # of the sample, from above; ours are the source's
@@ -32,7 +33,7 @@ def read_skyscan(path: Path, options: Options) -> Contents:
     near, far = ini.positive("Object to Source (mm)"), ini.positive("Camera to Source (mm)")
     pitch, middle = _pitch(ini, far / near), (shape[0] - 1) / 2
     scan = ConeBeam(
-        *(turning(np.arange(len(files)) * step), *shape, pitch, pitch, near, far),
+        *(in_radians(np.arange(len(files)) * step, "degrees"), *shape, pitch, pitch, near, far),
         row_offset=ini.number("Optical Axis (line)", middle) - middle,
     )
     if plain_key(ini.text("Flat Field Correction", "ON")) == "off":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchct.io.angles import named_unit, names_angles
+from torchct.io.angles import check_angles, named_unit, names_angles
 from torchct.io.contents import Contents, Options
 from torchct.io.text import read_table
 
@@ -17,8 +17,7 @@ def read_text_table(path: Path, options: Options) -> Contents:
     if len(found) != 1 or table.numbers.shape[1] < 2:
         return Contents(table.without_index())
     angles, unit = table.numbers[:, found[0]], named_unit(table.columns[found[0]])
-    if not np.isfinite(angles).all():
-        raise ValueError(f"angle {np.isfinite(angles).argmin() + 1} is missing or not finite")
+    check_angles(angles)
     rest = replace(table, numbers=np.delete(table.numbers, found, 1)).without_index()
     if len(rest) != len(angles):
         raise ValueError("its first row only counts the channels. Delete it")
