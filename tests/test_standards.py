@@ -132,7 +132,7 @@ def test_enhanced_dicom_is_its_frames_in_their_places():
     ]
     whole.save_as("whole.dcm")
     contents = ct.io.read("whole.dcm")
-    assert torch.equal(contents.values(), source.values()) and contents.placement.thickness == 3
+    assert torch.equal(contents.values(), source.values()) and contents.placement._thickness == 3
     assert np.allclose(contents.placement.affine, source.placement.affine)
 
 

@@ -51,7 +51,7 @@ class Truncation(nn.Module):
             room = _WIDEST_ARC * plain(scan.source_to_detector) / plain(scan.channel_pitch)
             margin = max(0, min(margin, int(room - scan.channels / 2 - abs(offset))))
         is_seen_opposite = scan.full_circle and abs(offset) > scan.channels / 8
-        self.margins = before, after = tuple(
+        self._margins = before, after = tuple(
             0 if is_seen_opposite and side * offset < 0 else margin for side in (-1, 1)
         )
         self._reaches = [(scan.channels - 1) / 2 + side * offset for side in (-1, 1)]
@@ -75,11 +75,11 @@ class Truncation(nn.Module):
         before, after = (
             end[..., None] * _cylinder(reach, overhang, margin).to(data)
             for end, reach, overhang, margin in zip(
-                ends, self._reaches, overhangs, self.margins, strict=True
+                ends, self._reaches, overhangs, self._margins, strict=True
             )
         )
         extended = torch.cat([before.flip(-1), data, after], -1)
-        return extended.to(result_dtype(y)), pad(trust > 0, self.margins)
+        return extended.to(result_dtype(y)), pad(trust > 0, self._margins)
 
     def _overhangs(self, y: Tensor) -> Tensor:
         """(2, ..., views): by how many channels the object passes each end."""
@@ -87,8 +87,8 @@ class Truncation(nn.Module):
         found = np.zeros((2, *planes.shape[:2]))
         for n, plane in enumerate(planes if self._channels >= _FEWEST else ()):
             for end, inwards in enumerate((plane, plane[:, ::-1])):
-                if self.margins[end]:
-                    found[end, n] = self._overhang(inwards, self._reaches[end], self.margins[end])
+                if self._margins[end]:
+                    found[end, n] = self._overhang(inwards, self._reaches[end], self._margins[end])
         return torch.from_numpy(found).view(2, *y.shape[:-1])
 
     def _overhang(self, inwards: np.ndarray, reach: float, margin: int) -> np.ndarray | float:
@@ -114,6 +114,11 @@ class Truncation(nn.Module):
         radius = np.minimum(radius, reach / np.sqrt(1 - height.clip(0) ** 2))
         overhang = np.where(value > noise / _END**0.5, np.minimum(radius - reach, margin), 0)
         return uniform_filter1d(overhang, _VIEWS_SMOOTHED).clip(0)
+
+
+def margins(truncation: Truncation) -> tuple[int, ...]:
+    """The channels that it adds before and after."""
+    return truncation._margins
 
 
 def overhang(truncation: Truncation, y: Tensor) -> float:

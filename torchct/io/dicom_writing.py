@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchct.io.placement import Placement
+from torchct.io.placement import Placement, separation
 
 # What a derived series shares with its source. The standard wants these even if they are empty.
 _ALWAYS = (
@@ -63,9 +63,9 @@ def _series(placement: Placement) -> Any:
     spacing = np.linalg.norm(placement.affine[:3, 0])
     dataset.PixelSpacing = _decimals(np.array([spacing, spacing]))
     gaps = np.diff([0, 1] if placement.heights is None else placement.heights)
-    thickness = placement.thickness or source.get("SliceThickness")
+    thickness = placement._thickness or source.get("SliceThickness")
     dataset.SliceThickness = (
-        f"{float(thickness or placement.separation * min(gaps, default=1)):.6g}"
+        f"{float(thickness or separation(placement) * min(gaps, default=1)):.6g}"
     )
     dataset.ImageOrientationPatient = _decimals(placement.affine[:3, :2].T.ravel() / spacing)
     return dataset

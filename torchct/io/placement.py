@@ -15,7 +15,7 @@ class Placement:
     affine: np.ndarray
     header: Any = field(default=None, repr=False)  # the DICOM data set that it came from
     heights: np.ndarray | None = None  # each slice's index under `affine`, if they are uneven
-    thickness: float | None = None  # of each slice in mm, if it is known
+    _thickness: float | None = None  # of each slice in mm, if it is known
 
     @classmethod
     def centred(cls, grid: Grid, slice_spacing: float, first_z: float = 0.0) -> "Placement":
@@ -28,11 +28,16 @@ class Placement:
         """mm."""
         return float(np.linalg.norm(self.affine[:3, 2]))
 
-    @property
-    def separation(self) -> float:
-        """mm between the slices' planes, which is less than their spacing if they are sheared."""
-        normal = np.cross(self.affine[:3, 0], self.affine[:3, 1])
-        return float(abs(normal @ self.affine[:3, 2]) / np.linalg.norm(normal))
+
+def separation(placement: Placement) -> float:
+    """mm between the slices' planes, which is less than their spacing if they are sheared."""
+    right, down, step = placement.affine[:3, :3].T
+    normal = np.cross(right, down)
+    return float(abs(normal @ step) / np.linalg.norm(normal))
+
+
+def with_thickness(placement: Placement, thickness: float) -> Placement:
+    return replace(placement, _thickness=thickness)
 
 
 def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) -> Placement:

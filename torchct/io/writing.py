@@ -13,7 +13,7 @@ from torchct.geometry.volumetric import AnyGrid
 from torchct.io.dicom_writing import write_dicom
 from torchct.io.imagej import OUR_LABEL
 from torchct.io.nifti import FLIP_TO_LPS
-from torchct.io.placement import Placement, moved_volume
+from torchct.io.placement import Placement, moved_volume, separation
 from torchct.units import WATER
 
 
@@ -55,7 +55,7 @@ def check_stack(name: str, placement: Placement) -> None:
     spoken, steps = {"nifti": "NIfTI", "tiff": "TIFF"}.get(name), placement.affine[:3, :3]
     if spoken and placement.heights is not None:
         raise ValueError(f"{spoken} cannot hold slices with gaps between them. Write DICOM.")
-    if name == "tiff" and placement.separation < 0.9999 * np.linalg.norm(steps[:, 2]):
+    if name == "tiff" and separation(placement) < 0.9999 * np.linalg.norm(steps[:, 2]):
         doubt("The gantry was tilted, which TIFF cannot say: its slices are stacked squarely.")
 
 
@@ -86,6 +86,6 @@ def _tiff(path: Path, hounsfield: np.ndarray, placement: Placement) -> None:
     import tifffile
 
     per_mm = 1 / float(np.linalg.norm(placement.affine[:3, 0]))
-    about = {"axes": "ZYX", "unit": "mm", "spacing": placement.separation, "Info": OUR_LABEL}
+    about = {"axes": "ZYX", "unit": "mm", "spacing": separation(placement), "Info": OUR_LABEL}
     values = hounsfield.astype(np.float32, copy=False)  # ImageJ has no float64
     tifffile.imwrite(path, values, imagej=True, resolution=(per_mm, per_mm), metadata=about)

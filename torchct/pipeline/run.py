@@ -15,7 +15,7 @@ from torchct.geometry.cone import with_rows
 from torchct.geometry.grid import with_slices
 from torchct.geometry.values import detached, plain
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.io.placement import Placement, moved
+from torchct.io.placement import Placement, moved, separation, with_thickness
 from torchct.pipeline.choose import can_hold_out, choose, risk_of
 from torchct.pipeline.cone import BySlab
 from torchct.pipeline.correct import correct
@@ -180,7 +180,7 @@ def _placement(job: _Job, plan: Plan) -> Placement:
     if (rows := plan.acquisition.cone or job.subject.helix) is None:
         return placement
     fills = plan.method.solves and not isinstance(job.route, SliceBySlice)
-    return replace(placement, thickness=max(detached(rows).row_width, fills * placement.separation))
+    return with_thickness(placement, max(detached(rows).row_width, fills * separation(placement)))
 
 
 def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:

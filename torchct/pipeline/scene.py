@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct._parameters import with_setting
-from torchct.corrections.truncation import Truncation
+from torchct.corrections.truncation import Truncation, margins
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import AnyGrid, AnyScan
@@ -96,7 +96,7 @@ class Scene:
         extended = {"y": self.truncation(y)[0]}
         if weights is None:
             return extended
-        measured = pad(torch.ones_like(y[0, 0]), self.truncation.margins, value=_EXTENSION_WEIGHT)
+        measured = pad(torch.ones_like(y[0, 0]), margins(self.truncation), value=_EXTENSION_WEIGHT)
         return extended | {"weights": self._continued(weights) * measured}
 
     def cropped(self, images: Tensor) -> Tensor:
@@ -110,6 +110,6 @@ class Scene:
     def _continued(self, values: Tensor) -> Tensor:
         """Each end's value, over the extension."""
         assert self.truncation is not None
-        before, after = self.truncation.margins
+        before, after = margins(self.truncation)
         place = torch.arange(-before, self.scan.channels + after, device=values.device)
         return values[..., place.clamp(0, self.scan.channels - 1)]
