@@ -11,10 +11,18 @@ _SMOOTHING = 5.0  # steps
 
 
 def centreline(lumen: Lumen, spacing: Spacing, segment: int = 1) -> Tensor:
-    """Points about 1 mm apart, (points, 3), in mm from the first voxel along the volume's axes.
+    """A path along the middle of a segment of the colon.
 
     It runs from the segment's lowest part, which is the rectum if that is in it, to its far end,
     by the cheapest path when a step costs one over the squared distance to the wall.
+
+    Args:
+        lumen: as `find_lumen` gives it.
+        spacing: mm along the slices, rows and columns.
+        segment: its number, from 1.
+
+    Returns:
+        Points about 1 mm apart, (points, 3), in mm from the first voxel along the volume's axes.
     """
     from scipy import ndimage
     from skimage.graph import MCP_Geometric

@@ -43,7 +43,13 @@ class Endoscope:
         )
 
     def view(self, eye: _Point, target: _Point, up: _Point = (0.0, -1.0, 0.0)) -> Tensor:
-        """The picture, (size, size, 3) from 0 to 1."""
+        """The picture, (size, size, 3) in RGB from 0 to 1.
+
+        Args:
+            eye: the camera's place, in the gas.
+            target: a point that it looks at.
+            up: the direction of the picture's top.
+        """
         eye, target, up = (
             torch.as_tensor(point, dtype=torch.float32) for point in (eye, target, up)
         )
@@ -66,7 +72,14 @@ class Endoscope:
     def fly_through(
         self, path: str | Path, points: Tensor, every: int = 3, overwrite: bool = False
     ) -> int:
-        """Save a GIF with a frame at one in `every` of the points; return the frames' number."""
+        """Save a GIF of a flight, and return the number of its frames.
+
+        Args:
+            path: the file.
+            points: (points, 3), as `centreline` gives them.
+            every: the points from one frame to the next.
+            overwrite: whether a file there may be replaced.
+        """
         from PIL import Image
 
         frames, up, points = [], torch.tensor([0.0, -1.0, 0.0]), points.float()

@@ -26,13 +26,19 @@ _STANDS_OUT = 0.8  # of a polyp's diameter
 
 @dataclass(frozen=True)
 class Polyp:
-    """A ball that stands on the wall at `base`, in mm along the volume's axes, towards row 0."""
+    """A ball that stands on the wall, towards row 0, with a fifth of its diameter sunk into it.
+
+    Attributes:
+        base: its place on the wall, in mm from the first voxel along the volume's axes.
+        diameter: in mm.
+    """
 
     base: tuple[float, float, float]
     diameter: float = 5.0
 
     @property
     def center(self) -> tuple[float, float, float]:
+        """The ball's, in mm as `base` is."""
         return self.base[0], self.base[1] - (_STANDS_OUT - 0.5) * self.diameter, self.base[2]
 
     @classmethod
@@ -62,7 +68,13 @@ class Polyp:
 
 
 def add_polyp(volume: Tensor, spacing: Spacing, polyp: Polyp) -> Tensor:
-    """The volume (slices, rows, columns), in 1/mm, with a polyp of soft tissue."""
+    """A copy of the volume with a polyp of soft tissue.
+
+    Args:
+        volume: attenuation (slices, rows, columns) in 1/mm.
+        spacing: mm along those axes.
+        polyp: its place and size.
+    """
     from scipy.special import ndtr
 
     values, radius = as_hounsfield(volume, spacing), positive_number("diameter", polyp.diameter) / 2
@@ -79,7 +91,15 @@ def add_polyp(volume: Tensor, spacing: Spacing, polyp: Polyp) -> Tensor:
 def add_fluid(
     volume: Tensor, spacing: Spacing, lumen: Lumen, fill: float = 0.3, hounsfield: float = 600.0
 ) -> Tensor:
-    """The volume with the share `fill` of each segment under a level pool of tagged fluid."""
+    """A copy of the volume with a level pool of tagged fluid in each segment, at its last rows.
+
+    Args:
+        volume: attenuation (slices, rows, columns) in 1/mm.
+        spacing: mm along those axes.
+        lumen: as `find_lumen` gives it.
+        fill: the share of each segment that lies under the fluid.
+        hounsfield: the fluid's value in HU.
+    """
     from scipy.special import ndtr
 
     if not 0 < fill < 1:

@@ -17,17 +17,24 @@ _LEAST_LUNG = 20.0  # ml; in smaller pockets the wall's blur raises the median t
 
 @dataclass(frozen=True)
 class Lumen:
-    """`labels` (slices, rows, columns) numbers the segments from 1, the largest first."""
+    """The gas in the colon, as separate segments.
+
+    Attributes:
+        labels: (slices, rows, columns): 0 outside, and the segments from 1, the largest first.
+        millilitres: each segment's volume.
+    """
 
     labels: Tensor
     millilitres: list[float]
 
     @property
     def mask(self) -> Tensor:
+        """True in any segment, (slices, rows, columns)."""
         return self.labels > 0
 
     @property
     def segments(self) -> int:
+        """How many there are."""
         return len(self.millilitres)
 
 

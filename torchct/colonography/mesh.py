@@ -13,10 +13,17 @@ from torchct.colonography.voxels import SOFT, WALL, Spacing, as_hounsfield, box_
 def write_mesh(
     path: str | Path, volume: Tensor, lumen: Lumen, spacing: Spacing, overwrite: bool = False
 ) -> None:
-    """Save the closed surface at -500 HU around the lumen, as binary .ply or .stl.
+    """Save the closed surface at -500 HU around the lumen.
 
     x, y and z are in mm from the first voxel, along the columns, rows and slices. The faces
     point out of the lumen, into the tissue: seen from there, their corners run anticlockwise.
+
+    Args:
+        path: ends in .ply or .stl; either is binary.
+        volume: attenuation (slices, rows, columns) in 1/mm, cleansed.
+        lumen: as `find_lumen` gives it.
+        spacing: mm along the volume's axes.
+        overwrite: whether a file there may be replaced.
     """
     from skimage.measure import marching_cubes
 

@@ -18,10 +18,15 @@ _PURE = 0.97  # a voxel with this much tissue needs no cleansing
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Each voxel holds a `share` of its `first` class, and the rest of its `second`.
+    """Each voxel as a mixture of two classes, of 0 air, 1 soft, 2 tagged and 3 bone.
 
-    The classes are numbered as air, soft, tagged, bone. `means` and `deviations` are theirs, in HU.
-    `affected` marks the voxels whose values tagged material bears on.
+    Attributes:
+        first: one class of each voxel, (slices, rows, columns).
+        second: the other.
+        share: of the first, from 0 to 1.
+        affected: True at the voxels whose values tagged material bears on.
+        means: of each class by its name, in HU.
+        deviations: likewise.
     """
 
     first: Tensor

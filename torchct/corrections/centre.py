@@ -48,11 +48,18 @@ class Centre:
 
 
 def find_offset(y: Tensor, scan: Scan) -> float:
-    """The `offset`, in channels, at which opposite rays of y (views, channels) agree best.
+    """The scan's `offset`, in channels, at which opposite rays agree best.
 
-    The scan's own offset is ignored. It needs half a turn, and searches the middle 70% of the
-    detector; with a whole turn, nearly all of it. A parallel scan of less than a whole turn also
-    goes by the point about which the centre of mass swings.
+    It needs half a turn, and searches the middle 70% of the detector; with a whole turn, nearly
+    all of it. A parallel scan of less than a whole turn also goes by the point about which the
+    centre of mass swings.
+
+    Args:
+        y: the line integrals of one slice, (views, channels).
+        scan: a fan or a parallel beam, whose own offset is ignored.
+
+    Raises:
+        ValueError: if they agree at no offset.
     """
     centre = find_centre(y, scan)
     if not centre.is_sound:

@@ -24,14 +24,7 @@ class Defect(NamedTuple):
 
 
 class Correction(nn.Module):
-    """`y, mask = correction(y, mask)`, on line integrals (..., views, channels), views in order.
-
-    The mask is False where a sample should get weight 0; y is interpolated there. Each slice is
-    judged alone. Gradients pass to y, with what was found held still.
-
-    Args:
-        force: whether to act on faint signs too, not only where the defect is clear.
-    """
+    """Looks at each slice alone with `_find`, and then shifts or masks what that names."""
 
     _finding: str
     _fills = True
@@ -42,6 +35,17 @@ class Correction(nn.Module):
 
     @eagerly
     def forward(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Mend each slice by itself. Gradients pass to y, with what was found held still.
+
+        Masked samples are interpolated, except by `StarvedRays`.
+
+        Args:
+            y: line integrals (..., views, channels), with the views in order of angle.
+            mask: False where a sample is already known to be unusable; it broadcasts to y.
+
+        Returns:
+            The mended y, and a mask of its shape that is False where a sample should get weight 0.
+        """
         data = measurement("The sinogram", y, finite=False)
         data, trust = filled(data, None if mask is None else mask != 0)
         usable = trust > 0

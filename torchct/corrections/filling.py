@@ -8,10 +8,13 @@ from torchct._parameters import Setting, can_inspect, weights_for
 
 
 def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
-    """y (..., views, channels), interpolated where `mask` is False.
+    """y, interpolated where it was not measured. Give the filled samples weight 0.
 
     It interpolates linearly along the channels, or along the views for a view that has none left.
-    Give the filled samples weight 0.
+
+    Args:
+        y: (..., views, channels). Masked samples may hold anything, even NaN.
+        mask: False at the samples to fill; it broadcasts to y.
     """
     y = real_tensor("The sinogram", y, ("views", "channels"))
     mask = (mask != 0).expand_as(y)

@@ -20,8 +20,12 @@ class StarvedRays(Correction):
     """Masks the rays behind metal that weigh as little as three photons or fewer.
 
     The log of such a count is clipped, so it reads too little; but an interpolated value would
-    read less still, so y stays. The weights come from the slice's own noise. `force` masks all such
-    rays, behind metal or not. See `Correction`.
+    read less still, so y stays. The weights come from the slice's own noise.
+
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
+    Args:
+        force: whether to mask all such rays, behind metal or not.
     """
 
     _finding = "Rays behind metal or bone hold next to no photons, and were given weight 0."

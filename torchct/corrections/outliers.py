@@ -23,7 +23,12 @@ class BadCells(Correction):
 
     A cell fails where it stands well apart from neighbours that agree with each other. A thin
     feature of the object does so too, but moves on from cell to cell, or lies on the axis and
-    gives a likely reading. See `Correction`.
+    gives a likely reading.
+
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
+    Args:
+        force: whether to act on faint signs too, not only where the defect is clear.
     """
 
     _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0."
@@ -101,7 +106,12 @@ class Zingers(Correction):
     """Masks single readings that are far too bright, or far too dark.
 
     They have no match in the views before and after, as a feature of the object would; or they are
-    brighter than air. See `Correction`.
+    brighter than air.
+
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
+    Args:
+        force: whether to act on faint signs too, not only where the defect is clear.
     """
 
     _finding = "Zingers, single readings far from all around them, were given weight 0."

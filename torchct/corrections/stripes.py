@@ -20,9 +20,11 @@ class Stripes(Correction):
     What the views share is split into a smooth profile, which may have edges, and independent
     offsets. A ring about the axis in the object stays: unlike a stripe, it shows on both sides.
 
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
     Args:
         offset: the scan's, in channels.
-        force: see `Correction`.
+        force: whether to act on faint signs too, not only where the defect is clear.
     """
 
     _finding = "Some cells read too high or too low in all views. Their stripes were subtracted."

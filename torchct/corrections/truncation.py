@@ -27,11 +27,14 @@ _WIDEST_ARC = 1.4  # radians from the central ray
 
 
 class Truncation(nn.Module):
-    """`y, mask = truncation(y, mask)`: extend views (..., views, channels) that end in the object.
+    """Extends the views that end inside the object.
 
     Beyond an end at u0 from the axis, with the value v, a view goes on as that of a centred
-    cylinder, v sqrt((R^2 - u^2) / (R^2 - u0^2)), whose R fits the outer channels.
-    Ends that see air go on as 0. The mask is False on the extension. Gradients pass through v.
+    cylinder, whose radius R fits the outer channels:
+
+        y(u) = v sqrt((R^2 - u^2) / (R^2 - u0^2))
+
+    Ends that see air go on as 0. Gradients pass through v.
 
     Args:
         scan: of the data, whose views are in order.
@@ -60,6 +63,15 @@ class Truncation(nn.Module):
 
     @eagerly
     def forward(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Extend each slice by itself.
+
+        Args:
+            y: line integrals (..., views, channels).
+            mask: False where a sample is unusable; it broadcasts to y.
+
+        Returns:
+            y and its mask, each (..., views, `scan.channels`). The mask is False on the extension.
+        """
         data = measurement("The sinogram", y, finite=False)
         if data.shape[-1] != self._channels:
             raise ValueError(f"The scan has {self._channels} channels, not {data.shape[-1]}.")

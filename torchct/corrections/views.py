@@ -19,7 +19,12 @@ class Drift(Correction):
     """Subtracts from each view what air reads in it, if that changes from view to view.
 
     Air is those channels at the detector's ends that the object never reaches. Where there are
-    none, only flicker from one view to the next is removed. See `Correction`.
+    none, only flicker from one view to the next is removed.
+
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
+    Args:
+        force: whether to act on faint signs too, not only where the defect is clear.
     """
 
     _finding = "The source's brightness changes from view to view. Each view was corrected for it."
@@ -59,7 +64,12 @@ def _air_channels(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
 class BlockedViews(Correction):
     """Masks views that differ from those around them far more than these do from each other.
 
-    A view that is only dimmer as a whole is left to `Drift`. See `Correction`.
+    A view that is only dimmer as a whole is left to `Drift`.
+
+    Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
+
+    Args:
+        force: whether to act on faint signs too, not only where the defect is clear.
     """
 
     _finding = "Views that are blocked, or unlike those around them, were given weight 0."

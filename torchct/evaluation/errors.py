@@ -9,26 +9,56 @@ from torchct.units import WATER
 
 
 def rmse(image: Tensor, reference: Tensor, mask: Tensor | None = None) -> Tensor:
-    """sqrt(mean (image - reference)^2) over the pixels of `mask`, in the images' units."""
+    """The root mean square error of each image, (...), in its units.
+
+        sqrt(mean (image - reference)^2)
+
+    Args:
+        image: (..., rows, columns).
+        reference: in the same units; it broadcasts with the image.
+        mask: True at the pixels that count, (rows, columns). The default is all.
+    """
     image, reference = _alike(image, reference)
     return masked_mean((image - reference).square(), mask).sqrt()
 
 
 def tissue_rmse(image: Tensor, reference: Tensor, water: float = WATER) -> float:
-    """The RMSE in HU over all the reference's pixels above -500 HU; both in 1/mm."""
+    """The RMSE in HU over the reference's pixels above -500 HU: one number for the whole batch.
+
+    Args:
+        image: attenuation in 1/mm, (..., rows, columns).
+        reference: in the same units; it broadcasts with the image.
+        water: its attenuation in 1/mm.
+    """
     image, reference = _alike(image, reference)
     error = (image - reference).masked_select(reference > water / 2)
     return 1000 / water * error.square().mean().sqrt().item()
 
 
 def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """20 log10(data_range / RMSE), dB. The default range is the reference's own."""
+    """The peak signal-to-noise ratio of each image, (...), in dB.
+
+        20 log10(data_range / RMSE)
+
+    Args:
+        image: (..., rows, columns).
+        reference: in the same units; it broadcasts with the image.
+        data_range: in those units. The default is each reference's largest value less its least.
+    """
     image, reference = _alike(image, reference)
     return 20 * (_range(reference, data_range) / rmse(image, reference)).log10()
 
 
 def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """Structural similarity with a Gaussian window of 1.5 pixels. It has no gradient."""
+    """The structural similarity of each image, (...). It has no gradient.
+
+    The window is a Gaussian of 1.5 pixels, as in scikit-image with `gaussian_weights`.
+
+    Args:
+        image: (..., rows, columns).
+        reference: in the same units; it broadcasts with the image.
+        data_range: in those units. The default is each reference's largest value less its least.
+    """
     from skimage.metrics import structural_similarity
 
     image, reference = _alike(image, reference)

@@ -10,9 +10,12 @@ from torchct.geometry.grid import centred_indices
 
 
 def octave_channels(size: int = 64, lowest: float = 1 / 64, octaves: int = 4) -> Tensor:
-    """Myers and Barrett's rings, each an octave wide from `lowest` cycles a pixel upwards.
+    """Myers and Barrett's rings of frequency, as templates (octaves, size, size) of unit norm.
 
-    Returns their templates, (octaves, size, size), each of unit norm.
+    Args:
+        size: a patch's side, in pixels.
+        lowest: the first ring's inner edge, in cycles a pixel.
+        octaves: how many rings, each an octave wide.
     """
     frequency = torch.fft.fftfreq(count("size", size), dtype=torch.float64)
     edges = positive_number("lowest", lowest) * 2.0 ** torch.arange(count("octaves", octaves))
@@ -25,7 +28,15 @@ def octave_channels(size: int = 64, lowest: float = 1 / 64, octaves: int = 4) ->
 
 
 def laguerre_gauss_channels(size: int = 64, width: float = 15.0, orders: int = 6) -> Tensor:
-    """exp(-pi r^2 / width^2) L_n(2 pi r^2 / width^2), r in pixels: (orders, size, size)."""
+    """Templates (orders, size, size) of unit norm, at r pixels from the patch's middle.
+
+        exp(-pi r^2 / width^2) L_n(2 pi r^2 / width^2)
+
+    Args:
+        size: a patch's side, in pixels.
+        width: in pixels.
+        orders: how many Laguerre polynomials L_n, from n = 0.
+    """
     squares = centred_indices(count("size", size)) ** 2
     t = math.tau * (squares[:, None] + squares) / positive_number("width", width) ** 2
     n = torch.arange(count("orders", orders), dtype=torch.float64)[:, None, None]
@@ -33,14 +44,20 @@ def laguerre_gauss_channels(size: int = 64, width: float = 15.0, orders: int = 6
 
 
 class HotellingObserver(nn.Module):
-    """Rates patches (..., size, size) by t = (S^-1 d) . v, for their channel responses v.
+    """The channelised Hotelling observer, which rates a patch by its channel responses v.
+
+        t = (S^-1 d) . v
 
     d is the difference between the two classes' mean responses, and S their mean covariance. Rate
     other patches than those it learned from, or its score is too kind.
 
     Args:
-        present, absent: (realisations, size, size), to learn from.
+        present: patches with the signal in their middle, (realisations, size, size).
+        absent: patches without it. Each class needs more patches than there are channels.
         channels: (channels, size, size); the default is `octave_channels(size)`.
+
+    Attributes:
+        template: (size, size), whose product with a patch is t.
     """
 
     template: Tensor
@@ -51,11 +68,21 @@ class HotellingObserver(nn.Module):
         self.register_buffer("template", torch.tensordot(weights, channels, 1))
 
     def forward(self, patches: Tensor) -> Tensor:
+        """The ratings (...) of patches (..., size, size), in float64."""
         return torch.tensordot(patches.double(), self.template.double(), 2)
 
 
 def detectability(present: Tensor, absent: Tensor, channels: Tensor | None = None) -> Tensor:
-    """The observer's index sqrt(d' S^-1 d), with gradients. Its AUC is Phi(index / sqrt 2)."""
+    """The index of a `HotellingObserver` on the patches that it learns from, with gradients.
+
+        index = sqrt(d . S^-1 d)
+        AUC = Phi(index / sqrt 2)
+
+    Args:
+        present: patches with the signal in their middle, (realisations, size, size).
+        absent: patches without it. Each class needs more patches than there are channels.
+        channels: (channels, size, size); the default is `octave_channels(size)`.
+    """
     _, difference, weights = _hotelling(present, absent, channels)
     return (difference @ weights).sqrt().to(present.dtype)
 

@@ -20,12 +20,25 @@ def distance_from(grid: Grid, center: Point) -> Tensor:
 
 
 def disc(grid: Grid, center: Point, radius: float) -> Tensor:
-    """True for the pixels within `radius` of (x, y), all in mm."""
+    """A region (rows, columns) that is True at the pixels whose centres lie in a circle.
+
+    Args:
+        grid: the image's.
+        center: (x, y) in mm.
+        radius: in mm.
+    """
     return distance_from(grid, center) < radius
 
 
 def patch(image: Tensor, grid: Grid, center: Point, size: int) -> Tensor:
-    """The size x size pixels around (x, y), in mm."""
+    """The pixels (..., size, size) around a point, as a view of the image.
+
+    Args:
+        image: (..., rows, columns).
+        grid: the image's.
+        center: (x, y) in mm.
+        size: in pixels.
+    """
     top = round((grid.shape[0] - size) / 2 - center[1] / grid.spacing)
     left = round((grid.shape[1] - size) / 2 + center[0] / grid.spacing)
     if min(top, left) < 0 or top + size > grid.shape[0] or left + size > grid.shape[1]:
@@ -43,7 +56,12 @@ def masked_mean(values: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def roi_noise(image: Tensor, region: Tensor) -> Tensor:
-    """The standard deviation of the pixels where `region` is True."""
+    """The sample standard deviation of each image's pixels in a region, (...), in its units.
+
+    Args:
+        image: (..., rows, columns).
+        region: True at the pixels that count, as `disc` gives it.
+    """
     image = as_image(image)
     deviations = image - masked_mean(image, region)[..., None, None]
     pixels = region.sum((-2, -1)).to(image)
@@ -51,6 +69,14 @@ def roi_noise(image: Tensor, region: Tensor) -> Tensor:
 
 
 def cnr(image: Tensor, target: Tensor, background: Tensor) -> Tensor:
-    """|mean of the target - mean of the background| / the background's standard deviation."""
+    """The contrast-to-noise ratio of each image, (...).
+
+        |mean(target) - mean(background)| / deviation(background)
+
+    Args:
+        image: (..., rows, columns).
+        target: True at its pixels, as `disc` gives it.
+        background: likewise.
+    """
     contrast = masked_mean(image, target) - masked_mean(image, background)
     return contrast.abs() / roi_noise(image, background)

@@ -16,13 +16,18 @@ _FREQUENCIES = 129
 
 @dataclass(frozen=True)
 class MTF:
-    """The modulation transfer at frequencies (cycles/mm) from 0 to the grid's Nyquist."""
+    """A modulation transfer function.
+
+    Attributes:
+        frequencies: in cycles/mm, from 0 to the grid's Nyquist frequency.
+        values: the transfer at each, which is 1 at frequency 0.
+    """
 
     frequencies: Tensor
     values: Tensor
 
     def frequency_at(self, level: float = 0.5) -> float:
-        """Where the curve first falls to a level; NaN if it never does."""
+        """The cycles/mm at which the curve first falls to a level; NaN if it never does."""
         below = (self.values <= level).nonzero()
         if len(below) == 0:
             return math.nan
@@ -31,7 +36,15 @@ class MTF:
 
 
 def edge_fwhm(positions: Tensor, values: Tensor) -> float:
-    """The FWHM of the Gaussian blur whose error function best fits samples across an edge."""
+    """The full width at half maximum of the Gaussian blur that best fits an edge.
+
+        value = low + (high - low) Phi((position - edge) / sigma)
+        FWHM = sqrt(8 ln 2) sigma
+
+    Args:
+        positions: of 5 or more samples across the edge, in any order. The result has their unit.
+        values: one for each.
+    """
     from scipy.optimize import least_squares
     from scipy.special import ndtr
 
@@ -50,16 +63,28 @@ def edge_fwhm(positions: Tensor, values: Tensor) -> float:
 
 
 def disc_fwhm(image: Tensor, grid: Grid, center: Point, radius: float, reach: float = 6.0) -> float:
-    """`edge_fwhm`, in mm, over the pixels within `reach` of a disc's edge; all in mm."""
+    """`edge_fwhm` of a disc's edge, in mm.
+
+    Args:
+        image: (rows, columns).
+        grid: the image's.
+        center: the disc's (x, y), in mm.
+        radius: the disc's, in mm.
+        reach: the mm either side of its edge that are used.
+    """
     distance = distance_from(grid, center)
     near = (distance - radius).abs() < reach
     return edge_fwhm(distance[near], _single(image, grid)[near])
 
 
 def wire_mtf(image: Tensor, grid: Grid, center: Point, reach: float = 8.0) -> MTF:
-    """From a thin wire near `center`, averaged over directions.
+    """The MTF from the image of a thin wire, averaged over directions.
 
-    Pixels within `reach` (mm) hold its spread; a ring beyond them gives the background.
+    Args:
+        image: (rows, columns).
+        grid: the image's.
+        center: (x, y) near the wire, in mm.
+        reach: the radius in mm that holds its spread. A ring beyond it gives the background.
     """
     image, distance = _single(image, grid), distance_from(grid, center)
     inside, ring = distance < reach, (distance >= reach) & (distance < 1.25 * reach + grid.spacing)
@@ -73,7 +98,15 @@ def wire_mtf(image: Tensor, grid: Grid, center: Point, reach: float = 8.0) -> MT
 
 
 def disc_mtf(image: Tensor, grid: Grid, center: Point, radius: float, reach: float = 6.0) -> MTF:
-    """From the pixels within `reach` of a disc's edge, binned to an eighth of a pixel; mm."""
+    """The MTF from a disc's edge, whose profile is binned to an eighth of a pixel.
+
+    Args:
+        image: (rows, columns).
+        grid: the image's.
+        center: the disc's (x, y), in mm.
+        radius: the disc's, in mm.
+        reach: the mm either side of its edge that are used.
+    """
     image, distance = _single(image, grid), distance_from(grid, center) - radius
     near = distance.abs() < reach
     bins = ((distance[near] + reach) * 8 / grid.spacing).long()

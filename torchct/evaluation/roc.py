@@ -12,7 +12,13 @@ _NORMAL = NormalDist()
 
 @dataclass(frozen=True)
 class ROC:
-    """True against false positive fractions, and the area under that curve."""
+    """A receiver operating characteristic.
+
+    Attributes:
+        false_positives: their fraction at each point, rising from 0 to 1.
+        true_positives: likewise.
+        area: under the curve.
+    """
 
     false_positives: Tensor
     true_positives: Tensor
@@ -21,7 +27,14 @@ class ROC:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value, its confidence interval, and the two-sided p-value of "no effect"."""
+    """A value with its uncertainty.
+
+    Attributes:
+        value: the estimate.
+        low: its confidence interval's lower end.
+        high: the upper end.
+        p_value: two-sided, of "no effect".
+    """
 
     value: float
     low: float
@@ -30,7 +43,12 @@ class Estimate:
 
 
 def empirical_roc(present: Tensor, absent: Tensor) -> ROC:
-    """One point for each threshold."""
+    """The ROC with one point for each threshold.
+
+    Args:
+        present: the ratings of cases with the signal, (cases,). A higher one says "present".
+        absent: those of cases without it.
+    """
     present, absent = _ratings(present), _ratings(absent)
     thresholds = torch.cat([present, absent, present.new_tensor([math.inf])]).unique().flip(0)
     false, true = (
@@ -41,7 +59,15 @@ def empirical_roc(present: Tensor, absent: Tensor) -> ROC:
 
 
 def binormal_roc(present: Tensor, absent: Tensor) -> ROC:
-    """TPF = Phi(a + b Phi^-1(FPF)), from the two classes' means and deviations."""
+    """The ROC of two normal distributions with the ratings' means m and deviations s.
+
+        TPF = Phi(a + b Phi^-1(FPF))
+        a = (m_present - m_absent) / s_present,  b = s_absent / s_present
+
+    Args:
+        present: the ratings of cases with the signal, (cases,). A higher one says "present".
+        absent: those of cases without it.
+    """
     present, absent = _ratings(present), _ratings(absent)
     a, b = (present.mean() - absent.mean()) / present.std(), absent.std() / present.std()
     false = torch.linspace(0, 1, 201, dtype=torch.float64) ** 2
@@ -50,7 +76,13 @@ def binormal_roc(present: Tensor, absent: Tensor) -> ROC:
 
 
 def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
-    """The empirical area, with DeLong's interval on the logit scale; "no effect" is 0.5."""
+    """The empirical ROC's area, with DeLong's interval on the logit scale; "no effect" is 0.5.
+
+    Args:
+        present: the ratings of cases with the signal, (cases,). A higher one says "present".
+        absent: those of cases without it.
+        confidence: the interval's.
+    """
     area, error = _with_error(*_placements(present, absent))
     z = _quantile(confidence)
     if area in (0, 1):  # no overlap: the bound for no failure in that many trials
@@ -66,7 +98,10 @@ def compare_auc(
 ) -> Estimate:
     """DeLong's paired test of the first area less the second.
 
-    Each is (present, absent): two methods' ratings of the same realisations, in the same order.
+    Args:
+        first: one method's ratings, as (present, absent).
+        second: another's, of the same realisations in the same order.
+        confidence: the interval's.
     """
     if [r.shape for r in first] != [r.shape for r in second]:
         raise ValueError("A paired test needs both methods' ratings of the same realisations.")

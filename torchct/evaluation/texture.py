@@ -7,10 +7,15 @@ from torchct._checks import positive_number, real_tensor
 
 
 def noise_power_spectrum(patches: Tensor, spacing: float) -> Tensor:
-    """spacing^2 / pixels * mean |DFT(patch - mean patch)|^2, in (the image's unit * mm)^2.
+    """The noise power spectrum (rows, columns), in (the image's unit * mm)^2.
 
-    `patches` is (realisations, rows, columns) of one place. The result is (rows, columns), with
-    frequency 0 in the middle; its integral over frequency is the pixels' variance.
+        spacing^2 / (rows columns) * sum |DFT(patch - mean patch)|^2 / (realisations - 1)
+
+    Frequency 0 is in the middle. The integral over frequency is the pixels' variance.
+
+    Args:
+        patches: (realisations, rows, columns), all of one place.
+        spacing: the pixels' size in mm.
     """
     patches = real_tensor("patches", patches)
     if patches.ndim != 3 or len(patches) < 2:
@@ -23,7 +28,15 @@ def noise_power_spectrum(patches: Tensor, spacing: float) -> Tensor:
 
 
 def radial_average(spectrum: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-    """Frequencies in cycles/mm up to Nyquist, and a centred spectrum's mean on each ring."""
+    """A spectrum's mean on rings about its middle.
+
+    Args:
+        spectrum: (rows, columns), as `noise_power_spectrum` gives it.
+        spacing: the pixels' size in mm.
+
+    Returns:
+        The rings' frequencies in cycles/mm, from 0 to Nyquist, and the mean on each.
+    """
     down, right = (torch.fft.fftshift(torch.fft.fftfreq(n)) for n in spectrum.shape)
     size = min(spectrum.shape)
     rings = (torch.hypot(down[:, None], right) * size).round().long().flatten().to(spectrum.device)
@@ -34,11 +47,19 @@ def radial_average(spectrum: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
 
 
 def streak_strength(error: Tensor, mask: Tensor | None = None, size: int = 32) -> Tensor:
-    """The RMS of the one-directional part of an error image (..., rows, columns), in its units.
+    """The RMS of the one-directional part of each error image, (...), in its units.
 
-    In each size x size patch (wholly within `mask`), with power spectrum P, that part's variance
-    is |sum P exp(2 i direction)|. Parallel streaks score their own RMS; isotropic noise scores
-    about a quarter of its own, by chance.
+    In a patch with the power spectrum P, that part has the variance
+
+        |sum P exp(2 i direction)|
+
+    Parallel streaks score their own RMS; isotropic noise scores about a quarter of its own, by
+    chance.
+
+    Args:
+        error: (..., rows, columns).
+        mask: (rows, columns). Only patches that lie wholly where it is True count.
+        size: a patch's side, in pixels.
     """
     error = real_tensor("error", error, ("rows", "columns"))
     mask = torch.ones(error.shape[-2:], dtype=torch.bool) if mask is None else mask

@@ -20,10 +20,16 @@ _WITHIN = 0.02  # cells by which any view may differ from those of a circular or
 def from_astra(
     projection: Mapping[str, Any], volume: Mapping[str, Any] | None = None
 ) -> tuple[Any, Any]:
-    """The scan of an ASTRA geometry, and the grid of its volume if that is given.
+    """The scan and the grid of ASTRA's dictionaries.
 
-    It takes `fanflat`, `parallel`, `cone`, and a `cone_vec` that circles the z axis. ASTRA's unit
-    of length is taken as mm. The data keep their order, and x, y and z their meaning.
+    ASTRA's unit of length is taken as mm. The data keep their order, and x, y and z their meaning.
+
+    Args:
+        projection: a `fanflat`, a `parallel`, a `cone`, or a `cone_vec` that circles the z axis.
+        volume: its volume geometry.
+
+    Returns:
+        The scan, and the grid; or None for that, if no volume is given.
     """
     scan, grid = astra_geometry(
         flattened({"projection": dict(projection), "volume": dict(volume or {})})

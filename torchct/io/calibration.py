@@ -14,7 +14,13 @@ _FORMAT, _VERSION = "torchct-calibration", 1
 
 
 def save_calibration(path: str | Path, noise: ExponentialNoise, overwrite: bool = False) -> None:
-    """Save f and eta, and an `ElectronicNoise`'s sigma, for later scans."""
+    """Save a noise model as JSON, for later scans.
+
+    Args:
+        path: the file.
+        noise: its f and eta are saved, and an `ElectronicNoise`'s sigma.
+        overwrite: whether a file there may be replaced.
+    """
     names = ("f", "eta", "sigma") if isinstance(noise, ElectronicNoise) else ("f", "eta")
     values = {k: torch.as_tensor(getattr(noise, k), dtype=torch.float64).tolist() for k in names}
     with atomically(Path(path).expanduser(), overwrite) as temporary:

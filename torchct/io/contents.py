@@ -77,9 +77,12 @@ class Contents:
     Attributes:
         kind: "image", "sinogram" or "counts"; None if the file does not say.
         units: of an image: "hu", "attenuation", or the file's name for others; None if it has none.
-        scan, grid: the geometry, if the file has it.
-        angles: in `angle_unit` ("degrees", "radians" or None), if that is all the file has.
-        flats, darks: (repeats, ..., channels), beside counts.
+        scan: the geometry, if the file has it.
+        grid: an image's pixels, or those that the file suggests for a scan's result.
+        angles: (views,), if they are all that the file has of a geometry.
+        angle_unit: "degrees" or "radians"; None if the file does not say.
+        flats: readings through air, (repeats, ..., channels), beside counts.
+        darks: readings with no beam, likewise.
         placement: where an image, or a scan's `grid`, lies in the patient.
         water: its attenuation in this scan, 1/mm, if the file gives it.
     """
@@ -118,7 +121,14 @@ class Contents:
         views: slice = _ALL,
         dtype: torch.dtype = torch.float32,
     ) -> Tensor:
-        """The array; of three axes, just the slices from `first` up to `last`; and these views."""
+        """Read the array, or a part of it, in the file's own `units`.
+
+        Args:
+            first: the first slice, or detector row, if there are three axes.
+            last: the one after the last; the default is all.
+            views: a run of the last axis but one.
+            dtype: of the result, which is on the CPU.
+        """
         index, wanted = [_ALL] * len(self.shape), (slice(first, last), views, _ALL)
         for axis, part in zip(self._order(), wanted[-len(index) :], strict=True):
             index[axis] = _stored(part, self._array.shape[axis], axis in self._flips)

@@ -10,7 +10,15 @@ from torchct.geometry.grid import Grid, VolumeGrid
 
 @dataclass(frozen=True)
 class Placement:
-    """`affine` takes (column, row, slice, 1) to DICOM's patient coordinates (LPS), in mm."""
+    """Where a volume lies in DICOM's patient coordinates (LPS), in mm.
+
+        (x, y, z, 1) = affine @ (column, row, slice, 1)
+
+    Attributes:
+        affine: (4, 4).
+        header: the DICOM data set that it came from, whose patient a derived series keeps.
+        heights: each slice's index under `affine`, if they are unevenly spaced.
+    """
 
     affine: np.ndarray
     header: Any = field(default=None, repr=False)  # the DICOM data set that it came from
@@ -19,13 +27,14 @@ class Placement:
 
     @classmethod
     def centred(cls, grid: Grid, slice_spacing: float, first_z: float = 0.0) -> "Placement":
+        """Axial slices about the z axis, `slice_spacing` mm apart, from `first_z` mm upwards."""
         affine = np.diag([grid.spacing, grid.spacing, slice_spacing, 1.0])
         affine[:3, 3] = *((1 - np.array(grid.shape[::-1])) / 2 * grid.spacing), first_z
         return cls(affine)
 
     @property
     def slice_spacing(self) -> float:
-        """mm."""
+        """mm from one slice's first pixel to the next's."""
         return float(np.linalg.norm(self.affine[:3, 2]))
 
 

@@ -33,7 +33,19 @@ def write_scan(
     placement: Placement | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Save line integrals (..., views, channels) in float32; or with `flats`, raw counts."""
+    """Save a scan with its geometry, as HDF5 that `read` and the command open.
+
+    Args:
+        path: the file.
+        data: line integrals, or with `flats` raw counts: (views, channels), or (slices or rows,
+            views, channels). They are saved in float32.
+        scan: their geometry.
+        grid: the default for their reconstruction.
+        flats: readings through air, (repeats, rows, channels).
+        darks: readings with no beam, likewise.
+        placement: where the grid lies in the patient.
+        overwrite: whether a file there may be replaced.
+    """
     import h5py
 
     shape = tuple(data.shape)

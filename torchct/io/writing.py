@@ -26,10 +26,18 @@ def write_image(
     water: float = WATER,
     overwrite: bool = False,
 ) -> None:
-    """Save attenuation in 1/mm, (rows, columns) or (slices, rows, columns), as HU.
+    """Save an image in Hounsfield units.
 
-    The ending picks the format: .nii, .nii.gz, .tif or .tiff; or none, for a folder of DICOM files.
-    `placement` is that of the file that the image derives from; the default is centred.
+        HU = 1000 (image / water - 1)
+
+    Args:
+        path: ends in .nii, .nii.gz, .tif or .tiff; or has no ending, for a folder of DICOM files.
+        image: attenuation in 1/mm, (rows, columns) or (slices, rows, columns).
+        grid: of one slice, or a cone's `VolumeGrid`.
+        placement: that of the file that the image derives from, on the same grid. By default a
+            `VolumeGrid` lies where it says, and other slices are centred, one pixel apart.
+        water: its attenuation in 1/mm.
+        overwrite: whether what is there may be replaced.
     """
     path = Path(path).expanduser()
     values = image.detach().cpu().float().numpy() if isinstance(image, Tensor) else image

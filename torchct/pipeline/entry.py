@@ -49,7 +49,8 @@ def reconstruct(
             default is "auto", which tries several; or "kl_pwls", if `beta`, `fbp` or a restored
             sinogram is asked for.
         beta: the method's strength, or "auto". The default is the method's: "auto" for most names.
-        device, dtype: where the method runs, in float32 or float64. The default is a tensor's own.
+        device: where the method runs. The default is a tensor's own, or the CPU.
+        dtype: float32 or float64. The default is float64 only for an array that is.
         output: a folder for the command's files. Slices then stream to it, a stopped run resumes,
             and no gradients flow. An image above 256 MB is mapped from there, on the CPU.
         **settings: the command's other keys, by group: `geometry={"channel_pitch": 0.1}`. `noise`

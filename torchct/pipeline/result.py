@@ -26,9 +26,11 @@ class Result:
     Attributes:
         image: attenuation in 1/mm, (rows, columns) or (slices, rows, columns).
         sinogram: the restored line integrals, if `write={"sinogram": True}` asked for them.
-        scan, grid: the geometry as used, with the offset that was found.
+        scan: the geometry as used, with the offset that was found.
+        grid: the image's; for a cone, a `VolumeGrid`.
         noise: the model as used; None if the method needed none.
-        method, beta: the method's name, and its strength if it has one.
+        method: its name.
+        beta: its strength, if it has one.
         findings: what was found, mended or doubted; each has a `kind` and a `text`.
         metrics: as in metrics.json.
     """
@@ -46,7 +48,7 @@ class Result:
 
     @property
     def prior(self) -> RidgePrior | None:
-        """What `fine_tune={"steps": ...}` made."""
+        """The prior that `fine_tune={"steps": ...}` made; otherwise None."""
         return self._outcome.prior
 
     def save(self, output: str | Path, *, formats: Any = None, overwrite: bool = False) -> None:
