@@ -312,3 +312,9 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     ct.io.save_calibration("~/a.json", ct.ExponentialNoise(1e-4))
     ct.io.write_scan("~/a.h5", TABLE, ct.ParallelBeam(6, 9))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.h5", "a.json"]
+
+
+def test_a_scan_file_keeps_the_gaps_between_its_slices():
+    placement = ct.io.Placement(np.eye(4), heights=np.array([0, 0.5, 1, 3.5, 4]))
+    ct.io.write_scan("a.h5", VOLUME, ct.ParallelBeam(6, 9), GRID, placement=placement)
+    assert ct.io.read("a.h5").placement.heights.tolist() == [0, 0.5, 1, 3.5, 4]

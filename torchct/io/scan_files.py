@@ -60,6 +60,8 @@ def write_scan(
         "grid": grid and asdict(grid),
         "affine": placement and placement.affine.tolist(),
     }
+    if placement and placement.heights is not None:
+        geometry["heights"] = placement.heights.tolist()
     # The oldest that holds it, so that older releases can open it.
     version = 2 if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
     version = 3 if "spot_shifts" in geometry["scan"] else version  # type: ignore[operator]
@@ -83,7 +85,8 @@ def read_scan_file(named: dict[str, Any], options: Options) -> Contents:
     for size in (v for v in geometry["scan"].values() if isinstance(v, int)):
         options.check_size([size], _GEOMETRY_BYTES)
     scan = BEAMS[geometry["scan"].pop("beam")](**geometry["scan"])
-    grid = geometry["grid"]
+    grid, affine = geometry["grid"], geometry["affine"]
+    heights = np.array(geometry["heights"], float) if "heights" in geometry else None
     fields = (named.get(name) for name in ("flats", "darks"))
     flats, darks = (None if f is None else as_real(whole(f, options)) for f in fields)
     options.check_size(data.shape)
@@ -94,6 +97,6 @@ def read_scan_file(named: dict[str, Any], options: Options) -> Contents:
         grid=grid and (VolumeGrid if len(grid["shape"]) == 3 else Grid)(**grid),
         flats=flats,
         darks=darks,
-        placement=geometry["affine"] and Placement(np.array(geometry["affine"])),
+        placement=affine and Placement(np.array(affine), heights=heights),
         _axes=tuple(range(len(data.shape))),
     )
