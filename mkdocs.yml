@@ -26,7 +26,7 @@ plugins:
       handlers:
         python:
           options:
-            inherited_members: [solve, sample, weights, variance, rays, T, inverse]
+            inherited_members: [forward, solve, sample, weights, variance, rays, T, inverse]
             merge_init_into_class: true
             show_root_heading: true
             show_source: false

@@ -91,7 +91,9 @@ def main(config: DictConfig) -> None:
         )
     between_channels = analysis.noise_correlation(logs)
     between_views = analysis.signal_correlation(
-        truth.sample(ct.phantoms.shoulder().sinogram(ct.ge_scanner()))
+        truth.sample(
+            ct.phantoms.shoulder().sinogram(dataclasses.replace(ct.ge_scanner(), **detector))
+        )
     )
     correlations = {
         "noise, mean of neighbouring channels": between_channels.diagonal(1).mean(),

@@ -1,4 +1,6 @@
+import json
 import os
+import runpy
 import sys
 from pathlib import Path
 
@@ -48,5 +50,19 @@ def command(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             status = stop.code
         return status, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """Run an experiment's quick preset in this process; return its tables."""
+    folder = Path(__file__).parents[1] / "experiments"
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, "preset=quick", f"output={tmp_path}", *arguments])
+        runpy.run_path(str(folder / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / "figure.png").stat().st_size > 0
+        return json.loads((tmp_path / "results.json").read_text())
 
     return run

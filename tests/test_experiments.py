@@ -1,8 +1,6 @@
-"""The studies, at their quick size."""
+"""The studies of torchct's own methods, at their quick size."""
 
-import json
 import os
-import runpy
 import socket
 import subprocess
 import sys
@@ -14,27 +12,6 @@ from support import relative_error
 
 pytestmark = pytest.mark.slow
 FOLDER = Path(__file__).parents[1] / "experiments"
-
-
-@pytest.fixture
-def study(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(FOLDER)
-
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, "preset=quick", f"output={tmp_path}", *arguments])
-        runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
-        assert (tmp_path / "figure.png").stat().st_size > 0
-        return json.loads((tmp_path / "results.json").read_text())
-
-    return run
-
-
-@pytest.mark.parametrize(
-    "name", ["comparison", "tradeoff", "timing", "dose", "uniformity", "low_signal"]
-)
-def test_a_study_measures_every_row(study, name):
-    results = study(name)
-    assert all(results.values()) and "NaN" not in json.dumps(results)
 
 
 def test_the_default_beats_hann_on_a_measured_scan(study, data):
@@ -72,14 +49,6 @@ def test_the_default_solve_is_accurate_in_the_corners_of_its_table(study):
     cells = study("stopping")["Every cell"]
     assert len(cells) == 8 and max(cell["image / noise"] for cell in cells) < 0.1
     assert max(cell[f"{name}, %"] for cell in cells for name in ("y", "weights", "beta")) < 1
-
-
-def test_a_study_resumes_to_the_same_result(study, tmp_path):
-    first = study("roc")
-    (kept,), (lost,) = (tmp_path.glob(f"parts/*/ratings-{name}-PWLS.pt") for name in ("ICM", "KL"))
-    saved_at = kept.stat().st_mtime_ns
-    lost.unlink()
-    assert study("roc") == first and kept.stat().st_mtime_ns == saved_at
 
 
 def test_two_processes_get_the_gradients_of_one_on_the_joined_batch(study, data, tmp_path):

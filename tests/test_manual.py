@@ -74,7 +74,8 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch, request):
     for code in BLOCK.findall(path.read_text()):
         exec(compile(code, page, "exec"), names)
     if path.parent.name == "tutorials":
-        assert (picture := Path(f"{path.stem}.png")).exists()
+        picture = Path(f"{path.stem}.png")
+        assert picture.exists()
         if request.config.getoption("--redraw"):
             shutil.copy(picture, path.parent)
     assert CLAIMS[path.stem](**names)

@@ -289,3 +289,5 @@ def test_noise_that_changes_between_views_follows_their_order():
         assert result.noise is noise
         images.append(result.image)
     assert relative_error(*images) < 1e-5
+    with pytest.raises(ValueError, match="sorted by angle"):
+        ct.reconstruct(y[order], scan, GRID, method=ct.KLPWLS(noise), correct=False)

@@ -7,5 +7,7 @@ sweeps: 40
 betas: {gs: 3e5, icm: 600, kl: 3000}
 
 quick:
-  size: 64
-  sweeps: 3
+  size: 128
+  photons: {shoulder: 5e3, qa_cylinder: 1e4}
+  sweeps: 20
+  betas: {gs: 2e5, icm: 100, kl: 1000}

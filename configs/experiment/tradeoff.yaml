@@ -11,5 +11,5 @@ settings:
   KL-PWLS: [30, 300, 3000, 10000]
 
 quick:
-  size: 64
-  settings: {Hann FBP: [1.0], GS-PWLS: [1e6], ICM-PWLS: [100], KL-PWLS: [300]}
+  size: 128
+  settings: {Hann FBP: [1.0, 0.5], GS-PWLS: [1e5, 1e6], ICM-PWLS: [30, 300], KL-PWLS: [100, 3000]}

@@ -5,5 +5,5 @@ size: 512
 realisations: 32
 
 quick:
-  size: 64
-  realisations: 4
+  size: 128
+  realisations: 16

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchct._findings import doubt, muted
 from torchct._needs import Needs
 from torchct.methods.image_pwls import ImagePWLS, volume_reach
+from torchct.noise.models import NoiseModel
 from torchct.objectives.penalties import Penalty
 from torchct.objectives.ridges import RidgePrior
 from torchct.operators.fbp import FBP
@@ -66,6 +67,8 @@ class Stage:
             _move_own_tensors(module, [*wider.offered().values(), *recipe.bound.values()], scene)
         needs = needs_of(module, recipe, scene)
         as_stored = _fits_as_stored(module, needs, recipe, scene)
+        if recipe.ready is not None and not as_stored:
+            _check_views_may_be_sorted(module, needs, recipe, scene.order)
         return cls(recipe, scene, module, needs, as_stored, is_elastic, beta)
 
     def set_to(self, settings: Mapping[str, Any]) -> Self:
@@ -222,6 +225,18 @@ def _fits_as_stored(module: Any, needs: Needs, recipe: Recipe, scene: Scene) -> 
     if stored not in scans:
         _object_to(recipe, f"was made for {scans[0]}, but the data are of {stored}")
     return stored in scans
+
+
+def _check_views_may_be_sorted(module: Any, needs: Needs, recipe: Recipe, order: Tensor) -> None:
+    """A ready module is never changed, so what it holds for each view cannot follow them."""
+    held = [t for p in _parts(module) if isinstance(p, NoiseModel) for t in p.state_dict().values()]
+    held += [getattr(module, "beta", None)] if needs.gives == "sinogram" else []
+    is_by_view = any(isinstance(t, Tensor) and t.shape[-2:-1] == order.shape for t in held)
+    if is_by_view and (order.diff() < 0).any():
+        raise ValueError(
+            f"{recipe.name} holds a noise or a beta for each view, but the views must be sorted by"
+            " angle first. Sort them yourself, or name the method and pass the model as noise."
+        )
 
 
 def _object_to(recipe: Recipe, problem: str) -> None:
