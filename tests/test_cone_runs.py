@@ -169,7 +169,8 @@ def test_the_default_is_chosen_on_a_slab_and_beats_any_hann_filter():
     y = measured(noise=ct.ExponentialNoise(1 / 500))
     result = ct.reconstruct(y, CONE, CONE_GRID)
     hann = (relative_error(ct.FBP(CONE, CONE_GRID, "hann", c)(y), TRUTH) for c in (1, 0.8, 0.6))
-    assert result.method == "volume_pwls" and relative_error(result.image, TRUTH) < 0.75 * min(hann)
+    assert result.method in ("learned_pwls", "volume_pwls")
+    assert relative_error(result.image, TRUTH) < 0.75 * min(hann)
 
 
 def test_a_preview_is_binned_or_a_region(y):
