@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, patient
+from helpers.cases import HU, data_file, finely_projected, ge_geometry, pelvis_slice
 from helpers.common import Row, experiment, report, timed
 from helpers.figures import panels, show
 from omegaconf import DictConfig
@@ -61,8 +61,7 @@ def helsinki(config: DictConfig, name: str) -> tuple[Row, dict[str, Tensor]]:
 @experiment("accuracy")
 def main(config: DictConfig) -> None:
     A = ct.Projector(*ge_geometry(config.size))
-    image = patient(data_file(config, PELVIS_SLICE), config.size)
-    p, truth = finely_projected(image, *ge_geometry(config.size))
+    p, truth = finely_projected(pelvis_slice(config), *ge_geometry(config.size))
     y = (noise := ct.ExponentialNoise(1 / config.photons)).sample(p)
     clean = tissue_rmse(ct.FBP(A.scan, A.grid)(p), truth)
     rows: list[Row] = [{"method": "ramp FBP, no noise", "RMSE, HU": clean}]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, patient
+from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, pelvis_slice
 from helpers.common import Row, experiment, report, seconds, timed
 from helpers.memory import in_fresh_process
 from helpers.peers import Svmbir, astra_pair, scipy_restoration
@@ -48,7 +48,7 @@ def beside_astra(config: DictConfig) -> list[Row]:
 
 def beside_svmbir(config: DictConfig) -> list[Row]:
     (scan, grid), noise = ge_geometry(config.size), ct.ExponentialNoise(1 / 5e4)
-    truth, A = patient(data_file(config, PELVIS_SLICE), config.size), ct.Projector(scan, grid)
+    truth, A = pelvis_slice(config), ct.Projector(scan, grid)
     peer, y = Svmbir(scan, grid, truth, noise), noise.sample(A(truth))
     peer.reconstruct(max_iterations=1)  # its set-up, which it caches
 
@@ -88,7 +88,7 @@ def beside_svmbir(config: DictConfig) -> list[Row]:
 def default_run(config: DictConfig) -> list[Row]:
     """With the centre left to be found, as for a measured scan."""
     scan, grid = ge_geometry(config.size)
-    p = finely_projected(patient(data_file(config, PELVIS_SLICE), config.size), scan, grid)[0]
+    p = finely_projected(pelvis_slice(config), scan, grid)[0]
     y = ct.ExponentialNoise(1 / 5e4).sample(p.expand(_SLICES, -1, -1))
     run = partial(ct.reconstruct, scan=scan, grid=grid, geometry={"offset": "auto"})
     forward, one = seconds(astra_pair(scan, grid)[0], 3), seconds(partial(run, y[0]), 3)

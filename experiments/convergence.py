@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, patient
+from helpers.cases import HU, ge_geometry, pelvis_slice
 from helpers.common import Row, experiment, kept, report, timed
 from helpers.figures import curves, panels
 from omegaconf import DictConfig
@@ -25,7 +25,7 @@ class Contest:
     def __init__(self, config: DictConfig) -> None:
         scan, grid = ge_geometry(config.size)
         self.A = ct.Projector(dataclasses.replace(scan, offset=0.25), grid)
-        self.truth = patient(data_file(config, PELVIS_SLICE), config.size)
+        self.truth = pelvis_slice(config)
         self.y, self.noise = ct.simulate_dose(self.truth, self.A, 5e4)
 
     def solve(self, solver: Any, start: Tensor | None = None) -> Tensor:

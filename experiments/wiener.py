@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, patient
+from helpers.cases import HU, finely_projected, ge_geometry, pelvis_slice
 from helpers.common import Row, experiment, report
 from helpers.figures import pictures
 from omegaconf import DictConfig
@@ -75,7 +75,7 @@ def on_the_cylinder(config: DictConfig) -> tuple[list[Row], dict[str, Tensor]]:
 
 def on_the_patient(config: DictConfig) -> list[Row]:
     scan, grid = ge_geometry(config.size)
-    p, truth = finely_projected(patient(data_file(config, PELVIS_SLICE), config.size), scan, grid)
+    p, truth = finely_projected(pelvis_slice(config), scan, grid)
     images = images_of(config, p, ct.Projector(scan, grid), config.photons, 1)
     return [{"method": name, "RMSE": tissue_rmse(x[0], truth)} for name, x in images.items()]
 

@@ -34,6 +34,10 @@ def patient(path: Path, size: int) -> Tensor:
     return smaller.view(*image.shape[:-2], size, size)
 
 
+def pelvis_slice(config: DictConfig) -> Tensor:
+    return patient(data_file(config, PELVIS_SLICE), config.size)
+
+
 def finely_projected(image: Tensor, scan: ct.FanBeam, grid: ct.Grid) -> tuple[Tensor, Tensor]:
     """Line integrals and their truth, by strips on a grid twice as fine.
 
