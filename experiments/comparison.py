@@ -1,7 +1,7 @@
 """Hann FBP and the three PWLS methods on the shoulder and the cylinder (Wang et al. 2006, 3.1)."""
 
 import torch
-from helpers.cases import HU, ge_geometry
+from helpers.cases import HU, ge_geometry, in_water
 from helpers.common import experiment, kept, report
 from helpers.figures import pictures
 from helpers.wang import gauss_seidel, icm
@@ -29,8 +29,7 @@ def main(config: DictConfig) -> None:
     rows, images = [], {}
     for n, (name, phantom) in enumerate(phantoms.items()):
         truth = phantom.image(grid)
-        other, margin = (truth - ct.WATER).abs() >= HU, config.size // 128
-        flat = torch.max_pool2d(other[None].float(), 2 * margin + 1, 1, margin)[0] == 0
+        flat = in_water(truth, config.size // 128)
         for method, result in results.items():
             images[f"{name}: {method}"] = x = result[n]
             rows.append(

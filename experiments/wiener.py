@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from helpers.cases import HU, finely_projected, ge_geometry, pelvis_slice
+from helpers.cases import HU, finely_projected, ge_geometry, in_water, pelvis_slice
 from helpers.common import Row, experiment, report
 from helpers.figures import pictures
 from omegaconf import DictConfig
@@ -61,8 +61,8 @@ def on_the_cylinder(config: DictConfig) -> tuple[list[Row], dict[str, Tensor]]:
     A, details = ct.Projector(*ge_geometry(config.size)), ct.phantoms.qa_cylinder().ellipses[2:]
     phantom = ct.phantoms.Phantom([ct.phantoms.Ellipse(ct.WATER, (0, 0), (180, 180)), *details])
     p, rows = phantom.sinogram(A.scan), []
-    clean, other = ct.FBP(A.scan, A.grid)(p), (phantom.image(A.grid) - ct.WATER).abs() > HU
-    water = disc(A.grid, (0, 0), 50) & (torch.max_pool2d(other[None].float(), 7, 1, 3)[0] == 0)
+    clean = ct.FBP(A.scan, A.grid)(p)
+    water = disc(A.grid, (0, 0), 50) & in_water(phantom.image(A.grid), 3)
     images = images_of(config, p, A, config.cylinder_photons, config.scans)
     for name, own in images.items():
         row = {"method": name, "RMSE": tissue_rmse(own, clean)}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 import torchct as ct
 
@@ -19,6 +19,12 @@ def ge_geometry(size: int, width: float = 440.0) -> tuple[ct.FanBeam, ct.Grid]:
     detector = {"channels": 2 * round(444 * scale), "channel_pitch": 1.0239 / scale}
     scan = dataclasses.replace(ct.ge_scanner(8 * round(123 * scale)), **detector)  # type: ignore[arg-type]
     return scan, ct.Grid((size, size), width / size)
+
+
+def in_water(image: Tensor, margin: int) -> Tensor:
+    """The pixels of a phantom's image that have only water within `margin` pixels."""
+    other = (image - ct.WATER).abs() > HU
+    return max_pool2d(other[None].float(), 2 * margin + 1, 1, margin)[0] == 0
 
 
 def data_file(config: DictConfig, name: str) -> Path:
