@@ -13,18 +13,13 @@ from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geom
 from helpers.common import Row, experiment, report, seconds, timed
 from helpers.memory import in_fresh_process
 from helpers.peers import Svmbir, astra_pair, scipy_restoration
-from helpers.workloads import WORKLOADS, Case
+from helpers.workloads import WORKLOADS, Case, run_once
 from omegaconf import DictConfig
 
 import torchct as ct
 from torchct.evaluation import tissue_rmse
 
 _SLICES = 17
-
-
-def run_once(name: str, case: Case, threads: int) -> None:
-    torch.set_num_threads(threads)
-    WORKLOADS[name](case)[0]()
 
 
 def beside_astra(config: DictConfig) -> list[Row]:

@@ -3,11 +3,10 @@
 from functools import partial
 
 import torch
-from benchmark import run_once
 from helpers.common import Row, experiment, report, seconds
 from helpers.memory import in_fresh_process
 from helpers.peers import deepinv_pair
-from helpers.workloads import WORKLOADS, Case
+from helpers.workloads import WORKLOADS, Case, run_once
 from omegaconf import DictConfig
 
 import torchct as ct
@@ -16,14 +15,14 @@ _PAIR = "forward + adjoint"
 
 
 def on_the_cpu(config: DictConfig, size: int) -> Row:
-    case, row = Case(size), {"size": float(size)}
+    case, row = Case(size), Row(size=size)
     for threads in 1, 2:
         torch.set_num_threads(threads)
         for name in _PAIR, "FBP", "KL-PWLS":
             row[f"{name}, {threads} thread(s), ms"] = 1000 * seconds(
                 WORKLOADS[name](case)[0], config.repeats
             )
-    return row | {"size": size, "MB": in_fresh_process(run_once, _PAIR, case, 2)[1]}
+    return row | {"MB": in_fresh_process(run_once, _PAIR, case, 2)[1]}
 
 
 def on_a_gpu(config: DictConfig, size: int) -> Row:
@@ -31,7 +30,7 @@ def on_a_gpu(config: DictConfig, size: int) -> Row:
         operator.T(operator(x))
         torch.cuda.synchronize(config.device)
 
-    case, row = Case(size), {"size": float(size)}
+    case, row = Case(size), Row(size=size)
     for make, x in (ct.Projector, case.x), (ct.FBP, case.y):
         for backend in "auto", "torch":
             work = partial(
@@ -40,7 +39,7 @@ def on_a_gpu(config: DictConfig, size: int) -> Row:
             row[f"{make.__name__} and its adjoint, {backend}, ms"] = 1000 * seconds(
                 work, config.repeats
             )
-    return row | {"size": size}
+    return row
 
 
 def time_deepinv(size: int) -> float:

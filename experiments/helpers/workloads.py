@@ -9,6 +9,7 @@ import torch
 import torchct as ct
 from helpers.cases import ge_geometry
 from helpers.peers import Work
+from helpers.wang import icm
 
 _SWEEPS = 10
 
@@ -63,10 +64,12 @@ WORKLOADS: dict[str, Callable[[Case], tuple[Work, int]]] = {
     "FBP, each of 16": lambda case: fbp(case, 16),
     "KL-PWLS": lambda case: (lambda: ct.KLPWLS(case.noise)(case.y), 1),
     "KL-PWLS and its backward pass": kl_backward,
-    "ICM-PWLS, 10 sweeps": lambda case: (
-        lambda: ct.ICMPWLS(case.noise, solver=ct.CoordinateDescent(0, 10))(case.y),
-        1,
-    ),
+    "ICM-PWLS, 10 sweeps": lambda case: (lambda: icm(case.noise, 400.0)(case.y), 1),
     "mean-preserving filter, 2 passes": filter_counts,
     "coordinate descent, each of 10 sweeps": sweeps,
 }
+
+
+def run_once(name: str, case: Case, threads: int) -> None:
+    torch.set_num_threads(threads)
+    WORKLOADS[name](case)[0]()
