@@ -26,8 +26,8 @@ class Study:
         self.p = (
             -(-section.sinogram(cells, torch.float64)).exp().unflatten(-1, (-1, 8)).mean(-1).log()
         )
-        self.mean = self.detector.mean(self.p.expand(16, -1, -1))
-        self.noisy = self.detector.sample(self.p.expand(16, -1, -1))
+        self.rows = self.p.expand(16, -1, -1)
+        self.noisy = self.detector.sample(self.rows)
         self.heart = disc(self.grid, (0, 25), 30)
 
     def pwls(self, **settings: Any) -> ct.CrosstalkPWLS:
@@ -37,14 +37,12 @@ class Study:
         return self.fbp(self.detector.line_integrals(counts)[rows].float())
 
     def rings(self) -> dict[str, Tensor]:
-        gain_only = ct.Detector(1.4e5, gain=self.detector.gain).mean(self.p.expand(16, -1, -1))
-        leak_only = ct.Detector(1.4e5, crosstalk=self.detector.crosstalk).mean(
-            self.p.expand(16, -1, -1)
-        )
+        gain_only = ct.Detector(1.4e5, gain=self.detector.gain).mean(self.rows)
+        leak_only = ct.Detector(1.4e5, crosstalk=self.detector.crosstalk).mean(self.rows)
         return {
             "3% gain errors": self.fbp((1.4e5 / gain_only[8]).log().float()),
             "module boundaries": self.fbp((1.4e5 / leak_only[8]).log().float()),
-            "both, restored": self.image(self.pwls(beta=0.0)(self.mean)),
+            "both, restored": self.image(self.pwls(beta=0.0)(self.detector.mean(self.rows))),
         }
 
     def tiles(self) -> list[Row]:

@@ -33,12 +33,10 @@ def pictures(
     return figure
 
 
-def curves(
-    axes: Any, rows: Sequence[Row], x: str, y: str, by: str = "method", **settings: Any
-) -> None:
-    """One line for each value of a column."""
-    for name in dict.fromkeys(row[by] for row in rows):
-        points = [(float(row[x]), float(row[y])) for row in rows if row[by] == name]
+def curves(axes: Any, rows: Sequence[Row], x: str, y: str, **settings: Any) -> None:
+    """One line for each method."""
+    for name in dict.fromkeys(row["method"] for row in rows):
+        points = [(float(row[x]), float(row[y])) for row in rows if row["method"] == name]
         axes.plot(*zip(*points, strict=True), "o-" if len(points) < 15 else "-", label=name)
     axes.set(xlabel=x, ylabel=y, **settings)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), fontsize="small")

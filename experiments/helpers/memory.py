@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 
-def megabytes(field: str, process: int | str = "self") -> float:
-    status = Path(f"/proc/{process}/status")
+def megabytes(field: str) -> float:
+    status = Path("/proc/self/status")
     found = status.exists() and re.search(rf"{field}:\s*(\d+)", status.read_text())
     return int(found[1]) / 1024 if found else float("nan")
 
