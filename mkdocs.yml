@@ -26,7 +26,10 @@ plugins:
       handlers:
         python:
           options:
-            inherited_members: [forward, solve, sample, weights, variance, rays, T, inverse]
+            inherited_members:
+              [forward, solve, sample, weights, variance, rays, T, inverse, full_circle, shape,
+               default_grid, channel_positions]
+            show_bases: false
             merge_init_into_class: true
             show_root_heading: true
             show_source: false

@@ -1,5 +1,6 @@
 """The pages that MkDocs generates: the README as the first, and a reference of the public names."""
 
+import dataclasses
 from pathlib import Path
 from types import ModuleType
 
@@ -7,11 +8,12 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 import torchct
+from torchct.pipeline.result import Result
 
 _PACKAGES = [torchct] + [
     value for name in torchct.__all__ if isinstance(value := getattr(torchct, name), ModuleType)
 ]
-_RETURNED = {"torchct": ["torchct.pipeline.result.Result"]}  # users meet these, but never make them
+_TYPES = "[Conventions](../conventions.md#types-in-the-reference) explains the names of types."
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -31,7 +33,16 @@ def _path(package: ModuleType) -> str:
 
 
 def _reference(package: ModuleType) -> str:
-    own = (name for name in package.__all__ if getattr(package, name) not in _PACKAGES)
-    paths = [f"{package.__name__}.{name}" for name in sorted(own, key=str.lower)]
-    entries = (f"::: {path}" for path in paths + _RETURNED.get(package.__name__, []))
-    return "\n\n".join([f"# {package.__name__}", package.__doc__ or "", *entries])
+    names = sorted(package.__all__, key=str.lower)
+    public = {f"{package.__name__}.{name}": getattr(package, name) for name in names}
+    entries = [_entry(path, thing) for path, thing in public.items() if thing not in _PACKAGES]
+    if package is torchct:  # users meet a Result, but never import it
+        entries.append(_entry(f"{Result.__module__}.Result", Result, "show_root_full_path: false"))
+    return "\n\n".join([f"# {package.__name__}", package.__doc__ or "", _TYPES, *entries])
+
+
+def _entry(path: str, thing: object, *options: str) -> str:
+    """A constructor with private arguments is not shown."""
+    if dataclasses.is_dataclass(thing) and any(f.name[0] == "_" for f in dataclasses.fields(thing)):
+        options += ("merge_init_into_class: false",)
+    return f"::: {path}\n    options: {{{', '.join(options)}}}"

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import torch
-from helpers.cases import HU
+from helpers.cases import in_water
 from helpers.common import Row, experiment, kept, report
 from helpers.detection import REACH, Place, Task
 from helpers.figures import curves, panels
@@ -23,8 +23,7 @@ _AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the de
 def places_in(phantom: ct.phantoms.Phantom) -> list[Place]:
     """In water, clear of all else, and beyond the reach of each other's channels."""
     grid, places = ct.Grid((110, 110), 4.0), []
-    other = (phantom.image(grid) - ct.WATER).abs() > HU
-    free, (x, y) = torch.max_pool2d(other[None].float(), 5, 1, 2)[0] == 0, grid.coordinates()
+    free, (x, y) = in_water(phantom.image(grid), 2), grid.coordinates()
     while free.any():
         first = torch.where(free, y.abs(), torch.inf).argmin()
         places.append((x.flatten()[first].item(), y.flatten()[first].item()))
@@ -94,8 +93,9 @@ class Study:
 
 def dose_to_match(fractions: Tensor, indices: Tensor, target: Tensor) -> Tensor:
     """By a line through the two nearest doses: 1 / index^2 is noise, and goes as 1 / dose."""
-    a, b = (indices - target).abs().argsort()[:2]
-    slope = (1 / fractions[a] - 1 / fractions[b]) / (indices[a] ** -2 - indices[b] ** -2)
+    a, b = sorted((indices - target).abs().argsort()[:2], key=lambda n: fractions[n].item())
+    rise = (indices[a] ** -2 - indices[b] ** -2).clamp(min=1e-9)  # less dose cannot help
+    slope = (1 / fractions[a] - 1 / fractions[b]) / rise
     return 1 / (1 / fractions[a] + slope * (target**-2 - indices[a] ** -2)).clamp(min=0.5 / _MOST)
 
 

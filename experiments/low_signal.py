@@ -37,17 +37,19 @@ class Study:
     def icd(self, weighting: str, counts: Tensor, beta: float) -> Tensor:
         """ICD creeps where a GGMRF ties neighbours, so it starts from a q-GGMRF's minimum."""
         config, detector = self.config, self.detector
-        stage = ct.AbsoluteCounts() if weighting == "counts" else self.filter
+        stage = ct.AbsoluteCounts() if weighting == "absolute" else self.filter
         image, y = self.fbp(stage, counts, 3.0), detector.line_integrals(counts := stage(counts))
         weights = {
+            "absolute": counts,
             "counts": counts,
             "electronic": detector.weights(counts),
             "true": detector.weights(self.mean),
+            "means": None,
             "image": None,
         }[weighting]
         smooth = ct.QGGMRF(_DELTA, 1.2), ct.ConjugateGradient(0, config.start_iterations)
         papers = ct.GGMRF(1.2), ct.CoordinateDescent(0, config.sweeps)
-        noise, reweigh, cap = detector.noise(), weights is None, config.max_weight
+        noise, reweigh, cap = detector.noise(), weighting == "image", config.max_weight
         for strength, (penalty, solver) in (beta / _DELTA**0.8, smooth), (beta, papers):
             method = ct.ImagePWLS(self.A, noise, strength, penalty, solver, reweigh, cap)
             image = method(y, weights, image)
@@ -79,7 +81,9 @@ def main(config: DictConfig) -> None:
         "FBP, absolute counts": (partial(study.fbp, ct.AbsoluteCounts()), blur),
         "FBP, filter": (partial(study.fbp, study.filter), blur),
         "FBP, iterative filter": (partial(study.fbp, iterative), blur),
-        "ICD, absolute counts": (partial(study.icd, "counts"), config.plain_beta),
+        "ICD, absolute counts": (partial(study.icd, "absolute"), config.plain_beta),
+        "ICD, filter, the counts as weights": (partial(study.icd, "counts"), config.plain_beta),
+        "ICD, filter, weights from 3 x 3 means": (partial(study.icd, "means"), 3 * config.beta),
         "ICD, filter, weights from the image": (partial(study.icd, "image"), config.beta),
         "ICD, filter, weights from the truth": (partial(study.icd, "true"), config.beta),
     }

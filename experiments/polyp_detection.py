@@ -11,6 +11,8 @@ from torch import Tensor
 from torchct import colonography as colon
 from torchct import evaluation as measure
 
+_RIVAL, _RESAMPLES = "Hann, three slices", 300
+
 
 def at_dose(
     config: DictConfig,
@@ -28,24 +30,21 @@ def at_dose(
         restored = (scanner.restore(*pair, mas, y, slice(1, 2)) for pair in settings.items())
         responses.append(torch.stack([*restored]).flatten(2) @ torch.stack(templates))
 
-    rows, half = [], config.realisations // 2
-    for method, both in zip(settings, torch.stack(responses, 2), strict=True):
-        present, absent, unit = as_patches(*both)
-        observer = measure.HotellingObserver(present[:half], absent[:half], unit)
-        area = measure.auc(observer(present[half:]), observer(absent[half:]))
-        index = measure.detectability(present, absent, unit).item()
-        rows.append(
-            {
-                "mAs": mas,
-                "method": method,
-                "beta or cutoff": settings[method][0],
-                "next slices' weight": settings[method][1],
-                "index": index,
-                "AUC": area.value,
-                "from": area.low,
-                "to": area.high,
-            }
-        )
+    by_method = dict(zip(settings, torch.stack(responses, 2), strict=True))
+
+    def index(method: str, scans: Tensor) -> Tensor:
+        return measure.detectability(*as_patches(*by_method[method][:, scans]))
+
+    # Whole scans are drawn again, the same ones for every method.
+    rows, count = [], config.realisations
+    draws = torch.arange(count), *torch.randint(count, (_RESAMPLES, count))
+    indices = {m: torch.stack([index(m, scans) for scans in draws]) for m in settings}
+    for method, (strength, sides) in settings.items():
+        ratio = indices[method] / indices[_RIVAL]
+        low, high = ratio[1:].float().quantile(torch.tensor([0.025, 0.975]))
+        row = {"mAs": mas, "method": method, "beta or cutoff": strength}
+        row |= {"next slices' weight": sides, "index": indices[method][0]}
+        rows.append(row | {f"over {_RIVAL}": ratio[0], "from": low, "to": high})
     return rows
 
 

@@ -1,4 +1,4 @@
-"""The ROC study of Wang et al. (2006, 3.4): a 3 mm lesion of 1.5% contrast in the head phantom.
+"""The ROC study of Wang et al. (2006, 3.4): a lesion of 1.5% contrast in the head phantom.
 
 For a linear step L, the response of a channel U is U . L y = (L' U) . y. So responses are taken on
 the sinogram, and no image is made.

@@ -14,6 +14,18 @@ pytestmark = pytest.mark.slow
 FOLDER = Path(__file__).parents[1] / "experiments"
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        *("accuracy", "auto_beta", "convergence", "fidelity", "helical"),
+        *("learn_beta", "learn_beta goal=detectability", "learn_offset", "learn_unrolled"),
+    ],
+)
+def test_a_measurement_fills_every_table(study, data, call):
+    tables = study(*call.split(), f"data={data}")
+    assert tables and all(tables.values())
+
+
 def test_the_default_beats_hann_on_a_measured_scan(study, data):
     (row,) = study("against_hann", f"data={data}")["Helsinki"]
     assert row["over the best Hann"] < 0.8

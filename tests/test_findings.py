@@ -37,7 +37,7 @@ def test_blur_harms_the_observer_the_pwls_methods_tie_and_the_study_resumes(stud
         light, heavy = column(first["Tuning"], "index", "setting", method=method).values()
         assert heavy < 0.7 * light
     paired = column(first["Paired tests"], "p_value", "methods")
-    assert all(p > 0.05 for methods, p in paired.items() if "Hann" not in methods)
+    assert all(p > 0.05 for methods, p in paired.items() if "FBP" not in methods)
 
     (kept,), (lost,) = (tmp_path.glob(f"parts/*/ratings-{name}-PWLS.pt") for name in ("ICM", "KL"))
     saved_at = kept.stat().st_mtime_ns

@@ -3,7 +3,7 @@ defaults: [common, _self_]
 
 size: 256
 photons: 4e5                 # of Hann FBP: the dose of 1e5 at 512, which has four times the rays
-fractions: [1.0, 0.5, 0.25]  # of that, at which each method is measured
+fractions: [1.0, 0.5]        # of that, at which each method is measured
 realisations: 24             # pairs of scans, each with a lesion at every place
 tuning_realisations: 4
 internal_noise: 20.0         # HU mm, as in the ROC study

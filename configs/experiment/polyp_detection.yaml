@@ -13,4 +13,4 @@ hann_cutoff: null
 quick:
   phantom_spacing: 2.0
   mas: [0.2]
-  realisations: 12
+  realisations: 32

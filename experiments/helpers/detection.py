@@ -1,7 +1,7 @@
 """Lesion detection by a channelised Hotelling observer with internal noise.
 
 The observer adds white noise of a fixed strength to what it sees. Blur lowers the lesion and the
-image's noise, but not that noise, so every method has a best amount of smoothing.
+image's noise, but not that noise, so it cannot gain from endless smoothing.
 """
 
 from collections.abc import Callable, Sequence

@@ -48,7 +48,7 @@ class RidgePrior(nn.Module):
             contrast of each item's data, and elsewhere it is 20 HU.
         filters: their number.
         size: their side in pixels: odd, from 3 to 15.
-        convex: if False, b may reach 8 a. R is then weakly convex, and keeps more contrast.
+        convex: if False, b may reach 8 a. R is then weakly convex, and strong edges are sharper.
         axes: 2 for images. With 3, a volume is one item, and R is the mean over its three families
             of planes. None is 2, but for `ImagePWLS` on a cone or a helix with near-cubic voxels.
     """

@@ -41,7 +41,7 @@ class _Panel:
         mask = torch.ones_like(data.y, dtype=torch.bool) if data.mask is None else data.mask
         data = replace(data, mask=mask.logical_and_(~found[:, None]))
         if found[own].any():
-            note("mended", "Cells that are stuck or black in every view were found in the data.")
+            note("mended", "Cells that are stuck or black in every view were found, and left out.")
         for row in (n for n in range(own.start, own.stop) if (found | stretches)[n].any()):
             _fill(data, row, stretches[row], ~(masked | found))
         return data.part(own)
