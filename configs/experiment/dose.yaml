@@ -11,10 +11,10 @@ settings:
   ramp FBP: [1.0]
   Hann FBP: [1.0, 0.8, 0.6, 0.45, 0.3]
   GS-PWLS: [3e5, 1e6, 3e6, 1e7]
-  ICM-PWLS: [30, 100, 300, 1000, 3000]
-  KL-PWLS: [30, 300, 1e3, 3e3, 1e4, 3e4]
-  hyperbola: [0.07, 0.2, 0.5]  # times the beta that the command chooses
-  learned prior: [0.07, 0.2, 0.5]
+  ICM-PWLS: [30, 100, 300, 1000, 3000, 1e4]
+  KL-PWLS: [30, 300, 1e3, 3e3, 1e4, 3e4, 1e5]
+  hyperbola: [0.02, 0.07, 0.2, 0.5]  # times the beta that the command chooses
+  learned prior: [0.02, 0.07, 0.2, 0.5]
   the default: [1]
 
 quick:
