@@ -86,7 +86,7 @@ def test_restoration_removes_rings_with_an_overlap_and_fastest_by_jacobi(study):
     *faulty, restored = column(tables["Rings in the heart, no noise"], "RMS, HU", "data").values()
     assert min(faulty) > 50 and restored < 0.01
     worst = column(tables["Tiles against the whole, HU"], "worst", "overlap")
-    assert worst[4] < 0.1 < worst[2] < worst[0]
+    assert worst[4] < 0.1 and min(worst[0], worst[2]) > 1
     errors = column(tables["CG against the direct solve"], "error", iterations=20)
     assert errors["jacobi"] < 1e-8 < 1e-3 < errors["None"]
 

@@ -13,7 +13,6 @@ from scipy import ndimage
 from support import (
     BODY,
     EGG,
-    SMALL,
     TINY_GRID,
     TINY_SCAN,
     metrics,
@@ -212,11 +211,14 @@ def test_what_it_cannot_take_is_named():
 
 @pytest.mark.slow
 def test_the_command_fine_tunes_on_images_and_takes_the_file(command):
-    assert command(*SMALL, "method=learned_pwls", "output=own")[0] == 0
-    status, text = command(*SMALL, "fine_tune.steps=15", "output=tuned")
+    np.save("body.npy", ct.to_hounsfield(TRUTH))
+    given = "input=body.npy", "read.kind=image", f"read.spacing={GRID.spacing}", "dose.photons=1e3"
+    given += "geometry.angles=120", "geometry.channels=74", "geometry.channel_pitch=4.5"
+    assert command(*given, "method=learned_pwls", "output=own")[0] == 0
+    status, text = command(*given, "fine_tune.steps=15", "output=tuned")
     assert status == 0 and "fine-tuned on the images" in text
     assert metrics("tuned")["rmse_hu"] < 0.95 * metrics("own")["rmse_hu"]
-    again = *SMALL, "method=learned_pwls", "method.penalty.file=tuned/prior.json"
+    again = *given, "method=learned_pwls", "method.penalty.file=tuned/prior.json"
     assert command(*again, "output=again")[0] == 0
     assert np.array_equal(np.load("again/image.npy"), np.load("tuned/image.npy"))
     assert str(Path("tuned/prior.json").absolute()) in Path("again/config.yaml").read_text()
