@@ -75,7 +75,7 @@ def test_the_filter_removes_shading_and_better_weights_remove_more(study):
         for arm in (
             "absolute counts",
             "filter and electronic-noise weights",
-            "filter, weights from the image",
+            "filter, weights from 3 x 3 means",
         )
     )
     assert plain > papers > 2 * better
