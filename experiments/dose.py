@@ -4,40 +4,24 @@ import itertools
 from collections.abc import Callable
 
 import torch
-from helpers.cases import in_water
 from helpers.common import Row, experiment, kept, report
-from helpers.detection import REACH, Place, Task
+from helpers.detection import in_the_shoulder
 from helpers.figures import curves, panels
 from omegaconf import DictConfig
 from torch import Tensor
 
 import torchct as ct
 
-_WIDTH = 440.0
 _RESAMPLES = 1000
 _MOST = 4.0  # times Hann FBP's dose, beyond which extrapolation says only "more"
 # The command's methods. Their setting is a multiple of the beta that the command chooses.
 _AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the default": "auto"}
 
 
-def places_in(phantom: ct.phantoms.Phantom) -> list[Place]:
-    """In water, clear of all else, and beyond the reach of each other's channels."""
-    grid, places = ct.Grid((110, 110), 4.0), []
-    free, (x, y) = in_water(phantom.image(grid), 2), grid.coordinates()
-    while free.any():
-        first = torch.where(free, y.abs(), torch.inf).argmin()
-        places.append((x.flatten()[first].item(), y.flatten()[first].item()))
-        free &= ~ct.evaluation.disc(grid, places[-1], REACH * _WIDTH)
-    return places
-
-
 class Study:
     def __init__(self, config: DictConfig) -> None:
-        self.config, places = config, places_in(shoulder := ct.phantoms.shoulder())
-        self.task = Task(shoulder, places, config.size, _WIDTH, config.internal_noise)
-        variance = ct.Projector(self.task.scan, self.task.grid).T(self.task.absent.exp())
-        noisiness = torch.tensordot(self.task.channels[:, 0].square(), variance, 2)
-        on_streaks = noisiness > noisiness.median()
+        self.config = config
+        self.task, on_streaks = in_the_shoulder(config.size, config.internal_noise)
         self.groups = {"quiet": ~on_streaks, "on the streaks": on_streaks}
 
     def noise(self, fraction: float) -> ct.ExponentialNoise:

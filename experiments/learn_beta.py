@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from helpers.common import experiment, report
-from helpers.detection import Task
+from helpers.detection import in_the_shoulder
 from helpers.figures import panels
 from helpers.training import Patient, tissue_loss, train
 from omegaconf import DictConfig
@@ -39,9 +39,9 @@ def for_rmse(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
 
 
 def for_detectability(config: DictConfig) -> tuple[LearnedBeta, bool, Score]:
-    task = Task(ct.phantoms.shoulder(), [(106.0, -6.0)], config.size, 440.0, config.internal_noise)
+    task, on_streaks = in_the_shoulder(config.size, config.internal_noise)
     noise = ct.ExponentialNoise(1 / (40 * config.photons))
-    templates = ct.FBP(task.scan, task.grid, interpolation="area").T(task.channels)
+    templates = ct.FBP(task.scan, task.grid, interpolation="area").T(task.channels[on_streaks])
 
     def item(seed: int, count: int) -> tuple[Tensor, Tensor]:
         """The same noise with and without the lesion."""

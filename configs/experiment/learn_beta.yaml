@@ -4,7 +4,8 @@ defaults: [common, _self_]
 goal: rmse  # or detectability
 size: 256
 photons: 1e4
-start: 30.0
+start: ${starts.${goal}}
+starts: {rmse: 30.0, detectability: 1000.0}  # below some hundreds, the index is flat in beta
 steps: 80
 batch: 2
 learning_rate: 0.25

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 import torchct as ct
-from helpers.cases import HU, ge_geometry
+from helpers.cases import HU, ge_geometry, in_water
 from torchct.evaluation import octave_channels
 from torchct.geometry.grid import centred_indices
 from torchct.phantoms import Ellipse, Phantom
 
 Place = tuple[float, float]
 Respond = Callable[[Tensor], Tensor]  # sinograms to (realisations, places, channels)
-REACH = 1 / 16  # of the channels, as a share of the image's width
+_REACH = 1 / 16  # of the channels, as a share of the image's width
 _AT_ONCE = 2
+_SHOULDERS_WIDTH = 440.0
 
 
 class Task:
@@ -73,6 +74,26 @@ class Task:
         return (signal @ torch.linalg.solve(covariance + internal, signal)).sqrt()
 
 
+def in_the_shoulder(size: int, internal_noise: float) -> tuple[Task, Tensor]:
+    """Lesions all over the shoulder phantom, and which half of them lie on its streaks."""
+    shoulder = ct.phantoms.shoulder()
+    task = Task(shoulder, _places_in(shoulder), size, _SHOULDERS_WIDTH, internal_noise)
+    variance = ct.Projector(task.scan, task.grid).T(task.absent.exp())
+    noisiness = torch.tensordot(task.channels[:, 0].square(), variance, 2)
+    return task, noisiness > noisiness.median()
+
+
+def _places_in(phantom: Phantom) -> list[Place]:
+    """In water, clear of all else, and beyond the reach of each other's channels."""
+    grid, places = ct.Grid((110, 110), 4.0), []
+    free, (x, y) = in_water(phantom.image(grid), 2), grid.coordinates()
+    while free.any():
+        first = torch.where(free, y.abs(), torch.inf).argmin()
+        places.append((x.flatten()[first].item(), y.flatten()[first].item()))
+        free &= ~ct.evaluation.disc(grid, places[-1], _REACH * _SHOULDERS_WIDTH)
+    return places
+
+
 def as_patches(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Responses as patches of one row, with the channels that pass them on as they are."""
     return present[:, None], absent[:, None], torch.eye(present.shape[1])[:, None]
@@ -81,7 +102,7 @@ def as_patches(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor, Tensor]
 def _channels(grid: ct.Grid, place: Place) -> Tensor:
     """Octaves that fade out: a patch's sharp edge would let fine noise into every channel."""
     size, indices = grid.shape[0], centred_indices(grid.shape[0])
-    radius = indices.hypot(indices[:, None]) / (REACH * size)
+    radius = indices.hypot(indices[:, None]) / (_REACH * size)
     fade = (torch.pi * (radius.clamp(0.5, 1) - 0.5)).cos().square()
     octaves = octave_channels(size, 8 / size, min(4, size.bit_length() - 5)) * fade
     centred = torch.linalg.qr(octaves.flatten(1).T).Q.T.view(-1, size, size).float()
