@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from helpers.common import Row, experiment, kept, report
-from helpers.detection import in_the_shoulder
+from helpers.detection import in_the_shoulder, resamples, with_interval
 from helpers.figures import curves, panels
 from omegaconf import DictConfig
 from torch import Tensor
@@ -88,17 +88,15 @@ def main(config: DictConfig) -> None:
     study, fractions = Study(config), torch.tensor(list(config.fractions))
     rows, points, index = list[Row](), list[Row](), study.task.index
     names = [name for name, settings in config.settings.items() if settings]
-    # Whole scans are drawn again, the same ones for every method.
-    draws = torch.randint(config.realisations, (_RESAMPLES, config.realisations))
+    draws = resamples(config.realisations, _RESAMPLES)  # the same for every method
     for (place, group), name in itertools.product(study.groups.items(), names):
         settings, pairs = zip(*(study.tuned(name, f, group) for f in config.fractions), strict=True)
         hann, doses = study.tuned("Hann FBP", 1.0, group)[1], []
-        for scans in torch.arange(config.realisations), *draws:
+        for scans in draws:
             indices = torch.stack([index(p[:, scans]) for p in pairs])
             doses.append(100 * dose_to_match(fractions, indices, index(hann[:, scans])))
-        low, high = torch.stack(doses[1:]).quantile(torch.tensor([0.025, 0.975]).double())
         row: Row = {"lesion": place, "places": int(group.sum()), "method": name}
-        found = {"dose, %": doses[0], "from": low, "to": high}
+        found = with_interval("dose, %", torch.stack(doses))
         rows.append(row | {k: v if v < 100 * _MOST else "more" for k, v in found.items()})
         for fraction, setting, own in zip(config.fractions, settings, pairs, strict=True):
             points.append(row | {"dose": fraction, "setting": setting, "index": index(own)})

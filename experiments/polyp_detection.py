@@ -2,7 +2,7 @@
 
 import torch
 from helpers.common import Row, experiment, kept, report
-from helpers.detection import as_patches
+from helpers.detection import as_patches, resamples, with_interval
 from helpers.figures import curves, panels
 from helpers.low_dose_colon import METHODS, Scanner, Setting, load
 from omegaconf import DictConfig
@@ -35,16 +35,12 @@ def at_dose(
     def index(method: str, scans: Tensor) -> Tensor:
         return measure.detectability(*as_patches(*by_method[method][:, scans]))
 
-    # Whole scans are drawn again, the same ones for every method.
-    rows, count = [], config.realisations
-    draws = torch.arange(count), *torch.randint(count, (_RESAMPLES, count))
+    rows, draws = [], resamples(config.realisations, _RESAMPLES)  # the same for every method
     indices = {m: torch.stack([index(m, scans) for scans in draws]) for m in settings}
     for method, (strength, sides) in settings.items():
-        ratio = indices[method] / indices[_RIVAL]
-        low, high = ratio[1:].float().quantile(torch.tensor([0.025, 0.975]))
         row = {"mAs": mas, "method": method, "beta or cutoff": strength}
         row |= {"next slices' weight": sides, "index": indices[method][0]}
-        rows.append(row | {f"over {_RIVAL}": ratio[0], "from": low, "to": high})
+        rows.append(row | with_interval(f"over {_RIVAL}", indices[method] / indices[_RIVAL]))
     return rows
 
 

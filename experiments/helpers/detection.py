@@ -94,6 +94,17 @@ def _places_in(phantom: Phantom) -> list[Place]:
     return places
 
 
+def resamples(scans: int, count: int) -> Tensor:
+    """Indices (1 + count, scans): all the scans, and then draws of whole scans from them."""
+    return torch.cat([torch.arange(scans)[None], torch.randint(scans, (count, scans))])
+
+
+def with_interval(name: str, values: Tensor) -> dict[str, Tensor]:
+    """The estimate and its 95% interval, from a value for each row of `resamples`."""
+    low, high = values[1:].quantile(values.new_tensor([0.025, 0.975]))
+    return {name: values[0], "from": low, "to": high}
+
+
 def as_patches(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Responses as patches of one row, with the channels that pass them on as they are."""
     return present[:, None], absent[:, None], torch.eye(present.shape[1])[:, None]
