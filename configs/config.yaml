@@ -18,6 +18,7 @@ device: null         # where the method runs; null: cpu
 dtype: null          # float32, the default, or float64
 slab_gigabytes: null # the memory for each slab of a cone's volume; null: 2.5, or 8 for a solve
 
+strength: 1.0        # times the automatic beta: below 1 is sharper and noisier, above 1 smoother
 default_beta: auto   # of each method that states none
 method:
   beta: default      # of a method whose config gives none, so that a sweep of beta can include it

@@ -2,6 +2,8 @@ _target_: torchct.ImagePWLS
 beta: ${oc.select:default_beta,1e5}
 reestimate: false
 max_weight: null
+model_error: null               # of A x: a line integral, or auto; null: auto if beta is, else 0
+nonnegative_beyond: null        # mm from the axis; null: chosen if beta is, else .inf
 penalty:
   _target_: torchct.RidgePrior.pretrained
   file: null                    # a prior.json from fine_tune; null: torchct's own weights
@@ -13,5 +15,7 @@ solver:
   tol: null
   accuracy: null                # the share of the noise to stop at; null: a twentieth
   max_iter: 1000
+  stop_after: null              # iterations that are enough; null: chosen if beta is
   nonnegative: false
+  upper: null                   # 1/mm
   progress: true

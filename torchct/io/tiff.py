@@ -125,12 +125,16 @@ def _planes(series: Any, path: Path, file: Any, options: Options) -> list[_Plane
     if start is not None:
         return [partial(np.memmap, path, dtype, "r", start + n * size, shape) for n in range(count)]
     if len(pages) == count and not others:
-        return [partial(_decoded, path, page.index) for page in pages]
+        return [partial(_decoded, path, page.index, page.offset) for page in pages]
     return [partial(np.asarray, plane) for plane in series.asarray().reshape(-1, *shape)]
 
 
-def _decoded(path: Path, index: int) -> np.ndarray:
+def _decoded(path: Path, index: int, offset: int) -> np.ndarray:
+    """Go straight to the page's offset, since finding it by its index reads all pages before it."""
     import tifffile
 
     with reading(path), tifffile.TiffFile(path, is_ome=False) as file:
-        return file.pages[index].asarray()
+        if not offset:  # Some writers leave out the headers of later pages.
+            return file.pages[index].asarray()
+        file.filehandle.seek(offset)
+        return tifffile.TiffPage(file, index).asarray()

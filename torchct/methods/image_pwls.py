@@ -1,35 +1,41 @@
 """PWLS on the image."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import positive_number, result_dtype
+from torchct._checks import finite_number, positive_number, result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
-from torchct._parameters import Setting, measurement, register, weights_for, with_setting
+from torchct._parameters import Setting, check_positive, measurement, register, weights_for
 from torchct.corrections.filling import filled
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.volumetric import view_order
 from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.long_object import Lengthening, checked_length
+from torchct.methods.model_error import edge_variance, squared_bends, typical_variance, with_model_error
+from torchct.methods.open_regions import beyond, is_incomplete
 from torchct.methods.suiting import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
-from torchct.objectives.penalties import Penalty, is_pairwise, is_smooth, slices_spanned
+from torchct.objectives.penalties import Penalty, Quadratic, is_pairwise, slices_spanned
 from torchct.objectives.priors import prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, fitted, zero_input
 from torchct.objectives.ridges import is_ridges
-from torchct.objectives.terms import LeastSquares, Reweighted, Term
+from torchct.objectives.terms import LeastSquares, Reweighted, RobustSquares, Term
+from torchct.operators.maps import gram_diagonal, item_axes
 from torchct.operators.projector import Projector
+from torchct.solvers.implicit import without_gradients
 from torchct.solvers.iterative import (
     ConjugateGradient,
     Solver,
+    bounds_kept,
+    bounds_of,
     checked_solver,
     is_bounded,
     minimise,
@@ -37,10 +43,10 @@ from torchct.solvers.iterative import (
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
+_SMOOTH_START = 3.0, 10  # Its beta over the data's curvature, and its iterations.
+_KNEE = 3.0  # The misfit at which a ray begins to lose weight, in standard deviations.
 # Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
 _VOLUME_MARGIN = 4
-# Fine detail, by which an image is judged, settles first.
-_ROUGH = ConjugateGradient(max_iter=14, accuracy=0.15)
 
 
 class ImagePWLS(nn.Module):
@@ -65,10 +71,17 @@ class ImagePWLS(nn.Module):
             slows solvers and gains nothing.
         long_object: whether the object goes on beyond a volume's ends; by default the data tell. If
             so, the solve adds the slices that its rays cross, and leaves them out of the result.
+        model_error: the typical error s of A x itself, as a line integral; "auto" takes it from the
+            sharpness of each item's data. Each ray's variance then gains s^2, and up to 11 s^2 at
+            edges. A ray that still misfits by more than three deviations loses weight as it does.
+        nonnegative_beyond: the distance from the axis beyond which x >= 0, mm. Rays do not fix the
+            image outside the scanned field, nor anywhere if they are few or their arc is short.
     """
 
     beta: Setting
     long_object: bool | None = None
+    model_error: float | str | None = None
+    nonnegative_beyond: float | None = None
 
     def __init__(
         self,
@@ -81,6 +94,8 @@ class ImagePWLS(nn.Module):
         max_weight: float | None = None,
         *,
         long_object: bool | None = None,
+        model_error: float | str | None = None,
+        nonnegative_beyond: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(projector, Projector):
@@ -90,6 +105,12 @@ class ImagePWLS(nn.Module):
         self.solver = checked_solver(solver, ConjugateGradient())
         self.max_weight = None if max_weight is None else positive_number("max_weight", max_weight)
         self.long_object = checked_length(long_object)
+        self.model_error = _checked_model_error(model_error)
+        self.nonnegative_beyond = _checked_radius(nonnegative_beyond)
+        if self.model_error and (reestimate or not isinstance(self.solver, ConjugateGradient)):
+            raise ValueError("model_error needs ConjugateGradient, and reestimate=False.")
+        if nonnegative_beyond is not None and not isinstance(self.solver, ConjugateGradient):
+            raise ValueError("nonnegative_beyond needs ConjugateGradient. Use nonnegative=True.")
         register(self, "beta", beta, may_be_zero=True)
 
     @property
@@ -108,7 +129,7 @@ class ImagePWLS(nn.Module):
     def solve(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Solution:
-        """The image with its status. The default `start` is KL-PWLS and FBP; in 3D, Hann FBP.
+        """The image with its status. The default `start` is made by FBP.
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
@@ -121,9 +142,13 @@ class ImagePWLS(nn.Module):
         A, beta, zero = self.projector, self.beta, zero_input(self.projector, data)
         mixes_samples = start is None or self.reestimate or isinstance(A.grid, VolumeGrid)
         mixes_samples |= (is_open := getattr(self.penalty, "delta", 0) is None)
+        mixes_samples |= bool(self.model_error)
         known = filled(data, given)[0] if weights is not None and mixes_samples else data
         if weights is None and not self.reestimate:
             given = 1 / self.noise.variance(self._in_order(local_mean, data))
+        if self.model_error:
+            given = self._with_model_error(given, known)
+        solver = self._bounded(zero)
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         penalty = suited_penalty(self.penalty, A, known, trust)
         if longer := Lengthening.needed(A, known, given, self.long_object):
@@ -132,11 +157,12 @@ class ImagePWLS(nn.Module):
                 longer.setting("beta", beta, zero),
                 given * longer.held,
             )
+            solver = longer.solver(solver, zero)
             start = None if start is None else longer.padded(fitted("start", start, zero))
-        start = self._start(A, known.detach()) if start is None else start
+        start = self._start(A, known.detach(), given.detach(), solver) if start is None else start
         fit = self._fit(A, known if self.reestimate else data, given)
         problem = Problem.penalised(fit, zero_input(A, data), penalty, beta)
-        solution = minimise(self.solver, problem, start, history)
+        solution = minimise(solver, problem, start, history)
         image = longer.cropped(solution.value) if longer else solution.value
         return replace(solution, value=image.to(result_dtype(y)))
 
@@ -145,20 +171,44 @@ class ImagePWLS(nn.Module):
             return Reweighted(A, self.noise, y, weights > 0, self.max_weight)
         if self.max_weight is not None:
             weights = weights.clamp(max=self.max_weight)
+        if self.model_error:
+            return RobustSquares(A, weights, y, _KNEE)
         return LeastSquares(A, weights, y)
 
+    def _with_model_error(self, weights: Tensor, y: Tensor) -> Tensor:
+        axes = item_axes(self.projector)
+        bends = self._in_order(lambda y, wrap: squared_bends(y, wrap, axes > 2), y)
+        edges, error = edge_variance(bends, weights), self.model_error
+        typical = error**2 if isinstance(error, float) else typical_variance(edges, axes)
+        return with_model_error(weights, edges, typical)
+
+    def _bounded(self, zero: Tensor) -> Solver:
+        """Return the solver, with x >= 0 beyond the stated distance from the axis too."""
+        solver, radius = self.solver, self.nonnegative_beyond
+        if radius is None or not isinstance(solver, ConjugateGradient):
+            return solver
+        region = beyond(self.projector.grid, radius).to("cpu")
+        if region.all() or not region.any():
+            return replace(solver, nonnegative=True) if region.all() else solver
+        if (lower := bounds_of(solver, zero).lower) is not None:
+            region = region.to(zero.device) | (lower == 0)
+        return solver if is_bounded(solver) else replace(solver, nonnegative=region)
+
     @torch.no_grad()
-    def _start(self, A: Projector, y: Tensor) -> Tensor:
-        """The least attenuated rays weigh most, so the start must keep their detail."""
+    def _start(self, A: Projector, y: Tensor, weights: Tensor, solver: Solver) -> Tensor:
+        """By the noise alone, rays through air weigh most, and the start must keep their detail."""
 
         def restore(y: Tensor, wrap: bool) -> Tensor:
             return KLPWLS(self.noise, _START_BETA, 3 if y.shape[-2] > 2 else 1, wrap)(y)
 
-        if isinstance(A.grid, VolumeGrid):  # blurred edges would cost it twice the iterations
+        if self.model_error or isinstance(A.grid, VolumeGrid):  # KL-PWLS would blur dense edges
             image = backprojected(A.scan, A.grid, y, "hann")
         else:
             image = backprojected(A.scan, A.grid, self._in_order(restore, y))
-        return with_quiet_air(image) if is_bounded(self.solver) else image
+        image = with_quiet_air(image) if is_bounded(solver) else image
+        if self.model_error and is_incomplete(A.scan, A.grid):
+            return _without_streaks(image, LeastSquares(A, weights, y), solver)
+        return image
 
     def _in_order(self, smooth: Callable[[Tensor, bool], Tensor], y: Tensor) -> Tensor:
         """For what takes neighbouring rows for neighbouring views, which may wrap."""
@@ -186,9 +236,32 @@ def volume_reach(penalty: nn.Module, grid: Grid | VolumeGrid) -> int:
     return _VOLUME_MARGIN * max(pairs, joins_slices)
 
 
-def for_trials(method: ImagePWLS, share: float, start: Tensor | None) -> Callable[..., Tensor]:
-    """Its objective with a `share` of its beta, solved roughly by CG where that can take it."""
-    twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
-    if is_smooth(method.penalty):
-        twin.solver, twin.reestimate = _ROUGH, False
-    return partial(twin, start=start)
+def _without_streaks(image: Tensor, fit: LeastSquares, solver: Solver) -> Tensor:
+    """Solve briefly with a strong quadratic penalty.
+
+    An edge-preserving penalty takes FBP's streaks for edges, and needs hundreds of iterations to
+    wear them down where the data do not contradict them.
+    """
+    axes, (strength, steps) = item_axes(fit.map), _SMOOTH_START
+    curvature = gram_diagonal(fit.map, fit.weights).mean(tuple(range(-axes, 0)), keepdim=True)
+    penalty = Quadratic(8 if axes == 2 else 26)
+    problem = Problem.penalised(fit, zero_input(fit.map, fit.weights), penalty, strength * curvature)
+    with without_gradients():
+        return minimise(ConjugateGradient(0, steps, **bounds_kept(solver)), problem, image).value
+
+
+def _checked_model_error(value: float | str | None) -> float | str | None:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    if isinstance(value, str | bool):
+        raise ValueError(f"model_error must be a line integral, auto, or 0 for none; not {value!r}.")
+    check_positive("model_error", value := finite_number("model_error", value), may_be_zero=True)
+    return value
+
+
+def _checked_radius(value: float | None) -> float | None:
+    if value is None or value == math.inf:
+        return value
+    name = "nonnegative_beyond"
+    check_positive(name, value := finite_number(name, value), may_be_zero=True)
+    return value

@@ -19,6 +19,7 @@ from torchct.geometry.volumetric import ray_heights
 from torchct.methods.first_guess import backprojected, continued
 from torchct.noise.models import local_mean
 from torchct.operators.projector import Projector, on_grid
+from torchct.solvers.iterative import Solver, bounds_of, maps_of
 
 # An object that ends with the volume gives up to about 2, and one that goes far beyond it hundreds.
 _LEAST_GAIN = 3.5
@@ -62,6 +63,12 @@ class Lengthening:
     def setting(self, name: str, value: Any, zero: Tensor) -> Tensor:
         """A number, one an item, or a map, for an unknown like `zero`."""
         return self.padded(item_or_map(name, value, zero))
+
+    def solver(self, solver: Solver, zero: Tensor) -> Solver:
+        """Continue the bounds that a solver holds for an unknown like `zero`."""
+        bounds_of(solver, zero)  # This refuses a wrong shape, which padding would hide.
+        maps: dict[str, Any] = {name: self.padded(t) for name, t in maps_of(solver).items()}
+        return replace(solver, **maps)
 
     def cropped(self, volume: Tensor) -> Tensor:
         return volume.narrow(-3, -self.slices.start, self.count).contiguous()

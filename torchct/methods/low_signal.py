@@ -19,7 +19,7 @@ from torchct.solvers.iterative import (
     CoordinateDescent,
     Solver,
     checked_solver,
-    is_bounded,
+    is_constrained,
     minimise,
 )
 
@@ -107,8 +107,9 @@ class IterativePositiveFilter(nn.Module):
         self.solver = checked_solver(
             solver, CoordinateDescent(1e-13, 3000, nonnegative=False, relaxation=1.7)
         )
-        if is_bounded(self.solver):
-            raise ValueError("The unknown is the log of the counts: pass nonnegative=False.")
+        if is_constrained(self.solver):
+            raise ValueError("The unknown is the log of the counts, so the solver can take no bound or"
+                " support: pass nonnegative=False.")
         register(self, "beta", beta)
 
     @eagerly

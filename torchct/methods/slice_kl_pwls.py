@@ -19,7 +19,7 @@ from torchct.solvers.iterative import (
     ConjugateGradient,
     Solver,
     checked_solver,
-    is_bounded,
+    is_constrained,
     minimise,
 )
 
@@ -62,8 +62,9 @@ class SliceKLPWLS(nn.Module):
         self.noise, self.window = checked_noise(noise), odd_window(window)
         self.penalty = Quadratic(EVEN_FOUR, wrap)
         self.solver = checked_solver(solver, ConjugateGradient())
-        if is_bounded(self.solver):
-            raise ValueError("Principal components have both signs: pass nonnegative=False.")
+        if is_constrained(self.solver):
+            raise ValueError("Principal components have both signs, so the solver can take no bound or"
+                " support: pass nonnegative=False.")
         register(self, "beta", beta, may_be_zero=True)
 
     @property

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchct._derivatives import derivative
@@ -50,6 +51,11 @@ class Term(ABC):
     @property
     def quadratic(self) -> bool:
         return False
+
+    @property
+    def nearly_quadratic(self) -> bool:
+        """Whether `model`'s parabola lies so close above the term that it serves a whole line."""
+        return self.quadratic
 
     @property
     def majorised(self) -> bool:
@@ -115,6 +121,38 @@ class LeastSquares(Term):
 
     def parabola(self, u: Tensor) -> tuple[Tensor, Tensor, None]:
         return self.weights, u.new_zeros(()) if self.target is None else self.target, None
+
+    def _error(self, u: Tensor) -> Tensor:
+        return u if self.target is None else u - self.target
+
+
+@dataclass(frozen=True)
+class RobustSquares(Term):
+    """w r^2 for a small misfit r = u - y, which goes over into a straight line beyond `knee`.
+
+        2 knee^2 (sqrt(1 + w r^2 / knee^2) - 1)
+
+    A sample thus loses weight as its misfit grows, and the cost stays convex. y = None is 0.
+    """
+
+    weights: Tensor
+    target: Tensor | None
+    knee: float  # in standard deviations
+
+    nearly_quadratic = True
+
+    def values(self, u: Tensor) -> Tensor:
+        squares = self.weights * self._error(u).square()
+        return 2 * squares / (1 + (1 + squares / self.knee**2).sqrt())
+
+    def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        error = self._error(u)
+        pull = self.weights * error
+        kept = torch.addcmul(pull.new_ones(()), pull, error, value=self.knee**-2).rsqrt_()
+        return pull * kept, self.weights * kept
+
+    def force(self) -> Tensor | None:
+        return None if self.target is None else self.weights * self.target
 
     def _error(self, u: Tensor) -> Tensor:
         return u if self.target is None else u - self.target

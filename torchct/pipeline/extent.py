@@ -13,6 +13,7 @@ from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam, Scan
 from torchct.geometry.values import detached, plain
+from torchct.operators.redundancy import field_radius
 from torchct.pipeline.scene import Scene
 from torchct.pipeline.stack import Slices, Stack
 
@@ -21,6 +22,7 @@ _OBJECT = 0.03  # of the largest line integrals
 _VIEWS_SMOOTHED = 9
 _LEAST_OVERLAP = 2  # pixels beyond the grid: less may be the edge's blur
 _SPARE = 2
+_BEYOND_A_CUT = 1.2  # times the field's radius
 _MOST_TIMES, _ALWAYS_AFFORDABLE = 5, 1 << 20  # the span's pixels: over the grid's, and in all
 
 
@@ -37,7 +39,7 @@ def with_extent(scene: Scene, turns: Stack, truncation: bool | str) -> Scene:
             margin = math.ceil(most) if turns.count == len(y) and most else None
             scene = replace(scene, truncation=(extend := Truncation(scan, margin, force)))
             y, scan = extend(y)[0], extend.scan
-    return replace(scene, span=_span(y, detached(scan), scene.grid, _middle(scene)))
+    return replace(scene, span=_span(y, detached(scan), scene.grid, _middle(scene), _least_reach(scene)))
 
 
 def within_detector(scan: Scan, slices: Slices) -> Slices:
@@ -68,16 +70,25 @@ def _middle(scene: Scene) -> tuple[float, float]:
     return scene.slab.grid.center[:2] if scene.slab else (0.0, 0.0)
 
 
-def _span(y: Tensor, scan: Scan, grid: Grid, middle: tuple[float, float]) -> Grid:
+def _least_reach(scene: Scene) -> float:
+    """The views' extension is a guess, and a thin part such as a couch may go on well beyond it."""
+    return _BEYOND_A_CUT * field_radius(detached(scene.scan)) if scene.truncation else 0.0
+
+
+def _span(
+    y: Tensor, scan: Scan, grid: Grid, middle: tuple[float, float], least_reach: float = 0.0
+) -> Grid:
     theta, s = (part.numpy() for part in scan.rays())
     if any(middle):
         s = s - middle[0] * np.cos(theta) - middle[1] * np.sin(theta)
     across, up = np.abs(np.cos(theta)), np.abs(np.sin(theta))
     rows, columns = grid.shape
     beyond = (np.abs(s) / grid.spacing - (across * columns + up * rows) / 2) / (across + up)
-    if beyond.max() < _LEAST_OVERLAP:
+    lack = (least_reach + max(map(abs, middle))) / grid.spacing - max(rows, columns) / 2
+    lack *= least_reach > 0
+    if max(beyond.max(), lack) < _LEAST_OVERLAP:
         return grid
-    needed = max(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy())
+    needed = max(lack, *(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy()))
     margin = math.ceil(needed) + _SPARE
     if isinstance(scan, FanBeam):  # no grid may reach the source
         room = plain(scan.source_to_center) - math.hypot(*middle)

@@ -4,15 +4,16 @@ import math
 from dataclasses import replace
 
 import torch
-from tqdm import trange
 
 from torchct._findings import doubt, muted, note
+from torchct._progress import progress_bar
 from torchct.learning.lessons import Lesson, Trainer, strengthen, take_in_betas
 from torchct.methods.suiting import usual_beta
 from torchct.objectives.ridges import RidgePrior, as_plain, from_plain
 from torchct.pipeline.choose import choose
 from torchct.pipeline.judge import Judge
 from torchct.pipeline.mend import LEAST_SIGNAL, signal
+from torchct.pipeline.pilot import Pilot
 from torchct.pipeline.plan import Choice, Plan
 from torchct.pipeline.reconstruct import SliceBySlice
 from torchct.pipeline.sections import FineTune
@@ -45,7 +46,7 @@ def tuned_prior(chosen: Plan) -> RidgePrior:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fine_tuned(plan: Plan, first: Choice, settings: FineTune) -> Choice:
+def fine_tuned(plan: Plan, first: Choice, settings: FineTune, strength: float) -> Choice:
     """`first` is the choice for the prior as it came."""
     plan = replace(plan, turns=plan.turns.then(_copied))
     uses_truth = settings.reference and plan.turns.middle().truth is not None
@@ -53,7 +54,7 @@ def fine_tuned(plan: Plan, first: Choice, settings: FineTune) -> Choice:
     weights = {"prior": as_plain(_trained(plan.as_chosen(first), settings, places, uses_truth))}
     stage = Stage.first(plan.method.recipe.bound_to(weights), plan.scene)
     with muted():
-        after = choose(replace(plan, stages=(*plan.stages[:-1], stage)))
+        after = choose(replace(plan, stages=(*plan.stages[:-1], stage)), strength)
         stated = ", ".join(f"{name} = {value:g}" for name, value in after.settings[-1].items())
         after = replace(after, settings=[*after.settings[:-1], weights | after.settings[-1]])
         plans = plan.as_chosen(first), plan.as_chosen(after)
@@ -81,11 +82,11 @@ def _trained(plan: Plan, settings: FineTune, places: list[int], uses_truth: bool
         raise ValueError("With beta = 0 the prior has no effect, and cannot be trained.")
     for n in range(min(settings.steps, max(len(places), 1 if uses_truth else len(_TURNS)))):
         led = replace(plan, turns=replace(plan.turns, pilot=places[n % len(places)]))
-        judge = Judge(led, plan.stages, _TURNS[n % len(_TURNS)])
+        judge = Judge(Pilot(led, plan.stages), _TURNS[n % len(_TURNS)])
         lessons.append(lesson := judge.lesson(plan.method, uses_truth))
-        lesson.shift.fill_(math.log(beta / usual_beta(prior, judge.scales)))
+        lesson.shift.fill_(math.log(beta / usual_beta(prior, judge.pilot.scales(plan.method))))
     trainer = Trainer(prior, settings.steps, settings.learning_rate)
-    for step in trange(settings.steps, desc="Fine-tuning", leave=False, disable=None):
+    for step in progress_bar(iterable=range(settings.steps), desc="Fine-tuning"):
         try:
             trainer.step(lessons[step % len(lessons)])
         except ValueError as error:
@@ -94,7 +95,8 @@ def _trained(plan: Plan, settings: FineTune, places: list[int], uses_truth: bool
             raise ValueError(f"Fine-tuning diverged in step {step + 1}. Try {_GENTLER}.") from error
     take_in_betas(prior, lessons)
     if not plan.method.recipe.is_auto:  # then the beta that was stated must be the best
-        strengthen(prior, math.log(usual_beta(prior, Judge(plan, plan.stages).scales) / beta))
+        scales = Pilot(plan, plan.stages).scales(plan.method)
+        strengthen(prior, math.log(usual_beta(prior, scales) / beta))
     return prior
 
 
@@ -120,5 +122,5 @@ def _true_error(plan: Plan, places: list[int]) -> float:
 
 def _risk(plan: Plan) -> float:
     """The second solve goes on from the first, since the difference that is sought is small."""
-    judge = Judge(plan, plan.stages)
+    judge = Judge(Pilot(plan, plan.stages))
     return [judge.errors(plan.method).mean().item() for _ in range(2)][-1]

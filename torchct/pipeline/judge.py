@@ -1,125 +1,138 @@
-"""Trying stages on the leading slice or a cone's thin slab, with some of its views held out."""
+"""Scoring a stage's settings by how well its images predict the pilot's held-out views."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchct._findings import muted
 from torchct._parameters import with_setting
 from torchct.learning.lessons import Lesson
-from torchct.methods.held_out import HeldOut
-from torchct.methods.image_pwls import ImagePWLS, for_trials
-from torchct.methods.scales import Scales
+from torchct.methods.held_out import GUARDED_RUN, HeldOut
+from torchct.methods.open_regions import finest_detail, view_gap
+from torchct.methods.trial_solves import Settling, for_trials
 from torchct.objectives.ridges import RidgePrior
-from torchct.operators.fbp import FBP
-from torchct.pipeline.plan import Plan, through
-from torchct.pipeline.slab import Slab
-from torchct.pipeline.stack import Slices, surrounded
+from torchct.pipeline.pilot import Pilot
+from torchct.pipeline.stack import Slices
 from torchct.pipeline.stages import Stage
 from torchct.solvers.iterative import Solver
+from torchct.solvers.solution import Iterate
 
-_ROWS_JUDGED = 1  # either side of a cone's leading row
+# In pixels at the field's edge. A solve takes many iterations to bridge a wider run of views.
+_WIDEST_RUN = 6
+_SETTLED = 0.03, 1e-3  # of the error's whole change, and of the error
+_MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 36, 16
+_MORE_IF_INCOMPLETE = 3
 
 
 class Judge:
-    """Of the last of some stages, at any settings. A solve starts from that at the nearest beta."""
+    """Scores the last of a pilot's stages. Each `turn` holds out other views.
 
-    def __init__(self, plan: Plan, stages: tuple[Stage, ...], turn: int = 0) -> None:
-        self._plan, self._turn, leader = plan, turn, plan.turns.leader
-        self._slab = thin_slab(plan)
-        if self._slab:
-            rows, judged = self._slab.part, _judged_rows(plan)
-            with muted():  # these rows may not be among those that are asked for
-                self._pilot = plan.turns.load(rows.start, rows.stop)
-            self._keep = slice(judged.start - rows.start, judged.stop - rows.start)
-        else:
-            self._pilot, self._keep = replace(plan, stages=stages).around(leader, leader + 1)
-        self._before, self._starts = stages[:-1], dict[float, Tensor]()
+    A solve bridges a wide run of missing views, and FBP cannot. So a method that ends in FBP is
+    tried on short runs. Its score is then moved by as much as Hann FBP's differs between the two
+    kinds of run, which puts all methods on one scale.
+    """
+
+    def __init__(self, pilot: Pilot, turn: int = 0) -> None:
+        self.pilot, self._turn = pilot, turn
+        self._starts: dict[str, dict[float, Tensor]] = {}
+        self._latest: Tensor | None = None
 
     def errors(self, stage: Stage) -> Tensor:
-        """Of each held view."""
-        imaging, made = self.imaging(stage), self._made
-        with muted():
-            if not stage.gives_images:
-                image = imaging(Slices(stage(self._left, made)))
-            elif type(stage.module) is ImagePWLS:
-                image = self._solved(imaging)[made]
-            else:
-                image = imaging(self._left, made)
-        return self._errors_of(imaging, image)
+        """Return the error of each held-out view, in 1/mm^2."""
+        if stage.bridges_gaps:
+            return self._long_runs.errors(self._predicted(stage))
+        return self._handicap + self._short_runs.errors(self._predicted(stage)).mean()
 
-    @muted()
-    def imaging(self, stage: Stage) -> Stage:
-        return (stage if stage.gives_images else self._plan.fbp).on_slab(self._slab).on_span()
+    def share_beyond_noise(self, risk: float) -> float:
+        """Return the share of a mean error that the held-out views' own noise does not explain."""
+        noise = self._long_runs.error_of_noise(self.pilot.weights)
+        return 1 - noise / risk if risk > noise else 0.0
 
     def lesson(self, stage: Stage, uses_truth: bool) -> Lesson:
-        """For the ridge prior of this image PWLS. With a truth, no view need be held out."""
-        imaging, truth = self.imaging(stage), self._pilot.truth
-        data = through(self._before, self._pilot) if uses_truth else self._left
+        """Return a lesson for this image PWLS's prior. With a truth, no view need be held out."""
+        pilot, imaging = self.pilot, self.pilot.imaging(stage)
+        data = pilot.restored(pilot.data) if uses_truth else self._with_gaps
 
         def solve(beta: Tensor, prior: RidgePrior, solver: Solver, start: Tensor | None) -> Tensor:
-            share = 1 if uses_truth else self._held.share
+            share = 1 if uses_truth else self._long_runs.share
             twin = with_setting(imaging.module, "beta", share * beta)
             twin.penalty, twin.solver, twin.reestimate = prior, solver, False
-            return replace(imaging, module=partial(twin, start=start))(data)
+            return imaging.run_by(partial(twin, start=start), data)
 
         def loss(images: Tensor) -> Tensor:
-            if not uses_truth or truth is None:
-                return self._errors_of(imaging, images[self._made]).mean()
-            error = stage.scene.cropped(images[self._keep]) - truth[self._keep].to(images)
+            if not uses_truth or (truth := pilot.data.truth) is None:
+                return self._long_runs.errors(pilot.projections(stage, images[pilot.made])).mean()
+            error = stage.scene.cropped(images[pilot.judged]) - truth[pilot.judged].to(images)
             return error.square().mean()
 
-        return Lesson(solve, [self.scales], loss)
+        return Lesson(solve, [pilot.scales(stage)], loss)
 
-    @property
-    def _made(self) -> slice:
-        """Of slices, only the judged one is made. Of a slab all are, and some rows are judged."""
-        return slice(None) if self._slab else self._keep
-
-    def _errors_of(self, imaging: Stage, image: Tensor) -> Tensor:
-        projections = imaging.scene.projector(image.to(self._left.y))
-        return self._held.errors(projections[self._keep] if self._slab else projections)
-
-    @cached_property
-    def scales(self) -> Scales:
-        scene, pilot = self._plan.scene, self._pilot.part(self._keep)
-        scene = replace(scene if scene.can_widen and not scene.slab else scene.on_span(), slab=None)
-        with muted():
-            hann = FBP(scene.scan, scene.grid, "hann")
-        return Scales.of(pilot.y, scene.weights(pilot), scene.projector, hann)
-
-    @cached_property
-    def _held(self) -> HeldOut:
-        return HeldOut(
-            self._pilot.y, self._pilot.mask, self._plan.scene.scan, self._keep, self._turn
-        )
-
-    @cached_property
-    def _left(self) -> Slices:
-        return through(self._before, replace(self._pilot, y=self._held.y, mask=self._held.mask))
+    def _predicted(self, stage: Stage) -> Tensor:
+        if stage.is_image_pwls:
+            images = self._solved(stage)[self.pilot.made]
+        else:
+            images = self.pilot.images(stage, self._with_gaps if stage.bridges_gaps else self._filled)
+        return self.pilot.projections(stage, images)
 
     def _solved(self, stage: Stage) -> Tensor:
-        """Fewer views pull less against the penalty, so it is weakened alike."""
+        """Start from the trial at the nearest beta, and go on until the error settles."""
+        pilot, data, runs = self.pilot, self._with_gaps, self._long_runs
         beta = torch.as_tensor(stage.module.beta).double().mean().item()
         place = math.log(beta) if beta else -1e3
-        nearest = min(self._starts, key=lambda other: abs(other - place), default=place)
-        trial = for_trials(stage.module, self._held.share, self._starts.get(nearest))
-        self._starts[place] = replace(stage, module=trial)(self._left)
-        return self._starts[place]
+        starts = self._starts.setdefault(stage.recipe.name, {})
+        start = starts[min(starts, key=lambda at: abs(at - place))] if starts else self._latest
+        most = _MOST_FROM_A_TRIAL if starts else _MOST_ITERATIONS
+        most *= _MORE_IF_INCOMPLETE if pilot.is_incomplete else 1
 
+        def error(iterate: Iterate) -> Tensor:
+            assert iterate.misfit is not None
+            misfit = stage.scene.measured(iterate.misfit[pilot.judged])
+            return runs.errors(misfit + data.y[pilot.judged]).mean()
 
-def _judged_rows(plan: Plan) -> range:
-    return surrounded(
-        range(plan.turns.leader, plan.turns.leader + 1), _ROWS_JUDGED, plan.turns.count
-    )
+        # Fewer views pull less against the penalty, so it is weakened alike.
+        watch = Settling(error, *_SETTLED)
+        trial = partial(for_trials, most=most, is_done=watch, share=runs.share, start=start)
+        starts[place] = self._latest = pilot.solved(stage, data, trial)
+        return starts[place]
 
+    def _held_out(self, longest: float) -> HeldOut:
+        pilot = self.pilot
+        scan, (y, mask) = pilot.plan.scene.scan, (pilot.data.y, pilot.data.mask)
+        return HeldOut(y, mask, scan, pilot.judged, self._turn, longest)
 
-def thin_slab(plan: Plan) -> Slab | None:
-    """The slices that a cone's judged rows cross; all, for a method that takes no less."""
-    whole = plan.scene.slab
-    if whole is None or (plan.method.gives_images and not plan.method.follows_slabs):
-        return whole
-    return whole.narrowed(whole.slices_crossed(_judged_rows(plan)))
+    @cached_property
+    def _long_runs(self) -> HeldOut:
+        scan, grid = self.pilot.plan.scene.scan, self.pilot.plan.scene.grid
+        return self._held_out(max(GUARDED_RUN, _WIDEST_RUN * finest_detail(scan, grid) / view_gap(scan)))
+
+    @cached_property
+    def _short_runs(self) -> HeldOut:
+        return self._held_out(GUARDED_RUN)
+
+    @cached_property
+    def _with_gaps(self) -> Slices:
+        runs = self._long_runs
+        return self.pilot.restored(replace(self.pilot.data, y=runs.y, mask=runs.mask))
+
+    @cached_property
+    def _filled(self) -> Slices:
+        return self.pilot.restored(self._filled_in(self._short_runs))
+
+    def _filled_in(self, runs: HeldOut) -> Slices:
+        data, y = self.pilot.data, runs.y
+        with suppress(ValueError):  # Data that show no noise have lost none.
+            y = runs.with_noise(self.pilot.plan.scene.weights(data))
+        return replace(data, y=y)
+
+    @cached_property
+    def _handicap(self) -> Tensor:
+        """What the long runs add to Hann FBP's error, at each of their views."""
+        pilot, hann = self.pilot, self.pilot.hann
+        long, short = (
+            runs.errors(pilot.projections(hann, pilot.images(hann, self._filled_in(runs))))
+            for runs in (self._long_runs, self._short_runs)
+        )
+        return long - short.mean()

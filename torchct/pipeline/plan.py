@@ -29,7 +29,6 @@ from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.pipeline.stages import Stage
 
-_MOST_MISSING_ARC = 0.2  # radians
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,16 @@ class Choice:
         settings: for each stage.
         beta_search: the method's trials.
         candidates: those of `method=auto`, each with its settings and trials.
+        misfit: the root mean square of the pilot's residual, over the noise.
+        seconds: the time that the method took on the pilot.
     """
 
     method: str
     settings: list[dict[str, Any]]
     beta_search: list[dict[str, float]] | None
     candidates: list[dict[str, Any]] | None = None
+    misfit: float | None = None
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -185,18 +188,7 @@ def _candidates(settings: Settings, scene: Scene, is_helical: bool) -> tuple[Rec
             kept.append(stage)
     if method.candidates and not kept:
         raise ValueError("None of method.candidates can take this scan. Add fbp or kl_pwls.")
-    iterative = [stage for stage in kept if isinstance(stage.module, ImagePWLS)]
-    if 0 < len(iterative) < len(kept) and (lack := _too_little_for_fbp(scene.scan)):
-        note("found", f"No method that ends in FBP was tried: the scan {lack}.")
-        kept = iterative
     return tuple(stage.recipe for stage in kept)
-
-
-def _too_little_for_fbp(scan: Scan) -> str | None:
-    """FBP then errs most at the low frequencies, which held-out views do not judge."""
-    if len(scan.angles) < ENOUGH_VIEWS:
-        return f"has only {len(scan.angles)} views"
-    return "covers too small an angle" if missing_arc(detached(scan)) > _MOST_MISSING_ARC else None
 
 
 def estimated_noise(middle: Slices, eta: float) -> ExponentialNoise:

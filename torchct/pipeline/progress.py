@@ -31,6 +31,9 @@ class InMemory:
         self.done = 0
         self.state: dict[str, Any] = {}
 
+    def begin(self, state: Any) -> None:
+        """A run in memory cannot resume, so it keeps no state."""
+
     def add(self, arrays: Mapping[str, Tensor], leading: Leading, state: Any) -> None:
         """Append slices to arrays whose finished shapes start with their `leading`."""
         for name, slices in arrays.items():
@@ -84,7 +87,7 @@ class OnDisk:
             is_intact = False
         if is_intact and record["run"] == self._run:
             return record
-        if self.may_overwrite:
+        if self.may_overwrite or (is_intact and not record["done"]):  # No slice would be lost.
             return None
         problem = "whose record is damaged, or of another release. Choose"
         if is_intact:
@@ -94,10 +97,14 @@ class OnDisk:
             " overwrite=true."
         )
 
+    def begin(self, state: Any) -> None:
+        """Record what was chosen, so that a run which stops in its first slices keeps that."""
+        self._make_room()
+        self._write_record(state)
+
     def add(self, arrays: Mapping[str, Tensor], leading: Leading, state: Any) -> None:
-        if not self.done:
-            self.clear()  # so that no earlier record describes the new files
-        self._folder.mkdir(parents=True, exist_ok=True)
+        if not self.state:
+            self._make_room()
         for name, slices in arrays.items():
             values = np.ascontiguousarray(slices.detach().cpu().numpy())
             with self.path(name).open("r+b" if self.done else "w+b") as file:
@@ -108,7 +115,15 @@ class OnDisk:
                 file.flush()
                 os.fsync(file.fileno())
             self._sums[name] = size + values.nbytes, zlib.crc32(flat, crc)
-        self.done, self.state = self.done + len(arrays["image"]), state
+        self.done += len(arrays["image"])
+        self._write_record(state)
+
+    def _make_room(self) -> None:
+        self.clear()  # No earlier record may describe the new files.
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    def _write_record(self, state: Any) -> None:
+        self.state = state
         record = {"run": self._run, "overwrite": self.may_overwrite, "done": self.done}
         record |= {"sums": self._sums, "state": state}
         with atomically(self._folder / "state.json") as path:

@@ -19,11 +19,9 @@ from torchct._checks import finite_number, one_of
 from torchct._findings import doubt
 from torchct._parameters import check_positive, with_setting
 from torchct.objectives.ridges import RidgePrior, from_plain
-from torchct.solvers.iterative import Solver
+from torchct.solvers.iterative import ConjugateGradient
 
 AUTO, DEFAULT = "auto", "default"
-# Of the noise. Going on to a twentieth doubles a solve's time, and does not lessen the error.
-CANDIDATES_ACCURACY = 0.5
 _NOT_STATED = "default"  # config.yaml's beta for a method that states none
 IN_MEMORY = "???"  # Hydra's mark for a value that must be given
 
@@ -69,6 +67,10 @@ class Recipe:
         return _is_auto(self.beta)
 
     @property
+    def seeks_beta(self) -> bool:
+        return self.is_auto and self.has_beta
+
+    @property
     def seeks_delta(self) -> bool:
         return isinstance(self.tree, dict) and _has_open_delta(self.tree)
 
@@ -81,7 +83,7 @@ class Recipe:
 
     @property
     def needs_noise(self) -> bool:
-        return self.asks_for("noise") or self.seeks_delta or (self.is_auto and self.has_beta)
+        return self.asks_for("noise") or self.seeks_delta or self.seeks_beta
 
     def own_beta(self) -> Any:
         if self.ready is not None:
@@ -100,7 +102,7 @@ class Recipe:
         return self.ready is None and self.names(argument) and argument not in self.bound
 
     def bound_to(self, settings: Mapping[str, Any]) -> "Recipe":
-        """With further arguments for the constructor. A delta and a prior are its penalty's."""
+        """Add arguments for the constructor, or for the penalty or the solver that it is given."""
         arguments, penalty = dict(settings), self.bound.get("penalty")
         if penalty and "prior" in arguments:
             weights = arguments.pop("prior")
@@ -109,6 +111,9 @@ class Recipe:
             )
         if penalty and "delta" in arguments:
             arguments["penalty"] = with_setting(penalty, "delta", arguments.pop("delta"))
+        if "stop_after" in arguments:
+            solver = self.bound.get("solver") or ConjugateGradient()
+            arguments["solver"] = replace(solver, stop_after=arguments.pop("stop_after"))
         return replace(self, source=partial(self.source, **arguments)) if arguments else self
 
     def make(self, offered: Mapping[str, Any], beta: Any = None) -> Any:
@@ -252,7 +257,7 @@ def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> 
     if not (stated is None or _is_auto(stated) or stated == _NOT_STATED):
         doubt("beta has no effect: method=auto chooses its own. Name a method to state it.")
     context = {"default_beta": AUTO, "dose": context["dose"]}
-    candidates = tuple(_hastened(method_recipe(name, context)) for name in dict.fromkeys(names))
+    candidates = tuple(method_recipe(name, context) for name in dict.fromkeys(names))
     stand_in = method_recipe("kl_pwls", context)
     return replace(stand_in, name=AUTO, tree={"candidates": list(names)}, candidates=candidates)
 
@@ -261,15 +266,8 @@ def candidates_for_a_cone(method: Recipe) -> tuple[Recipe, ...]:
     """Unless others were listed, the edge-preserving one joins the slices."""
     if not method.candidates or method.tree != shipped("method", AUTO):
         return method.candidates
-    volume = _hastened(method_recipe("volume_pwls", {"default_beta": AUTO}))
+    volume = method_recipe("volume_pwls", {"default_beta": AUTO})
     return tuple(volume if recipe.name == "edge_pwls" else recipe for recipe in method.candidates)
-
-
-def _hastened(recipe: Recipe) -> Recipe:
-    solver = recipe.bound.get("solver")
-    if not isinstance(solver, Solver):
-        return recipe
-    return recipe.bound_to({"solver": replace(solver, accuracy=CANDIDATES_ACCURACY)})
 
 
 def _is_auto(value: Any) -> bool:

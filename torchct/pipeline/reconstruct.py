@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchct._progress import progress_bar
 from torchct.geometry.scans import Scan
 from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.stack import Slices
@@ -106,10 +107,8 @@ def slices_at_once(scan: Scan) -> int:
 
 def chunks(route: Route, wanted: range, done: int = 0) -> Iterator[tuple[int, Chunk, float]]:
     """Each chunk that is left, with its first slice and the seconds that it took."""
-    from tqdm import tqdm
-
     first, is_short = wanted.start + done, len(wanted) <= route.together(wanted.start, len(wanted))
-    with tqdm(total=len(wanted), initial=done, unit="slice", leave=False, disable=is_short) as bar:
+    with progress_bar(not is_short, total=len(wanted), initial=done, unit="slice") as bar:
         while first < wanted.stop:
             start = time.perf_counter()
             chunk = route(

@@ -22,7 +22,7 @@ from torchct.pipeline.correct import correct
 from torchct.pipeline.fine_tune import check_tunable, fine_tuned, tuned_prior
 from torchct.pipeline.fingerprint import fingerprint
 from torchct.pipeline.folder import LOCK, Folder, file_names, locked
-from torchct.pipeline.forecast import forecast
+from torchct.pipeline.forecast import announce
 from torchct.pipeline.gallery import Gallery
 from torchct.pipeline.helical import ByWedge, rebinned
 from torchct.pipeline.identify import Subject, identify
@@ -64,6 +64,8 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
             folder.check(work.may_overwrite)
             if work.done:
                 note("found", f"The run resumed after {work.done} slices that were already done.")
+            elif work.state:
+                note("found", "The run resumed with the method and settings that it had chosen.")
             check_disk(path, (len(job.wanted) - work.done) * job.slice_size * job.item_size)
             outcome = _carried_out(job, work, findings)
             arrays = {name: work.path(name) for name in ("image", "sinogram")}
@@ -128,13 +130,18 @@ def _with_its_water(settings: Settings, subject: Subject) -> Settings:
 
 
 def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
-    state = work.state or _first_state(job)
+    is_new = not work.state
+    state = work.state or _first_state(job, findings)
     for finding in state["findings"]:
         note(**finding)
     choice = Choice(**state["choice"])
     plan = job.route.plan.as_chosen(choice)
     route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
     scan, sinograms_scan, grid = _geometry(job)
+    if choice.settings[-1] and (left := job.wanted[work.done :]):
+        if is_new:
+            work.begin(state)
+        announce(choice, None, len(left), is_quiet=job.settings.output is None)
     leading = dict.fromkeys(("image", "sinogram"), (len(job.wanted),) * job.subject.is_stack)
     leading |= {"sinogram": sinograms_scan.shape[:1]} if job.subject.cone else {}
     gallery = Gallery(route, job.wanted)
@@ -194,16 +201,15 @@ def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:
     return scan, with_rows(scan, rows or range(1)), with_slices(job.route.whole.grid, job.wanted)
 
 
-def _first_state(job: _Job) -> dict[str, Any]:
+def _first_state(job: _Job, findings: list[Finding]) -> dict[str, Any]:
     """All that a run must remember if it is to resume, as plain data."""
-    forecast(job.route.plan, len(job.wanted), is_quiet=job.settings.output is None)
-    choice = choose(job.route.plan)
+    choice = choose(job.route.plan, job.settings.strength)
     if job.settings.fine_tune.steps:
-        choice = fine_tuned(job.route.plan, choice, job.settings.fine_tune)
+        choice = fine_tuned(job.route.plan, choice, job.settings.fine_tune, job.settings.strength)
     return {
         "choice": asdict(choice),
         "tally": {"seconds": time.perf_counter() - job.began},
-        "findings": [],
+        "findings": list(map(asdict, findings)),
     }
 
 
@@ -226,6 +232,10 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         "spacing_mm": grid.spacing,
     }
     metrics |= {k: value for k, value in choice.settings[-1].items() if k not in ("beta", "prior")}
+    if choice.misfit is not None:
+        metrics["misfit"] = choice.misfit
+    if job.settings.strength != 1:
+        metrics["strength"] = job.settings.strength
     if choice.candidates:
         metrics["candidates"] = choice.candidates
     if plan.acquisition.offset is not None:

@@ -91,13 +91,24 @@ class Scene:
                 noise = with_setting(noise, name, self._continued(value), may_be_zero=True)
         return replace(self, scan=self.truncation.scan, noise=noise, truncation=None)
 
-    def extend(self, y: Tensor, weights: Tensor | None = None) -> dict[str, Tensor]:
+    def extend(
+        self, y: Tensor, weights: Tensor | None = None, model_error: float = 0.0
+    ) -> dict[str, Tensor]:
+        """Extend the views. The extension counts for little, even beside the model's error."""
         assert self.truncation is not None
         extended = {"y": self.truncation(y)[0]}
         if weights is None:
             return extended
-        measured = pad(torch.ones_like(y[0, 0]), margins(self.truncation), value=_EXTENSION_WEIGHT)
-        return extended | {"weights": self._continued(weights) * measured}
+        is_guessed = pad(torch.zeros_like(y[0, 0]), margins(self.truncation), value=1) > 0
+        weights = self._continued(weights)
+        lowered = _EXTENSION_WEIGHT * weights / (1 + weights * model_error**2)
+        return extended | {"weights": lowered.where(is_guessed, weights)}
+
+    def measured(self, views: Tensor) -> Tensor:
+        """Cut views that may have been extended back to the detector's channels."""
+        if self.truncation is None or views.shape[-1] == self.scan.channels:
+            return views
+        return views.narrow(-1, margins(self.truncation)[0], self.scan.channels)
 
     def cropped(self, images: Tensor) -> Tensor:
         """From a wider grid to this one."""

@@ -61,6 +61,7 @@ class Settings:
     device: str | None = None
     dtype: str | None = None
     slab_gigabytes: float | None = None
+    strength: float = 1.0
     water: float = WATER
     read: sections.Read = field(default_factory=sections.Read)
     geometry: sections.Geometry = field(default_factory=sections.Geometry)
@@ -81,6 +82,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_switch("overwrite", self.overwrite)
         count("seed", self.seed, least=0)
+        positive_number("strength", self.strength)
         positive_number("water", self.water)
         one_of("dtype", self.dtype, (None, *_DTYPES))
         _check_device(self.device)

@@ -20,6 +20,7 @@ from torchct.pipeline.recipes import IN_MEMORY, Recipe
 from torchct.pipeline.scene import Scene
 from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Slices
+from torchct.solvers.iterative import maps_of
 
 _RAYS_REACH = 4  # slices
 
@@ -45,7 +46,7 @@ class Stage:
     @classmethod
     def first(cls, recipe: Recipe, scene: Scene) -> Self:
         """Before anything is chosen: a beta that is to be starts as the module's own."""
-        if recipe.has_beta and recipe.is_auto and recipe.own_beta() is None:
+        if recipe.seeks_beta and recipe.own_beta() is None:
             raise ValueError(
                 f"beta=auto starts from a default, and {recipe.name} has none. State beta."
             )
@@ -118,7 +119,27 @@ class Stage:
         """Whether it gives images by other means than FBP."""
         return self.gives_images and not isinstance(self.module, FBP)
 
+    @property
+    def is_image_pwls(self) -> bool:
+        """Whether it is our own, whose solver a trial may replace."""
+        return type(self.module) is ImagePWLS
+
+    @property
+    def bridges_gaps(self) -> bool:
+        """Whether it makes its images from the samples that are left, if some are masked."""
+        return self.gives_images and self.needs.takes is not None
+
+    @property
+    def model_error(self) -> float:
+        """The error that its weights allow for, if that is a number."""
+        error = self.module.model_error if isinstance(self.module, ImagePWLS) else None
+        return error if isinstance(error, float) else 0.0
+
     def __call__(self, slices: Slices, keep: slice = slice(None)) -> Tensor:
+        return self.run_by(self.module, slices, keep)
+
+    def run_by(self, module: Any, slices: Slices, keep: slice = slice(None)) -> Tensor:
+        """Call a module that stands in for its own, in the same way."""
         given: dict[str, Any] = {"y": slices.y}
         if self.needs.takes == "weights" and not (slices.mask is slices.weights is None):
             given["weights"] = self._weights(slices)
@@ -128,9 +149,9 @@ class Stage:
             given = {name: t[..., self.scene.order.argsort(), :] for name, t in given.items()}
         if self.is_elastic and self.scene.truncation:
             weights = self._weights(slices) if self.needs.takes == "weights" else None
-            given = self.scene.extend(slices.y, weights)
+            given = self.scene.extend(slices.y, weights, self.model_error)
         y = given.pop("y")
-        result = self.module(y, **given | ({"keep": keep} if self.needs.keeps else {}))
+        result = module(y, **given | ({"keep": keep} if self.needs.keeps else {}))
         result = self.scene.cropped(result) if self.is_elastic else result
         expected = self.scene.grid.shape if self.gives_images else y.shape[-2:]
         if result.shape[-2:] != expected:
@@ -152,7 +173,7 @@ class Stage:
 
 
 def prior_of(stage: Stage) -> RidgePrior | None:
-    penalty = stage.module.penalty if type(stage.module) is ImagePWLS else None
+    penalty = stage.module.penalty if stage.is_image_pwls else None
     return penalty if isinstance(penalty, RidgePrior) else None
 
 
@@ -195,6 +216,8 @@ def _is_elastic(module: Any, recipe: Recipe, scene: Scene) -> bool:
 
 def _has_map(module: Any, scene: Scene) -> bool:
     tensors = (t for part in _parts(module)[:1] for t in (*part.parameters(), *part.buffers()))
+    if any(t.numel() > 1 for t in maps_of(getattr(module, "solver", None)).values()):
+        return True
     return any(t.shape[-1:] == scene.grid.shape[-1:] and t.ndim > 1 for t in tensors)
 
 

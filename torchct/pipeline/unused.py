@@ -128,6 +128,8 @@ def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Id
         yield "fine_tune.slices fine_tune.learning_rate fine_tune.reference", "fine_tune.steps is 0"
     elif plan.acquisition.cone or plan.acquisition.helix:
         yield "fine_tune.slices fine_tune.reference", "it holds out views of the middle rows"
+    if not any(recipe.seeks_beta for recipe in settings.stages):
+        yield "strength", "it scales an automatic beta, and there is none"
     if plan.candidates:
         yield "fbp", "method=auto chooses its own filter"
     if plan.method.gives_images:

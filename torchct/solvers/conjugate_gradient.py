@@ -1,7 +1,8 @@
-"""Preconditioned conjugate gradients, linear or not, and with or without the bound x >= 0."""
+"""Preconditioned conjugate gradients, linear or not, and with or without bounds on x."""
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.roughness import Roughness
 from torchct.objectives.terms import Curvature, Outline, Term, Tilt
 from torchct.solvers.accuracy import AgainstItself, AgainstNoise
+from torchct.solvers.bounds import Bounds
 from torchct.solvers.lattice import solve_lattice
 from torchct.solvers.line_search import line_search, ratio
 from torchct.solvers.pair_track import PairTrack
@@ -19,11 +21,11 @@ from torchct.solvers.preconditioners import Preconditioner
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Track
 
-# A variable counts as held at 0 if this share of its Jacobi step would take it there.
+# A variable counts as held at a bound if this share of its Jacobi step would take it there.
 _NEAR = 0.1
 # When the preconditioner is fitted again, to the edges that x then has and to what is held.
 _REFITS, _BOUNDED_REFITS = (25, 50, 80, 130, 200, 400), (4, 25, 80)
-_REACH = 2.0  # times the last step: how far a direction must stay within the bound
+_REACH = 2.0  # times the last step: how far a direction must stay within the bounds
 
 
 def conjugate_gradient(
@@ -31,23 +33,24 @@ def conjugate_gradient(
     start: Tensor,
     stopping: Stopping,
     preconditioning: str | None,
-    nonnegative: bool = False,
+    bounds: Bounds = Bounds(),  # noqa: B008
 ) -> Solution:
-    compiled = None if nonnegative else solve_lattice(problem, start, stopping, preconditioning)
-    steps = _steps(problem, start, stopping, preconditioning, nonnegative)
+    if bounds.support is not None:
+        problem = replace(problem, free=bounds.support.expand_as(start))
+    compiled = None if bounds.is_box else solve_lattice(problem, start, stopping, preconditioning)
+    steps = _steps(problem, bounds.clamped(start), stopping, preconditioning, bounds)
     return compiled or follow(steps, problem, stopping)
 
 
 def _steps(
-    problem: Problem, x: Tensor, stopping: Stopping, preconditioning: str | None, bounded: bool
+    problem: Problem, x: Tensor, stopping: Stopping, preconditioning: str | None, bounds: Bounds
 ) -> Steps:
     """Polak-Ribiere, which on a quadratic is linear CG. A step costs one A and one A'.
 
-    Under the bound it runs on the free variables, while those that press on 0 head straight for
-    it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
+    Within bounds it runs on the free variables, while those that press on a bound head straight
+    for it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
     """
-    x = x.clamp(min=0) if bounded else x
-    fit = MappedTrack(problem.terms[0], problem, x)
+    bounded, fit = bounds.is_box, MappedTrack(problem.terms[0], problem, x)
     tracks = [fit, *(_track(term, problem, x) for term in problem.terms[1:])]
     precondition = Preconditioner(preconditioning, problem, fit)
 
@@ -67,35 +70,34 @@ def _steps(
         gradient = whole = problem.held(add_up(track.gradient() for track in tracks))
         if bounded:
             jacobi = whole * precondition.inverse_diagonal
-            free = (whole <= 0) | (x > _NEAR * jacobi)
+            pressed, settled = bounds.pressed(x, -_NEAR * jacobi)
             if iteration in _BOUNDED_REFITS:
-                refit(free)
-            gradient = whole * free
-            scaled = torch.where(free, precondition(gradient), x / reach)
-            slope = problem.norm(torch.where(free, whole, x * precondition.diagonal))
+                refit(problem.held(~pressed))
+            gradient, gap = whole * ~pressed, x - settled
+            scaled = torch.where(pressed, gap / reach, precondition(gradient))
+            slope = problem.norm(torch.where(pressed, gap * precondition.diagonal, whole))
         else:
             if iteration in _REFITS and not problem.quadratic:
-                refit(None)
+                refit(problem.free)
             scaled, slope = precondition(gradient), problem.norm(gradient)
-        shown = x * free if bounded and iteration else x
-        moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled))
+        shown = settled if bounded and iteration else x
+        moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled), fit.u)
 
         memory = ratio(problem.dot(gradient - previous, scaled), progress).clamp(min=0)
         previous, progress = gradient, problem.dot(gradient, scaled)
         direction = (memory * moving * direction).sub_(scaled)
         if bounded:
-            floor = -x / reach
-            direction = torch.where(free, direction, floor).maximum(floor)
+            direction = bounds.bent(x, torch.where(pressed, -scaled, direction), reach)
         if bounded or not problem.quadratic:
             downhill = problem.dot(direction, whole) < 0
             if not (can_inspect(downhill) and downhill.all()):
-                restart = (-jacobi).maximum(floor) if bounded else -scaled
+                restart = bounds.bent(x, -jacobi, reach) if bounded else -scaled
                 direction = direction.where(downhill, restart)
 
         step = line_search(tracks, direction, moving, reach)
         x, moved = x.addcmul(step, direction), step.abs() * problem.norm(direction)
         if bounded:
-            x, reach = x.clamp_(min=0), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
+            x, reach = bounds.clamped(x), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
         for track in tracks:
             track.move(step, x)
 

@@ -17,24 +17,28 @@ from torchct._derivatives import in_forward_mode
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Tilt
 from torchct.operators.maps import Identity
+from torchct.solvers.bounds import Bounds
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.solution import ConvergenceWarning, Stopping
 
 
-def wants_gradient(problem: Problem) -> bool:
+def wants_gradient(problem: Problem, bounds: Bounds) -> bool:
     if in_forward_mode():
         return True
-    return torch.is_grad_enabled() and any(term.learnable(problem.zero) for term in problem.terms)
+    learns_bound = bounds.upper is not None and bounds.upper.requires_grad
+    terms = (term.learnable(problem.zero) for term in problem.terms)
+    return torch.is_grad_enabled() and (learns_bound or any(terms))
 
 
 def with_gradient(
-    x: Tensor, problem: Problem, free: Tensor | None, stopping: Stopping, preconditioner: str | None
+    x: Tensor, problem: Problem, bounds: Bounds, stopping: Stopping, preconditioner: str | None
 ) -> Tensor:
     """The solution x, joined to the graph of everything that the problem holds."""
-    mapped = problem.mapped(x)
+    pinned = bounds.pinned(x)
+    mapped = problem.mapped(pinned)
     gradient = problem.gradient(problem.models(mapped))
     with without_gradients():
-        hessian = problem.hessian(mapped, free)
+        hessian = problem.hessian([u.detach() for u in mapped], bounds.free(x))
     held = (tensor for term in problem.terms for tensor in term.tensors())
     versions = [(tensor, tensor._version) for tensor in held if not tensor.is_inference()]
 
@@ -64,7 +68,8 @@ def with_gradient(
             )
         return -size * solution.value
 
-    return _AtOptimum.apply(gradient, x, respond)
+    joined = _AtOptimum.apply(gradient, x, respond)
+    return joined if pinned is x else joined + (pinned - x)
 
 
 @contextmanager

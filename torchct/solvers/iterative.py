@@ -1,10 +1,12 @@
 """The iterative solvers as users meet them."""
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.roughness import Roughness
 from torchct.operators.maps import item_axes
 from torchct.solvers import preconditioners
+from torchct.solvers.bounds import Bounds, checked_map
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
 from torchct.solvers.implicit import (
@@ -53,6 +56,7 @@ class Solver(ABC):
     _: KW_ONLY
     progress: bool = False
     accuracy: float | None = None
+    stop_after: int | None = None
 
     def __post_init__(self) -> None:
         count("max_iter", self.max_iter, least=0)
@@ -60,6 +64,8 @@ class Solver(ABC):
             check_positive("tol", finite_number("tol", self.tol), may_be_zero=True)
         if self.accuracy is not None:
             positive_number("accuracy", self.accuracy)
+        if self.stop_after is not None:
+            count("stop_after", self.stop_after, least=0)
 
     @eagerly
     def solve(
@@ -87,7 +93,7 @@ class Solver(ABC):
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution: ...
 
     def _with_gradient(self, x: Tensor, problem: Problem, stopping: Stopping) -> Tensor:
-        return with_gradient(x, problem, x > 0 if is_bounded(self) else None, stopping, "auto")
+        return with_gradient(x, problem, bounds_of(self, problem.zero), stopping, "auto")
 
 
 @dataclass(frozen=True)
@@ -102,21 +108,39 @@ class ConjugateGradient(Solver):
         max_iter: stopping here, short of the tolerance, gives a `ConvergenceWarning`.
         preconditioner: "jacobi"; "circulant" or "directional", between two Jacobi half steps;
             None; or "auto", which is the fastest that we know for the objective.
-        nonnegative: whether x is held at or above 0.
-        progress: whether a long solve shows a bar.
+        nonnegative: whether x is held at or above 0; or a mask over x, of where it is.
+        upper: the most that x may be, in its units: a number, or a tensor that broadcasts to x.
+            Gradients reach it.
+        support: a mask that broadcasts to x, which is 0 wherever the mask is False.
+        progress: whether a long solve shows a bar, in a terminal or a notebook.
         accuracy: another share of the noise to stop at, if there is no `tol` and no gradient.
+        stop_after: so many iterations are enough, and give no warning, unless a gradient is wanted.
     """
 
     preconditioner: str | None = "auto"
-    nonnegative: bool = field(default=False, kw_only=True)
+    # These may be tensors, which Hydra's instantiate would refuse under a narrower type.
+    nonnegative: Any = field(default=False, kw_only=True)
+    upper: Any = field(default=None, kw_only=True)
+    support: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("preconditioner", self.preconditioner, preconditioners.NAMES)
+        if isinstance(self.nonnegative, numbers.Integral | np.bool_ | None):
+            vars(self)["nonnegative"] = bool(self.nonnegative)
+        else:
+            vars(self)["nonnegative"] = checked_map("nonnegative", self.nonnegative)
+        if isinstance(self.upper, numbers.Real | str):
+            finite_number("upper", self.upper)
+        elif self.upper is not None:
+            vars(self)["upper"] = checked_map("upper", self.upper)
+        if self.support is not None:
+            vars(self)["support"] = checked_map("support", self.support)
 
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
         _check_smooth(problem, "ConjugateGradient")
-        return conjugate_gradient(problem, start, stopping, self.preconditioner, self.nonnegative)
+        bounds = bounds_of(self, problem.zero)
+        return conjugate_gradient(problem, start, stopping, self.preconditioner, bounds)
 
 
 @dataclass(frozen=True)
@@ -133,6 +157,7 @@ class CoordinateDescent(Solver):
         relaxation: the factor on each step, above 0 and below 2; 1 is Gauss-Seidel.
         progress: as for `ConjugateGradient`.
         accuracy: as for `ConjugateGradient`.
+        stop_after: as for `ConjugateGradient`.
     """
 
     nonnegative: bool = True
@@ -168,22 +193,28 @@ def minimise(
     if start.numel() == 0:
         nothing = start.new_zeros(problem.batch)
         return Solution(start.clone(), nothing == 0, nothing.long(), nothing, nothing[None])
-    if differentiate := wants_gradient(problem):
+    bounds = bounds_of(solver, problem.zero)
+    if differentiate := wants_gradient(problem, bounds):
         _check_smooth(problem, "A gradient through the solution")
     defaults = _DEFAULTS[start.dtype]
     forward = backward = Stopping(solver.tol or 0, None, solver.max_iter, solver.progress, history)
     if solver.tol is None:
-        kinked = is_bounded(solver) or any(term.kinked for term in problem.terms)
+        kinked = bounds.is_box or any(term.kinked for term in problem.terms)
         tight = defaults.kinked if kinked else defaults.differentiated
         forward = replace(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
         backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
-        accuracy = solver.accuracy or _large_volumes_accuracy(problem)
+        accuracy = solver.accuracy
+        if accuracy is None and solver.stop_after is None:
+            accuracy = _large_volumes_accuracy(problem)
         if accuracy is not None and not differentiate:
             guard = _DEFAULTS[torch.float32]
             looser = (accuracy / guard.alone) ** 2
             forward = replace(forward, tol=guard.residual * max(looser, 1), share=accuracy)
+    enough = None if differentiate else solver.stop_after
+    if enough is not None and enough <= solver.max_iter:
+        forward = replace(forward, max_iter=enough, is_planned=True)
 
     with without_autocast(start):
         with without_gradients():
@@ -191,7 +222,9 @@ def minimise(
         x = solution.value.detach()
         x = solver._with_gradient(x, problem, backward) if differentiate else x.contiguous()
     if (forward.tol > 0 or x.requires_grad) and not x.is_meta:
-        _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)
+        _check_not_lost(solution)
+        if not forward.is_planned:
+            _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)
     return replace(solution, value=x)
 
 
@@ -211,7 +244,30 @@ def checked_solver(solver: Solver | None, default: Solver) -> Solver:
 
 
 def is_bounded(solver: Solver) -> bool:
-    return getattr(solver, "nonnegative", False)
+    """Return whether it holds all of x at or above 0."""
+    return getattr(solver, "nonnegative", False) is True
+
+
+def is_constrained(solver: Solver) -> bool:
+    return is_bounded(solver) or bool(maps_of(solver)) or getattr(solver, "upper", None) is not None
+
+
+def bounds_of(solver: Solver, zero: Tensor) -> Bounds:
+    if isinstance(solver, ConjugateGradient):
+        return Bounds.of(zero, solver.nonnegative, solver.upper, solver.support)
+    return Bounds.of(zero, bool(getattr(solver, "nonnegative", False)))
+
+
+def bounds_kept(solver: Solver) -> dict[str, Any]:
+    """Return the arguments that give another `ConjugateGradient` the same bounds."""
+    names = ("nonnegative", "upper", "support") if isinstance(solver, ConjugateGradient) else ()
+    return {name: getattr(solver, name) for name in names}
+
+
+def maps_of(solver: object) -> dict[str, Tensor]:
+    """Return those of its settings that are tensors."""
+    settings = vars(solver) if isinstance(solver, Solver) else {}
+    return {name: value for name, value in settings.items() if isinstance(value, Tensor)}
 
 
 def _check_smooth(problem: Problem, user: str) -> None:
@@ -223,15 +279,19 @@ def _check_smooth(problem: Problem, user: str) -> None:
             )
 
 
-def _warn_if_short(
-    solution: Solution, tol: float | None, usual: float, differentiated: bool
-) -> None:
-    """A fixed count of iterations, tol = 0, is judged by the `usual` residual."""
-    if math.isnan(worst := solution.residual.max().item()):
+def _check_not_lost(solution: Solution) -> None:
+    if math.isnan(solution.residual.max().item()):
         raise ValueError(
             "The solve met a cost or a gradient that is not finite. Check that the penalty and its"
             " gradient are finite for any x, also where neighbours are equal or differ greatly."
         )
+
+
+def _warn_if_short(
+    solution: Solution, tol: float | None, usual: float, differentiated: bool
+) -> None:
+    """A fixed count of iterations, tol = 0, is judged by the `usual` residual."""
+    worst = solution.residual.max().item()
     if not (solution.converged.all() if tol is None else worst <= (tol or usual)):
         goal = "the default accuracy" if tol is None else f"{tol or usual:.2g}"
         doubt(

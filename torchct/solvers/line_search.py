@@ -19,7 +19,7 @@ class _Line:
 
     def parabolas(self, step: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [
-            (slope + step * h, h) if track.term.quadratic else track.parabola(step)
+            (slope + step * h, h) if track.term.nearly_quadratic else track.parabola(step)
             for track, (slope, h) in zip(self.tracks, self.first, strict=True)
         ]
 
@@ -38,7 +38,7 @@ def line_search(tracks: Sequence[Track], direction: Tensor, moving: Tensor, most
     if not all(track.term.majorised for track in tracks):
         return _bracketed(line, step, most)
     # Each parabola lies above the cost.
-    for _ in range(0 if all(track.term.quadratic for track in tracks) else _PARABOLAS - 1):
+    for _ in range(0 if all(track.term.nearly_quadratic for track in tracks) else _PARABOLAS - 1):
         step = torch.where(moving, (step + _to_foot(line.parabolas(step))).minimum(most), 0)
     return step
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchct._progress import progress_bar
 from torchct.objectives.problem import Problem
 
 _FIRST_COSTS = 256
@@ -17,6 +18,7 @@ class Iterate(NamedTuple):
     cost: Callable[[], Tensor]
     slope: Tensor  # the gradient's norm
     error: Tensor | None = None  # estimated, over that which `Stopping.share` allows
+    misfit: Tensor | None = None  # A x - y, at every sample, whatever its weight
 
 
 Steps = Generator[Iterate, Tensor, None]  # is sent which items are still to move
@@ -35,7 +37,7 @@ class Solution:
         converged: whether it reached the stated `tol`, or else the default accuracy.
         iterations: how many the item took.
         residual: |A' W (A x - y) + beta grad R(x) / 2| / |A' W y|, over the variables that are
-            not held at 0. Coordinate descent takes each variable's part as it visits it.
+            not held at a bound. Coordinate descent takes each variable's part as it visits it.
         costs: (1 + most iterations, ...), the objective at the start and after each.
     """
 
@@ -48,18 +50,24 @@ class Solution:
 
 @dataclass(frozen=True)
 class Stopping:
-    """An item stops at a residual of `tol` and, if its solver can tell, an error of `share`."""
+    """An item stops at a residual of `tol` and, if its solver can tell, an error of `share`.
+
+    All items stop once `is_done`, which is shown the start and each iterate.
+    """
 
     tol: float
     share: float | None  # of the noise, or for a gradient of itself
     max_iter: int
     progress: bool = False
     history: bool = False  # whether anyone will read the costs
+    is_planned: bool = False  # whether it is meant to run to `max_iter`
+    is_done: Callable[[Iterate], bool] | None = None
 
 
 def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     """Take steps until every item has converged."""
-    x, cost, norm, error = next(steps)
+    x, cost, norm, error, _ = iterate = next(steps)
+    is_done = stopping.is_done is not None and stopping.is_done(iterate)
     scale = problem.scale()
     # In one block: a small tensor kept from each step would pin the heap between the large ones.
     costs, done = norm.new_full((_FIRST_COSTS, *norm.shape), torch.nan), 0
@@ -69,15 +77,17 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     residual, bar = _relative(norm, scale), None
     moving = _is_short(residual, error, stopping)
     if stopping.progress:
-        from tqdm import tqdm
-
-        bar = tqdm(total=stopping.max_iter, desc="Solving", delay=2, leave=False)
+        end = stopping.max_iter if stopping.is_planned or stopping.tol == 0 else None
+        bar = progress_bar(total=end, desc="Solving", delay=2)
     for _ in range(stopping.max_iter):
         if stopping.tol > 0 and not moving.any():  # a fixed count never waits for the device
             break
+        if is_done:
+            break
         # With no data to compare with, the first gradient sets the scale.
         scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
-        x, cost, norm, error = steps.send(moving)
+        x, cost, norm, error, _ = iterate = steps.send(moving)
+        is_done = stopping.is_done is not None and stopping.is_done(iterate)
         if stopping.history:
             done += 1
             costs = costs if done < len(costs) else torch.cat([costs, costs])
@@ -85,9 +95,10 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
         iterations += moving
         residual = torch.where(moving, _relative(norm, scale), residual)
         moving = moving & _is_short(residual, error, stopping)
-        if bar is not None:
+        if bar is not None and not bar.total:
             left = "" if error is None else f", error {error.max():.2g} of 1"
             bar.set_postfix_str(f"residual {residual.max():.1e} of {stopping.tol:.0e}{left}", False)
+        if bar is not None:
             bar.update()
     if bar is not None:
         bar.close()

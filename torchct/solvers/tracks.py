@@ -4,6 +4,7 @@ As in `objectives.terms`, slopes and stiffnesses are halved. Sums have one entry
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchct._parameters import can_inspect
 from torchct.objectives.priors import Prior, last_axes
 from torchct.objectives.problem import Problem
-from torchct.objectives.terms import Curvature, LeastSquares, Outline, Term
+from torchct.objectives.terms import Curvature, LeastSquares, Outline, RobustSquares, Term
 
 
 class Track(ABC):
@@ -50,9 +51,9 @@ class MappedTrack(Track):
     def __init__(self, term: Term, problem: Problem, x: Tensor) -> None:
         super().__init__(term, problem)
         self.u = term.map(x)
-        if isinstance(term, LeastSquares) and term.target is not None:
+        if isinstance(term, LeastSquares | RobustSquares) and term.target is not None:
             # The error is far smaller than the data, and so is what rounding does to it.
-            self.term, self.u = LeastSquares(term.map, term.weights), self.u - term.target
+            self.term, self.u = replace(term, target=None), self.u - term.target
         self.model = self.term.model(self.u)
 
     def cost(self) -> Tensor:

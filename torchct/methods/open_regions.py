@@ -1,0 +1,60 @@
+"""Where a scan leaves the image open, so that only a bound or the penalty can settle it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchct.geometry.coverage import Coverage
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.scans import Scan, detector_reach
+from torchct.geometry.values import detached
+from torchct.geometry.volumetric import AnyGrid, AnyScan, RowBeam
+from torchct.operators.redundancy import field_radius, missing_arc
+
+_MOST_MISSING_ARC = 0.2  # radians
+_WIDEST_GAP = 5  # Pixels between neighbouring views at the field's edge; ideally there is one.
+
+
+def central_fan(scan: AnyScan) -> Scan:
+    return detached(scan.fan() if isinstance(scan, RowBeam) else scan)
+
+
+def covered_arc(scan: Scan) -> float:
+    """Return the angle that the views stand for, in radians."""
+    return Coverage.of(scan.angles.detach(), math.tau).arc
+
+
+def view_gap(scan: Scan) -> float:
+    """Return how far apart neighbouring views are at the edge of the field, in mm."""
+    return detector_reach(scan).max().item() * covered_arc(scan) / len(scan.angles)
+
+
+def finest_detail(scan: Scan, grid: AnyGrid) -> float:
+    """Return the width of a pixel, or that of a channel at the axis if it is wider, in mm."""
+    return max(grid.spacing, detector_reach(scan).sum().item() / scan.channels)
+
+
+def is_short_arc(scan: Scan) -> bool:
+    """Return whether lines of some directions were not measured at all."""
+    return missing_arc(scan) > _MOST_MISSING_ARC
+
+
+def is_incomplete(scan: AnyScan, grid: AnyGrid) -> bool:
+    """Return whether the arc is too short, or the views are too few, to fix the image."""
+    fan = central_fan(scan)
+    is_sparse = view_gap(fan) > _WIDEST_GAP * finest_detail(fan, grid)
+    return is_sparse or is_short_arc(fan)
+
+
+def settled_radius(scan: AnyScan, grid: AnyGrid) -> float:
+    """Return the distance from the axis within which the data fix the image, in mm."""
+    return 0.0 if is_incomplete(scan, grid) else field_radius(central_fan(scan))
+
+
+def beyond(grid: AnyGrid, radius: float) -> Tensor:
+    """Return which pixels of a slice lie at least this far from the axis."""
+    if not isinstance(grid, VolumeGrid):
+        return torch.hypot(*grid.coordinates()) >= radius
+    x, y = grid.plane().coordinates()
+    return torch.hypot(x + grid.center[0], y + grid.center[1]) >= radius

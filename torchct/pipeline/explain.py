@@ -1,0 +1,83 @@
+"""The findings that say what was chosen, why, and how well it fits the data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torchct._findings import doubt, note
+from torchct.geometry.scans import Scan
+from torchct.methods.open_regions import covered_arc
+from torchct.pipeline.tuning import Tuning
+
+_KEYS = {"delta": "penalty.delta", "stop_after": "solver.stop_after"}
+_WITHIN_NOISE = 1.5
+_MOST_UNEXPLAINED = 0.25  # of the data's variance
+_SHORTEST_ARC, _FEWEST_VIEWS = 45, 8  # degrees, and views
+
+
+def as_keys(method: str, settings: Mapping[str, Any]) -> str:
+    """Return the words that state a method and its settings to the command."""
+    keys = (
+        f"method.{_KEYS.get(name, name)}={value if isinstance(value, str) else format(value, 'g')}"
+        for name, value in settings.items()
+        if name != "prior"
+    )
+    return " ".join([f"method={method}", *keys])
+
+
+def explain_contest(contest: list[Tuning], winner: Tuning) -> None:
+    others = [tuning for tuning in contest if tuning is not winner]
+    if not others or winner.risk <= 0:
+        return
+    gaps = ", and ".join(f"{t.name}'s error {_compared(t.risk, winner.risk)}" for t in others)
+    is_least = all(winner.risk <= tuning.risk for tuning in others)
+    why = "it predicts held-out views best" if is_least else "it is close to the best, and listed first"
+    note("found", f"{winner.name} was chosen, since {why}: {gaps}.")
+
+
+def explain_settings(tuning: Tuning, strength: float) -> None:
+    name, settings, key = tuning.name, tuning.settings, tuning.searched
+    if "delta" in settings:
+        note("found", f"The scan's noise and contrast give {name} penalty.delta = {settings['delta']:g}.")
+    if settings.get("nonnegative_beyond") == 0:
+        note("found", "The views are too few, or their arc too short, to fix the image. So it is kept at or above 0.")
+    if not key:
+        return
+    window = "window = hann and " * (key == "cutoff")
+    note("found", f"The estimated error of {name} is least at {window}{key} = {tuning.least_at:g}.")
+    if tuning.for_details != tuning.least_at:
+        note(
+            "found",
+            f"That would erase over half the contrast of a faint detail {tuning.detail_width:.0f}"
+            f" pixels wide, so {key} is {tuning.for_details:g}. To smooth more, raise strength.",
+        )
+    if settings[key] != tuning.for_details:
+        note("found", f"With strength = {strength:g}, {name} takes {key} = {settings[key]:g}.")
+
+
+def explain_fit(tuning: Tuning, scan: Scan) -> None:
+    rehearsal, degrees = tuning.rehearsal, math.degrees(covered_arc(scan))
+    assert rehearsal is not None
+    if (misfit := rehearsal.misfit) is not None:
+        meaning = "So noise is their main error."
+        if misfit > _WITHIN_NOISE:
+            meaning = "So other errors outweigh the noise: sharp edges, the geometry or the spectrum."
+        if error := tuning.settings.get("model_error"):
+            meaning += f" The weights allow for model_error = {error:g} beside the noise."
+        note("found", f"The image fits the data to {misfit:.1f} times their noise. {meaning}")
+    if degrees < _SHORTEST_ARC or len(scan.angles) < _FEWEST_VIEWS:
+        doubt(
+            f"No method can give a usable image from {len(scan.angles)} views over {degrees:.0f}"
+            " degrees: this one shows only the edges that some ray runs along. Measure more"
+            " directions, or state what you know, as method.solver.upper or a support."
+        )
+    elif rehearsal.unexplained > _MOST_UNEXPLAINED:
+        doubt(
+            f"No method can give a usable image from these data: {rehearsal.unexplained:.0%} of"
+            " their variance is neither noise nor in the projections of this one. Check the angles,"
+            " the order of the views, the geometry and read.axes."
+        )
+
+
+def _compared(risk: float, base: float) -> str:
+    return f"is {100 * abs(risk / base - 1):.1f}% {'larger' if risk >= base else 'smaller'}"

@@ -1,0 +1,123 @@
+"""The small part of a scan on which settings are tried: one slice, or a cone's thin slab."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchct._findings import muted
+from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.model_error import edge_variance, squared_bends, with_model_error
+from torchct.methods.open_regions import is_incomplete
+from torchct.methods.scales import Scales
+from torchct.operators.fbp import FBP
+from torchct.pipeline.plan import Plan, through
+from torchct.pipeline.recipes import Recipe
+from torchct.pipeline.slab import Slab
+from torchct.pipeline.stack import Slices, surrounded
+from torchct.pipeline.stages import Stage
+
+_ROWS_JUDGED = 1  # either side of a cone's leading row
+
+
+class Pilot:
+    """The leading slice's data, with the neighbours that some stages need.
+
+    Attributes:
+        data: as they go into the first stage.
+        judged: the slices of the data, or a cone's rows, on which results are judged.
+        slab: the part of a cone's volume that those rows cross.
+        is_incomplete: whether the scan leaves the image open, so that solves converge slowly.
+    """
+
+    def __init__(self, plan: Plan, stages: tuple[Stage, ...]) -> None:
+        self.plan, self._before, leader = plan, stages[:-1], plan.turns.leader
+        self.slab = _thin_slab(plan)
+        if self.slab:
+            rows, judged = self.slab.part, _judged_rows(plan)
+            with muted():  # These rows may not be among those that are asked for.
+                self.data = plan.turns.load(rows.start, rows.stop)
+            self.judged = slice(judged.start - rows.start, judged.stop - rows.start)
+        else:
+            self.data, self.judged = replace(plan, stages=stages).around(leader, leader + 1)
+        self.is_incomplete = is_incomplete(plan.scene.scan, plan.scene.grid)
+
+    @property
+    def made(self) -> slice:
+        """The images that are kept: a fan's judged slice, or all the slices of a slab."""
+        return slice(None) if self.slab else self.judged
+
+    @cached_property
+    def hann(self) -> Stage:
+        with muted():
+            return Stage.made(Recipe("FBP", partial(FBP, window="hann")), self.plan.scene)
+
+    @muted()
+    def imaging(self, stage: Stage) -> Stage:
+        """Return the stage that makes this one's images, of the whole object."""
+        return (stage if stage.gives_images else self.plan.fbp).on_slab(self.slab).on_span()
+
+    @muted()
+    def restored(self, data: Slices) -> Slices:
+        """Take data through the stages before the one that is tried."""
+        return through(self._before, data)
+
+    @muted()
+    def images(self, stage: Stage, restored: Slices) -> Tensor:
+        if stage.gives_images:
+            return self.imaging(stage)(restored, self.made)
+        return self.imaging(stage)(Slices(stage(restored, self.made)))
+
+    @muted()
+    def solved(
+        self, stage: Stage, restored: Slices, changed: Callable[[ImagePWLS], Callable[..., Tensor]]
+    ) -> Tensor:
+        """Return all the images of an image PWLS, once its module has been `changed`."""
+        imaging = self.imaging(stage)
+        return imaging.run_by(changed(imaging.module), restored)
+
+    def projections(self, stage: Stage, images: Tensor) -> Tensor:
+        """Return the judged slices' line integrals through the images that were `made`."""
+        projections = self.imaging(stage).scene.projector(images.to(self.data.y))
+        return projections[self.judged] if self.slab else projections
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The judged slices' weights by their noise alone."""
+        return self.plan.scene.weights(self.data.part(self.judged))
+
+    @property
+    def model_error(self) -> float:
+        """The typical error of the model, as a line integral."""
+        return self._edges.mean().sqrt().item()
+
+    def scales(self, stage: Stage) -> Scales:
+        """Return the sizes of the object and of its noise, as that stage weighs the data."""
+        scene, weights = self.plan.scene, self.weights
+        scene = replace(scene if scene.can_widen and not scene.slab else scene.on_span(), slab=None)
+        if stage.model_error:
+            weights = with_model_error(weights, self._edges, stage.model_error**2)
+        with muted():
+            hann = FBP(scene.scan, scene.grid, "hann")
+        return Scales.of(self.data.y[self.judged], weights, scene.projector, hann)
+
+    @cached_property
+    @torch.no_grad()
+    def _edges(self) -> Tensor:
+        bends = squared_bends(self.data.y[self.judged], self.plan.scene.wrap)
+        return edge_variance(bends, self.weights)
+
+
+def _judged_rows(plan: Plan) -> range:
+    leader = plan.turns.leader
+    return surrounded(range(leader, leader + 1), _ROWS_JUDGED, plan.turns.count)
+
+
+def _thin_slab(plan: Plan) -> Slab | None:
+    """Return the slices that a cone's judged rows cross; or all, if the method takes no less."""
+    whole = plan.scene.slab
+    if whole is None or (plan.method.gives_images and not plan.method.follows_slabs):
+        return whole
+    return whole.narrowed(whole.slices_crossed(_judged_rows(plan)))

@@ -1,0 +1,194 @@
+"""Finding the open settings of one stage: its weights, bounds, delta, beta and iterations."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchct._findings import doubt
+from torchct.methods.held_out import ENOUGH_VIEWS
+from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.open_regions import is_short_arc, settled_radius
+from torchct.methods.search import search
+from torchct.methods.suiting import usual_beta
+from torchct.objectives.penalties import Quadratic, uniform_delta
+from torchct.objectives.ridges import suited
+from torchct.pipeline.judge import Judge
+from torchct.pipeline.recipes import AUTO
+from torchct.pipeline.rehearsal import Rehearsal, rehearse
+from torchct.pipeline.stages import Stage, prior_of
+from torchct.solvers.iterative import ConjugateGradient
+from torchct.units import WATER
+
+_CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
+_LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
+# Some of the model's error is in every view, so an image that overshoots at edges predicts best.
+# Where noise is no part of the error, the truest image has about this many times that beta.
+_FOR_MODEL_ERROR = 3.0
+_LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
+_LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
+_ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
+_WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
+
+
+class Tuning:
+    """A stage's settings as they are found, and the held-out errors at each value that was tried.
+
+    Attributes:
+        searched: "beta", or Hann FBP's "cutoff", if one was searched.
+        errors: those of the held-out views at the settings, if any were tried.
+        least_at: the searched value of least error.
+        for_details: the same, or a lighter one that keeps faint details of `detail_width` pixels.
+        rehearsal: of the settings, once there has been one.
+    """
+
+    def __init__(self, stage: Stage, judge: Judge, must_score: bool = False) -> None:
+        self.name, self._first, self._judge = stage.recipe.name, stage, judge
+        self.settings: dict[str, Any] = {}
+        self.searched: str | None = None
+        self.rehearsal: Rehearsal | None = None
+        self._trials: dict[float, Tensor] = {}
+        self._suit_the_data()
+        if stage.recipe.seeks_beta:
+            self._search_beta()
+        elif must_score and self.name == "fbp":
+            self._search_cutoff()
+        elif must_score:
+            self._risk(0.0)
+        self.errors = min(self._trials.values(), key=torch.mean, default=torch.zeros(1))
+        self.least_at = self.for_details = self.settings.get(str(self.searched))
+        self.detail_width = 0.0
+
+    @property
+    def stage(self) -> Stage:
+        return self._first.set_to(self.settings)
+
+    @property
+    def risk(self) -> float:
+        return self.errors.mean().item()
+
+    def curve(self) -> list[dict[str, float]]:
+        trials = sorted(self._trials.items()) if self.searched else ()
+        return [{str(self.searched): at, "risk": errors.mean().item()} for at, errors in trials]
+
+    def keep_faint_details(self, rescores: bool) -> None:
+        """Smooth less, until a faint detail keeps half its contrast. The least error may erase it."""
+        first = rehearsal = self._rehearse(tries_details=self.searched is not None)
+        settings, self.detail_width = dict(self.settings), first.detail_width
+        for _ in range(_LIGHTENINGS):
+            if (contrast := rehearsal.contrast) is None or contrast >= _LEAST_CONTRAST:
+                break
+            lack = (_odds(_AIMED_CONTRAST) / _odds(max(contrast, 0.01))) ** (1 / _ODDS_POWER)
+            if not self._scale(1 / min(lack, _MOST_LIGHTENING)):
+                break
+            rehearsal = self._rehearse(tries_details=True)
+        if rehearsal.contrast is not None and rehearsal.contrast < _LEAST_CONTRAST:
+            self.settings, self.rehearsal = settings, first  # Smoothing was not what lost it.
+        self.for_details = self.settings.get(str(self.searched))
+        if rescores and self.for_details != self.least_at:
+            self.errors = self._judge.errors(self.stage)
+
+    def strengthen(self, strength: float) -> None:
+        if strength == 1 or not self.searched:
+            return
+        if not self._scale(strength):
+            doubt(
+                "strength has no effect: FBP was chosen, and its Hann filter is at its lightest."
+                " For a sharper image, state method=fbp."
+            )
+        elif self.rehearsal:
+            self._rehearse(tries_details=False)
+
+    @property
+    def has_open_end(self) -> bool:
+        """Whether it is an automatic solve that was not told when to stop."""
+        if not _is_automatic_solve(self._first):
+            return False
+        solver = self._first.module.solver
+        return solver.tol is None and solver.accuracy is None and solver.stop_after is None
+
+    def _rehearse(self, tries_details: bool) -> Rehearsal:
+        self.rehearsal = rehearse(self._judge.pilot, self.stage, tries_details)
+        if self.has_open_end:
+            most = self._first.module.solver.max_iter
+            self.settings["stop_after"] = min(self.rehearsal.iterations, most)
+        return self.rehearsal
+
+    def _scale(self, factor: float) -> bool:
+        """Smooth as with so many times the beta, and say whether that changes anything."""
+        before = self.settings[key := str(self.searched)]
+        after = factor * before if key == "beta" else min(before / factor**_WIDTH_POWER, 1.0)
+        self.settings[key] = _rounded(after)
+        return key == "beta" or after != before
+
+    def _suit_the_data(self) -> None:
+        stage, pilot = self._first, self._judge.pilot
+        is_automatic = _is_automatic_solve(stage)
+        if seeks_model_error(stage) or (is_automatic and stage.module.model_error is None):
+            self.settings["model_error"] = _rounded(pilot.model_error)
+        if is_automatic and stage.module.nonnegative_beyond is None:
+            radius = settled_radius(stage.scene.scan, stage.scene.grid)
+            self.settings["nonnegative_beyond"] = _rounded(radius)
+        if stage.recipe.seeks_delta:
+            scales, prior = pilot.scales(self.stage), prior_of(stage)
+            delta = suited(prior, scales.level, scales.noise)[0].item() if prior else scales.delta
+            self.settings["delta"] = _rounded(delta)
+
+    def _search_beta(self) -> None:
+        self.searched, is_wary = "beta", len(self._first.scene.scan.angles) < ENOUGH_VIEWS
+        found = search(self._risk, self._first_beta(), _LEVEL, is_wary)
+        beta = found.beta
+        if self.settings.get("model_error") and not is_short_arc(self._first.scene.scan):
+            beta *= _FOR_MODEL_ERROR ** self._judge.share_beyond_noise(min(found.risks.values()))
+        self.settings["beta"] = _rounded(beta)
+
+    def _search_cutoff(self) -> None:
+        self.searched, self.settings["window"], least = "cutoff", "hann", math.inf
+        for cutoff in _CUTOFFS:
+            if (risk := self._risk(cutoff)) > least:
+                break
+            self.settings["cutoff"], least = cutoff, risk
+
+    def _risk(self, value: float) -> float:
+        tried = {self.searched: value} if self.searched else {}
+        self._trials[value] = self._judge.errors(self._first.set_to(self.settings | tried))
+        return self._trials[value].mean().item()
+
+    def _first_beta(self) -> float:
+        stage = self.stage
+        own = float(torch.as_tensor(stage.recipe.own_beta(), dtype=torch.float64).mean())
+        if not stage.gives_images or stage.scene.noise is None:
+            return own
+        if (scales := self._judge.pilot.scales(stage)).level <= 0:
+            return own
+        if prior := prior_of(stage):
+            return usual_beta(prior, scales)
+        if isinstance(stage.module, ImagePWLS):
+            delta = uniform_delta(penalty := stage.module.penalty)
+            if delta or type(penalty) is Quadratic:
+                return scales.beta(delta)
+        return own * (WATER / scales.level) ** 2  # An image penalty squares attenuations.
+
+
+def has_open_settings(stage: Stage) -> bool:
+    return stage.recipe.seeks_beta or stage.recipe.seeks_delta or seeks_model_error(stage)
+
+
+def seeks_model_error(stage: Stage) -> bool:
+    return stage.is_image_pwls and stage.recipe.ready is None and stage.module.model_error == AUTO
+
+
+def _is_automatic_solve(stage: Stage) -> bool:
+    """The papers' own solves, by coordinate descent or re-estimated weights, stay as they are."""
+    if not (stage.is_image_pwls and stage.recipe.seeks_beta and stage.recipe.ready is None):
+        return False
+    return isinstance(stage.module.solver, ConjugateGradient) and not stage.module.reestimate
+
+
+def _odds(share: float) -> float:
+    return share / (1 - share)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
