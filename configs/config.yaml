@@ -47,6 +47,7 @@ mask:                # samples to give weight 0
   non_finite: false
 
 correct:             # a measured scan's defects: auto acts where one is clear; true forces; false
+  shading: auto      # an aperture's shadow or a fading beam, in counts that have no flats
   cells: auto        # dead, hot, stuck and intermittent ones get weight 0
   zingers: auto
   views: auto        # blocked ones get weight 0

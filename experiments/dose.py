@@ -16,6 +16,7 @@ _RESAMPLES = 1000
 _MOST = 4.0  # times Hann FBP's dose, beyond which extrapolation says only "more"
 # The command's methods. Their setting is a multiple of the beta that the command chooses.
 _AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the default": "auto"}
+_ALSO_CHOSEN = "stop_after", "model_error", "nonnegative_beyond"
 
 
 class Study:
@@ -27,13 +28,13 @@ class Study:
     def noise(self, fraction: float) -> ct.ExponentialNoise:
         return ct.ExponentialNoise(1 / (self.config.photons * fraction))
 
-    def choice(self, name: str, fraction: float) -> tuple[str, float, float]:
-        """The method, beta and delta that the command takes for one scan at this dose."""
+    def choice(self, name: str, fraction: float) -> Row:
+        """The method and the settings that the command takes for one scan at this dose."""
         y = self.noise(fraction).sample(self.task.absent)
         result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name)
         if result.method not in _AUTOMATIC.values():
             raise SystemExit(f"The default is {result.method} here, which this study cannot run.")
-        return result.method, float(result.metrics["beta"]), result.metrics["delta"]
+        return {key: result.metrics[key] for key in ("method", "beta", "delta", *_ALSO_CHOSEN)}
 
     def method(self, name: str, setting: float, fraction: float) -> Callable[[Tensor], Tensor]:
         scan, grid, noise = self.task.scan, self.task.grid, self.noise(fraction)
@@ -41,11 +42,12 @@ class Study:
         A, fbp = ct.Projector(scan, grid), ct.FBP(scan, grid, interpolation="area")
         if name in _AUTOMATIC:
             key = f"choice-{name}-{fraction}"
-            chosen, beta, delta = kept(self.config, key, self.choice, _AUTOMATIC[name], fraction)
-            ridges = ct.RidgePrior.pretrained(delta=delta)
-            penalty = ridges if chosen == "learned_pwls" else ct.Hyperbola(delta)
-            solver = ct.ConjugateGradient(accuracy=0.5) if name == "the default" else None
-            return ct.ImagePWLS(A, noise, setting * beta, penalty, solver)
+            chosen = kept(self.config, key, self.choice, _AUTOMATIC[name], fraction)
+            ridges = ct.RidgePrior.pretrained(delta=chosen["delta"])
+            penalty = ridges if chosen["method"] == "learned_pwls" else ct.Hyperbola(chosen["delta"])
+            solver = ct.ConjugateGradient(stop_after=chosen["stop_after"])
+            rest = {key: chosen[key] for key in _ALSO_CHOSEN[1:]}
+            return ct.ImagePWLS(A, noise, setting * chosen["beta"], penalty, solver, **rest)
         methods: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
             "ramp FBP": lambda: fbp,
             "Hann FBP": lambda: ct.FBP(scan, grid, "hann", setting, interpolation="area"),

@@ -13,8 +13,8 @@ settings:
   GS-PWLS: [3e5, 1e6, 3e6, 1e7]
   ICM-PWLS: [30, 100, 300, 1000, 3000, 1e4]
   KL-PWLS: [30, 300, 1e3, 3e3, 1e4, 3e4, 1e5]
-  hyperbola: [0.02, 0.07, 0.2, 0.5]  # times the beta that the command chooses
-  learned prior: [0.02, 0.07, 0.2, 0.5]
+  hyperbola: [0.1, 0.3, 1, 3]  # times the beta that the command chooses
+  learned prior: [0.1, 0.3, 1, 3]
   the default: [1]
 
 quick:

@@ -4,15 +4,19 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
 
+from torchct.geometry.cone import ConeBeam
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid, AnyScan, RowBeam
-from torchct.operators.redundancy import field_radius, missing_arc
+from torchct.operators.redundancy import missing_arc
 
 _MOST_MISSING_ARC = 0.2  # radians
+_STEEP = math.tan(math.radians(4))
+_BLOCKS, _MOST_NEGATIVE = 12, 0.15  # along a side; and their sum below 0, over that above
 _WIDEST_GAP = 5  # Pixels between neighbouring views at the field's edge; ideally there is one.
 
 
@@ -47,9 +51,20 @@ def is_incomplete(scan: AnyScan, grid: AnyGrid) -> bool:
     return is_sparse or is_short_arc(fan)
 
 
-def settled_radius(scan: AnyScan, grid: AnyGrid) -> float:
-    """Return the distance from the axis within which the data fix the image, in mm."""
-    return 0.0 if is_incomplete(scan, grid) else field_radius(central_fan(scan))
+def is_steep(scan: AnyScan) -> bool:
+    """Return whether it is a cone so wide that it misses many of the frequencies along z."""
+    if not isinstance(scan, ConeBeam):
+        return False
+    return (scan.row_positions().abs().max() / scan.source_to_detector).item() > _STEEP
+
+
+def has_negative_air(image: Tensor) -> bool:
+    """Return whether an image (rows, columns) lies below 0 over wide regions, as bad flats leave it.
+
+    To hold those at 0 would push their error into the object.
+    """
+    blocks = adaptive_avg_pool2d(image[None], _BLOCKS)
+    return bool((-blocks).relu().sum() > _MOST_NEGATIVE * blocks.relu().sum())
 
 
 def beyond(grid: AnyGrid, radius: float) -> Tensor:

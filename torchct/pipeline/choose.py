@@ -52,7 +52,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     # A solve that was told when to stop may take any time.
     is_timed = best.has_open_end or not best.stage.is_image_pwls
     seconds = best.rehearsal.seconds if is_timed else None
-    return replace(choice, misfit=best.rehearsal.misfit, seconds=seconds)
+    return replace(choice, misfit=best.rehearsal.misfit, seconds=seconds, row_seconds=best.pilot.row_seconds)
 
 
 def can_hold_out(plan: Plan) -> bool:

@@ -26,7 +26,7 @@ from torchct.pipeline.dose import FewerPhotons, say_lowered, with_dose
 from torchct.pipeline.frame import frame
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.limits import check_held
-from torchct.pipeline.mend import once_aligned, outliers, with_pilot
+from torchct.pipeline.mend import once_aligned, outliers, unshading, with_pilot, without_shared_drift
 from torchct.pipeline.panel import with_sound_panel
 from torchct.pipeline.read import Source
 from torchct.pipeline.sections import Correct, Mask
@@ -81,6 +81,8 @@ def correct(source: Source, subject: Subject, settings: Settings) -> Acquisition
 
     offset = None
     if subject.helix is None:
+        if from_counts and source.flats is None and contents.flats is None:
+            stack = stack.then(unshading(settings.correct, subject.turn))
         stack, scan, offset = _mended(stack, subject, settings.correct)
         subject = replace(subject, scan=scan)
     elif subject.geometry.settings.offset == "auto":
@@ -97,7 +99,11 @@ def _mended(
     """With the scan that fits the data, and its offset if that was found."""
     # In the source's plane alone are a cone's opposite rays the same line.
     raw = with_pilot(replace(stack, pilot=row_at(subject.cone, 0)) if subject.cone else stack)
-    stack = raw.then(outliers(settings, subject.turn))
+    if subject.cone:
+        stack = raw.then(outliers(replace(settings, drift=False), subject.turn))
+        stack = without_shared_drift(stack, settings, subject.turn)
+    else:
+        stack = raw.then(outliers(settings, subject.turn))
     stack = clean = stack.held() if stack.count == 1 else stack
     if not all((settings.cells, settings.zingers, settings.views, settings.drift)):
         # Defects that are to stay in the image must still not mislead the search.

@@ -40,11 +40,11 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
     if "delta" in settings:
         note("found", f"The scan's noise and contrast give {name} penalty.delta = {settings['delta']:g}.")
     if settings.get("nonnegative_beyond") == 0:
-        note("found", "The views are too few, or their arc too short, to fix the image. So it is kept at or above 0.")
+        note("found", "Few views, a short arc or a wide cone leave the image open, so it is kept at or above 0.")
     if not key:
         return
     window = "window = hann and " * (key == "cutoff")
-    note("found", f"The estimated error of {name} is least at {window}{key} = {tuning.least_at:g}.")
+    note("found", f"The held-out views give {name} {window}{key} = {tuning.least_at:g}.")
     if tuning.for_details != tuning.least_at:
         note(
             "found",

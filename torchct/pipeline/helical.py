@@ -102,6 +102,11 @@ class ByWedge:
         bands = min(round(slices / MOST_SLICES_AT_ONCE), 8)
         return bands * MOST_SLICES_AT_ONCE or max(1, round(2 * slices))
 
+    def turns_for(self, slices: range) -> float:
+        """Return how many turns of the helix see these slices."""
+        near = views_near(self.helix, self.z[slices.start : slices.stop])
+        return len(near) / self.helix.views_per_turn
+
     def __call__(self, first: int, last: int) -> Chunk:
         z, truth_at = self.z[first:last], self.plan.acquisition.truth_at
         if self.plan.method.solves:

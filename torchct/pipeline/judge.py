@@ -33,10 +33,13 @@ class Judge:
     A solve bridges a wide run of missing views, and FBP cannot. So a method that ends in FBP is
     tried on short runs. Its score is then moved by as much as Hann FBP's differs between the two
     kinds of run, which puts all methods on one scale.
+
+    Attributes:
+        shift: the last solve's best beta over its usual one, from which the next search starts.
     """
 
     def __init__(self, pilot: Pilot, turn: int = 0) -> None:
-        self.pilot, self._turn = pilot, turn
+        self.pilot, self._turn, self.shift = pilot, turn, 1.0
         self._starts: dict[str, dict[float, Tensor]] = {}
         self._latest: Tensor | None = None
 

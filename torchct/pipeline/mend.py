@@ -3,12 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchct._findings import muted, note
 from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stripes, Zingers
 from torchct.corrections.correction import Correction, roughness
+from torchct.corrections.shading import Shading
 from torchct.geometry.coverage import order_around
 from torchct.geometry.scans import Scan
 from torchct.pipeline.sections import Correct
@@ -40,10 +44,49 @@ class Mend:
         return replace(slices, y=y[:, back], mask=kept)
 
 
+def unshading(settings: Correct, scan: Scan) -> Mend:
+    """This stands in for flats, so it comes before all else."""
+    return _mend(settings, scan, {"shading": Shading})
+
+
 def outliers(settings: Correct, scan: Scan) -> Mend:
     """What needs no centre of rotation, and would mislead the search for it."""
     kinds = {"cells": BadCells, "zingers": Zingers, "views": BlockedViews, "drift": Drift}
     return _mend(settings, scan, kinds)
+
+
+@torch.no_grad()
+def without_shared_drift(stack: Stack, settings: Correct, scan: Scan) -> Stack:
+    """Subtract from a cone's views a drift that changes linearly from row to row.
+
+    Row by row it would be found in some and not in others, and a solve turns such steps into bands.
+    """
+    drift, probed = _mend(settings, scan, {"drift": Drift}), _probed_rows(stack)
+    shifts, said = dict[int, Tensor](), ""
+    for n in probed if drift.corrections else ():
+        with muted():
+            row = stack.load(n, n + 1)
+        with muted() as findings:
+            shift = (row.y - drift(row).y)[0].median(-1).values
+        if findings:
+            shifts[n], said = shift, findings[0].text
+    if 2 * len(shifts) < len(probed):
+        return stack
+    note("mended", said)
+    # Medians, since a row that the object fills shows only the flicker.
+    slopes = [(shifts[a] - shifts[b]) / (a - b) for a, b in combinations(shifts, 2)]
+    slope = torch.stack(slopes or [0 * shift]).median(0).values
+    level = torch.stack([shift - n * slope for n, shift in shifts.items()]).median(0).values
+    return stack.then(partial(_without_drift, level, slope))
+
+
+def _without_drift(level: Tensor, slope: Tensor, slices: Slices) -> Slices:
+    rows = torch.arange(slices.rows.start, slices.rows.stop).to(slope)[:, None]
+    return replace(slices, y=slices.y - (level + rows * slope)[..., None])
+
+
+def _probed_rows(stack: Stack) -> list[int]:
+    return list(dict.fromkeys([stack.leader, *(int(share * stack.count) for share in _PROBED)]))
 
 
 def once_aligned(settings: Correct, scan: Scan) -> Mend:
@@ -60,8 +103,7 @@ def _mend(settings: Correct, scan: Scan, kinds: Mapping[str, Callable[..., Corre
 
 def with_pilot(stack: Stack) -> Stack:
     """The middle slice leads, unless it holds far less signal than others do."""
-    middle = stack.leader
-    places = dict.fromkeys([middle, *(int(share * stack.count) for share in _PROBED)])
+    middle, places = stack.leader, _probed_rows(stack)
     if len(places) == 1:
         return stack
     signals = {n: signal(stack.load(n, n + 1)) for n in places}

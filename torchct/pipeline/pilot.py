@@ -1,5 +1,6 @@
 """The small part of a scan on which settings are tried: one slice, or a cone's thin slab."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,9 +11,10 @@ from torch import Tensor
 from torchct._findings import muted
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.model_error import edge_variance, squared_bends, with_model_error
-from torchct.methods.open_regions import is_incomplete
+from torchct.methods.open_regions import central_fan, has_negative_air, is_incomplete, is_steep
 from torchct.methods.scales import Scales
 from torchct.operators.fbp import FBP
+from torchct.operators.redundancy import field_radius
 from torchct.pipeline.plan import Plan, through
 from torchct.pipeline.recipes import Recipe
 from torchct.pipeline.slab import Slab
@@ -30,11 +32,12 @@ class Pilot:
         judged: the slices of the data, or a cone's rows, on which results are judged.
         slab: the part of a cone's volume that those rows cross.
         is_incomplete: whether the scan leaves the image open, so that solves converge slowly.
+        row_seconds: the time that each slice of the data took to read and mend.
     """
 
     def __init__(self, plan: Plan, stages: tuple[Stage, ...]) -> None:
         self.plan, self._before, leader = plan, stages[:-1], plan.turns.leader
-        self.slab = _thin_slab(plan)
+        self.slab, began = thin_slab(plan), time.perf_counter()
         if self.slab:
             rows, judged = self.slab.part, _judged_rows(plan)
             with muted():  # These rows may not be among those that are asked for.
@@ -42,6 +45,7 @@ class Pilot:
             self.judged = slice(judged.start - rows.start, judged.stop - rows.start)
         else:
             self.data, self.judged = replace(plan, stages=stages).around(leader, leader + 1)
+        self.row_seconds = (time.perf_counter() - began) / len(self.data.y)
         self.is_incomplete = is_incomplete(plan.scene.scan, plan.scene.grid)
 
     @property
@@ -93,6 +97,18 @@ class Pilot:
         """The typical error of the model, as a line integral."""
         return self._edges.mean().sqrt().item()
 
+    @cached_property
+    def settled_radius(self) -> float:
+        """The distance from the axis within which the data fix the image, in mm."""
+        scene = self.plan.scene
+        if self.is_incomplete:
+            return 0.0
+        if is_steep(scene.beam):
+            images = self.images(self.hann, self.data)
+            if not has_negative_air(images[len(images) // 2]):
+                return 0.0
+        return field_radius(central_fan(scene.scan))
+
     def scales(self, stage: Stage) -> Scales:
         """Return the sizes of the object and of its noise, as that stage weighs the data."""
         scene, weights = self.plan.scene, self.weights
@@ -115,7 +131,7 @@ def _judged_rows(plan: Plan) -> range:
     return surrounded(range(leader, leader + 1), _ROWS_JUDGED, plan.turns.count)
 
 
-def _thin_slab(plan: Plan) -> Slab | None:
+def thin_slab(plan: Plan) -> Slab | None:
     """Return the slices that a cone's judged rows cross; or all, if the method takes no less."""
     whole = plan.scene.slab
     if whole is None or (plan.method.gives_images and not plan.method.follows_slabs):

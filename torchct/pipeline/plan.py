@@ -40,7 +40,8 @@ class Choice:
         beta_search: the method's trials.
         candidates: those of `method=auto`, each with its settings and trials.
         misfit: the root mean square of the pilot's residual, over the noise.
-        seconds: the time that the method took on the pilot.
+        seconds: the time that the method took on the pilot, if the rest will keep that pace.
+        row_seconds: the time that a slice of the data took to read and mend.
     """
 
     method: str
@@ -49,6 +50,7 @@ class Choice:
     candidates: list[dict[str, Any]] | None = None
     misfit: float | None = None
     seconds: float | None = None
+    row_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

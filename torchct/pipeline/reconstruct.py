@@ -105,23 +105,28 @@ def slices_at_once(scan: Scan) -> int:
     return min(_SAMPLES_AT_ONCE // math.prod(scan.shape), MOST_SLICES_AT_ONCE) // 2 * 2 or 1
 
 
+def portions(route: Route, slices: range) -> Iterator[range]:
+    """Split some slices into those that the route takes together."""
+    while slices:
+        count = route.together(slices.start, len(slices))
+        yield slices[:count]
+        slices = slices[count:]
+
+
 def chunks(route: Route, wanted: range, done: int = 0) -> Iterator[tuple[int, Chunk, float]]:
     """Each chunk that is left, with its first slice and the seconds that it took."""
-    first, is_short = wanted.start + done, len(wanted) <= route.together(wanted.start, len(wanted))
-    with progress_bar(not is_short, total=len(wanted), initial=done, unit="slice") as bar:
-        while first < wanted.stop:
+    is_long = len(wanted) > route.together(wanted.start, len(wanted))
+    with progress_bar(is_long, total=len(wanted), initial=done, unit="slice") as bar:
+        for part in portions(route, wanted[done:]):
             start = time.perf_counter()
-            chunk = route(
-                first, min(first + route.together(first, wanted.stop - first), wanted.stop)
-            )
+            chunk = route(part.start, part.stop)
             if not chunk.images.detach().sum().isfinite():
                 raise ValueError(
-                    f"The method gave NaN or infinite values, at or after slice {first}. Check its"
-                    " settings, and the data's range."
+                    f"The method gave NaN or infinite values, at or after slice {part.start}. Check"
+                    " its settings, and the data's range."
                 )
-            yield first, chunk, time.perf_counter() - start
-            bar.update(len(chunk.images))
-            first += len(chunk.images)
+            yield part.start, chunk, time.perf_counter() - start
+            bar.update(len(part))
             del chunk  # before the next is made
 
 

@@ -17,7 +17,7 @@ from torchct.solvers.solution import Iterate
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
 _SETTLED = 0.1  # of the image's whole change
-_MOST_ITERATIONS, _MOST_IF_INCOMPLETE = 40, 300
+_MOST_ITERATIONS, _MOST_IF_INCOMPLETE = 40, 500
 
 
 @dataclass(frozen=True)

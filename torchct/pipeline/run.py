@@ -141,7 +141,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
     if choice.settings[-1] and (left := job.wanted[work.done :]):
         if is_new:
             work.begin(state)
-        announce(choice, None, len(left), is_quiet=job.settings.output is None)
+        announce(choice, route, left, is_quiet=job.settings.output is None)
     leading = dict.fromkeys(("image", "sinogram"), (len(job.wanted),) * job.subject.is_stack)
     leading |= {"sinogram": sinograms_scan.shape[:1]} if job.subject.cone else {}
     gallery = Gallery(route, job.wanted)

@@ -132,6 +132,7 @@ class Correct:
     stripes: bool | str = "auto"
     truncation: bool | str = "auto"
     tilt: bool | str = "auto"
+    shading: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchct._findings import doubt
 from torchct.methods.held_out import ENOUGH_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
-from torchct.methods.open_regions import is_short_arc, settled_radius
-from torchct.methods.search import search
+from torchct.methods.open_regions import is_short_arc
+from torchct.methods.search import search, strongest_within
 from torchct.methods.suiting import usual_beta
 from torchct.objectives.penalties import Quadratic, uniform_delta
 from torchct.objectives.ridges import suited
@@ -24,8 +24,10 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 # Some of the model's error is in every view, so an image that overshoots at edges predicts best.
-# Where noise is no part of the error, the truest image has about this many times that beta.
-_FOR_MODEL_ERROR = 3.0
+# Where noise is no part of the error, the truest image predicts about this much worse.
+_SHARED_ERROR = 0.2
+# On a short arc, that error smears the image along the rays, and more so under a stronger penalty.
+_ON_A_SHORT_ARC = 0.4
 _LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
@@ -38,13 +40,14 @@ class Tuning:
     Attributes:
         searched: "beta", or Hann FBP's "cutoff", if one was searched.
         errors: those of the held-out views at the settings, if any were tried.
-        least_at: the searched value of least error.
+        least_at: the value that the search found.
         for_details: the same, or a lighter one that keeps faint details of `detail_width` pixels.
         rehearsal: of the settings, once there has been one.
     """
 
     def __init__(self, stage: Stage, judge: Judge, must_score: bool = False) -> None:
         self.name, self._first, self._judge = stage.recipe.name, stage, judge
+        self.pilot = judge.pilot
         self.settings: dict[str, Any] = {}
         self.searched: str | None = None
         self.rehearsal: Rehearsal | None = None
@@ -109,7 +112,7 @@ class Tuning:
         return solver.tol is None and solver.accuracy is None and solver.stop_after is None
 
     def _rehearse(self, tries_details: bool) -> Rehearsal:
-        self.rehearsal = rehearse(self._judge.pilot, self.stage, tries_details)
+        self.rehearsal = rehearse(self.pilot, self.stage, tries_details)
         if self.has_open_end:
             most = self._first.module.solver.max_iter
             self.settings["stop_after"] = min(self.rehearsal.iterations, most)
@@ -123,13 +126,12 @@ class Tuning:
         return key == "beta" or after != before
 
     def _suit_the_data(self) -> None:
-        stage, pilot = self._first, self._judge.pilot
+        stage, pilot = self._first, self.pilot
         is_automatic = _is_automatic_solve(stage)
         if seeks_model_error(stage) or (is_automatic and stage.module.model_error is None):
             self.settings["model_error"] = _rounded(pilot.model_error)
         if is_automatic and stage.module.nonnegative_beyond is None:
-            radius = settled_radius(stage.scene.scan, stage.scene.grid)
-            self.settings["nonnegative_beyond"] = _rounded(radius)
+            self.settings["nonnegative_beyond"] = _rounded(pilot.settled_radius)
         if stage.recipe.seeks_delta:
             scales, prior = pilot.scales(self.stage), prior_of(stage)
             delta = suited(prior, scales.level, scales.noise)[0].item() if prior else scales.delta
@@ -137,10 +139,15 @@ class Tuning:
 
     def _search_beta(self) -> None:
         self.searched, is_wary = "beta", len(self._first.scene.scan.angles) < ENOUGH_VIEWS
-        found = search(self._risk, self._first_beta(), _LEVEL, is_wary)
-        beta = found.beta
-        if self.settings.get("model_error") and not is_short_arc(self._first.scene.scan):
-            beta *= _FOR_MODEL_ERROR ** self._judge.share_beyond_noise(min(found.risks.values()))
+        usual, is_solve = self._first_beta(), self._first.is_image_pwls
+        found = search(self._risk, usual * self._judge.shift**is_solve, _LEVEL, is_wary)
+        beta, self._judge.shift = found.beta, found.beta / usual if is_solve else self._judge.shift
+        if self.settings.get("model_error"):
+            share = self._judge.share_beyond_noise(min(found.risks.values()))
+            if is_short_arc(self._first.scene.scan):
+                beta *= _ON_A_SHORT_ARC**share
+            else:
+                beta = strongest_within(found, _SHARED_ERROR * share**2, usual)
         self.settings["beta"] = _rounded(beta)
 
     def _search_cutoff(self) -> None:
@@ -160,7 +167,7 @@ class Tuning:
         own = float(torch.as_tensor(stage.recipe.own_beta(), dtype=torch.float64).mean())
         if not stage.gives_images or stage.scene.noise is None:
             return own
-        if (scales := self._judge.pilot.scales(stage)).level <= 0:
+        if (scales := self.pilot.scales(stage)).level <= 0:
             return own
         if prior := prior_of(stage):
             return usual_beta(prior, scales)
