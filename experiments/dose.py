@@ -44,7 +44,9 @@ class Study:
             key = f"choice-{name}-{fraction}"
             chosen = kept(self.config, key, self.choice, _AUTOMATIC[name], fraction)
             ridges = ct.RidgePrior.pretrained(delta=chosen["delta"])
-            penalty = ridges if chosen["method"] == "learned_pwls" else ct.Hyperbola(chosen["delta"])
+            penalty = (
+                ridges if chosen["method"] == "learned_pwls" else ct.Hyperbola(chosen["delta"])
+            )
             solver = ct.ConjugateGradient(stop_after=chosen["stop_after"])
             rest = {key: chosen[key] for key in _ALSO_CHOSEN[1:]}
             return ct.ImagePWLS(A, noise, setting * chosen["beta"], penalty, solver, **rest)

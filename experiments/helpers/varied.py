@@ -108,7 +108,9 @@ def _body(
 
 def _thin(random: Generator) -> list[Ellipse]:
     """Draw boards and wires in air."""
-    boards = [(random.uniform(15, 35), random.uniform(0.5, 2)) for _ in range(random.integers(1, 4))]
+    boards = [
+        (random.uniform(15, 35), random.uniform(0.5, 2)) for _ in range(random.integers(1, 4))
+    ]
     wires = [(random.uniform(0.4, 1.5),) * 2 for _ in range(random.integers(0, 6))]
     return [
         Ellipse(

@@ -13,15 +13,19 @@ from torchct.methods.scales import object_in
 from torchct.operators.redundancy import field_radius
 
 _CONTRAST = 0.01  # of the object's attenuation
-_WIDTH = 5  # pixels
+_NARROWEST, _WIDEST = 1.6, 5  # pixels
+_TO_SHOW = 10  # A disc's width, over the image's usual slope in contrasts a pixel.
+# Pixels between neighbouring views, beyond which the pixels are finer than the data.
+_VIEWS_APART = 3
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
-_PITCH = 3  # From one disc to the next, in their widths.
+_PITCH = 3  # From one disc to the next, in the widest of their widths.
 
 
 class FaintDetails:
     """Discs in the flatter half of the object that an image (rows, columns) shows.
 
-    They are a few pixels wide, or as wide as the gaps between the views if those are wider.
+    They are a few pixels wide. The flatter the image is, the narrower are the details that would
+    show in it, and so are the discs. Where the data are coarser than the pixels, they are wider.
 
     Attributes:
         image: the discs alone, in 1/mm. It is 0 if the object has no room for one.
@@ -31,18 +35,22 @@ class FaintDetails:
     def __init__(self, image: Tensor, scan: Scan, grid: Grid) -> None:
         from scipy import ndimage
 
-        self.width = max(_WIDTH * finest_detail(scan, grid), view_gap(scan)) / grid.spacing
-        inside, level = object_in(image * ~beyond(grid, _INNER * field_radius(scan)).to(image.device))
-        room = ndimage.distance_transform_edt(np.pad(inside.cpu().numpy(), 1))[1:-1, 1:-1]
-        pitch, places = math.ceil(_PITCH * self.width), np.zeros(grid.shape, bool)
+        pixel = max(finest_detail(scan, grid), view_gap(scan) / _VIEWS_APART) / grid.spacing
+        self.width = widest = _WIDEST * pixel
+        inner = ~beyond(grid, _INNER * field_radius(scan))
+        inside, level = object_in(image.cpu() * inner)
+        room = ndimage.distance_transform_edt(np.pad(inside.numpy(), 1))[1:-1, 1:-1]
+        pitch, places = math.ceil(_PITCH * widest), np.zeros(grid.shape, bool)
         deepest = np.unravel_index(room.argmax(), room.shape)
         places[deepest[0] % pitch :: pitch, deepest[1] % pitch :: pitch] = True
-        places &= (room > self.width) & (level > 0)
+        places &= (room > widest) & (level > 0)
 
         discs = np.zeros(grid.shape)
         if places.any():
-            slopes = ndimage.gaussian_gradient_magnitude(image.cpu().numpy(), self.width / 3)
-            unevenness = ndimage.maximum_filter(slopes, 2 * round(self.width) + 1)
+            slopes = ndimage.gaussian_gradient_magnitude(image.cpu().numpy(), 1) * pixel
+            showing = _TO_SHOW * np.median(slopes[room > widest]) / (_CONTRAST * level)
+            self.width = pixel * float(np.clip(showing, _NARROWEST, _WIDEST))
+            unevenness = ndimage.maximum_filter(slopes, 2 * round(widest) + 1)
             places &= unevenness <= np.median(unevenness[places])
             discs = (self.width / 2 + 0.5 - ndimage.distance_transform_edt(~places)).clip(0, 1)
         self.image = torch.from_numpy(_CONTRAST * level * discs).to(image)
@@ -50,6 +58,6 @@ class FaintDetails:
         self._measured_share = min(1.0, covered_arc(scan) / math.pi)
 
     def kept_in(self, change: Tensor) -> float:
-        """Return the share of their measured contrast that is in the change they made to an image."""
+        """Return the share of their measured contrast that shows in an image's change."""
         kept = (change * self.image).sum() / self.image.square().sum()
         return kept.item() / self._measured_share

@@ -26,6 +26,7 @@ _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
 # In full, the edges of metal would ask for no smoothing. Left out, they could be smoothed away.
 _BEHIND_METAL = 0.25
+_SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.
 _LOST_VARIANCE = 0.4  # The share of a sample's noise that interpolation averages away.
 
 
@@ -111,7 +112,7 @@ class HeldOut:
 
         FBP reproduces the interpolated views, which are too quiet to show what smoothing gains.
         """
-        generator = torch.Generator().manual_seed(0)
+        generator = torch.Generator().manual_seed(_SEED)
         normal = torch.randn(self.y.shape, generator=generator, device="cpu").to(self.y)
         deviations = (_LOST_VARIANCE / weights).sqrt().nan_to_num(posinf=0)
         return self.y + normal * deviations * ~self._left
@@ -121,11 +122,11 @@ class HeldOut:
 
 
 def _runs(scan: Scan, turn: int, longest: float) -> Tensor:
-    """Return each held sample's view, as (runs, length, channels). One that is missing is `views`."""
+    """Return each held sample's view, (runs, length, channels); `views` if there is none."""
     views, arc = len(scan.angles), covered_arc(scan)
     step = arc / views
     length = max(1, int(min(round(_RUN / step), views // (_EVERY * _FEWEST_RUNS), longest)))
-    # To hold out whole lines, a run follows one direction across the fan, and recurs half a turn on.
+    # To hold out whole lines, a run keeps one direction across the fan and recurs half a turn on.
     follows_lines = length >= GUARDED_RUN and arc > math.pi + _RUN
     cycle = math.pi if follows_lines else arc
     period = cycle / max(1, round(cycle / (_EVERY * length * step)))

@@ -17,7 +17,12 @@ from torchct.geometry.volumetric import view_order
 from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.long_object import Lengthening, checked_length
-from torchct.methods.model_error import edge_variance, squared_bends, typical_variance, with_model_error
+from torchct.methods.model_error import (
+    edge_variance,
+    squared_bends,
+    typical_variance,
+    with_model_error,
+)
 from torchct.methods.open_regions import beyond, is_incomplete
 from torchct.methods.suiting import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
@@ -245,7 +250,9 @@ def _without_streaks(image: Tensor, fit: LeastSquares, solver: Solver) -> Tensor
     axes, (strength, steps) = item_axes(fit.map), _SMOOTH_START
     curvature = gram_diagonal(fit.map, fit.weights).mean(tuple(range(-axes, 0)), keepdim=True)
     penalty = Quadratic(8 if axes == 2 else 26)
-    problem = Problem.penalised(fit, zero_input(fit.map, fit.weights), penalty, strength * curvature)
+    problem = Problem.penalised(
+        fit, zero_input(fit.map, fit.weights), penalty, strength * curvature
+    )
     with without_gradients():
         return minimise(ConjugateGradient(0, steps, **bounds_kept(solver)), problem, image).value
 
@@ -254,7 +261,9 @@ def _checked_model_error(value: float | str | None) -> float | str | None:
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
     if isinstance(value, str | bool):
-        raise ValueError(f"model_error must be a line integral, auto, or 0 for none; not {value!r}.")
+        raise ValueError(
+            f"model_error must be a line integral, auto, or 0 for none; not {value!r}."
+        )
     check_positive("model_error", value := finite_number("model_error", value), may_be_zero=True)
     return value
 

@@ -108,8 +108,10 @@ class IterativePositiveFilter(nn.Module):
             solver, CoordinateDescent(1e-13, 3000, nonnegative=False, relaxation=1.7)
         )
         if is_constrained(self.solver):
-            raise ValueError("The unknown is the log of the counts, so the solver can take no bound or"
-                " support: pass nonnegative=False.")
+            raise ValueError(
+                "The unknown is the log of the counts, so the solver can take no bound or"
+                " support: pass nonnegative=False."
+            )
         register(self, "beta", beta)
 
     @eagerly

@@ -59,7 +59,7 @@ def is_steep(scan: AnyScan) -> bool:
 
 
 def has_negative_air(image: Tensor) -> bool:
-    """Return whether an image (rows, columns) lies below 0 over wide regions, as bad flats leave it.
+    """Return whether wide regions of an image (rows, columns) lie below 0, as with bad flats.
 
     To hold those at 0 would push their error into the object.
     """

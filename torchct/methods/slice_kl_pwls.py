@@ -63,8 +63,10 @@ class SliceKLPWLS(nn.Module):
         self.penalty = Quadratic(EVEN_FOUR, wrap)
         self.solver = checked_solver(solver, ConjugateGradient())
         if is_constrained(self.solver):
-            raise ValueError("Principal components have both signs, so the solver can take no bound or"
-                " support: pass nonnegative=False.")
+            raise ValueError(
+                "Principal components have both signs, so the solver can take no bound or"
+                " support: pass nonnegative=False."
+            )
         register(self, "beta", beta, may_be_zero=True)
 
     @property

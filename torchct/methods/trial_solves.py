@@ -23,7 +23,9 @@ class Settling:
     `share` of its whole change since the start, or by less than a `level` of its size.
     """
 
-    def __init__(self, observe: Callable[[Iterate], Tensor], share: float, level: float = 0) -> None:
+    def __init__(
+        self, observe: Callable[[Iterate], Tensor], share: float, level: float = 0
+    ) -> None:
         self._observe, self._share, self._level = observe, share, level
         self._seen: dict[int, Tensor] = {}
         self.iterations = -1
@@ -53,7 +55,7 @@ def for_trials(
     share: float = 1.0,
     start: Tensor | None = None,
 ) -> Callable[..., Tensor]:
-    """Return the method with a `share` of its beta, solved by CG where that can take its penalty."""
+    """Return the method with a `share` of its beta, solved by CG if that takes its penalty."""
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
         twin.solver = _WatchedSolver(stop_after=most, is_done=is_done, **bounds_kept(method.solver))

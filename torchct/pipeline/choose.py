@@ -13,7 +13,8 @@ from torchct.pipeline.plan import Choice, Plan
 from torchct.pipeline.stages import Stage
 from torchct.pipeline.tuning import Tuning, has_open_settings
 
-_CLOSE, _MOST_BY_CHANCE = 5e-3, 0.02  # of the error
+_CLOSE = 0.03  # of the error
+_BY_BRIDGING, _CLOSE_ON_SINGLE_VIEWS = 0.2, 0.02  # of the error
 _SMALL_GAP = 0.1  # of that between the best and the worst
 
 
@@ -31,7 +32,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
         settings.append(found)
         before += (stage.set_to(found),)
 
-    contest = []
+    contest = list[Tuning]()
     if plan.candidates:
         contest, best = _contest(plan, before)
     elif has_open_settings(plan.method):
@@ -52,7 +53,9 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     # A solve that was told when to stop may take any time.
     is_timed = best.has_open_end or not best.stage.is_image_pwls
     seconds = best.rehearsal.seconds if is_timed else None
-    return replace(choice, misfit=best.rehearsal.misfit, seconds=seconds, row_seconds=best.pilot.row_seconds)
+    return replace(
+        choice, misfit=best.rehearsal.misfit, seconds=seconds, row_seconds=best.pilot.row_seconds
+    )
 
 
 def can_hold_out(plan: Plan) -> bool:
@@ -81,9 +84,14 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
             if not contest and recipe is plan.candidates[-1]:
                 raise
             note("found", f"{recipe.name} could not be tried. {error}")
-    # Keeping faint details can cost a method its lead.
-    while not (best := _winner(contest)).rehearsal:
-        best.keep_faint_details(rescores=True)
+    running = list(contest)
+    while True:
+        if _only_bridges_better(best := _winner(running), running):
+            running.remove(best)
+        elif best.rehearsal is None:
+            best.keep_faint_details(rescores=True)  # This can cost it the lead.
+        else:
+            break
     for finding in findings[best.name]:
         if finding.kind == "doubted":
             doubt(finding.text)
@@ -99,7 +107,22 @@ def _winner(contest: list[Tuning]) -> Tuning:
     def is_close(tuning: Tuning) -> bool:
         excess = tuning.errors - least.errors
         chance = excess.std().item() / len(excess) ** 0.5 if len(excess) > 1 else 0.0
-        chance = min(chance, _MOST_BY_CHANCE * least.risk)
-        return excess.mean().item() <= max(chance, min(_CLOSE * least.risk, _SMALL_GAP * spread))
+        return excess.mean().item() <= min(max(chance, _SMALL_GAP * spread), _CLOSE * least.risk)
 
     return next(filter(is_close, contest))
+
+
+def _only_bridges_better(best: Tuning, contest: list[Tuning]) -> bool:
+    """Return whether a solve owes its lead over an earlier one to the gaps that runs leave.
+
+    The whole scan has no such gaps, so the lead must hold on single held-out views too.
+    """
+    rivals = (
+        tuning
+        for tuning in contest[: contest.index(best)]
+        if tuning.stage.bridges_gaps and tuning.risk < (1 + _BY_BRIDGING) * best.risk
+    )
+    return best.stage.bridges_gaps and any(
+        rival.risk_on_single_views < (1 + _CLOSE_ON_SINGLE_VIEWS) * best.risk_on_single_views
+        for rival in rivals
+    )

@@ -26,7 +26,13 @@ from torchct.pipeline.dose import FewerPhotons, say_lowered, with_dose
 from torchct.pipeline.frame import frame
 from torchct.pipeline.identify import Subject
 from torchct.pipeline.limits import check_held
-from torchct.pipeline.mend import once_aligned, outliers, unshading, with_pilot, without_shared_drift
+from torchct.pipeline.mend import (
+    once_aligned,
+    outliers,
+    unshading,
+    with_pilot,
+    without_shared_drift,
+)
 from torchct.pipeline.panel import with_sound_panel
 from torchct.pipeline.read import Source
 from torchct.pipeline.sections import Correct, Mask

@@ -31,16 +31,23 @@ def explain_contest(contest: list[Tuning], winner: Tuning) -> None:
         return
     gaps = ", and ".join(f"{t.name}'s error {_compared(t.risk, winner.risk)}" for t in others)
     is_least = all(winner.risk <= tuning.risk for tuning in others)
-    why = "it predicts held-out views best" if is_least else "it is close to the best, and listed first"
+    why = "it predicts held-out views best" if is_least else "no later one is clearly better"
     note("found", f"{winner.name} was chosen, since {why}: {gaps}.")
 
 
 def explain_settings(tuning: Tuning, strength: float) -> None:
     name, settings, key = tuning.name, tuning.settings, tuning.searched
     if "delta" in settings:
-        note("found", f"The scan's noise and contrast give {name} penalty.delta = {settings['delta']:g}.")
+        note(
+            "found",
+            f"The scan's noise and contrast give {name} penalty.delta = {settings['delta']:g}.",
+        )
     if settings.get("nonnegative_beyond") == 0:
-        note("found", "Few views, a short arc or a wide cone leave the image open, so it is kept at or above 0.")
+        note(
+            "found",
+            "Few views, a short arc or a wide cone leave the image open, so it is kept at or"
+            " above 0.",
+        )
     if not key:
         return
     window = "window = hann and " * (key == "cutoff")
@@ -48,7 +55,7 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
     if tuning.for_details != tuning.least_at:
         note(
             "found",
-            f"That would erase over half the contrast of a faint detail {tuning.detail_width:.0f}"
+            f"That would erase over half the contrast of a faint detail {tuning.detail_width:.2g}"
             f" pixels wide, so {key} is {tuning.for_details:g}. To smooth more, raise strength.",
         )
     if settings[key] != tuning.for_details:
@@ -61,7 +68,9 @@ def explain_fit(tuning: Tuning, scan: Scan) -> None:
     if (misfit := rehearsal.misfit) is not None:
         meaning = "So noise is their main error."
         if misfit > _WITHIN_NOISE:
-            meaning = "So other errors outweigh the noise: sharp edges, the geometry or the spectrum."
+            meaning = (
+                "So other errors outweigh the noise: sharp edges, the geometry or the spectrum."
+            )
         if error := tuning.settings.get("model_error"):
             meaning += f" The weights allow for model_error = {error:g} beside the noise."
         note("found", f"The image fits the data to {misfit:.1f} times their noise. {meaning}")

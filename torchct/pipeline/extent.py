@@ -39,7 +39,9 @@ def with_extent(scene: Scene, turns: Stack, truncation: bool | str) -> Scene:
             margin = math.ceil(most) if turns.count == len(y) and most else None
             scene = replace(scene, truncation=(extend := Truncation(scan, margin, force)))
             y, scan = extend(y)[0], extend.scan
-    return replace(scene, span=_span(y, detached(scan), scene.grid, _middle(scene), _least_reach(scene)))
+    return replace(
+        scene, span=_span(y, detached(scan), scene.grid, _middle(scene), _least_reach(scene))
+    )
 
 
 def within_detector(scan: Scan, slices: Slices) -> Slices:

@@ -27,7 +27,9 @@ def announce(
     if seconds is not None:
         text += f"\nThe rest of the run takes about {_spoken(seconds + _FOR_THE_REPORT)}."
         if "stop_after" in choice.settings[-1] and (slices > 1 or seconds > _WORTH_SAYING):
-            text += f" For a quick one, add method=kl_pwls{', or take fewer slices=' * (slices > 1)}."
+            text += (
+                f" For a quick one, add method=kl_pwls{', or take fewer slices=' * (slices > 1)}."
+            )
     print(text, file=sys.stderr, flush=True)
 
 

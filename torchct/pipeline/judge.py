@@ -28,7 +28,8 @@ _MORE_IF_INCOMPLETE = 3
 
 
 class Judge:
-    """Scores the last of a pilot's stages. Each `turn` holds out other views.
+    """Scores the last of a pilot's stages. Each `turn` holds out other views, in runs of at
+    most the `longest`.
 
     A solve bridges a wide run of missing views, and FBP cannot. So a method that ends in FBP is
     tried on short runs. Its score is then moved by as much as Hann FBP's differs between the two
@@ -38,8 +39,8 @@ class Judge:
         shift: the last solve's best beta over its usual one, from which the next search starts.
     """
 
-    def __init__(self, pilot: Pilot, turn: int = 0) -> None:
-        self.pilot, self._turn, self.shift = pilot, turn, 1.0
+    def __init__(self, pilot: Pilot, turn: int = 0, longest: float = math.inf) -> None:
+        self.pilot, self._turn, self._longest, self.shift = pilot, turn, longest, 1.0
         self._starts: dict[str, dict[float, Tensor]] = {}
         self._latest: Tensor | None = None
 
@@ -77,7 +78,9 @@ class Judge:
         if stage.is_image_pwls:
             images = self._solved(stage)[self.pilot.made]
         else:
-            images = self.pilot.images(stage, self._with_gaps if stage.bridges_gaps else self._filled)
+            images = self.pilot.images(
+                stage, self._with_gaps if stage.bridges_gaps else self._filled
+            )
         return self.pilot.projections(stage, images)
 
     def _solved(self, stage: Stage) -> Tensor:
@@ -104,12 +107,14 @@ class Judge:
     def _held_out(self, longest: float) -> HeldOut:
         pilot = self.pilot
         scan, (y, mask) = pilot.plan.scene.scan, (pilot.data.y, pilot.data.mask)
-        return HeldOut(y, mask, scan, pilot.judged, self._turn, longest)
+        return HeldOut(y, mask, scan, pilot.judged, self._turn, min(longest, self._longest))
 
     @cached_property
     def _long_runs(self) -> HeldOut:
         scan, grid = self.pilot.plan.scene.scan, self.pilot.plan.scene.grid
-        return self._held_out(max(GUARDED_RUN, _WIDEST_RUN * finest_detail(scan, grid) / view_gap(scan)))
+        return self._held_out(
+            max(GUARDED_RUN, _WIDEST_RUN * finest_detail(scan, grid) / view_gap(scan))
+        )
 
     @cached_property
     def _short_runs(self) -> HeldOut:

@@ -12,14 +12,10 @@ from torchct._findings import doubt, note
 from torchct._parameters import with_setting
 from torchct.geometry.coverage import order_around
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan
-from torchct.geometry.values import detached
-from torchct.methods.held_out import ENOUGH_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
-from torchct.operators.redundancy import missing_arc
 from torchct.pipeline.budget import Budget
 from torchct.pipeline.extent import widened, with_extent, within_detector
 from torchct.pipeline.recipes import Recipe, candidates_for_a_cone
@@ -28,7 +24,6 @@ from torchct.pipeline.settings import Settings
 from torchct.pipeline.slab import Slab
 from torchct.pipeline.stack import Acquisition, Slices, Stack
 from torchct.pipeline.stages import Stage
-
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Running a method on the whole of the pilot's data, as the run itself will."""
 
 import time
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -20,68 +21,57 @@ _SETTLED = 0.1  # of the image's whole change
 _MOST_ITERATIONS, _MOST_IF_INCOMPLETE = 40, 500
 
 
-@dataclass(frozen=True)
 class Rehearsal:
-    """What the pilot showed of a method at its settings.
+    """What the pilot shows of a stage at its settings. A solve ends where its image settles.
 
     Attributes:
         seconds: the time that it took.
-        iterations: those of an image PWLS, after which its image had stopped changing.
-        misfit: the root mean square of the residual over the noise.
+        iterations: those that an image PWLS took.
+        misfit: the root mean square of the residual over the noise, if the data show noise.
         unexplained: the share of the data's variance that is neither fitted nor noise.
-        contrast: the share that a faint detail keeps, if the object has room for one.
-        detail_width: that detail's diameter, in pixels.
     """
 
-    seconds: float
-    iterations: int
-    misfit: float | None
-    unexplained: float
-    contrast: float | None
-    detail_width: float
+    def __init__(self, pilot: Pilot, stage: Stage) -> None:
+        self._pilot, self._stage, self._scene = pilot, stage, pilot.imaging(stage).scene
+        self._fan = central_fan(self._scene.scan)
+        in_field = ~beyond(self._scene.space, field_radius(self._fan)).to(self._scene.device)
 
+        def observe(iterate: Iterate) -> Tensor:
+            return self._scene.cropped(_middle(iterate.x))[in_field]
 
-def rehearse(pilot: Pilot, stage: Stage, tries_details: bool) -> Rehearsal:
-    """An image PWLS is solved only until its image settles."""
-    scene = pilot.imaging(stage).scene
-    fan = central_fan(scene.scan)
-    in_field = ~beyond(scene.space, field_radius(fan)).to(scene.device)
+        began, watch = time.perf_counter(), Settling(observe, _SETTLED)
+        most = _MOST_IF_INCOMPLETE if pilot.is_incomplete else _MOST_ITERATIONS
+        self._images = self._run(pilot.data, most, watch)
+        self.seconds, self.iterations = time.perf_counter() - began, max(watch.iterations, 0)
+        self.misfit: float | None = None
+        self.unexplained = 0.0
+        with suppress(ValueError):  # The data may show no noise to compare with.
+            self.misfit, self.unexplained = self._fit(pilot.weights)
 
-    def middle(images: Tensor) -> Tensor:
-        return images[len(images) // 2]
+    def faint_details(self) -> FaintDetails:
+        return FaintDetails(_middle(self._images), self._fan, self._scene.grid)
 
-    def observe(iterate: Iterate) -> Tensor:
-        return scene.cropped(middle(iterate.x))[in_field]
+    def contrast(self, details: FaintDetails) -> float:
+        """Run again with the details in the data, and return the share of them that is kept."""
+        data, rods = self._pilot.data, details.image.expand(self._scene.space.shape)
+        images = self._run(replace(data, y=data.y + self._scene.projector(rods)), self.iterations)
+        return details.kept_in(_middle(images - self._images))
 
-    watch = Settling(observe, _SETTLED)
-
-    def run(data: Slices, most: int, is_done: Settling | None = None) -> Tensor:
-        data = pilot.restored(data)
+    def _run(self, data: Slices, most: int, is_done: Settling | None = None) -> Tensor:
+        pilot, stage, data = self._pilot, self._stage, self._pilot.restored(data)
         if not stage.is_image_pwls:
             return pilot.images(stage, data)
-        return pilot.solved(stage, data, partial(for_trials, most=most, is_done=is_done))[pilot.made]
+        return pilot.solved(stage, data, partial(for_trials, most=most, is_done=is_done))[
+            pilot.made
+        ]
 
-    began, most = time.perf_counter(), _MOST_IF_INCOMPLETE if pilot.is_incomplete else _MOST_ITERATIONS
-    images = run(pilot.data, most, watch)
-    seconds = time.perf_counter() - began
-
-    misfit, unexplained = _fit(pilot, pilot.projections(stage, images))
-
-    details, contrast = FaintDetails(middle(images), fan, scene.grid), None
-    if tries_details and details.image.any():
-        rods = details.image.expand(*scene.space.shape)
-        with_details = replace(pilot.data, y=pilot.data.y + scene.projector(rods))
-        contrast = details.kept_in(middle(run(with_details, watch.iterations) - images))
-    return Rehearsal(seconds, max(watch.iterations, 0), misfit, unexplained, contrast, details.width)
+    def _fit(self, weights: Tensor) -> tuple[float, float]:
+        pilot, counted = self._pilot, weights > 0
+        y, weights = pilot.data.y[pilot.judged][counted], weights[counted]
+        squares = (pilot.projections(self._stage, self._images)[counted] - y).square()
+        excess = (squares - _CHANCE / weights).relu().mean()
+        return (weights * squares).mean().sqrt().item(), (excess / y.var()).nan_to_num(0).item()
 
 
-def _fit(pilot: Pilot, projections: Tensor) -> tuple[float | None, float]:
-    """Return the misfit over the noise, and the share of the data's variance that exceeds it."""
-    try:
-        counted = pilot.weights > 0
-    except ValueError:  # The data show no noise to compare with.
-        return None, 0.0
-    y, weights = pilot.data.y[pilot.judged][counted], pilot.weights[counted]
-    squares = (projections[counted] - y).square()
-    excess = (squares - _CHANCE / weights).relu().mean()
-    return (weights * squares).mean().sqrt().item(), (excess / y.var()).nan_to_num(0).item()
+def _middle(images: Tensor) -> Tensor:
+    return images[len(images) // 2]

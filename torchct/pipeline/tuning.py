@@ -1,6 +1,7 @@
 """Finding the open settings of one stage: its weights, bounds, delta, beta and iterations."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from torchct.objectives.penalties import Quadratic, uniform_delta
 from torchct.objectives.ridges import suited
 from torchct.pipeline.judge import Judge
 from torchct.pipeline.recipes import AUTO
-from torchct.pipeline.rehearsal import Rehearsal, rehearse
+from torchct.pipeline.rehearsal import Rehearsal
 from torchct.pipeline.stages import Stage, prior_of
 from torchct.solvers.iterative import ConjugateGradient
 from torchct.units import WATER
@@ -24,8 +25,9 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 # Some of the model's error is in every view, so an image that overshoots at edges predicts best.
-# Where noise is no part of the error, the truest image predicts about this much worse.
-_SHARED_ERROR = 0.2
+# Where noise is no part of the error, the truest image predicts about this much worse, and has
+# at most this many times the beta.
+_SHARED_ERROR, _MOST_STRENGTHENING = 0.12, 4.0
 # On a short arc, that error smears the image along the rays, and more so under a stronger penalty.
 _ON_A_SHORT_ARC = 0.4
 _LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
@@ -71,23 +73,26 @@ class Tuning:
     def risk(self) -> float:
         return self.errors.mean().item()
 
+    @cached_property
+    def risk_on_single_views(self) -> float:
+        return Judge(self.pilot, longest=1).errors(self.stage).mean().item()
+
     def curve(self) -> list[dict[str, float]]:
         trials = sorted(self._trials.items()) if self.searched else ()
         return [{str(self.searched): at, "risk": errors.mean().item()} for at, errors in trials]
 
     def keep_faint_details(self, rescores: bool) -> None:
-        """Smooth less, until a faint detail keeps half its contrast. The least error may erase it."""
-        first = rehearsal = self._rehearse(tries_details=self.searched is not None)
-        settings, self.detail_width = dict(self.settings), first.detail_width
-        for _ in range(_LIGHTENINGS):
-            if (contrast := rehearsal.contrast) is None or contrast >= _LEAST_CONTRAST:
-                break
-            lack = (_odds(_AIMED_CONTRAST) / _odds(max(contrast, 0.01))) ** (1 / _ODDS_POWER)
-            if not self._scale(1 / min(lack, _MOST_LIGHTENING)):
-                break
-            rehearsal = self._rehearse(tries_details=True)
-        if rehearsal.contrast is not None and rehearsal.contrast < _LEAST_CONTRAST:
-            self.settings, self.rehearsal = settings, first  # Smoothing was not what lost it.
+        """Smooth less, until a faint detail keeps half its contrast."""
+        first, settings = self._rehearse(), dict(self.settings)
+        details = first.faint_details()
+        if self.searched and details.image.any():
+            self.detail_width, contrast = details.width, first.contrast(details)
+            for _ in range(_LIGHTENINGS):
+                if contrast >= _LEAST_CONTRAST or not self._scale(_lightening(contrast)):
+                    break
+                contrast = self._rehearse().contrast(details)
+            if contrast < _LEAST_CONTRAST:  # Then smoothing was not what lost it.
+                self.settings, self.rehearsal = settings, first
         self.for_details = self.settings.get(str(self.searched))
         if rescores and self.for_details != self.least_at:
             self.errors = self._judge.errors(self.stage)
@@ -101,7 +106,7 @@ class Tuning:
                 " For a sharper image, state method=fbp."
             )
         elif self.rehearsal:
-            self._rehearse(tries_details=False)
+            self._rehearse()
 
     @property
     def has_open_end(self) -> bool:
@@ -111,8 +116,8 @@ class Tuning:
         solver = self._first.module.solver
         return solver.tol is None and solver.accuracy is None and solver.stop_after is None
 
-    def _rehearse(self, tries_details: bool) -> Rehearsal:
-        self.rehearsal = rehearse(self.pilot, self.stage, tries_details)
+    def _rehearse(self) -> Rehearsal:
+        self.rehearsal = Rehearsal(self.pilot, self.stage)
         if self.has_open_end:
             most = self._first.module.solver.max_iter
             self.settings["stop_after"] = min(self.rehearsal.iterations, most)
@@ -147,7 +152,9 @@ class Tuning:
             if is_short_arc(self._first.scene.scan):
                 beta *= _ON_A_SHORT_ARC**share
             else:
-                beta = strongest_within(found, _SHARED_ERROR * share**2, usual)
+                beta = strongest_within(
+                    found, _SHARED_ERROR * share**2, min(usual, _MOST_STRENGTHENING * beta)
+                )
         self.settings["beta"] = _rounded(beta)
 
     def _search_cutoff(self) -> None:
@@ -193,8 +200,10 @@ def _is_automatic_solve(stage: Stage) -> bool:
     return isinstance(stage.module.solver, ConjugateGradient) and not stage.module.reestimate
 
 
-def _odds(share: float) -> float:
-    return share / (1 - share)
+def _lightening(contrast: float) -> float:
+    """Return the factor on beta that should take a detail from this contrast to the aimed one."""
+    now, aimed = (share / (1 - share) for share in (max(contrast, 0.01), _AIMED_CONTRAST))
+    return max((now / aimed) ** (1 / _ODDS_POWER), 1 / _MOST_LIGHTENING)
 
 
 def _rounded(value: float) -> float:

@@ -53,7 +53,9 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
         yield "read.units read.spacing", "the input is no image"
     if subject.kind == "sinogram":
         yield "detector read.flats read.darks", "the input holds line integrals, not counts"
-    has_flats = settings.read.flats is not None or getattr(subject.contents, "flats", None) is not None
+    has_flats = (
+        settings.read.flats is not None or getattr(subject.contents, "flats", None) is not None
+    )
     if settings.correct.shading is True and (subject.kind != "counts" or has_flats):
         yield "correct.shading", "it is for counts that have no flats"
     if not settings.detector.crosstalk:
