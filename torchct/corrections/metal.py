@@ -42,6 +42,11 @@ class StarvedRays(Correction):
         return None
 
 
+def metal_traces(y: torch.Tensor) -> torch.Tensor:
+    """Return the `metal_trace` of each slice of (slices, views, channels), on the CPU."""
+    return torch.from_numpy(np.stack([metal_trace(plane) for plane in y.detach().cpu().numpy()]))
+
+
 def metal_trace(y: np.ndarray) -> np.ndarray:
     """Which samples of a slice (views, channels) lie behind a dense part of the object."""
     from scipy.ndimage import grey_opening, maximum_filter1d, uniform_filter1d

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
-from torchct.methods.open_regions import beyond, covered_arc, finest_detail, view_gap
+from torchct.methods.open_regions import beyond, coarseness, covered_arc, finest_detail
 from torchct.methods.scales import object_in
 from torchct.operators.redundancy import field_radius
 
 _CONTRAST = 0.01  # of the object's attenuation
 _NARROWEST, _WIDEST = 1.6, 5  # pixels
 _TO_SHOW = 10  # A disc's width, over the image's usual slope in contrasts a pixel.
-# Pixels between neighbouring views, beyond which the pixels are finer than the data.
-_VIEWS_APART = 3
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
 _PITCH = 3  # From one disc to the next, in the widest of their widths.
 
@@ -35,7 +33,7 @@ class FaintDetails:
     def __init__(self, image: Tensor, scan: Scan, grid: Grid) -> None:
         from scipy import ndimage
 
-        pixel = max(finest_detail(scan, grid), view_gap(scan) / _VIEWS_APART) / grid.spacing
+        pixel = finest_detail(scan, grid) * coarseness(scan, grid) / grid.spacing
         self.width = widest = _WIDEST * pixel
         inner = ~beyond(grid, _INNER * field_radius(scan))
         inside, level = object_in(image.cpu() * inner)

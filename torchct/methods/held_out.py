@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchct.corrections.correction import deviation
 from torchct.corrections.filling import fill_masked
-from torchct.corrections.metal import metal_trace
+from torchct.corrections.metal import metal_traces
 from torchct.geometry.scans import Scan, detector_reach, fan_angles
 from torchct.geometry.values import detached
 from torchct.methods.open_regions import covered_arc, is_short_arc
@@ -25,7 +25,7 @@ _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all
 _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
 # In full, the edges of metal would ask for no smoothing. Left out, they could be smoothed away.
-_BEHIND_METAL = 0.25
+_BEHIND_METAL = 0.03
 _SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.
 _LOST_VARIANCE = 0.4  # The share of a sample's noise that interpolation averages away.
 
@@ -82,9 +82,8 @@ class HeldOut:
         bends = np.diff(y[judged].mean(1).cpu().numpy(), 2) / 6**0.5
         self._largest_stripe = _STRIPE_DEVIATIONS * deviation(bends) if bends.size else 0.0
 
-        metal = np.stack([metal_trace(plane) for plane in self._measured.numpy()])
-        taper = tukey(channels + 2, _TAPERED)[1:-1] * np.where(metal, _BEHIND_METAL, 1)
-        self._taper = torch.from_numpy(taper)
+        taper = torch.from_numpy(tukey(channels + 2, _TAPERED)[1:-1])
+        self._taper = taper.where(~metal_traces(self._measured), _BEHIND_METAL * taper)
         frequency = torch.fft.fftfreq(channels, dtype=torch.float64, device="cpu").abs()
         width = detector_reach(scan).sum().item()
         per_area = math.pi / channels / (math.pi * width**2 / 4)
@@ -116,6 +115,19 @@ class HeldOut:
         normal = torch.randn(self.y.shape, generator=generator, device="cpu").to(self.y)
         deviations = (_LOST_VARIANCE / weights).sqrt().nan_to_num(posinf=0)
         return self.y + normal * deviations * ~self._left
+
+    def stand_ins(self) -> Tensor:
+        """Return how many views each sample stands for: a held one's part goes to its neighbours.
+
+        FBP of the data times this is FBP of the views that are left.
+        """
+        left, counts = self._left.cpu(), torch.zeros(self._left.shape, device="cpu")
+        views = torch.arange(len(left), device="cpu")[:, None]
+        before = views.where(left, -1).cummax(0).values
+        after = views.where(left, len(left)).flip(0).cummin(0).values.flip(0)
+        for nearest in before.where(before >= 0, after), after.where(after < len(left), before):
+            counts.scatter_add_(0, nearest, torch.full_like(counts, 0.5))
+        return counts
 
     def _at_scored(self, samples: Tensor) -> Tensor:
         return samples.gather(1, self._scored.expand(len(samples), -1, -1)).cpu()

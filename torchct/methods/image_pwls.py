@@ -81,12 +81,14 @@ class ImagePWLS(nn.Module):
             edges. A ray that still misfits by more than three deviations loses weight as it does.
         nonnegative_beyond: the distance from the axis beyond which x >= 0, mm. Rays do not fix the
             image outside the scanned field, nor anywhere if they are few or their arc is short.
+        support_radius: the distance from the axis beyond which x = 0, mm.
     """
 
     beta: Setting
     long_object: bool | None = None
     model_error: float | str | None = None
     nonnegative_beyond: float | None = None
+    support_radius: float | None = None
 
     def __init__(
         self,
@@ -101,6 +103,7 @@ class ImagePWLS(nn.Module):
         long_object: bool | None = None,
         model_error: float | str | None = None,
         nonnegative_beyond: float | None = None,
+        support_radius: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(projector, Projector):
@@ -111,11 +114,13 @@ class ImagePWLS(nn.Module):
         self.max_weight = None if max_weight is None else positive_number("max_weight", max_weight)
         self.long_object = checked_length(long_object)
         self.model_error = _checked_model_error(model_error)
-        self.nonnegative_beyond = _checked_radius(nonnegative_beyond)
+        self.nonnegative_beyond = _checked_radius("nonnegative_beyond", nonnegative_beyond, True)
+        self.support_radius = _checked_radius("support_radius", support_radius, False)
         if self.model_error and (reestimate or not isinstance(self.solver, ConjugateGradient)):
             raise ValueError("model_error needs ConjugateGradient, and reestimate=False.")
-        if nonnegative_beyond is not None and not isinstance(self.solver, ConjugateGradient):
-            raise ValueError("nonnegative_beyond needs ConjugateGradient. Use nonnegative=True.")
+        has_radius = nonnegative_beyond is not None or support_radius is not None
+        if has_radius and not isinstance(self.solver, ConjugateGradient):
+            raise ValueError("nonnegative_beyond and support_radius need ConjugateGradient.")
         register(self, "beta", beta, may_be_zero=True)
 
     @property
@@ -188,16 +193,28 @@ class ImagePWLS(nn.Module):
         return with_model_error(weights, edges, typical)
 
     def _bounded(self, zero: Tensor) -> Solver:
-        """Return the solver, with x >= 0 beyond the stated distance from the axis too."""
-        solver, radius = self.solver, self.nonnegative_beyond
-        if radius is None or not isinstance(solver, ConjugateGradient):
+        """Return the solver, with the bounds that the stated radii add to its own."""
+        if not isinstance(solver := self.solver, ConjugateGradient):
             return solver
-        region = beyond(self.projector.grid, radius).to("cpu")
-        if region.all() or not region.any():
-            return replace(solver, nonnegative=True) if region.all() else solver
-        if (lower := bounds_of(solver, zero).lower) is not None:
-            region = region.to(zero.device) | (lower == 0)
-        return solver if is_bounded(solver) else replace(solver, nonnegative=region)
+        own = bounds_of(solver, zero)
+        if (outside := self._beyond(self.support_radius)) is not None:
+            inside = ~outside.to(zero.device)
+            solver = replace(
+                solver, support=inside if own.support is None else inside & own.support
+            )
+        if is_bounded(solver) or (region := self._beyond(self.nonnegative_beyond)) is None:
+            return solver
+        if region.all():
+            return replace(solver, nonnegative=True)
+        region = region.to(zero.device)
+        return replace(
+            solver, nonnegative=region if own.lower is None else region | (own.lower == 0)
+        )
+
+    def _beyond(self, radius: float | None) -> Tensor | None:
+        """Return which pixels lie beyond a radius, or None if there are none."""
+        region = None if radius is None else beyond(self.projector.grid, radius).to("cpu")
+        return region if region is not None and region.any() else None
 
     @torch.no_grad()
     def _start(self, A: Projector, y: Tensor, weights: Tensor, solver: Solver) -> Tensor:
@@ -268,9 +285,8 @@ def _checked_model_error(value: float | str | None) -> float | str | None:
     return value
 
 
-def _checked_radius(value: float | None) -> float | None:
+def _checked_radius(name: str, value: float | None, may_be_zero: bool) -> float | None:
     if value is None or value == math.inf:
         return value
-    name = "nonnegative_beyond"
-    check_positive(name, value := finite_number(name, value), may_be_zero=True)
+    check_positive(name, value := finite_number(name, value), may_be_zero=may_be_zero)
     return value

@@ -17,7 +17,8 @@ from torchct.operators.redundancy import missing_arc
 _MOST_MISSING_ARC = 0.2  # radians
 _STEEP = math.tan(math.radians(4))
 _BLOCKS, _MOST_NEGATIVE = 12, 0.15  # along a side; and their sum below 0, over that above
-_WIDEST_GAP = 5  # Pixels between neighbouring views at the field's edge; ideally there is one.
+# Pixels between neighbouring views at the field's edge; ideally there is one.
+_GAP_WITHOUT_STREAKS, _WIDEST_GAP = 3, 5
 
 
 def central_fan(scan: AnyScan) -> Scan:
@@ -37,6 +38,11 @@ def view_gap(scan: Scan) -> float:
 def finest_detail(scan: Scan, grid: AnyGrid) -> float:
     """Return the width of a pixel, or that of a channel at the axis if it is wider, in mm."""
     return max(grid.spacing, detector_reach(scan).sum().item() / scan.channels)
+
+
+def coarseness(scan: Scan, grid: AnyGrid) -> float:
+    """Return how many times wider than `finest_detail` few views make the finest that they fix."""
+    return max(1.0, view_gap(scan) / (_GAP_WITHOUT_STREAKS * finest_detail(scan, grid)))
 
 
 def is_short_arc(scan: Scan) -> bool:

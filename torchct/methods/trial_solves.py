@@ -19,14 +19,15 @@ _FEWEST_ITERATIONS = 8
 class Settling:
     """Says when something that a solve changes has settled, and counts the iterations until then.
 
-    It has settled when the last third of the iterations has changed it by little: by less than a
-    `share` of its whole change since the start, or by less than a `level` of its size.
+    It has settled when the last third of the iterations has changed it by less than a `share` of
+    its whole change since the start. That allowance is kept within `limits`, which are shares of
+    its size: a good start leaves little to change, and a bad one would excuse too much.
     """
 
     def __init__(
-        self, observe: Callable[[Iterate], Tensor], share: float, level: float = 0
+        self, observe: Callable[[Iterate], Tensor], share: float, limits: tuple[float, float]
     ) -> None:
-        self._observe, self._share, self._level = observe, share, level
+        self._observe, self._share, self._limits = observe, share, limits
         self._seen: dict[int, Tensor] = {}
         self.iterations = -1
 
@@ -36,7 +37,7 @@ class Settling:
         earlier = max(0, min(2 * self.iterations // 3, self.iterations - _FEWEST_ITERATIONS // 2))
         self._seen = {n: seen for n, seen in self._seen.items() if n == 0 or n >= earlier}
         lately, in_all = ((now - self._seen[n]).norm() for n in (earlier, 0))
-        is_little = lately <= max(self._share * in_all, self._level * now.norm())
+        is_little = lately <= (self._share * in_all).clamp(*(s * now.norm() for s in self._limits))
         return self.iterations >= _FEWEST_ITERATIONS and bool(is_little)
 
 

@@ -84,19 +84,20 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
             if not contest and recipe is plan.candidates[-1]:
                 raise
             note("found", f"{recipe.name} could not be tried. {error}")
-    running = list(contest)
-    while True:
-        if _only_bridges_better(best := _winner(running), running):
-            running.remove(best)
-        elif best.rehearsal is None:
-            best.keep_faint_details(rescores=True)  # This can cost it the lead.
-        else:
-            break
+    while (best := _leader(contest)).rehearsal is None:
+        best.keep_faint_details(rescores=True)  # This can cost it the lead.
     for finding in findings[best.name]:
         if finding.kind == "doubted":
             doubt(finding.text)
     explain_contest(contest, best)
     return contest, best
+
+
+def _leader(contest: list[Tuning]) -> Tuning:
+    best = _winner(contest)
+    if _only_bridges_better(best, contest):
+        return _leader([tuning for tuning in contest if tuning is not best])
+    return best
 
 
 def _winner(contest: list[Tuning]) -> Tuning:
@@ -115,14 +116,16 @@ def _winner(contest: list[Tuning]) -> Tuning:
 def _only_bridges_better(best: Tuning, contest: list[Tuning]) -> bool:
     """Return whether a solve owes its lead over an earlier one to the gaps that runs leave.
 
-    The whole scan has no such gaps, so the lead must hold on single held-out views too.
+    A complete scan has no such gaps, so the lead must hold on single held-out views too.
     """
+    if best.pilot.is_incomplete or not best.stage.bridges_gaps:
+        return False
     rivals = (
         tuning
         for tuning in contest[: contest.index(best)]
         if tuning.stage.bridges_gaps and tuning.risk < (1 + _BY_BRIDGING) * best.risk
     )
-    return best.stage.bridges_gaps and any(
+    return any(
         rival.risk_on_single_views < (1 + _CLOSE_ON_SINGLE_VIEWS) * best.risk_on_single_views
         for rival in rivals
     )

@@ -22,7 +22,7 @@ from torchct.solvers.solution import Iterate
 
 # In pixels at the field's edge. A solve takes many iterations to bridge a wider run of views.
 _WIDEST_RUN = 6
-_SETTLED = 0.03, 1e-3  # of the error's whole change, and of the error
+_SETTLED = 0.03, (1e-3, math.inf)  # of the error's whole change, and of the error
 _MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 36, 16
 _MORE_IF_INCOMPLETE = 3
 
@@ -77,10 +77,13 @@ class Judge:
     def _predicted(self, stage: Stage) -> Tensor:
         if stage.is_image_pwls:
             images = self._solved(stage)[self.pilot.made]
+        elif stage.bridges_gaps:
+            images = self.pilot.images(stage, self._with_gaps)
         else:
-            images = self.pilot.images(
-                stage, self._with_gaps if stage.bridges_gaps else self._filled
-            )
+            # An interpolated view would hide the streaks of few views, which run between them.
+            is_sparse = self.pilot.has_few_views and not stage.solves
+            stand_ins = self._short_runs.stand_ins() if is_sparse else None
+            images = self.pilot.images(stage, self._filled, stand_ins)
         return self.pilot.projections(stage, images)
 
     def _solved(self, stage: Stage) -> Tensor:

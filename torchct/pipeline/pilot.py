@@ -1,5 +1,6 @@
 """The small part of a scan on which settings are tried: one slice, or a cone's thin slab."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,10 +10,20 @@ import torch
 from torch import Tensor
 
 from torchct._findings import muted
+from torchct.corrections.metal import metal_traces
+from torchct.corrections.truncation import Truncation, overhang
+from torchct.geometry.scans import detector_reach
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.model_error import edge_variance, squared_bends, with_model_error
-from torchct.methods.open_regions import central_fan, has_negative_air, is_incomplete, is_steep
-from torchct.methods.scales import Scales
+from torchct.methods.open_regions import (
+    central_fan,
+    coarseness,
+    has_negative_air,
+    is_incomplete,
+    is_short_arc,
+    is_steep,
+)
+from torchct.methods.scales import Scales, object_in
 from torchct.operators.fbp import FBP
 from torchct.operators.redundancy import field_radius
 from torchct.pipeline.plan import Plan, through
@@ -22,6 +33,8 @@ from torchct.pipeline.stack import Slices, surrounded
 from torchct.pipeline.stages import Stage
 
 _ROWS_JUDGED = 1  # either side of a cone's leading row
+# In full, they would make every ray seem as uncertain as a starved one, and streaks would stay.
+_METALS_EDGES = 0.02
 
 
 class Pilot:
@@ -32,6 +45,7 @@ class Pilot:
         judged: the slices of the data, or a cone's rows, on which results are judged.
         slab: the part of a cone's volume that those rows cross.
         is_incomplete: whether the scan leaves the image open, so that solves converge slowly.
+        has_few_views: whether they are so few that FBP has streaks.
         row_seconds: the time that each slice of the data took to read and mend.
     """
 
@@ -47,6 +61,7 @@ class Pilot:
             self.data, self.judged = replace(plan, stages=stages).around(leader, leader + 1)
         self.row_seconds = (time.perf_counter() - began) / len(self.data.y)
         self.is_incomplete = is_incomplete(plan.scene.scan, plan.scene.grid)
+        self.has_few_views = coarseness(plan.scene.scan, plan.scene.grid) > 1
 
     @property
     def made(self) -> slice:
@@ -69,10 +84,13 @@ class Pilot:
         return through(self._before, data)
 
     @muted()
-    def images(self, stage: Stage, restored: Slices) -> Tensor:
-        if stage.gives_images:
-            return self.imaging(stage)(restored, self.made)
-        return self.imaging(stage)(Slices(stage(restored, self.made)))
+    def images(self, stage: Stage, restored: Slices, factors: Tensor | None = None) -> Tensor:
+        """Return the images that are `made`. Any `factors` scale the samples just before that."""
+        data, keep = restored, self.made
+        if not stage.gives_images:
+            data, keep = Slices(stage(restored, keep)), slice(None)
+        data = data if factors is None else replace(data, y=factors.to(data.y) * data.y)
+        return self.imaging(stage)(data, keep)
 
     @muted()
     def solved(
@@ -95,19 +113,39 @@ class Pilot:
     @property
     def model_error(self) -> float:
         """The typical error of the model, as a line integral."""
-        return self._edges.mean().sqrt().item()
+        metal = metal_traces(self.data.y[self.judged]).to(self._edges.device)
+        return (self._edges * torch.where(metal, _METALS_EDGES, 1)).mean().sqrt().item()
 
     @cached_property
     def settled_radius(self) -> float:
         """The distance from the axis within which the data fix the image, in mm."""
         scene = self.plan.scene
-        if self.is_incomplete:
+        if self.is_incomplete or (is_steep(scene.beam) and not has_negative_air(self._hann_image)):
             return 0.0
-        if is_steep(scene.beam):
-            images = self.images(self.hann, self.data)
-            if not has_negative_air(images[len(images) // 2]):
-                return 0.0
         return field_radius(central_fan(scene.scan))
+
+    @property
+    def support_radius(self) -> float:
+        """The distance from the axis within which the object is taken to lie, in mm.
+
+        A short arc cannot tell how far the object reaches along its rays, and a solve smears it
+        into the grid's corners. One that every view holds whole is taken to lie in the field.
+        """
+        scene = self.plan.scene
+        if not is_short_arc(fan := central_fan(scene.scan)) or scene.truncation:
+            return math.inf
+        is_cut = overhang(Truncation(fan), self.data.y[self.judged])
+        return math.inf if is_cut else detector_reach(fan).max().item()
+
+    @cached_property
+    def level(self) -> float:
+        """The object's typical attenuation, in 1/mm."""
+        return object_in(self._hann_image)[1]
+
+    @cached_property
+    def _hann_image(self) -> Tensor:
+        images = self.images(self.hann, self.data)
+        return images[len(images) // 2]
 
     def scales(self, stage: Stage) -> Scales:
         """Return the sizes of the object and of its noise, as that stage weighs the data."""

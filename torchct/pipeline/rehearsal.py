@@ -17,7 +17,8 @@ from torchct.pipeline.stages import Stage
 from torchct.solvers.solution import Iterate
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
-_SETTLED = 0.1  # of the image's whole change
+_SETTLED = 0.1, (0, 0.015)  # of the image's whole change, and of the image
+_DENSE = 2.5  # times the object's level. Metal's own changes would hide the streaks around it.
 _MOST_ITERATIONS, _MOST_IF_INCOMPLETE = 40, 500
 
 
@@ -37,9 +38,10 @@ class Rehearsal:
         in_field = ~beyond(self._scene.space, field_radius(self._fan)).to(self._scene.device)
 
         def observe(iterate: Iterate) -> Tensor:
-            return self._scene.cropped(_middle(iterate.x))[in_field]
+            image = self._scene.cropped(_middle(iterate.x))[in_field]
+            return image.clamp(max=_DENSE * level) if (level := pilot.level) > 0 else image
 
-        began, watch = time.perf_counter(), Settling(observe, _SETTLED)
+        began, watch = time.perf_counter(), Settling(observe, *_SETTLED)
         most = _MOST_IF_INCOMPLETE if pilot.is_incomplete else _MOST_ITERATIONS
         self._images = self._run(pilot.data, most, watch)
         self.seconds, self.iterations = time.perf_counter() - began, max(watch.iterations, 0)

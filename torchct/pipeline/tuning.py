@@ -96,6 +96,7 @@ class Tuning:
         self.for_details = self.settings.get(str(self.searched))
         if rescores and self.for_details != self.least_at:
             self.errors = self._judge.errors(self.stage)
+            vars(self).pop("risk_on_single_views", None)
 
     def strengthen(self, strength: float) -> None:
         if strength == 1 or not self.searched:
@@ -137,6 +138,8 @@ class Tuning:
             self.settings["model_error"] = _rounded(pilot.model_error)
         if is_automatic and stage.module.nonnegative_beyond is None:
             self.settings["nonnegative_beyond"] = _rounded(pilot.settled_radius)
+        if is_automatic and stage.module.support_radius is None and pilot.support_radius < math.inf:
+            self.settings["support_radius"] = _rounded(pilot.support_radius)
         if stage.recipe.seeks_delta:
             scales, prior = pilot.scales(self.stage), prior_of(stage)
             delta = suited(prior, scales.level, scales.noise)[0].item() if prior else scales.delta
