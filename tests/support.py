@@ -75,5 +75,16 @@ def says(result, words):
     return any(words in finding.text for finding in result.findings)
 
 
+def as_stated(result):
+    """Return the arguments that repeat an automatic solve."""
+    chosen, keys = result.metrics, ("model_error", "nonnegative_beyond", "support_radius")
+    method = {"name": result.method, **{key: chosen.get(key) for key in keys}}
+    method |= {
+        "penalty": {"delta": chosen["delta"]},
+        "solver": {"stop_after": chosen["stop_after"]},
+    }
+    return {"method": method, "beta": result.beta}
+
+
 def metrics(folder):
     return json.loads(Path(folder, "metrics.json").read_text())

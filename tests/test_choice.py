@@ -14,6 +14,7 @@ from support import (
     BODY,
     HEAD,
     HEAD_SCAN,
+    as_stated,
     disc,
     head_sinograms,
     metrics,
@@ -23,7 +24,6 @@ from support import (
 )
 
 import torchct as ct
-from torchct.methods.held_out import HeldOut
 from torchct.methods.search import search
 from torchct.phantoms import Ellipse
 
@@ -54,11 +54,28 @@ def test_the_default_beats_any_hann_filter_and_nears_the_best_beta(sound):
     assert error(sound.image) < 1.1 * min(swept)
 
 
-def test_what_was_chosen_can_be_stated(sound):
-    changes = {"penalty": {"delta": sound.metrics["delta"]}, "solver": {"accuracy": 0.5}}
-    method = {"name": sound.method, **changes}
-    again = ct.reconstruct(measured(), SCAN, GRID, method=method, beta=sound.beta)
-    assert torch.equal(again.image, sound.image)
+def test_strength_scales_the_chosen_beta_and_trades_noise_for_smoothness(sound):
+    lighter = ct.reconstruct(measured(), SCAN, GRID, strength=0.2)
+    assert lighter.beta == pytest.approx(0.2 * sound.beta, rel=0.01)
+    flat = within(GRID, 12, (5, -15))
+    assert lighter.image[flat].std() > 1.5 * sound.image[flat].std()
+
+
+def test_strength_must_be_positive_and_have_a_beta_to_scale():
+    with pytest.raises(ValueError, match="strength"):
+        ct.reconstruct(head_sinograms(), HEAD_SCAN, strength=0)
+    with pytest.warns(UserWarning, match="strength has no effect"):
+        ct.reconstruct(head_sinograms(), HEAD_SCAN, method="kl_pwls", beta=10, strength=2)
+
+
+def test_a_faint_detail_in_a_flat_object_keeps_half_its_contrast():
+    result = ct.reconstruct(y := measured(disc(55)), SCAN, GRID, method="edge_pwls")
+    assert says(result, "would erase over half the contrast")
+    spots = [Ellipse(2e-4, (u, v), (10 / 3, 10 / 3)) for u in (-25, 0, 25) for v in (-25, 0, 25)]
+    details = ct.phantoms.Phantom(spots)
+    again = ct.reconstruct(y + details.sinogram(SCAN), SCAN, GRID, **as_stated(result))
+    pattern = details.image(GRID, 4)
+    assert 0.45 < ((again.image - result.image) * pattern).sum() / pattern.square().sum() < 0.7
 
 
 def test_the_choice_does_not_depend_on_the_size_of_the_sample(sound):
@@ -93,6 +110,8 @@ def test_a_scan_too_small_for_fbp_is_solved(views, degrees):
     scan = replace(SCAN, angles=torch.arange(views) * math.radians(degrees / views))
     result, hann = ct.reconstruct(y := measured(BODY, scan), scan, GRID), ct.FBP(scan, GRID, "hann")
     assert result.method == "edge_pwls" and error(result.image) < 0.8 * error(hann(y))
+    assert result.image.min() == 0 and says(result, "kept at or above 0")
+    assert says(result, "in the scanned field") == (degrees < 180)
 
 
 def test_the_grid_widens_for_a_slice_that_was_not_probed():
@@ -117,19 +136,11 @@ def test_a_dead_cell_does_not_mislead_the_noise_of_counts():
 
 
 def test_the_earlier_of_two_close_methods_is_taken():
-    for names in ["image_pwls", "gs_pwls"], ["gs_pwls", "image_pwls"]:  # one objective
+    for names in ["edge_pwls", "volume_pwls"], ["volume_pwls", "edge_pwls"]:  # alike on a slice
         result = ct.reconstruct(
             head_sinograms(), HEAD_SCAN, method={"name": "auto", "candidates": names}
         )
         assert result.method == names[0]
-
-
-def test_held_out_views_measure_an_images_squared_error():
-    A, fbp = ct.Projector(SCAN, GRID), ct.FBP(SCAN, GRID, "hann", 0.5)
-    y, wrong = A(TRUTH)[None], fbp(0.05 * torch.randn(SCAN.shape)) * within(GRID, 48)
-    errors = HeldOut(y, None, SCAN, slice(None)).errors(A(TRUTH + wrong)[None])
-    expected = wrong[within(GRID, 64)].square().mean().item()
-    assert errors.mean().item() == pytest.approx(expected, rel=0.2)
 
 
 @given(st.floats(-9, 9))
@@ -145,11 +156,6 @@ def test_a_setting_of_kl_pwls_still_means_it(command, key):
     np.save("y.npy", head_sinograms())
     assert command("input=y.npy", *HEAD, key, "output=out")[0] == 0
     assert metrics("out")["method"] == "kl_pwls" and "candidates" not in metrics("out")
-
-
-def test_a_volume_first_says_how_long_it_will_take(capsys, tmp_path):
-    ct.reconstruct(head_sinograms(2), HEAD_SCAN, output=tmp_path)
-    assert "For a quick one, add method=kl_pwls" in capsys.readouterr().err
 
 
 def test_a_sweep_ranks_a_measured_scan_as_the_truth_does(command):

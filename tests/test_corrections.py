@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import BODY, relative_error, says, within
+from support import BODY, disc, relative_error, says, within
 
 import torchct as ct
 from torchct.corrections import (
@@ -21,6 +21,7 @@ from torchct.corrections import (
     Zingers,
 )
 from torchct.corrections.centre import find_centre
+from torchct.corrections.shading import Shading
 from torchct.phantoms import Ellipse, Phantom
 
 HALF, GRID = ct.ParallelBeam(160, 128, offset=2.3), ct.Grid((128, 128))
@@ -264,3 +265,12 @@ def test_an_offset_that_the_data_do_not_show_is_not_called_found():
     with pytest.warns(UserWarning):
         result = fbp_of(measured(scan), angles=scan.angles, **PARALLEL)
     assert says(result, "It is taken as 0") and "offset" not in result.metrics
+
+
+@pytest.mark.parametrize("phantom", [BODY, disc(40), disc(20, (25, 10))])
+def test_an_apertures_shade_is_subtracted_and_an_object_is_not_taken_for_one(phantom):
+    scan = ct.ParallelBeam(90, 128, 1.25)
+    y = ct.ExponentialNoise(1e-5).sample(phantom.sinogram(scan))
+    shade = 6 * (torch.linspace(-1, 1, 128).abs() - 0.8).relu() ** 1.5
+    assert torch.equal(Shading()(y)[0], y)
+    assert (Shading()(y + shade)[0] - y).abs().max() < 0.01

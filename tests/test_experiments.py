@@ -31,6 +31,11 @@ def test_the_default_beats_hann_on_a_measured_scan(study, data):
     assert row["over the best Hann"] < 0.8
 
 
+def test_the_default_beats_hann_on_varied_scans(study):
+    every, *_ = study("varied_scans")["The default's RMSE over Hann FBP's"]
+    assert every["worst"] < 1.05 and every["median"] < 0.7
+
+
 def test_pwls_on_a_helix_is_quieter_and_sharper_in_z_than_the_wedge_method(study):
     *wedges, pwls = study("cone")["helix"]
     assert all(pwls[key] < row[key] for row in wedges for key in ("width in z, mm", "noise, HU"))

@@ -215,7 +215,7 @@ def test_our_formats_keep_everything_and_name_a_newer_version():
 
 SCAN = ct.FanBeam(90, 80, 2.0, 200.0, 400.0, "flat", offset=3.25)
 YAML = "channel_pitch: 2\nsource_to_center: 2e2\nsource_to_detector: 400\ndetector: flat\n"
-RUN = "geometry.file=scan.yaml", "grid.shape=32", "grid.spacing=2", "output=out"
+RUN = "geometry.file=scan.yaml", "grid.shape=32", "grid.spacing=2", "method=edge_pwls", "output=out"
 
 
 @pytest.fixture

@@ -45,12 +45,12 @@ def test_blur_harms_the_observer_the_pwls_methods_tie_and_the_study_resumes(stud
     assert study("roc") == first and kept.stat().st_mtime_ns == saved_at
 
 
-def test_tuned_pwls_saves_dose_and_the_default_smooths_too_much_for_that(study):
+def test_tuned_pwls_saves_dose_and_the_default_needs_no_more_than_hann(study):
     rows = study("dose")["The dose that matches Hann FBP"]
     for place in "quiet", "on the streaks":
         dose = column(rows, "dose, %", lesion=place)
         assert dose["GS-PWLS"] < dose["KL-PWLS"] < 0.95 * dose["Hann FBP"]
-        assert dose["the default"] == "more"
+        assert dose["the default"] <= dose["Hann FBP"]
 
 
 def test_the_segmented_log_evens_the_variance_and_the_single_log_does_not(study, data):

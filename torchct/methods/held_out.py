@@ -24,8 +24,6 @@ _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all
 # In cycles a channel. Scatter, beam hardening and truncation lie below, and no method mends them.
 _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
-# In full, the edges of metal would ask for no smoothing. Left out, they could be smoothed away.
-_BEHIND_METAL = 0.03
 _SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.
 _LOST_VARIANCE = 0.4  # The share of a sample's noise that interpolation averages away.
 
@@ -49,6 +47,7 @@ class HeldOut:
     Attributes:
         y, mask: the data to reconstruct from. The held views are masked and interpolated.
         share: the share of the views that is left.
+        has_metal: whether some scored rays pass through metal.
     """
 
     def __init__(
@@ -83,7 +82,9 @@ class HeldOut:
         self._largest_stripe = _STRIPE_DEVIATIONS * deviation(bends) if bends.size else 0.0
 
         taper = torch.from_numpy(tukey(channels + 2, _TAPERED)[1:-1])
-        self._taper = taper.where(~metal_traces(self._measured), _BEHIND_METAL * taper)
+        metal = metal_traces(self._measured)
+        self._taper, self._on_metal = taper * ~metal, taper * metal
+        self.has_metal, self._tolerated = bool(metal.any()), math.inf
         frequency = torch.fft.fftfreq(channels, dtype=torch.float64, device="cpu").abs()
         width = detector_reach(scan).sum().item()
         per_area = math.pi / channels / (math.pi * width**2 / 4)
@@ -93,13 +94,29 @@ class HeldOut:
 
     def errors(self, projections: Tensor) -> Tensor:
         """Return each scored view's error, from the judged slices' projections, in 1/mm^2."""
+        residual = self._residual(projections)
+        errors = self._power(residual * self._taper)
+        if not self.has_metal:
+            return errors
+        return errors + (self._power(residual * self._on_metal).mean() - self._tolerated).relu()
+
+    def tolerate(self, projections: Tensor) -> None:
+        """Count the rays through metal from now on, by as much as they fit worse than these.
+
+        In full, metal's edges would ask for no smoothing. Left out, they could be smoothed away.
+        """
+        self._tolerated = self._power(self._residual(projections) * self._on_metal).mean().item()
+
+    def _residual(self, projections: Tensor) -> Tensor:
         residual = self._at_scored(projections) - self._measured
         # A starved ray is masked because it reads too little, so less still is surely wrong.
         residual = residual.where(self._counted, residual.clamp(max=0) * self._exists)
         # A stripe is in every view, so a ring would pass for a good prediction.
         stripes = residual.mean(1, keepdim=True).clamp(-self._largest_stripe, self._largest_stripe)
-        spectra = torch.fft.fft((residual - stripes * self._counted) * self._taper)
-        return (spectra.abs().square() * self._gain).sum(-1).mean(0)
+        return residual - stripes * self._counted
+
+    def _power(self, residual: Tensor) -> Tensor:
+        return (torch.fft.fft(residual).abs().square() * self._gain).sum(-1).mean(0)
 
     def error_of_noise(self, weights: Tensor) -> float:
         """Return the mean error that the judged slices' own noise gives even the true image."""

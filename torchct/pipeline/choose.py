@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchct._findings import doubt, muted, note
+from torchct._progress import progress_bar
 from torchct.methods.held_out import FEWEST_VIEWS
 from torchct.pipeline.explain import explain_contest, explain_fit, explain_settings
 from torchct.pipeline.judge import Judge
@@ -72,7 +73,7 @@ def risk_of(plan: Plan) -> float:
 def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tuning]:
     """Return each candidate that could be tried, and the winner."""
     contest, findings, judges = list[Tuning](), {}, dict[int, Judge]()
-    for recipe in plan.candidates:
+    for recipe in progress_bar(iterable=plan.candidates, desc="Choosing", unit="method", delay=2):
         try:
             with muted() as findings[recipe.name]:
                 stage = Stage.first(recipe, plan.scene)

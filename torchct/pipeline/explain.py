@@ -48,6 +48,12 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
             "Few views, a short arc or a wide cone leave the image open, so it is kept at or"
             " above 0.",
         )
+    if radius := settings.get("support_radius"):
+        note(
+            "found",
+            "A short arc cannot show how far the object reaches along its rays. It was taken to lie"
+            f" in the scanned field, within support_radius = {radius:g} mm.",
+        )
     if not key:
         return
     window = "window = hann and " * (key == "cutoff")
@@ -78,7 +84,7 @@ def explain_fit(tuning: Tuning, scan: Scan) -> None:
         doubt(
             f"No method can give a usable image from {len(scan.angles)} views over {degrees:.0f}"
             " degrees: this one shows only the edges that some ray runs along. Measure more"
-            " directions, or state what you know, as method.solver.upper or a support."
+            " directions, or state what you know, as method.solver.upper or method.support_radius."
         )
     elif rehearsal.unexplained > _MOST_UNEXPLAINED:
         doubt(

@@ -110,7 +110,14 @@ class Judge:
     def _held_out(self, longest: float) -> HeldOut:
         pilot = self.pilot
         scan, (y, mask) = pilot.plan.scene.scan, (pilot.data.y, pilot.data.mask)
-        return HeldOut(y, mask, scan, pilot.judged, self._turn, min(longest, self._longest))
+        runs = HeldOut(y, mask, scan, pilot.judged, self._turn, min(longest, self._longest))
+        if runs.has_metal:
+            runs.tolerate(self._by_hann(runs))
+        return runs
+
+    def _by_hann(self, runs: HeldOut) -> Tensor:
+        pilot, hann = self.pilot, self.pilot.hann
+        return pilot.projections(hann, pilot.images(hann, self._filled_in(runs)))
 
     @cached_property
     def _long_runs(self) -> HeldOut:
@@ -141,9 +148,5 @@ class Judge:
     @cached_property
     def _handicap(self) -> Tensor:
         """What the long runs add to Hann FBP's error, at each of their views."""
-        pilot, hann = self.pilot, self.pilot.hann
-        long, short = (
-            runs.errors(pilot.projections(hann, pilot.images(hann, self._filled_in(runs))))
-            for runs in (self._long_runs, self._short_runs)
-        )
+        long, short = (r.errors(self._by_hann(r)) for r in (self._long_runs, self._short_runs))
         return long - short.mean()

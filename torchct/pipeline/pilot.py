@@ -34,7 +34,7 @@ from torchct.pipeline.stages import Stage
 
 _ROWS_JUDGED = 1  # either side of a cone's leading row
 # In full, they would make every ray seem as uncertain as a starved one, and streaks would stay.
-_METALS_EDGES = 0.02
+_METALS_EDGES = 0.05
 
 
 class Pilot:

@@ -17,9 +17,11 @@ from torchct.pipeline.stages import Stage
 from torchct.solvers.solution import Iterate
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
-_SETTLED = 0.1, (0, 0.015)  # of the image's whole change, and of the image
+_SETTLED = 0.1  # of the image's whole change
 _DENSE = 2.5  # times the object's level. Metal's own changes would hide the streaks around it.
-_MOST_ITERATIONS, _MOST_IF_INCOMPLETE = 40, 500
+# The most iterations, and the share of the image by which it may still change. What a scan leaves
+# open creeps on for long, and drifts towards the model's error as it does.
+_IF_COMPLETE, _IF_INCOMPLETE = (40, 0.015), (500, 0.05)
 
 
 class Rehearsal:
@@ -41,8 +43,8 @@ class Rehearsal:
             image = self._scene.cropped(_middle(iterate.x))[in_field]
             return image.clamp(max=_DENSE * level) if (level := pilot.level) > 0 else image
 
-        began, watch = time.perf_counter(), Settling(observe, *_SETTLED)
-        most = _MOST_IF_INCOMPLETE if pilot.is_incomplete else _MOST_ITERATIONS
+        most, limit = _IF_INCOMPLETE if pilot.is_incomplete else _IF_COMPLETE
+        began, watch = time.perf_counter(), Settling(observe, _SETTLED, (0, limit))
         self._images = self._run(pilot.data, most, watch)
         self.seconds, self.iterations = time.perf_counter() - began, max(watch.iterations, 0)
         self.misfit: float | None = None
