@@ -71,15 +71,3 @@ def search(
         else:
             at += _STEP * max(1, len(risks) - 2) * (1 if best else -1)
     return BetaChoice(math.exp(at), {math.exp(place): risks[place] for place in places})
-
-
-def strongest_within(choice: BetaChoice, tolerance: float, most: float) -> float:
-    """Raise beta towards `most`, until its risk has grown by the share `tolerance`."""
-    from scipy.interpolate import PchipInterpolator
-
-    if choice.beta >= most or len(choice.risks) < 2:
-        return choice.beta
-    betas = np.geomspace(choice.beta, most, 100)
-    curve = PchipInterpolator(np.log(list(choice.risks)), list(choice.risks.values()))
-    risks = curve(np.log(betas))
-    return float(betas[np.cumprod(risks <= (1 + tolerance) * risks[0]).sum() - 1])

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchct._findings import doubt
 from torchct.methods.held_out import ENOUGH_VIEWS
 from torchct.methods.image_pwls import ImagePWLS
-from torchct.methods.open_regions import is_short_arc
-from torchct.methods.search import search, strongest_within
+from torchct.methods.search import search
+from torchct.methods.shared_errors import beta_despite_shared_errors
 from torchct.methods.suiting import usual_beta
 from torchct.objectives.penalties import Quadratic, uniform_delta
 from torchct.objectives.ridges import suited
@@ -24,12 +24,6 @@ from torchct.units import WATER
 
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
-# Some of the model's error is in every view, so an image that overshoots at edges predicts best.
-# Where noise is no part of the error, the truest image predicts about this much worse, and has
-# at most this many times the beta.
-_SHARED_ERROR, _MOST_STRENGTHENING = 0.12, 4.0
-# On a short arc, that error smears the image along the rays, and more so under a stronger penalty.
-_ON_A_SHORT_ARC = 0.4
 _LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
@@ -152,12 +146,7 @@ class Tuning:
         beta, self._judge.shift = found.beta, found.beta / usual if is_solve else self._judge.shift
         if self.settings.get("model_error"):
             share = self._judge.share_beyond_noise(min(found.risks.values()))
-            if is_short_arc(self._first.scene.scan):
-                beta *= _ON_A_SHORT_ARC**share
-            else:
-                beta = strongest_within(
-                    found, _SHARED_ERROR * share**2, min(usual, _MOST_STRENGTHENING * beta)
-                )
+            beta = beta_despite_shared_errors(found, usual, share, self._first.scene.beam)
         self.settings["beta"] = _rounded(beta)
 
     def _search_cutoff(self) -> None:
