@@ -43,6 +43,7 @@ class HeldOut:
         judged: the slices that are scored.
         turn: which eighth of the views is held out.
         longest: the most views of a run.
+        target: what the judged slices' projections should be, if not their data.
 
     Attributes:
         y, mask: the data to reconstruct from. The held views are masked and interpolated.
@@ -58,6 +59,7 @@ class HeldOut:
         judged: slice,
         turn: int = 0,
         longest: float = math.inf,
+        target: Tensor | None = None,
     ) -> None:
         from scipy.signal.windows import tukey
 
@@ -74,7 +76,7 @@ class HeldOut:
         guard = (runs.shape[1] + 1) // 4
         scored = runs[:, guard : runs.shape[1] - guard].flatten(0, 1)
         self._scored = scored.clamp(max=views - 1).to(y.device)
-        self._measured = self._at_scored(y[judged]).double()
+        self._measured = self._at_scored(y[judged] if target is None else target).double()
         self._counted = self._exists = scored < views
         if mask is not None:
             self._counted = self._counted & self._at_scored(mask[judged])

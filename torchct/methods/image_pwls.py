@@ -22,8 +22,9 @@ from torchct.methods.model_error import (
     squared_bends,
     typical_variance,
     with_model_error,
+    with_rounded_edges,
 )
-from torchct.methods.open_regions import beyond, is_incomplete
+from torchct.methods.open_regions import beyond, central_fan, channel_width, is_incomplete
 from torchct.methods.suiting import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
@@ -157,7 +158,7 @@ class ImagePWLS(nn.Module):
         if weights is None and not self.reestimate:
             given = 1 / self.noise.variance(self._in_order(local_mean, data))
         if self.model_error:
-            given = self._with_model_error(given, known)
+            data, given = self._with_model_error(known, given)
         solver = self._bounded(zero)
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         penalty = suited_penalty(self.penalty, A, known, trust)
@@ -185,12 +186,15 @@ class ImagePWLS(nn.Module):
             return RobustSquares(A, weights, y, _KNEE)
         return LeastSquares(A, weights, y)
 
-    def _with_model_error(self, weights: Tensor, y: Tensor) -> Tensor:
+    def _with_model_error(self, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         axes = item_axes(self.projector)
         bends = self._in_order(lambda y, wrap: squared_bends(y, wrap, axes > 2), y)
         edges, error = edge_variance(bends, weights), self.model_error
         typical = error**2 if isinstance(error, float) else typical_variance(edges, axes)
-        return with_model_error(weights, edges, typical)
+        pixel = self.projector.grid.spacing / channel_width(central_fan(self.projector.scan))
+        return with_rounded_edges(y, edges, typical, pixel), with_model_error(
+            weights, edges, typical
+        )
 
     def _bounded(self, zero: Tensor) -> Solver:
         """Return the solver, with the bounds that the stated radii add to its own."""

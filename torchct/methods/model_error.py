@@ -15,6 +15,9 @@ _ERROR_PER_BEND = 0.4
 _BENDS_OF_NOISE = 36
 # A thin part is all edges, and would be erased if their rays could lose any more weight.
 _MOST_AT_AN_EDGE = 10
+# About the variance that averaging over a pixel and then projecting it add, in pixels^2.
+_PIXELS_BLUR = 0.18
+_MOST_BLUR = 0.5  # channels^2, which is all that three taps can give
 _TINY = 1e-30
 
 
@@ -42,3 +45,14 @@ def with_model_error(weights: Tensor, edges: Tensor, typical: Tensor | float) ->
     """Add to each ray's variance the `typical` one of the model, and more at edges."""
     most = _MOST_AT_AN_EDGE * typical
     return weights / (1 + weights * (typical + most * (edges / (edges + most + _TINY))))
+
+
+def with_rounded_edges(y: Tensor, edges: Tensor, typical: Tensor | float, pixel: float) -> Tensor:
+    """Blur the data's sharp edges as pixels of so many channels would.
+
+    Pixels can fit a sharper edge than their own only by overshooting, which draws a bright rim.
+    """
+    if pixel <= 1 or y.shape[-1] < 3:
+        return y
+    blur = min(_PIXELS_BLUR * (pixel**2 - 1), _MOST_BLUR)
+    return y + blur / 2 * pad(y.diff(2), [1, 1]) * (edges / (edges + typical + _TINY))

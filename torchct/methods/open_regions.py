@@ -35,9 +35,14 @@ def view_gap(scan: Scan) -> float:
     return detector_reach(scan).max().item() * covered_arc(scan) / len(scan.angles)
 
 
+def channel_width(scan: Scan) -> float:
+    """Return the width of a channel at the axis, in mm."""
+    return detector_reach(scan).sum().item() / scan.channels
+
+
 def finest_detail(scan: Scan, grid: AnyGrid) -> float:
     """Return the width of a pixel, or that of a channel at the axis if it is wider, in mm."""
-    return max(grid.spacing, detector_reach(scan).sum().item() / scan.channels)
+    return max(grid.spacing, channel_width(scan))
 
 
 def coarseness(scan: Scan, grid: AnyGrid) -> float:

@@ -110,7 +110,8 @@ class Judge:
     def _held_out(self, longest: float) -> HeldOut:
         pilot = self.pilot
         scan, (y, mask) = pilot.plan.scene.scan, (pilot.data.y, pilot.data.mask)
-        runs = HeldOut(y, mask, scan, pilot.judged, self._turn, min(longest, self._longest))
+        longest = min(longest, self._longest)
+        runs = HeldOut(y, mask, scan, pilot.judged, self._turn, longest, pilot.target)
         if runs.has_metal:
             runs.tolerate(self._by_hann(runs))
         return runs

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,9 +15,15 @@ from torchct.corrections.metal import metal_traces
 from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.scans import detector_reach
 from torchct.methods.image_pwls import ImagePWLS
-from torchct.methods.model_error import edge_variance, squared_bends, with_model_error
+from torchct.methods.model_error import (
+    edge_variance,
+    squared_bends,
+    with_model_error,
+    with_rounded_edges,
+)
 from torchct.methods.open_regions import (
     central_fan,
+    channel_width,
     coarseness,
     has_negative_air,
     is_incomplete,
@@ -115,6 +122,15 @@ class Pilot:
         """The typical error of the model, as a line integral."""
         metal = metal_traces(self.data.y[self.judged]).to(self._edges.device)
         return (self._edges * torch.where(metal, _METALS_EDGES, 1)).mean().sqrt().item()
+
+    @cached_property
+    def target(self) -> Tensor:
+        """The judged slices' data, with edges as sharp as the true image's pixels can make them."""
+        scene, y = self.plan.scene, self.data.y[self.judged]
+        pixel = scene.grid.spacing / channel_width(central_fan(scene.scan))
+        with suppress(ValueError):  # Without noise, there is no telling what stands above it.
+            return with_rounded_edges(y, self._edges, self.model_error**2, pixel)
+        return y
 
     @cached_property
     def settled_radius(self) -> float:

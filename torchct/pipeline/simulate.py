@@ -17,10 +17,11 @@ from torchct._parameters import check_finite
 from torchct.geometry.cone import ConeBeam, with_rows
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
-from torchct.geometry.scans import Scan, detector_reach
+from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid
 from torchct.io.contents import Contents
+from torchct.methods.open_regions import channel_width
 from torchct.methods.streaming import stream_views
 from torchct.noise.dose import derived_seed, noise_at_dose
 from torchct.noise.models import ExponentialNoise
@@ -66,7 +67,7 @@ def simulate(source: Source, subject: Subject, settings: Settings) -> Acquisitio
 
 
 def _check_resolved(image: AnyGrid, scan: Scan) -> None:
-    width = detector_reach(scan).sum().item() / scan.channels
+    width = channel_width(scan)
     if width > _MOST_PIXELS_A_CHANNEL * image.spacing:
         doubt(
             f"The simulated scanner cannot resolve this image: a channel is {width:.2g} mm wide at"
