@@ -5,6 +5,7 @@ import itertools
 from pathlib import Path
 
 from helpers.cases import data_file, finely_projected, ge_geometry, patient
+from helpers.choices import as_chosen
 from helpers.common import Row, experiment, kept, report
 from helpers.figures import panels
 from omegaconf import DictConfig
@@ -20,16 +21,20 @@ def trial(config: DictConfig, method: str, path: Path, photons: float) -> Row:
     chosen = ct.reconstruct(y, scan, grid, method=method)
     beta = chosen.metrics["beta"]
     assert chosen.noise is not None
+    noise = chosen.noise
 
     @functools.cache
     def error(steps: int) -> float:
-        settings = {"beta": beta * config.step**steps, "noise": chosen.noise, "correct": False}
+        if method == "image_pwls":
+            solve = as_chosen(chosen.metrics, ct.Projector(scan, grid), noise, config.step**steps)
+            return tissue_rmse(solve(y), truth)
+        settings = {"beta": beta * config.step**steps, "noise": noise, "correct": False}
         return tissue_rmse(ct.reconstruct(y, scan, grid, method=method, **settings).image, truth)
 
     best = 0
     while (better := min((best, best - 1, best + 1), key=error)) != best:
         best = better
-    variance = chosen.noise.variance(y) / simulated.variance(y)
+    variance = noise.variance(y) / simulated.variance(y)
     return {
         "method": method,
         "beta": beta,

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import torch
+from helpers.choices import as_chosen
 from helpers.common import Row, experiment, kept, report
 from helpers.detection import in_the_shoulder, resamples, with_interval
 from helpers.figures import curves, panels
@@ -16,7 +17,6 @@ _RESAMPLES = 1000
 _MOST = 4.0  # times Hann FBP's dose, beyond which extrapolation says only "more"
 # The command's methods. Their setting is a multiple of the beta that the command chooses.
 _AUTOMATIC = {"hyperbola": "edge_pwls", "learned prior": "learned_pwls", "the default": "auto"}
-_ALSO_CHOSEN = "stop_after", "model_error", "nonnegative_beyond"
 
 
 class Study:
@@ -34,7 +34,7 @@ class Study:
         result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name)
         if result.method not in _AUTOMATIC.values():
             raise SystemExit(f"The default is {result.method} here, which this study cannot run.")
-        return {key: result.metrics[key] for key in ("method", "beta", "delta", *_ALSO_CHOSEN)}
+        return result.metrics
 
     def method(self, name: str, setting: float, fraction: float) -> Callable[[Tensor], Tensor]:
         scan, grid, noise = self.task.scan, self.task.grid, self.noise(fraction)
@@ -43,13 +43,7 @@ class Study:
         if name in _AUTOMATIC:
             key = f"choice-{name}-{fraction}"
             chosen = kept(self.config, key, self.choice, _AUTOMATIC[name], fraction)
-            ridges = ct.RidgePrior.pretrained(delta=chosen["delta"])
-            penalty = (
-                ridges if chosen["method"] == "learned_pwls" else ct.Hyperbola(chosen["delta"])
-            )
-            solver = ct.ConjugateGradient(stop_after=chosen["stop_after"])
-            rest = {key: chosen[key] for key in _ALSO_CHOSEN[1:]}
-            return ct.ImagePWLS(A, noise, setting * chosen["beta"], penalty, solver, **rest)
+            return as_chosen(chosen, A, noise, setting)
         methods: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
             "ramp FBP": lambda: fbp,
             "Hann FBP": lambda: ct.FBP(scan, grid, "hann", setting, interpolation="area"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from helpers.cases import HU, data_file, finely_projected
+from helpers.choices import as_chosen
 from helpers.common import Row, experiment, kept, report, timed
 from helpers.figures import curves, panels, show
 from helpers.scans import Case, patients_slice
@@ -51,10 +52,8 @@ def method_for(name: str, case: Case, noise: ct.ExponentialNoise) -> Callable[[T
     if name == "Hann FBP":
         return ct.FBP(case.scan, case.grid, "hann", case.best_cutoff())
     chosen = ct.reconstruct(*case[:3], method=_METHODS[name])
-    delta = chosen.metrics["delta"]
-    prior = ct.RidgePrior.pretrained(delta=delta, convex=name == "convex")
-    penalty = ct.Hyperbola(delta) if name == "hyperbola" else prior
-    return ct.ImagePWLS(ct.Projector(case.scan, case.grid), noise, chosen.beta or 0, penalty)
+    projector = ct.Projector(case.scan, case.grid)
+    return as_chosen(chosen.metrics, projector, noise, convex=name == "convex")
 
 
 def scanned(config: DictConfig, name: str, case: Case, inserts: Inserts) -> tuple[Tensor, float]:

@@ -45,8 +45,12 @@ CLAIMS = {
     "prior": lambda image, truth, prior, **_: (
         is_near(image, truth, 0.15) and has_gradient(prior.taps)
     ),
-    "solvers": lambda solution, own, x, **_: (
-        solution.converged.all() and is_near(solution.value, x, 0.1) and is_near(own, x, 0.2)
+    "solvers": lambda solution, own, bounded, x, **_: (
+        bounded.min() == 0
+        and bounded.max() <= 0.04
+        and solution.converged.all()
+        and is_near(solution.value, x, 0.1)
+        and is_near(own, x, 0.2)
     ),
     "noise": lambda y, y_low, p, image, mu, **_: (
         (y_low - p).std() / (y - p).std() == pytest.approx(2, rel=0.1) and is_near(image, mu, 0.2)
