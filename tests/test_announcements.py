@@ -10,7 +10,7 @@ from support import HEAD, HEAD_SCAN, head_sinograms, metrics
 
 import torchct as ct
 from torchct._progress import progress_bar
-from torchct.pipeline import run
+from torchct.pipeline import forecast, run
 from torchct.pipeline.reconstruct import SliceBySlice
 
 
@@ -25,7 +25,8 @@ def test_the_printed_keys_repeat_the_choice(command, name):
     assert np.array_equal(np.load("a/image.npy"), np.load("b/image.npy"))
 
 
-def test_a_volume_first_says_how_long_it_will_take(capsys, tmp_path):
+def test_a_volume_first_says_how_long_it_will_take(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(forecast, "_WORTH_SAYING", 0)
     ct.reconstruct(head_sinograms(2), HEAD_SCAN, method="edge_pwls", output=tmp_path)
     assert re.search(
         r"takes about \d.*For a quick one, add method=kl_pwls", capsys.readouterr().err

@@ -178,3 +178,24 @@ def test_a_solve_stops_at_a_stated_share_of_its_noise():
     usual, rough = solve(y), solve(y, accuracy=0.5)
     noise = (usual.value - solve(BODY.sinogram(SCAN)).value).norm()
     assert rough.iterations < usual.iterations and (rough.value - usual.value).norm() < 0.5 * noise
+
+
+@pytest.mark.filterwarnings("ignore:The scan is")
+def test_a_short_arc_takes_no_support_that_the_data_contradict():
+    scan, grid = ct.ParallelBeam(torch.linspace(-0.6, 0.6, 40), 32, 2.0), ct.Grid((48, 48), 2.0)
+    y = measured(disc(10) + Ellipse(0.02, (0, 36), (6, 6)), scan)
+    result = ct.reconstruct(y, scan, grid, method="edge_pwls")
+    assert "support_radius" not in result.metrics and result.image.max() < 0.025
+
+
+def test_few_views_of_a_signed_object_are_not_held_above_zero():
+    scan, grid = ct.ParallelBeam(16, 48, 2.0), ct.Grid((48, 48), 2.0)
+    y = measured(disc(16, (-18, 0)) + Ellipse(-0.015, (20, 5), (14, 14)), scan)
+    image = ct.reconstruct(y, scan, grid, method="edge_pwls", correct=False).image
+    assert image[within(grid, 9, (20, 5))].mean() == pytest.approx(-0.015, rel=0.1)
+
+
+def test_a_support_for_each_slice_of_a_stack_is_refused():
+    method = {"name": "edge_pwls", "solver": {"support": torch.ones(2, 48, 48)}}
+    with pytest.raises(ValueError, match="share one support"):
+        ct.reconstruct(head_sinograms(2), HEAD_SCAN, method=method)

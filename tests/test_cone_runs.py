@@ -255,3 +255,11 @@ def test_rows_that_were_read_for_the_report_do_not_cut_the_gradient():
         window.load(range(4))
     window.load(range(2, 6)).y.sum().backward()
     assert rows.grad[:, 0, 0].tolist() == [0, 0, 1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("power", [0, 1, 2])
+def test_a_drift_is_removed_however_it_changes_with_height(power):
+    y = ct.ExponentialNoise(1e-5).sample(EGG.projections(CONE))
+    drift = 0.1 * torch.randn(96, 1) * torch.linspace(-1, 1, 36)[:, None, None] ** power
+    sound, mended = (ct.reconstruct(z, CONE, CONE_GRID, method="fbp") for z in (y, y + drift))
+    assert relative_error(mended.image, sound.image) < 0.02

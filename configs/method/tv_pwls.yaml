@@ -3,8 +3,8 @@ beta: ${oc.select:default_beta,2e6}
 reestimate: false
 max_weight: null
 model_error: null               # of A x: a line integral, or auto; null: auto if beta is, else 0
-nonnegative_beyond: null        # mm from the axis; null: chosen if beta is, else .inf
-support_radius: null            # mm, beyond which x = 0; null: chosen if beta is, else .inf
+nonnegative_beyond: null        # mm from the axis; null: chosen if beta is, else none
+support_radius: null            # mm, beyond which x = 0; null: chosen if beta is, else none
 penalty:
   _target_: torchct.TotalVariation
   delta: 9.6e-5                 # 1/mm: 5 HU

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 import torchct as ct
 
 _KEYS = "model_error", "nonnegative_beyond", "support_radius"
@@ -16,11 +18,11 @@ def as_chosen(
     convex: bool = True,
 ) -> ct.ImagePWLS:
     """Return the image PWLS that a run's metrics describe, with `strength` times its beta."""
-    penalty = {
-        "image_pwls": lambda _: ct.Quadratic(),
-        "edge_pwls": ct.Hyperbola,
-        "learned_pwls": lambda delta: ct.RidgePrior.pretrained(delta=delta, convex=convex),
-    }[metrics["method"]](metrics.get("delta"))
+    penalty: nn.Module = ct.Quadratic()
+    if metrics["method"] == "edge_pwls":
+        penalty = ct.Hyperbola(metrics["delta"])
+    elif metrics["method"] == "learned_pwls":
+        penalty = ct.RidgePrior.pretrained(delta=metrics["delta"], convex=convex)
     solver = ct.ConjugateGradient(stop_after=metrics["stop_after"])
-    keys = {key: metrics.get(key) for key in _KEYS}
+    keys: dict[str, Any] = {key: metrics.get(key) for key in _KEYS}
     return ct.ImagePWLS(projector, noise, strength * metrics["beta"], penalty, solver, **keys)

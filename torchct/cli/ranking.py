@@ -10,6 +10,7 @@ from torchct.pipeline.folder import SWEEP_FILES
 
 _TABLE, _FIGURE = SWEEP_FILES
 _FURTHER = {"smallest": "smaller", "largest": "larger"}
+_OF_BETA = "method.beta", "strength"
 _COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
 _SCORES = {"rmse_hu": "RMSE, HU", "risk": "Error on held-out views, 1/mm²"}
 
@@ -78,7 +79,7 @@ def _curves(
     for row in rows:
         if score and row[score] is not None:
             method = "auto: " * (row["job"] in contests) + row["method"]
-            name = ", ".join([method, *(f"{k}={row[k]}" for k in varied if k != "method.beta")])
+            name = ", ".join([method, *(f"{k}={row[k]}" for k in varied if k not in _OF_BETA)])
             curves.setdefault(name, []).append(row)
     for curve in curves.values():
         curve.sort(key=lambda row: row["beta"] or 0)

@@ -13,9 +13,9 @@ _MOST_LOPSIDED = 4
 class Shading(Correction):
     """Subtracts what both ends of the detector read in every view, if that falls all the way in.
 
-    That is the shadow of an aperture or a fading beam. Matter in the field cannot cast it: its
-    shadow would move with the view, or grow inwards from its edge. Between the two shades, air is
-    taken to read as it does where they end.
+    That is the shadow of an aperture or a fading beam. An object's shadow would move with the
+    view, or grow inwards from its edge; only a centred tube as wide as the field looks the same.
+    Between the two shades, air is taken to read as it does where they end.
     """
 
     _finding = (

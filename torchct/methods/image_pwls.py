@@ -24,7 +24,7 @@ from torchct.methods.model_error import (
     with_model_error,
     with_rounded_edges,
 )
-from torchct.methods.open_regions import beyond, central_fan, channel_width, is_incomplete
+from torchct.methods.open_regions import beyond, is_incomplete, pixel_in_channels
 from torchct.methods.suiting import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
@@ -191,7 +191,7 @@ class ImagePWLS(nn.Module):
         bends = self._in_order(lambda y, wrap: squared_bends(y, wrap, axes > 2), y)
         edges, error = edge_variance(bends, weights), self.model_error
         typical = error**2 if isinstance(error, float) else typical_variance(edges, axes)
-        pixel = self.projector.grid.spacing / channel_width(central_fan(self.projector.scan))
+        pixel = pixel_in_channels(self.projector.scan, self.projector.grid)
         return with_rounded_edges(y, edges, typical, pixel), with_model_error(
             weights, edges, typical
         )
@@ -290,7 +290,7 @@ def _checked_model_error(value: float | str | None) -> float | str | None:
 
 
 def _checked_radius(name: str, value: float | None, may_be_zero: bool) -> float | None:
-    if value is None or value == math.inf:
-        return value
+    if value in (None, math.inf, "inf", ".inf"):  # YAML and Hydra's overrides spell it differently.
+        return value and math.inf
     check_positive(name, value := finite_number(name, value), may_be_zero=may_be_zero)
     return value

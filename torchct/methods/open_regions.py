@@ -15,6 +15,7 @@ from torchct.geometry.volumetric import AnyGrid, AnyScan, RowBeam
 from torchct.operators.redundancy import missing_arc
 
 _MOST_MISSING_ARC = 0.2  # radians
+_VIEWS_A_BLOCK = 4
 _STEEP = math.tan(math.radians(4))
 _BLOCKS, _MOST_NEGATIVE = 12, 0.15  # along a side; and their sum below 0, over that above
 # Pixels between neighbouring views at the field's edge; ideally there is one.
@@ -38,6 +39,10 @@ def view_gap(scan: Scan) -> float:
 def channel_width(scan: Scan) -> float:
     """Return the width of a channel at the axis, in mm."""
     return detector_reach(scan).sum().item() / scan.channels
+
+
+def pixel_in_channels(scan: AnyScan, grid: AnyGrid) -> float:
+    return grid.spacing / channel_width(central_fan(scan))
 
 
 def finest_detail(scan: Scan, grid: AnyGrid) -> float:
@@ -69,12 +74,13 @@ def is_steep(scan: AnyScan) -> bool:
     return (scan.row_positions().abs().max() / scan.source_to_detector).item() > _STEEP
 
 
-def has_negative_air(image: Tensor) -> bool:
+def has_negative_air(image: Tensor, views: int) -> bool:
     """Return whether wide regions of an image (rows, columns) lie below 0, as with bad flats.
 
     To hold those at 0 would push their error into the object.
     """
-    blocks = adaptive_avg_pool2d(image[None], _BLOCKS)
+    # The fewer the views are, the wider a block must be to average their streaks away.
+    blocks = adaptive_avg_pool2d(image[None], min(_BLOCKS, views // _VIEWS_A_BLOCK + 1))
     return bool((-blocks).relu().sum() > _MOST_NEGATIVE * blocks.relu().sum())
 
 

@@ -9,18 +9,19 @@ from torchct.geometry.scans import Scan
 from torchct.methods.open_regions import covered_arc
 from torchct.pipeline.tuning import Tuning
 
-_KEYS = {"delta": "penalty.delta", "stop_after": "solver.stop_after"}
+_KEYS = {"delta": "penalty.delta", "prior": "penalty.file", "stop_after": "solver.stop_after"}
 _WITHIN_NOISE = 1.5
 _MOST_UNEXPLAINED = 0.25  # of the data's variance
-_SHORTEST_ARC, _FEWEST_VIEWS = 45, 8  # degrees, and views
+_USABLE_DEGREES, _USABLE_VIEWS = 45, 8
 
 
 def as_keys(method: str, settings: Mapping[str, Any]) -> str:
     """Return the words that state a method and its settings to the command."""
+    if "prior" in settings:  # Fine-tuning writes it beside the image.
+        settings = {**settings, "prior": "prior.json"}
     keys = (
         f"method.{_KEYS.get(name, name)}={value if isinstance(value, str) else format(value, 'g')}"
         for name, value in settings.items()
-        if name != "prior"
     )
     return " ".join([f"method={method}", *keys])
 
@@ -52,7 +53,8 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
         note(
             "found",
             "A short arc cannot show how far the object reaches along its rays. It was taken to lie"
-            f" in the scanned field, within support_radius = {radius:g} mm.",
+            f" in the scanned field, within support_radius = {radius:g} mm. If it does not, add"
+            f" method={name} method.support_radius=inf.",
         )
     if not key:
         return
@@ -80,17 +82,19 @@ def explain_fit(tuning: Tuning, scan: Scan) -> None:
         if error := tuning.settings.get("model_error"):
             meaning += f" The weights allow for model_error = {error:g} beside the noise."
         note("found", f"The image fits the data to {misfit:.1f} times their noise. {meaning}")
-    if degrees < _SHORTEST_ARC or len(scan.angles) < _FEWEST_VIEWS:
+    if degrees < _USABLE_DEGREES or len(scan.angles) < _USABLE_VIEWS:
         doubt(
             f"No method can give a usable image from {len(scan.angles)} views over {degrees:.0f}"
             " degrees: this one shows only the edges that some ray runs along. Measure more"
-            " directions, or state what you know, as method.solver.upper or method.support_radius."
+            " directions, or name a method, such as method=edge_pwls, and state what you know as"
+            " method.solver.upper or method.support_radius."
         )
     elif rehearsal.unexplained > _MOST_UNEXPLAINED:
         doubt(
-            f"No method can give a usable image from these data: {rehearsal.unexplained:.0%} of"
-            " their variance is neither noise nor in the projections of this one. Check the angles,"
-            " the order of the views, the geometry and read.axes."
+            "No method can give a usable image from these data and settings:"
+            f" {min(rehearsal.unexplained, 1):.0%} of the data's variance is neither noise nor in"
+            " this one's projections. Check any bound or strength that you stated, and then the"
+            " angles, the order of the views, the geometry and read.axes."
         )
 
 

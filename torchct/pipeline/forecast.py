@@ -26,7 +26,7 @@ def announce(
     text = f"Chosen: {as_keys(choice.method, choice.settings[-1])}"
     if seconds is not None:
         text += f"\nThe rest of the run takes about {_spoken(seconds + _FOR_THE_REPORT)}."
-        if "stop_after" in choice.settings[-1] and (slices > 1 or seconds > _WORTH_SAYING):
+        if "stop_after" in choice.settings[-1] and seconds > _WORTH_SAYING:
             text += (
                 f" For a quick one, add method=kl_pwls{', or take fewer slices=' * (slices > 1)}."
             )

@@ -20,6 +20,7 @@ from torchct.pipeline.stack import Slices, Stack
 
 _PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
 _MOST_PROBED = 64  # if all of those are empty
+_STRONG_DRIFT = 0.02  # in line integral
 LEAST_SIGNAL = 2.0
 _FAINT = 0.2  # of the most signal that a probed slice holds
 _AMPLE = 30.0  # a slice that is mostly air may have no noise, and so any signal
@@ -55,29 +56,39 @@ def outliers(settings: Correct, scan: Scan) -> Mend:
     return _mend(settings, scan, kinds)
 
 
-@torch.no_grad()
 def without_shared_drift(stack: Stack, settings: Correct, scan: Scan) -> Stack:
     """Subtract from a cone's views a drift that changes linearly from row to row.
 
-    Row by row it would be found in some and not in others, and a solve turns such steps into bands.
+    Row by row a faint one would be found in some and not in others, and a solve turns such steps
+    into bands. So only a strong one that is left is then taken row by row.
     """
-    drift, probed = _mend(settings, scan, {"drift": Drift}), _probed_rows(stack)
+    drift = _mend(settings, scan, {"drift": Drift})
+    if not drift.corrections:
+        return stack
+    shifts, said = _drifts(stack, drift)
+    if 2 * len(shifts) >= len(_probed_rows(stack)):
+        note("mended", said)
+        # Medians, since a row that the object fills shows only the flicker.
+        slopes = [(shifts[a] - shifts[b]) / (a - b) for a, b in combinations(shifts, 2)]
+        slope = torch.stack(slopes or [0 * shifts[min(shifts)]]).median(0).values
+        level = torch.stack([shift - n * slope for n, shift in shifts.items()]).median(0).values
+        stack = stack.then(partial(_without_drift, level, slope))
+        shifts, _ = _drifts(stack, drift)
+    return stack.then(drift) if any(s.std() > _STRONG_DRIFT for s in shifts.values()) else stack
+
+
+@torch.no_grad()
+def _drifts(stack: Stack, drift: Mend) -> tuple[dict[int, Tensor], str]:
+    """Return the drift of each probed row that shows one, and the finding that says so."""
     shifts, said = dict[int, Tensor](), ""
-    for n in probed if drift.corrections else ():
+    for n in _probed_rows(stack):
         with muted():
             row = stack.load(n, n + 1)
         with muted() as findings:
             shift = (row.y - drift(row).y)[0].median(-1).values
         if findings:
             shifts[n], said = shift, findings[0].text
-    if 2 * len(shifts) < len(probed):
-        return stack
-    note("mended", said)
-    # Medians, since a row that the object fills shows only the flicker.
-    slopes = [(shifts[a] - shifts[b]) / (a - b) for a, b in combinations(shifts, 2)]
-    slope = torch.stack(slopes or [0 * shift]).median(0).values
-    level = torch.stack([shift - n * slope for n, shift in shifts.items()]).median(0).values
-    return stack.then(partial(_without_drift, level, slope))
+    return shifts, said
 
 
 def _without_drift(level: Tensor, slope: Tensor, slices: Slices) -> Slices:

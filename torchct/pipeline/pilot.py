@@ -23,12 +23,12 @@ from torchct.methods.model_error import (
 )
 from torchct.methods.open_regions import (
     central_fan,
-    channel_width,
     coarseness,
     has_negative_air,
     is_incomplete,
     is_short_arc,
     is_steep,
+    pixel_in_channels,
 )
 from torchct.methods.scales import Scales, object_in
 from torchct.operators.fbp import FBP
@@ -127,7 +127,7 @@ class Pilot:
     def target(self) -> Tensor:
         """The judged slices' data, with edges as sharp as the true image's pixels can make them."""
         scene, y = self.plan.scene, self.data.y[self.judged]
-        pixel = scene.grid.spacing / channel_width(central_fan(scene.scan))
+        pixel = pixel_in_channels(scene.scan, scene.grid)
         with suppress(ValueError):  # Without noise, there is no telling what stands above it.
             return with_rounded_edges(y, self._edges, self.model_error**2, pixel)
         return y
@@ -136,19 +136,23 @@ class Pilot:
     def settled_radius(self) -> float:
         """The distance from the axis within which the data fix the image, in mm."""
         scene = self.plan.scene
-        if self.is_incomplete or (is_steep(scene.beam) and not has_negative_air(self._hann_image)):
+        if is_short_arc(fan := central_fan(scene.scan)):  # Its FBP is always negative in places.
             return 0.0
-        return field_radius(central_fan(scene.scan))
+        is_open = self.is_incomplete or is_steep(scene.beam)
+        if is_open and not has_negative_air(self._hann_image, len(fan.angles)):
+            return 0.0
+        return field_radius(fan)
 
     @property
     def support_radius(self) -> float:
-        """The distance from the axis within which the object is taken to lie, in mm.
+        """The distance from the axis within which the object most likely lies, in mm.
 
         A short arc cannot tell how far the object reaches along its rays, and a solve smears it
-        into the grid's corners. One that every view holds whole is taken to lie in the field.
+        into the grid's corners. One that every view holds whole most often lies in the field.
+        That can be checked only for the slice that is tried.
         """
-        scene = self.plan.scene
-        if not is_short_arc(fan := central_fan(scene.scan)) or scene.truncation:
+        scene, is_alone = self.plan.scene, self.plan.turns.count == 1
+        if not (is_short_arc(fan := central_fan(scene.scan)) and is_alone) or scene.truncation:
             return math.inf
         is_cut = overhang(Truncation(fan), self.data.y[self.judged])
         return math.inf if is_cut else detector_reach(fan).max().item()

@@ -66,6 +66,7 @@ class Stage:
                 module = recipe.make(wider.offered(), beta)
         if recipe.ready is None:
             _move_own_tensors(module, [*wider.offered().values(), *recipe.bound.values()], scene)
+        _check_bounds_are_shared(module, scene)
         needs = needs_of(module, recipe, scene)
         as_stored = _fits_as_stored(module, needs, recipe, scene)
         if recipe.ready is not None and not as_stored:
@@ -219,6 +220,16 @@ def _has_map(module: Any, scene: Scene) -> bool:
     if any(t.numel() > 1 for t in maps_of(getattr(module, "solver", None)).values()):
         return True
     return any(t.shape[-1:] == scene.grid.shape[-1:] and t.ndim > 1 for t in tensors)
+
+
+def _check_bounds_are_shared(module: Any, scene: Scene) -> None:
+    """A stack is solved a few slices at a time, so a map over all of it would not fit."""
+    for name, bound in maps_of(getattr(module, "solver", None)).items():
+        if scene.slab is None and bound.shape[:-2].numel() > 1:
+            raise ValueError(
+                f"The slices of a stack share one {name}, of (rows, columns), not"
+                f" {tuple(bound.shape)}. To give each its own, call ImagePWLS yourself."
+            )
 
 
 def _has_later_forward(module: Any) -> bool:

@@ -24,6 +24,7 @@ from torchct.units import WATER
 
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
+_COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
 _LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
@@ -114,8 +115,7 @@ class Tuning:
     def _rehearse(self) -> Rehearsal:
         self.rehearsal = Rehearsal(self.pilot, self.stage)
         if self.has_open_end:
-            most = self._first.module.solver.max_iter
-            self.settings["stop_after"] = min(self.rehearsal.iterations, most)
+            self.settings["stop_after"] = self.rehearsal.iterations
         return self.rehearsal
 
     def _scale(self, factor: float) -> bool:
@@ -132,12 +132,22 @@ class Tuning:
             self.settings["model_error"] = _rounded(pilot.model_error)
         if is_automatic and stage.module.nonnegative_beyond is None:
             self.settings["nonnegative_beyond"] = _rounded(pilot.settled_radius)
-        if is_automatic and stage.module.support_radius is None and pilot.support_radius < math.inf:
-            self.settings["support_radius"] = _rounded(pilot.support_radius)
         if stage.recipe.seeks_delta:
             scales, prior = pilot.scales(self.stage), prior_of(stage)
             delta = suited(prior, scales.level, scales.noise)[0].item() if prior else scales.delta
             self.settings["delta"] = _rounded(delta)
+        if is_automatic and stage.module.support_radius is None and pilot.support_radius < math.inf:
+            self._try_support({"support_radius": _rounded(pilot.support_radius)})
+
+    def _try_support(self, support: dict[str, float]) -> None:
+        """Take it, unless the held-out views show matter beyond it."""
+        settings = self.settings | {"beta": self._first_beta() * self._judge.shift}
+        free, held = (
+            self._judge.errors(self._first.set_to(settings | added)).mean()
+            for added in ({}, support)
+        )
+        if held <= (1 + _COST_OF_A_SUPPORT) * free:
+            self.settings |= support
 
     def _search_beta(self) -> None:
         self.searched, is_wary = "beta", len(self._first.scene.scan.angles) < ENOUGH_VIEWS

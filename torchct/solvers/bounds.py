@@ -31,7 +31,7 @@ class Bounds:
         if upper is not None:
             upper = _map("upper", upper, zero).to(zero.dtype)
             if can_inspect(upper) and not (upper >= (-torch.inf if lower is None else lower)).all():
-                raise ValueError("upper holds NaN, or lies below the bound of nonnegative=True.")
+                raise ValueError("upper holds NaN, or lies below the bound of 0 where x >= 0.")
         return cls(lower, upper, None if support is None else _map("support", support, zero) != 0)
 
     @property

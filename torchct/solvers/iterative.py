@@ -130,8 +130,8 @@ class ConjugateGradient(Solver):
             vars(self)["nonnegative"] = bool(self.nonnegative)
         else:
             vars(self)["nonnegative"] = checked_map("nonnegative", self.nonnegative)
-        if isinstance(self.upper, numbers.Real | str):
-            finite_number("upper", self.upper)
+        if isinstance(upper := self.upper, numbers.Real | str):
+            vars(self)["upper"] = None if upper == math.inf else finite_number("upper", upper)
         elif self.upper is not None:
             vars(self)["upper"] = checked_map("upper", self.upper)
         if self.support is not None:
