@@ -25,7 +25,7 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
-_LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
+_LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
 _WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
@@ -83,9 +83,14 @@ class Tuning:
         if self.searched and details.image.any():
             self.detail_width, contrast = details.width, first.contrast(details)
             for _ in range(_LIGHTENINGS):
-                if contrast >= _LEAST_CONTRAST or not self._scale(_lightening(contrast)):
+                lack = _lacking_odds(contrast)
+                factor = max(math.exp(-lack / _ODDS_POWER), 1 / _MOST_LIGHTENING)
+                if contrast >= _LEAST_CONTRAST or not self._scale(factor):
                     break
                 contrast = self._rehearse().contrast(details)
+                if contrast > _AMPLE_CONTRAST:  # The step went too far, so interpolate within it.
+                    self._scale(factor ** (lack / (lack - _lacking_odds(contrast)) - 1))
+                    self._rehearse()
             if contrast < _LEAST_CONTRAST:  # Then smoothing was not what lost it.
                 self.settings, self.rehearsal = settings, first
         self.for_details = self.settings.get(str(self.searched))
@@ -202,10 +207,10 @@ def _is_automatic_solve(stage: Stage) -> bool:
     return isinstance(stage.module.solver, ConjugateGradient) and not stage.module.reestimate
 
 
-def _lightening(contrast: float) -> float:
-    """Return the factor on beta that should take a detail from this contrast to the aimed one."""
-    now, aimed = (share / (1 - share) for share in (max(contrast, 0.01), _AIMED_CONTRAST))
-    return max((now / aimed) ** (1 / _ODDS_POWER), 1 / _MOST_LIGHTENING)
+def _lacking_odds(contrast: float) -> float:
+    """Return how far the log of a contrast's odds lies below that of the aimed one."""
+    now, aimed = (s / (1 - s) for s in (min(max(contrast, 0.01), 0.99), _AIMED_CONTRAST))
+    return math.log(aimed / now)
 
 
 def _rounded(value: float) -> float:
