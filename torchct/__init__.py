@@ -4,7 +4,7 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import colonography, corrections, evaluation, io, learning, noise, phantoms
+from torchct import _moved, colonography, corrections, evaluation, io, learning, noise, phantoms
 from torchct._needs import Needs
 from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
@@ -25,10 +25,10 @@ from torchct.methods.low_signal import (
 )
 from torchct.methods.proximal import ProximalLayer
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
-from torchct.methods.search import BetaChoice
+from torchct.methods.selection.search import BetaChoice
+from torchct.methods.selection.stein import choose_beta
 from torchct.methods.slice_kl_pwls import SliceKLPWLS
 from torchct.methods.streaming import stream_views
-from torchct.methods.tuning import choose_beta
 from torchct.methods.wiener import WienerFilter
 from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, lower_dose, simulate_dose
@@ -50,12 +50,14 @@ from torchct.operators.fbp import FBP
 from torchct.operators.projector import Projector
 from torchct.operators.rebinning import SliceRebinning
 from torchct.operators.wedge import WedgeFBP
-from torchct.pipeline.entry import reconstruct
+from torchct.pipeline.api import reconstruct
 from torchct.solvers.banded import BandedCholesky
 from torchct.solvers.iterative import ConjugateGradient, CoordinateDescent
 from torchct.solvers.solution import ConvergenceWarning, Solution
 from torchct.solvers.tridiagonal import solve_tridiagonal
 from torchct.units import WATER, from_hounsfield, to_hounsfield
+
+_moved.restore_old_paths()
 
 __all__ = [
     "FBP",

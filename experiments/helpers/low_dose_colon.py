@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchct as ct
 from helpers.cases import ge_geometry
-from torchct.methods.search import search
+from torchct.methods.selection.search import search
 
 METHODS = "ramp", "Hann", "Hann, three slices", "KL-PWLS"
 Setting = tuple[float, float]  # KL-PWLS's beta or Hann's cutoff; the weight of each next slice

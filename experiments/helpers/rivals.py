@@ -7,7 +7,7 @@ from torch import Tensor
 import torchct as ct
 from helpers.scans import Case
 from torchct.methods.scales import Scales
-from torchct.methods.search import search
+from torchct.methods.selection.search import search
 
 # With each, the usual best beta over the data's curvature, if delta is half the noise.
 RIVALS = {"hyperbola": (ct.Hyperbola, 2.0), "total variation": (ct.TotalVariation, 4.5)}

@@ -7,9 +7,9 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from torchct.io.contents import reading
-from torchct.io.trees import read_yaml
-from torchct.pipeline.recipes import escaped
-from torchct.pipeline.settings import PATH_KEYS
+from torchct.io.formats.trees import read_yaml
+from torchct.pipeline.config.recipes import escaped
+from torchct.pipeline.config.settings import PATH_KEYS
 
 _PATH_KEYS = *PATH_KEYS, "output", "method.penalty.file"
 _GROUPS = {"method", "geometry", "counts", "sinogram"}

@@ -19,8 +19,8 @@ from torchct.cli import sweep
 from torchct.cli.arguments import for_hydra
 from torchct.cli.messages import in_one_line, reported
 from torchct.cli.translation import threads, translated
+from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.run import run_into_folder
-from torchct.pipeline.settings import Settings
 
 
 @hydra.main(config_path="pkg://torchct.configs", config_name="config", version_base="1.3")

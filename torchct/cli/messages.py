@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from hydra.errors import HydraException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from torchct.pipeline.settings import no_such_setting
+from torchct.pipeline.config.settings import no_such_setting
 
 _USERS_ERRORS = ValueError, TypeError, OSError, HydraException, OmegaConfBaseException
 _FULL_ERROR = "HYDRA_FULL_ERROR"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchct._files import atomically
-from torchct.pipeline.folder import SWEEP_FILES
+from torchct.pipeline.output.folder import SWEEP_FILES
 
 _TABLE, _FIGURE = SWEEP_FILES
 _FURTHER = {"smallest": "smaller", "largest": "larger"}

@@ -14,10 +14,17 @@ from torchct._files import atomically
 from torchct._findings import doubt
 from torchct.cli.messages import in_one_line, message_for
 from torchct.cli.ranking import Row, summarise
-from torchct.pipeline.fingerprint import fingerprint
-from torchct.pipeline.folder import JOB_RECORD, SWEEP_FILES, Folder, job_record, job_records, locked
-from torchct.pipeline.read import named_files
-from torchct.pipeline.settings import Settings
+from torchct.pipeline.config.settings import Settings
+from torchct.pipeline.inputs.read import named_files
+from torchct.pipeline.output.fingerprint import fingerprint
+from torchct.pipeline.output.folder import (
+    JOB_RECORD,
+    SWEEP_FILES,
+    Folder,
+    job_record,
+    job_records,
+    locked,
+)
 
 # The sweep's lock. Launchers pickle the callback, so that cannot hold it.
 HELD = ExitStack()

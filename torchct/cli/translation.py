@@ -7,8 +7,8 @@ from hydra.conf import HydraConf
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchct._checks import count
-from torchct.pipeline.recipes import DEFAULT, shipped, with_open_delta
-from torchct.pipeline.settings import Settings, settings_from, unknown_keys
+from torchct.pipeline.config.recipes import DEFAULT, shipped, with_open_delta
+from torchct.pipeline.config.settings import Settings, settings_from, unknown_keys
 
 _THE_COMMANDS_OWN = "threads", "default_beta"
 _PYTHONS_OWN = "scan", "beta"

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchct.corrections.centre import Centre, find_centre
 from torchct.corrections.moments import Moments
-from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.scans import FanBeam, Scan, within_two_turns
 
 _CLEARLY = 2.0  # times less mismatch
 _CLEARLY_BY_MOMENTS = 1e3
+_FEWEST_VIEWS, _DEVIATIONS = 24, 5
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
     factor = -1 if isinstance(scan, FanBeam) else 0.5 if scan.full_circle else 2
     if factor != -1 and min(abs(abs(arc) - usual) for usual in (180, 360)) > 5:
         return None
-    other = replace(scan, angles=_within_two_turns(scan.angles[0] + factor * angles))
+    other = replace(scan, angles=within_two_turns(scan.angles[0] + factor * angles))
     with suppress(ValueError):
         is_fan_turn = factor == -1 and scan.full_circle  # the one case that is slow in full
         if is_fan_turn and find_centre(y, other, roughly=True).mismatch > centre.mismatch:
@@ -46,9 +47,24 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
     return None
 
 
-def _within_two_turns(angles: Tensor) -> Tensor:
-    """A scan takes any that are larger for degrees."""
-    return angles if angles.abs().max() <= 2 * math.tau else angles % math.tau
+def repeats_first_view(y: Tensor) -> bool:
+    """Return whether the last view of a sinogram is the first again, and not one step before it.
+
+    Noise can hide one step, so each is measured along the way that the views move at that angle.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    if len(y) < _FEWEST_VIEWS:
+        return False
+    # These are the last four views and then the first four.
+    views = gaussian_filter1d(y.detach().cpu().double().numpy()[np.r_[-4:4]], 1.0)
+    views -= views.mean(1, keepdims=True)  # The source may have drifted during the turn.
+    steps, movement = np.diff(views, axis=0), views[6] - views[1]
+    before, gap, after = steps[2:5]
+    usual = (before + after) @ movement / 2
+    chance = 2 * np.std(gap) * np.linalg.norm(movement)  # Smoothing has joined the channels.
+    is_small = gap @ gap < (before @ before + after @ after) / 1.5
+    return bool(is_small and abs(gap @ movement) < usual / 3 and usual > _DEVIATIONS * chance)
 
 
 def _noise_margin(scan: Scan, centre: Centre) -> float:

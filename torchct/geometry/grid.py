@@ -107,10 +107,11 @@ class VolumeGrid:
 
 
 def with_slices(grid: VolumeGrid, slices: range) -> VolumeGrid:
-    """The grid of just these slices, which may reach beyond its own."""
+    """Return the grid of just these slices, which may have a step or reach beyond its own."""
     x, y, z = grid.center
-    z += (slices.start + slices.stop - grid.shape[0]) / 2 * grid.slice_spacing
-    return replace(grid, shape=(len(slices), *grid.shape[1:]), center=(x, y, z))
+    z += (slices[0] + slices[-1] + 1 - grid.shape[0]) / 2 * grid.slice_spacing
+    shape, spacing = (len(slices), *grid.shape[1:]), slices.step * grid.slice_spacing
+    return replace(grid, shape=shape, slice_spacing=spacing, center=(x, y, z))
 
 
 def centred_indices(n: int) -> Tensor:

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torchct.geometry.grid import Grid, centred_indices
 from torchct.geometry.values import Beam, Length, plain, setting
 
 Angles = int | Tensor | Sequence[float] | np.ndarray
+AnyArray = TypeVar("AnyArray", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -197,3 +198,8 @@ def _as_angles(angles: Angles, default_arc: float) -> Tensor:
             " radians; radians that really span more than two turns can be taken modulo 2 pi."
         )
     return radians
+
+
+def within_two_turns(angles: AnyArray) -> AnyArray:
+    """Wrap radians that go further, since a scan would take them for degrees."""
+    return angles if abs(angles).max() <= 2 * math.tau else angles % math.tau

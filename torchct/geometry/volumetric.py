@@ -1,8 +1,8 @@
 """What the scans with rows share: a cone on a circle, and one on a helix."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -82,8 +82,35 @@ def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
     return low - flight, high + flight
 
 
-def view_order(scan: AnyScan) -> tuple[Tensor, bool]:
-    """The views sorted so that neighbours in the list are so in angle, and whether they wrap."""
-    if isinstance(scan, HelicalBeam):
-        return torch.arange(scan.views, device="cpu"), False
-    return order_around(scan.angles), scan.full_circle
+def central_fan(scan: AnyScan) -> Scan:
+    """Return the scan of one row during one turn, seen along z."""
+    return scan if isinstance(scan, Scan) else scan.fan()
+
+
+@dataclass(frozen=True)
+class ViewOrder:
+    """Sorts views so that neighbours in the data are neighbours in angle.
+
+    Attributes:
+        indices: of the stored views, in order; None if they are stored so.
+        wraps: whether the last view is next to the first.
+    """
+
+    indices: Tensor | None
+    wraps: bool
+
+    @classmethod
+    def of(cls, scan: AnyScan) -> Self:
+        if isinstance(scan, HelicalBeam):
+            return cls(None, False)
+        indices = order_around(scan.angles.detach())
+        return cls(None if (indices.diff() == 1).all() else indices, scan.full_circle)
+
+    def sort(self, t: Tensor, axis: int = -2) -> Tensor:
+        return t if self.indices is None else t.index_select(axis, self.indices.to(t.device))
+
+    def unsort(self, t: Tensor, axis: int = -2) -> Tensor:
+        """Put sorted views back as they were stored."""
+        if self.indices is None:
+            return t
+        return t.index_select(axis, self.indices.argsort().to(t.device))

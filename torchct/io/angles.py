@@ -8,8 +8,8 @@ import numpy as np
 
 from torchct._checks import one_of
 from torchct.io.contents import Options, reading
-from torchct.io.numpy_files import read_npy
-from torchct.io.text import read_table
+from torchct.io.formats.numpy_files import read_npy
+from torchct.io.formats.text import read_table
 
 
 def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.scans import FanBeam, ParallelBeam, within_two_turns
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.io.matlab import flattened
+from torchct.io.formats.matlab import flattened
 
 _KINDS = "fanflat", "parallel", "cone", "cone_vec"
 PROJECTION_MARKS, VOLUME_MARKS = ("DetectorCount", "DetectorColCount"), ("GridRowCount",)
@@ -101,8 +101,7 @@ def _orbit(known: _Entries) -> ConeBeam:
     if (vectors := known.array("Vectors")).shape[-1:] != (12,):
         raise ValueError(f"A cone_vec has 12 numbers a view, but its Vectors are {vectors.shape}.")
     vectors, (rows, channels) = vectors.reshape(-1, 4, 3), _cells(known)
-    angles = np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1]))
-    angles = angles if np.abs(angles).max() <= 2 * math.tau else angles % math.tau
+    angles = within_two_turns(np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1])))
     cos, sin, (x, y, z) = (
         np.cos(angles)[:, None],
         np.sin(angles)[:, None],

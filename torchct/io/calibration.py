@@ -7,7 +7,7 @@ import torch
 
 from torchct._files import atomically, check_version
 from torchct.io.contents import reading
-from torchct.io.trees import read_json
+from torchct.io.formats.trees import read_json
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 
 _FORMAT, _VERSION = "torchct-calibration", 1

@@ -12,13 +12,13 @@ from torchct.geometry.values import own_fields
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.astra import astra_geometry
 from torchct.io.contents import Options, reading
-from torchct.io.helsinki import is_helsinki
-from torchct.io.matlab import flattened, read_matlab
-from torchct.io.nikon import is_nikon
-from torchct.io.rtk import is_rtk
-from torchct.io.skyscan import is_skyscan
-from torchct.io.text import text_start
-from torchct.io.trees import read_yaml
+from torchct.io.formats.matlab import flattened, read_matlab
+from torchct.io.formats.text import text_start
+from torchct.io.formats.trees import read_yaml
+from torchct.io.scanners.helsinki import is_helsinki
+from torchct.io.scanners.nikon import is_nikon
+from torchct.io.scanners.rtk import is_rtk
+from torchct.io.scanners.skyscan import is_skyscan
 
 BEAMS: dict[str, Any] = {
     "fan": FanBeam,

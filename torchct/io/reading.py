@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchct._findings import doubt, muted
 from torchct.io.contents import Contents, Options, as_fields, reading
-from torchct.io.dicom_series import is_dicom
-from torchct.io.formats import format_of, read_set, start_of, what_we_read
-from torchct.io.hdf5 import is_hdf5
-from torchct.io.nexus import layouts_in, nexus_fields
-from torchct.io.tiff import is_tiff
+from torchct.io.dicom.series import is_dicom
+from torchct.io.formats.hdf5 import is_hdf5
+from torchct.io.formats.table import format_of, read_set, start_of, what_we_read
+from torchct.io.formats.tiff import is_tiff
+from torchct.io.scanners.nexus import layouts_in, nexus_fields
 
 _MOST_STRAYS = 200  # files in subfolders that are looked into for a scan's settings
 

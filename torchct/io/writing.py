@@ -10,9 +10,9 @@ from torchct._files import atomically
 from torchct._findings import doubt
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.volumetric import AnyGrid
-from torchct.io.dicom_writing import write_dicom
-from torchct.io.imagej import OUR_LABEL
-from torchct.io.nifti import FLIP_TO_LPS
+from torchct.io.dicom.writing import write_dicom
+from torchct.io.formats.imagej import OUR_LABEL
+from torchct.io.formats.nifti import FLIP_TO_LPS
 from torchct.io.placement import Placement, moved_volume, separation
 from torchct.units import WATER
 

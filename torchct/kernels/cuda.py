@@ -1,4 +1,4 @@
-"""The sampling loops of `sampling.py` and `upright.py` in Triton, for lines and points in float32.
+"""The sampling loops of `sampling.py` and `sampling_3d.py` in Triton, in float32.
 
 A program takes a block of entries of one batch item through all the rows of the table. A table's
 `shape` and `steps` are (levels, rows, columns), and that of the values is (height, elements). Where

@@ -13,7 +13,7 @@ from torchct._needs import Needs
 from torchct._parameters import Setting, check_positive, measurement, register, weights_for
 from torchct.corrections.filling import filled
 from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.volumetric import view_order
+from torchct.geometry.volumetric import ViewOrder
 from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.long_object import Lengthening, checked_length
@@ -25,7 +25,7 @@ from torchct.methods.model_error import (
     with_rounded_edges,
 )
 from torchct.methods.open_regions import beyond, is_incomplete, pixel_in_channels
-from torchct.methods.suiting import axes_on, suited_penalty
+from torchct.methods.prior_settings import axes_on, suited_penalty
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty, Quadratic, is_pairwise, slices_spanned
@@ -33,6 +33,7 @@ from torchct.objectives.priors import prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import checked_penalty, fitted, zero_input
 from torchct.objectives.ridges import is_ridges
+from torchct.objectives.roughness import is_compiled
 from torchct.objectives.terms import LeastSquares, Reweighted, RobustSquares, Term
 from torchct.operators.maps import gram_diagonal, item_axes
 from torchct.operators.projector import Projector
@@ -127,7 +128,10 @@ class ImagePWLS(nn.Module):
     @property
     def needs(self) -> Needs:
         """How `reconstruct` calls it."""
-        return Needs("image", "weights", volume_reach(self.penalty, self.projector.grid))
+        penalty = self.penalty
+        volumes = 20 if is_compiled(penalty) else 28 if is_ridges(penalty) else 130
+        reach = volume_reach(penalty, self.projector.grid)
+        return Needs("image", "weights", reach, explains_rays=True, copies=(12, volumes))
 
     @eagerly
     def forward(
@@ -237,12 +241,9 @@ class ImagePWLS(nn.Module):
         return image
 
     def _in_order(self, smooth: Callable[[Tensor, bool], Tensor], y: Tensor) -> Tensor:
-        """For what takes neighbouring rows for neighbouring views, which may wrap."""
-        order, wrap = view_order(self.projector.scan)
-        if (order.diff() == 1).all():
-            return smooth(y, wrap)
-        order = order.to(y.device)
-        return smooth(y[..., order, :], wrap)[..., order.argsort(), :]
+        """Apply something that smooths across views, which must be sorted for it."""
+        order = ViewOrder.of(self.projector.scan)
+        return order.unsort(smooth(order.sort(y), order.wraps))
 
 
 def volume_reach(penalty: nn.Module, grid: Grid | VolumeGrid) -> int:

@@ -11,8 +11,8 @@ from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
-from torchct.geometry.volumetric import AnyGrid, AnyScan, RowBeam
-from torchct.operators.redundancy import missing_arc
+from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan
+from torchct.operators.plans.redundancy import missing_arc
 
 _MOST_MISSING_ARC = 0.2  # radians
 _VIEWS_A_BLOCK = 4
@@ -20,10 +20,6 @@ _STEEP = math.tan(math.radians(4))
 _BLOCKS, _MOST_NEGATIVE = 12, 0.15  # along a side; and their sum below 0, over that above
 # Pixels between neighbouring views at the field's edge; ideally there is one.
 _GAP_WITHOUT_STREAKS, _WIDEST_GAP = 3, 5
-
-
-def central_fan(scan: AnyScan) -> Scan:
-    return detached(scan.fan() if isinstance(scan, RowBeam) else scan)
 
 
 def covered_arc(scan: Scan) -> float:
@@ -42,7 +38,7 @@ def channel_width(scan: Scan) -> float:
 
 
 def pixel_in_channels(scan: AnyScan, grid: AnyGrid) -> float:
-    return grid.spacing / channel_width(central_fan(scan))
+    return grid.spacing / channel_width(central_fan(detached(scan)))
 
 
 def finest_detail(scan: Scan, grid: AnyGrid) -> float:
@@ -62,7 +58,7 @@ def is_short_arc(scan: Scan) -> bool:
 
 def is_incomplete(scan: AnyScan, grid: AnyGrid) -> bool:
     """Return whether the arc is too short, or the views are too few, to fix the image."""
-    fan = central_fan(scan)
+    fan = central_fan(detached(scan))
     is_sparse = view_gap(fan) > _WIDEST_GAP * finest_detail(fan, grid)
     return is_sparse or is_short_arc(fan)
 

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchct._checks import positive_number, result_dtype
 from torchct._parameters import measurement, with_setting
-from torchct.geometry.scans import Scan, rays_at
-from torchct.geometry.volumetric import AnyScan
+from torchct.geometry.scans import rays_at
+from torchct.geometry.volumetric import AnyScan, central_fan
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 
@@ -25,7 +25,7 @@ def bowtie(scan: AnyScan, edge: float = 0.1) -> Tensor:
     """
     if positive_number("The bowtie's edge fluence", edge) > 1:
         raise ValueError(f"The bowtie's edge fluence is a fraction of the centre's, not {edge}.")
-    fan = scan if isinstance(scan, Scan) else scan.fan()
+    fan = central_fan(scan)
     distance = rays_at(fan, fan.channel_positions())[1]
     return edge ** ((distance / distance.abs().max().clamp(min=1e-30)) ** 2)
 

@@ -1,11 +1,13 @@
 """The variance of a line integral as a function of its mean."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, channel_or_item, register
+from torchct._parameters import Setting, channel_or_item, register, with_setting
 
 # exp() of more than this would leave float32 no room for the arithmetic that follows.
 _LARGEST_EXPONENT = 50.0
@@ -119,3 +121,14 @@ def local_mean(y: Tensor, wrap: bool) -> Tensor:
     y = (y[..., :-2, :] + y[..., 1:-1, :]).add_(y[..., 2:, :])
     y = torch.cat([y[..., :1], y, y[..., -1:]], -1)
     return (y[..., :-2] + y[..., 1:-1]).add_(y[..., 2:]).div_(9)
+
+
+def reshaped(
+    noise: ExponentialNoise, axis: int, size: int, change: Callable[[Tensor], Tensor]
+) -> ExponentialNoise:
+    """Return a copy with a change made to each parameter that has that size along an axis."""
+    for name in "f", "eta", "sigma":
+        value = getattr(noise, name, None)
+        if isinstance(value, Tensor) and value.ndim >= -axis and value.shape[axis] == size:
+            noise = with_setting(noise, name, change(value), may_be_zero=True)
+    return noise

@@ -17,13 +17,13 @@ from torchct.geometry.scans import Scan
 from torchct.geometry.values import plain
 from torchct.geometry.volumetric import AnyGrid
 from torchct.kernels.tables import PARALLEL, Pixels
-from torchct.operators.feldkamp import feldkamp_plan
-from torchct.operators.filtering import ViewFilter, extension, field_pixels
-from torchct.operators.ramp import checked_filter
-from torchct.operators.redundancy import missing_arc
-from torchct.operators.reference import pairing
-from torchct.operators.sampled import Pass, SampledMap, placed
-from torchct.operators.symmetry import ViewFamilies
+from torchct.operators.backends.cpu import Pass, SampledMap, placed
+from torchct.operators.backends.reference import pairing
+from torchct.operators.plans.feldkamp import feldkamp_plan
+from torchct.operators.plans.filtering import ViewFilter, extension, field_pixels
+from torchct.operators.plans.ramp import checked_filter
+from torchct.operators.plans.redundancy import missing_arc
+from torchct.operators.plans.symmetry import ViewFamilies
 from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
 
 _ITEMS_AT_ONCE = 16  # bounds the memory of the padded spectra
@@ -52,7 +52,7 @@ class FBP(TomographicOperator):
         backend: as for `Projector`.
     """
 
-    needs = Needs("image")
+    needs = Needs("image", explains_rays=False, copies=(1, 2.1))
     _names = "sinogram", "image"
 
     def __init__(

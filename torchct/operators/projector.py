@@ -11,11 +11,11 @@ from torchct._checks import one_of
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.operators.cone_rays import projection_plan
-from torchct.operators.elements import ray_tables, walk_table
-from torchct.operators.reference import pairing
-from torchct.operators.sampled import Pass, SampledMap, placed
-from torchct.operators.symmetry import ViewFamilies
+from torchct.operators.backends.cpu import Pass, SampledMap, placed
+from torchct.operators.backends.reference import pairing
+from torchct.operators.plans.cone_rays import projection_plan
+from torchct.operators.plans.elements import ray_tables, walk_table
+from torchct.operators.plans.symmetry import ViewFamilies
 from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
 
 

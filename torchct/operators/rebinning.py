@@ -11,14 +11,14 @@ from torchct._eager import eagerly
 from torchct._parameters import like
 from torchct.geometry.helical import HelicalBeam, checked_helix, source_z
 from torchct.geometry.scans import detector_reach
-from torchct.operators.aperture import (
+from torchct.operators.plans.aperture import (
     aperture_weight,
     checked_slices,
     half_aperture,
     helical_data,
     neighbours,
 )
-from torchct.operators.steadying import Steadying
+from torchct.operators.plans.flying_spot import FlyingSpot
 
 
 class SliceRebinning(nn.Module):
@@ -105,7 +105,7 @@ class SliceRebinning(nn.Module):
         if not scan.spot_shifts:
             return [(*side, row, channel) for side in _either_side(view, scan.views)]
         position = (channel - (scan.channels - 1) / 2 + scan.offset) * scan.channel_pitch
-        steadying = Steadying(scan, fan_angle := position / scan.source_to_detector)
+        steadying = FlyingSpot(scan, fan_angle := position / scan.source_to_detector)
         rows = steadying.rows((row - (scan.rows - 1) / 2) * scan.row_width * fan_angle.cos())
         return zip(*steadying.views(view), rows, steadying.channels, strict=True)
 

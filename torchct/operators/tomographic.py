@@ -11,11 +11,11 @@ from torchct._checks import one_of, working_dtype
 from torchct._eager import eagerly
 from torchct.geometry.values import detached, learnable_fields, with_fields
 from torchct.geometry.volumetric import AnyGrid, AnyScan, checked_geometry
-from torchct.operators.gpu import run_triton, triton_serves
-from torchct.operators.lifted import Runner
+from torchct.operators.backends.cpu import SampledMap, run_compiled
+from torchct.operators.backends.gpu import run_triton, triton_serves
+from torchct.operators.backends.reference import run_reference
 from torchct.operators.linear import LinearOperator
-from torchct.operators.reference import run_reference
-from torchct.operators.sampled import SampledMap, run_compiled
+from torchct.operators.plans.lifted import Runner
 
 # Plans are kept by value, outside the modules, which therefore copy and pickle as they are.
 PLANS_KEPT = 4

@@ -1,7 +1,7 @@
 """Helical reconstruction in the wedge geometry."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -16,18 +16,18 @@ from torchct.geometry.scans import ParallelBeam
 from torchct.geometry.volumetric import checked_geometry
 from torchct.kernels.tables import BAND, Wedge
 from torchct.kernels.threads import in_parallel
-from torchct.operators.aperture import (
+from torchct.operators.backends.cpu import as_arrays, placed
+from torchct.operators.linear import LinearOperator
+from torchct.operators.plans.aperture import (
     aperture_weight,
     checked_slices,
     half_aperture,
     helical_data,
     neighbours,
 )
-from torchct.operators.elements import arctangent_series
-from torchct.operators.linear import LinearOperator
-from torchct.operators.parallel_views import ParallelViews
-from torchct.operators.ramp import checked_filter, filter_rows, ramp_response
-from torchct.operators.sampled import as_arrays, placed
+from torchct.operators.plans.elements import arctangent_series
+from torchct.operators.plans.parallel_views import ParallelViews
+from torchct.operators.plans.ramp import checked_filter, filter_rows, ramp_response
 
 _DIRECTIONS_AT_ONCE = 96
 
@@ -73,24 +73,39 @@ class WedgeFBP(nn.Module):
 
     @eagerly
     def forward(self, y: Tensor) -> Tensor:
-        data, parallel = helical_data(y, self.scan), self._parallel
-        beam = ParallelBeam(1, parallel.channels, parallel.step)
-        # A window goes by the detector's own sampling. The bare ramp passes all that there is.
-        is_bare = (self.window, self.cutoff) == ("ramp", 1)
-        cutoff = self.cutoff / (1 if is_bare else parallel.across)
-        response = ramp_response(beam, beam.channels, self.window, cutoff)
-        slant = (1 + parallel.slopes[:, None, None] ** 2).sqrt()
-        gain = (response * _view_angle(self.scan) / slant).to(data)
-        matrices, volume = parallel.row_matrices(data), data.new_zeros(())
-        block: Any
-        for block in self._blocks:
-            table, first = data.new_zeros(*data.shape[:-3], *block.table_shape), 0
-            for angles in block.angles.split(len(block.wedge.cos)):
-                filtered = filter_rows(parallel(data, angles, matrices), gain).movedim(-3, -1)
-                table[..., first : first + len(angles), :, : parallel.rows] = filtered
-                first += len(angles)
-            volume = volume + block(table.flatten(-2))
-        return volume.unflatten(-1, self.grid.shape).to(result_dtype(y))
+        return by_wedge(self, y)
+
+
+def by_wedge(
+    fbp: WedgeFBP, y: Tensor, extension: Callable[[ParallelBeam], Any] | None = None
+) -> Tensor:
+    """Reconstruct. An `extension` makes a `Truncation`, which widens the views for the filter.
+
+    It acts on the parallel views, so that the pitch's limit and the scan's reach stay as they are.
+    """
+    data, parallel = helical_data(y, fbp.scan), fbp._parallel
+    beam = ParallelBeam(1, parallel.channels, parallel.step)
+    extend = extension(beam) if extension else None
+    beam = extend.scan if extend else beam
+    # A window goes by the detector's own sampling. The bare ramp passes all that there is.
+    is_bare = (fbp.window, fbp.cutoff) == ("ramp", 1)
+    cutoff = fbp.cutoff / (1 if is_bare else parallel.across)
+    response = ramp_response(beam, beam.channels, fbp.window, cutoff)
+    slant = (1 + parallel.slopes[:, None, None] ** 2).sqrt()
+    gain = (response * _view_angle(fbp.scan) / slant).to(data)
+    matrices, volume = parallel.row_matrices(data), data.new_zeros(())
+    margin = (beam.channels - parallel.channels) // 2
+    block: Any
+    for block in fbp._blocks:
+        table, first = data.new_zeros(*data.shape[:-3], *block.table_shape), 0
+        for angles in block.angles.split(len(block.wedge.cos)):
+            views = parallel(data, angles, matrices)
+            filtered = filter_rows(extend(views)[0] if extend else views, gain)
+            filtered = filtered.narrow(-1, margin, parallel.channels).movedim(-3, -1)
+            table[..., first : first + len(angles), :, : parallel.rows] = filtered
+            first += len(angles)
+        volume = volume + block(table.flatten(-2))
+    return volume.unflatten(-1, fbp.grid.shape).to(result_dtype(y))
 
 
 def _view_angle(scan: HelicalBeam) -> float:

@@ -13,10 +13,10 @@ from torchct._findings import Finding
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.noise.models import ExponentialNoise
 from torchct.objectives.ridges import RidgePrior
-from torchct.pipeline.folder import Folder, file_names, locked
-from torchct.pipeline.progress import OnDisk
-from torchct.pipeline.save import Outcome, check_formats, save
-from torchct.pipeline.sections import Write, check_switch
+from torchct.pipeline.config.sections import Write, check_switch
+from torchct.pipeline.output.checkpoints import OnDisk
+from torchct.pipeline.output.folder import Folder, file_names, locked
+from torchct.pipeline.output.save import Outcome, check_formats, save
 
 
 @dataclass(frozen=True, eq=False, repr=False)

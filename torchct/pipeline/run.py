@@ -11,31 +11,30 @@ from torch import Tensor
 
 from torchct._findings import Finding, gathering, note
 from torchct._version import __version__
-from torchct.geometry.cone import with_rows
-from torchct.geometry.grid import with_slices
-from torchct.geometry.values import detached, plain
-from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.geometry.values import detached
 from torchct.io.placement import Placement, moved, separation, with_thickness
-from torchct.pipeline.choose import can_hold_out, choose, risk_of
-from torchct.pipeline.cone import BySlab
-from torchct.pipeline.correct import correct
-from torchct.pipeline.fine_tune import check_tunable, fine_tuned, tuned_prior
-from torchct.pipeline.fingerprint import fingerprint
-from torchct.pipeline.folder import LOCK, Folder, file_names, locked
-from torchct.pipeline.forecast import announce
-from torchct.pipeline.gallery import Gallery
-from torchct.pipeline.helical import ByWedge, rebinned
-from torchct.pipeline.identify import Subject, identify
-from torchct.pipeline.limits import check_disk, check_memory
-from torchct.pipeline.plan import Choice, Plan, plan_for
-from torchct.pipeline.progress import InMemory, OnDisk
-from torchct.pipeline.read import named_files, read
-from torchct.pipeline.reconstruct import SliceBySlice, Tally, chunks, slice_range
-from torchct.pipeline.report import Report
-from torchct.pipeline.save import Outcome, check_formats, save, with_absolute_paths
-from torchct.pipeline.settings import Settings, as_tree
-from torchct.pipeline.simulate import simulate
-from torchct.pipeline.unused import name_unused
+from torchct.pipeline.config.settings import Settings, as_tree
+from torchct.pipeline.inputs.identify import Subject, identify
+from torchct.pipeline.inputs.limits import check_disk, check_memory
+from torchct.pipeline.inputs.read import named_files, read
+from torchct.pipeline.orbit import Orbit
+from torchct.pipeline.output.checkpoints import InMemory, OnDisk
+from torchct.pipeline.output.fingerprint import fingerprint
+from torchct.pipeline.output.folder import LOCK, Folder, file_names, locked
+from torchct.pipeline.output.previews import Previews
+from torchct.pipeline.output.report import Report
+from torchct.pipeline.output.save import Outcome, check_formats, save, with_absolute_paths
+from torchct.pipeline.output.tally import Tally
+from torchct.pipeline.prepare.measured import correct
+from torchct.pipeline.prepare.rebinning import rebinned
+from torchct.pipeline.prepare.simulated import simulate
+from torchct.pipeline.select.fine_tune import check_tunable, fine_tuned, tuned_prior
+from torchct.pipeline.select.forecast import announce
+from torchct.pipeline.select.method import choose, risk_of
+from torchct.pipeline.solve.plan import Choice, Plan, plan_for
+from torchct.pipeline.solve.route import Route
+from torchct.pipeline.stream import VIEWS
+from torchct.pipeline.unused_settings import name_unused
 
 _METRICS_VERSION = 1
 
@@ -68,6 +67,8 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
                 note("found", "The run resumed with the method and settings that it had chosen.")
             check_disk(path, (len(job.wanted) - work.done) * job.slice_size * job.item_size)
             outcome = _carried_out(job, work, findings)
+            # Fine-tuning that did not help leaves no prior.
+            folder = replace(folder, names=file_names(settings.write, outcome.prior is not None))
             arrays = {name: work.path(name) for name in ("image", "sinogram")}
             save(outcome, arrays, settings.write, folder, work.staging)
             work.clear()
@@ -76,17 +77,20 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
 
 @dataclass(frozen=True)
 class _Job:
+    """A run that is ready to start. `scanned` is the orbit as measured, before any rebinning."""
+
     settings: Settings
     subject: Subject
-    route: SliceBySlice | ByWedge | BySlab
+    scanned: Orbit
+    plan: Plan
     wanted: range
     ranked: bool
     began: float
 
     @property
     def slice_size(self) -> int:
-        scene, has_sinogram = self.route.plan.scene, self.settings.write.sinogram
-        return math.prod(scene.grid.shape) + has_sinogram * math.prod(scene.scan.shape)
+        setup, has_sinogram = self.plan.setup, self.settings.write.sinogram
+        return math.prod(setup.plane.shape) + has_sinogram * math.prod(setup.fan.shape)
 
     @property
     def item_size(self) -> int:
@@ -94,7 +98,7 @@ class _Job:
 
 
 def _refuse_early(folder: Folder, work: OnDisk) -> None:
-    """Before any work is done, and without making the folder: bad input leaves nothing behind."""
+    """Check the folder before any work, without making it, so bad input leaves nothing behind."""
     if folder.path.is_file() or (folder.path / LOCK).exists():
         with locked(folder.path):
             pass
@@ -104,21 +108,26 @@ def _refuse_early(folder: Folder, work: OnDisk) -> None:
 def _prepared(settings: Settings, ranked: bool) -> _Job:
     began, source = time.perf_counter(), read(settings)
     subject = identify(source, settings)
-    acquisition = (simulate if subject.is_simulated else correct)(source, subject, settings)
-    if acquisition.helix and settings.helical.reconstruction == "rebin":
-        acquisition = rebinned(acquisition, acquisition.helix, settings)
-    plan = plan_for(acquisition, settings, ranked)
+    setup, stream = (simulate if subject.is_simulated else correct)(source, subject, settings)
+    if (scanned := setup.orbit).axis == VIEWS and settings.helical.reconstruction == "rebin":
+        setup, stream = rebinned(setup, stream)
+    wanted = _slice_range(settings.slices, setup.volume.shape[0])
+    if settings.write.sinogram and not setup.orbit.rows_saved(setup.volume, wanted):
+        raise ValueError("These slices hold no whole row to save. Take more, or no write.sinogram.")
+    check_formats(settings.write, setup.placement)
+    plan = plan_for(setup, stream, not subject.is_simulated, ranked)
     if settings.fine_tune.steps:
         check_tunable(plan)
-    route: SliceBySlice | ByWedge | BySlab = SliceBySlice(plan, settings.write.sinogram)
-    if acquisition.helix:
-        route = ByWedge.of(plan, acquisition.helix, settings)
-    elif acquisition.cone:
-        route = BySlab.of(plan, acquisition.cone, settings)
-    check_formats(settings.write, acquisition.placement)
-    wanted = slice_range(settings.slices, route.count)
     name_unused(settings, subject, plan, ranked)
-    return _Job(_with_its_water(settings, subject), subject, route, wanted, ranked, began)
+    return _Job(_with_its_water(settings, subject), subject, scanned, plan, wanted, ranked, began)
+
+
+def _slice_range(stated: str | int | None, count: int) -> range:
+    first, colon, last = str(":" if stated is None else stated).partition(":")
+    wanted = range(count)[int(first or 0) : int(last or count) if colon else int(first) + 1]
+    if not wanted:
+        raise ValueError(f"slices must be first:last within 0:{count}, not {stated}.")
+    return wanted
 
 
 def _with_its_water(settings: Settings, subject: Subject) -> Settings:
@@ -130,82 +139,65 @@ def _with_its_water(settings: Settings, subject: Subject) -> Settings:
 
 
 def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
-    is_new = not work.state
+    is_new, wanted = not work.state, job.wanted
     state = work.state or _first_state(job, findings)
     for finding in state["findings"]:
         note(**finding)
-    choice = Choice(**state["choice"])
-    plan = job.route.plan.as_chosen(choice)
-    route, tally = replace(job.route, plan=plan), Tally(**state["tally"])
-    scan, sinograms_scan, grid = _geometry(job)
-    if choice.settings[-1] and (left := job.wanted[work.done :]):
+    choice, tally = Choice(**state["choice"]), Tally(**state["tally"])
+    route = Route(plan := job.plan.as_chosen(choice))
+    if choice.settings[-1] and (left := wanted[work.done :]):
         if is_new:
             work.begin(state)
         announce(choice, route, left, is_quiet=job.settings.output is None)
-    leading = dict.fromkeys(("image", "sinogram"), (len(job.wanted),) * job.subject.is_stack)
-    leading |= {"sinogram": sinograms_scan.shape[:1]} if job.subject.cone else {}
-    gallery = Gallery(route, job.wanted)
-    for first, chunk, seconds in chunks(route, job.wanted, work.done):
+    setup, is_stack = plan.setup, job.subject.is_stack
+    sinograms_scan, grid, of_geometry = setup.orbit.described(setup.volume, wanted)
+    leading = {"image": (len(wanted),) * is_stack}
+    if job.settings.write.sinogram:
+        leading["sinogram"] = (len(setup.orbit.rows_saved(setup.volume, wanted)),) * is_stack
+    previews = Previews(route, wanted, has_three_planes=len(grid.shape) == 3)
+    for slices, chunk, seconds in route.chunks(wanted, work.done):
         tally = tally.plus(chunk, seconds, job.settings.water)
         state |= {"tally": asdict(tally), "findings": list(map(asdict, findings))}
         arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
         work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
-        gallery.see(first, chunk)
-        del chunk, arrays  # a slab is large
+        previews.see(slices, chunk)
+        del chunk, arrays  # A slab is large.
 
-    pictures = gallery.pictures(lambda n: work.image(n - job.wanted.start))
-    metrics = _metrics(job, plan, choice, tally)
+    pictures = previews.pictures(lambda n: work.image(n - wanted.start))
+    metrics = _metrics(job, plan, choice, tally) | of_geometry
     metrics["findings"] = list(map(asdict, findings))
-    report = Report.of(
-        job.subject.name + " phantom" * (job.subject.kind == "phantom"),
-        pictures,
-        grid,
-        job.settings.water,
-        metrics,
-    )
-    known = plan.acquisition
+    name = job.subject.name + " phantom" * (job.subject.kind == "phantom")
     return Outcome(
-        scan,
+        job.scanned.scan,
         sinograms_scan,
         grid,
         _placement(job, plan),
-        known.noise_by_view(slice(None)) if known.noise_by_view else known.noise,
+        setup.noise_by_view(slice(None)) if setup.noise_by_view else setup.noise,
         _beta(plan),
         tuple(findings),
         metrics,
-        report,
+        Report.of(name, pictures, grid, job.settings.water, metrics),
         with_absolute_paths(as_tree(job.settings)),
         tuple(path.resolve() for path in named_files(job.settings)),
-        tuned_prior(plan) if job.settings.fine_tune.steps else None,
+        tuned_prior(plan) if "prior" in choice.settings[-1] else None,
     )
 
 
 def _placement(job: _Job, plan: Plan) -> Placement:
     """An analytic slice is as thick as a row, however far the next is. A solve fills its voxels."""
-    grid = plan.scene.grid
-    placement = moved(plan.acquisition.placement, grid, grid, job.wanted.start)
-    if (rows := plan.acquisition.cone or job.subject.helix) is None:
+    setup = plan.setup
+    placement = moved(setup.placement, setup.plane, setup.plane, job.wanted.start)
+    if not job.scanned.has_depth:
         return placement
-    fills = plan.method.solves and not isinstance(job.route, SliceBySlice)
-    return with_thickness(placement, max(detached(rows).row_width, fills * separation(placement)))
-
-
-def _geometry(job: _Job) -> tuple[AnyScan, AnyScan, AnyGrid]:
-    """The scan, that of the sinograms which are saved, and the grid of the result."""
-    known = job.route.plan.acquisition
-    if not isinstance(job.route, BySlab):
-        return job.subject.helix or known.scan, known.scan, known.grid
-    scan, rows = job.route.scan, job.route.rows_saved(job.wanted)
-    if job.settings.write.sinogram and not rows:
-        raise ValueError("These slices hold no whole row to save. Take more, or no write.sinogram.")
-    return scan, with_rows(scan, rows or range(1)), with_slices(job.route.whole.grid, job.wanted)
+    filled = separation(placement) * (plan.method.solves and setup.orbit.has_depth)
+    return with_thickness(placement, max(detached(job.scanned.scan).row_width, filled))
 
 
 def _first_state(job: _Job, findings: list[Finding]) -> dict[str, Any]:
-    """All that a run must remember if it is to resume, as plain data."""
-    choice = choose(job.route.plan, job.settings.strength)
+    """Choose, and return all that a run must remember if it is to resume, as plain data."""
+    choice = choose(job.plan, job.settings.strength)
     if job.settings.fine_tune.steps:
-        choice = fine_tuned(job.route.plan, choice, job.settings.fine_tune, job.settings.strength)
+        choice = fine_tuned(job.plan, choice, job.settings.fine_tune, job.settings.strength)
     return {
         "choice": asdict(choice),
         "tally": {"seconds": time.perf_counter() - job.began},
@@ -218,7 +210,7 @@ def _beta(plan: Plan) -> Any:
 
 
 def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, Any]:
-    grid, noise, beta = plan.scene.grid, plan.scene.noise, _beta(plan)
+    grid, noise, beta = plan.setup.plane, plan.setup.noise, _beta(plan)
     if not isinstance(beta, int | float | None):  # a map has no one value
         beta = torch.as_tensor(beta).item() if torch.as_tensor(beta).numel() == 1 else None
     metrics = {
@@ -238,10 +230,8 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         metrics["strength"] = job.settings.strength
     if choice.candidates:
         metrics["candidates"] = choice.candidates
-    if plan.acquisition.offset is not None:
-        metrics["offset"] = plan.acquisition.offset
-    if (cone := plan.acquisition.cone) and (volume := plan.acquisition.volume):
-        metrics |= {"slice_spacing_mm": volume.slice_spacing, "roll": plain(cone.roll)}
+    if plan.setup.offset is not None:
+        metrics["offset"] = plan.setup.offset
     if job.subject.is_stack:
         metrics["slices"] = [job.wanted.start, job.wanted.stop]
     if noise is not None:
@@ -250,6 +240,6 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         )
         metrics |= {"noise_f": f, "noise_eta": eta}
     metrics |= tally.errors()
-    if job.ranked and "rmse_hu" not in metrics and can_hold_out(plan):
-        metrics["risk"] = risk_of(plan)
+    if job.ranked and "rmse_hu" not in metrics and (risk := risk_of(plan)) is not None:
+        metrics["risk"] = risk
     return metrics

@@ -16,10 +16,15 @@ from torchct.solvers.accuracy import AgainstItself, AgainstNoise
 from torchct.solvers.bounds import Bounds
 from torchct.solvers.lattice import solve_lattice
 from torchct.solvers.line_search import line_search, ratio
-from torchct.solvers.pair_track import PairTrack
-from torchct.solvers.preconditioners import Preconditioner
+from torchct.solvers.preconditioners.preconditioner import Preconditioner
+from torchct.solvers.running_roughness import RunningRoughness
+from torchct.solvers.running_terms import (
+    RunningCurvature,
+    RunningMappedTerm,
+    RunningPrior,
+    RunningTerm,
+)
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
-from torchct.solvers.tracks import CurvatureTrack, MappedTrack, PriorTrack, Track
 
 # A variable counts as held at a bound if this share of its Jacobi step would take it there.
 _NEAR = 0.1
@@ -50,24 +55,24 @@ def _steps(
     Within bounds it runs on the free variables, while those that press on a bound head straight
     for it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
     """
-    bounded, fit = bounds.is_box, MappedTrack(problem.terms[0], problem, x)
-    tracks = [fit, *(_track(term, problem, x) for term in problem.terms[1:])]
+    bounded, fit = bounds.is_box, RunningMappedTerm(problem.terms[0], problem, x)
+    terms = [fit, *(_running(term, problem, x) for term in problem.terms[1:])]
     precondition = Preconditioner(preconditioning, problem, fit)
 
     def refit(free: Tensor | None) -> None:
-        precondition.fit([o for t in tracks[1:] for o in _outlines(t, x, precondition.lumps)], free)
+        precondition.fit([o for t in terms[1:] for o in _outlines(t, x, precondition.lumps)], free)
 
     refit(problem.free)
     error = _gauge(problem, stopping, fit, precondition)
 
     def cost() -> Tensor:
-        return add_up(track.cost() for track in tracks)
+        return add_up(running.cost() for running in terms)
 
     reach = torch.full_like(problem.total(x), _REACH if bounded else torch.inf)
     direction, previous, progress = problem.zero, problem.zero, torch.zeros_like(reach)
     moved = None
     for iteration in itertools.count():
-        gradient = whole = problem.held(add_up(track.gradient() for track in tracks))
+        gradient = whole = problem.held(add_up(running.gradient() for running in terms))
         if bounded:
             jacobi = whole * precondition.inverse_diagonal
             pressed, settled = bounds.pressed(x, -_NEAR * jacobi)
@@ -94,33 +99,33 @@ def _steps(
                 restart = bounds.bent(x, -jacobi, reach) if bounded else -scaled
                 direction = direction.where(downhill, restart)
 
-        step = line_search(tracks, direction, moving, reach)
+        step = line_search(terms, direction, moving, reach)
         x, moved = x.addcmul(step, direction), step.abs() * problem.norm(direction)
         if bounded:
             x, reach = bounds.clamped(x), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
-        for track in tracks:
-            track.move(step, x)
+        for running in terms:
+            running.move(step, x)
 
 
-def _outlines(track: Track, x: Tensor, lumped: bool) -> list[Outline]:
-    if lumped and isinstance(track, PairTrack):
-        return [track.outline()]
-    return track.term.outlines(track.term.map(x))
+def _outlines(running: RunningTerm, x: Tensor, lumped: bool) -> list[Outline]:
+    if lumped and isinstance(running, RunningRoughness):
+        return [running.outline()]
+    return running.term.outlines(running.term.map(x))
 
 
-def _track(term: Term, problem: Problem, x: Tensor) -> Track:
+def _running(term: Term, problem: Problem, x: Tensor) -> RunningTerm:
     on_cpu = x.device.type == "cpu"
     if isinstance(term, Roughness) and on_cpu and (potential := term.compiled_potential()):
-        return PairTrack(term, problem, x, *potential)
+        return RunningRoughness(term, problem, x, *potential)
     if isinstance(term, Prior):
-        return PriorTrack(term, problem, x)
+        return RunningPrior(term, problem, x)
     if isinstance(term, Curvature):
-        return CurvatureTrack(term, problem, x)
-    return MappedTrack(term, problem, x)
+        return RunningCurvature(term, problem, x)
+    return RunningMappedTerm(term, problem, x)
 
 
 def _gauge(
-    problem: Problem, stopping: Stopping, fit: MappedTrack, precondition: Preconditioner
+    problem: Problem, stopping: Stopping, fit: RunningMappedTerm, precondition: Preconditioner
 ) -> Callable[[Tensor, Tensor | None, Tensor, Tensor], Tensor | None]:
     """From x, the length of its last step, and the gradient before and after preconditioning."""
     if stopping.share is None:

@@ -13,12 +13,12 @@ from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.roughness import Roughness
 from torchct.objectives.terms import Term
-from torchct.operators.columns import columns_of, sweep_order
 from torchct.operators.differences import Offset
 from torchct.operators.maps import Identity, item_axes
+from torchct.operators.plans.columns import columns_of, sweep_order
 from torchct.operators.projector import Projector
 from torchct.solvers.accuracy import AgainstNoise
-from torchct.solvers.pair_track import rows_of
+from torchct.solvers.running_roughness import rows_of
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 
 

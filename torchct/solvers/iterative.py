@@ -19,8 +19,6 @@ from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import PWLS, fitted, posed
 from torchct.objectives.roughness import Roughness
-from torchct.operators.maps import item_axes
-from torchct.solvers import preconditioners
 from torchct.solvers.bounds import Bounds, checked_map
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.coordinate_descent import coordinate_descent
@@ -30,6 +28,7 @@ from torchct.solvers.implicit import (
     without_autocast,
     without_gradients,
 )
+from torchct.solvers.preconditioners import preconditioner
 from torchct.solvers.solution import ConvergenceWarning, Solution, Stopping
 
 
@@ -46,7 +45,6 @@ _DEFAULTS = {
     torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, 1e-5, 1e-2),
     torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, 1e-10, 1e-9),
 }
-_LARGE_VOLUME = 128**3
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,7 @@ class ConjugateGradient(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("preconditioner", self.preconditioner, preconditioners.NAMES)
+        one_of("preconditioner", self.preconditioner, preconditioner.NAMES)
         if isinstance(self.nonnegative, numbers.Integral | np.bool_ | None):
             vars(self)["nonnegative"] = bool(self.nonnegative)
         else:
@@ -205,10 +203,7 @@ def minimise(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
         backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
-        accuracy = solver.accuracy
-        if accuracy is None and solver.stop_after is None:
-            accuracy = _large_volumes_accuracy(problem)
-        if accuracy is not None and not differentiate:
+        if (accuracy := solver.accuracy) is not None and not differentiate:
             guard = _DEFAULTS[torch.float32]
             looser = (accuracy / guard.alone) ** 2
             forward = replace(forward, tol=guard.residual * max(looser, 1), share=accuracy)
@@ -226,12 +221,6 @@ def minimise(
         if not forward.is_planned:
             _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)
     return replace(solution, value=x)
-
-
-def _large_volumes_accuracy(problem: Problem) -> float | None:
-    """Iterations take seconds there, and twice as many would not lessen the image's error."""
-    is_volume = item_axes(problem.terms[0].map) > 2 and problem.zero.dtype == torch.float32
-    return 0.5 if is_volume and problem.zero.shape[-3:].numel() > _LARGE_VOLUME else None
 
 
 def checked_solver(solver: Solver | None, default: Solver) -> Solver:

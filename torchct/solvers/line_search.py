@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchct.objectives.problem import add_up
-from torchct.solvers.tracks import Track
+from torchct.solvers.running_terms import RunningTerm
 
 _PARABOLAS = 3
 _MOST_TRIALS = 30
@@ -14,31 +14,35 @@ _FLAT = 0.1  # of the first slope
 
 
 class _Line:
-    def __init__(self, tracks: Sequence[Track], direction: Tensor) -> None:
-        self.tracks, self.first = tracks, [track.aim(direction) for track in tracks]
+    def __init__(self, terms: Sequence[RunningTerm], direction: Tensor) -> None:
+        self.terms, self.first = terms, [running.aim(direction) for running in terms]
 
     def parabolas(self, step: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [
-            (slope + step * h, h) if track.term.nearly_quadratic else track.parabola(step)
-            for track, (slope, h) in zip(self.tracks, self.first, strict=True)
+            (slope + step * h, h) if running.term.nearly_quadratic else running.parabola(step)
+            for running, (slope, h) in zip(self.terms, self.first, strict=True)
         ]
 
     def rise(self, step: Tensor, parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
         """Our own terms go by their slopes, which rounding does not drown."""
         return add_up(
-            step * (before[0] + after[0]) if track.term.majorised else track.rise(step)
-            for track, before, after in zip(self.tracks, self.first, parabolas, strict=True)
+            step * (before[0] + after[0]) if running.term.majorised else running.rise(step)
+            for running, before, after in zip(self.terms, self.first, parabolas, strict=True)
         )
 
 
-def line_search(tracks: Sequence[Track], direction: Tensor, moving: Tensor, most: Tensor) -> Tensor:
+def line_search(
+    terms: Sequence[RunningTerm], direction: Tensor, moving: Tensor, most: Tensor
+) -> Tensor:
     """The step of each item, up to `most`."""
-    line = _Line(tracks, direction)
+    line = _Line(terms, direction)
     step = torch.where(moving, _to_foot(line.first).minimum(most), 0)
-    if not all(track.term.majorised for track in tracks):
+    if not all(running.term.majorised for running in terms):
         return _bracketed(line, step, most)
     # Each parabola lies above the cost.
-    for _ in range(0 if all(track.term.nearly_quadratic for track in tracks) else _PARABOLAS - 1):
+    for _ in range(
+        0 if all(running.term.nearly_quadratic for running in terms) else _PARABOLAS - 1
+    ):
         step = torch.where(moving, (step + _to_foot(line.parabolas(step))).minimum(most), 0)
     return step
 
@@ -47,7 +51,7 @@ def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
     """Secants on the slope, kept between a step that is too short and one that is too long."""
     first = add_up(slope for slope, _ in line.first)
     # A cost is a sum of many parts, which may cancel, so its last digits are rounding.
-    slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(t.cost().abs() for t in line.tracks)
+    slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(t.cost().abs() for t in line.terms)
     step = torch.where(first < 0, step.abs(), 0)
     short, short_slope, long, long_slope = 0 * step, first, step + torch.inf, first * torch.nan
     done = step == 0

@@ -1,0 +1,23 @@
+"""Where classes were in earlier releases, so that pickles which name those places still load."""
+
+import sys
+from pkgutil import resolve_name
+from types import ModuleType
+
+_MOVED = {
+    "corrections.outliers:BadCells": "corrections.bad_cells:BadCells",
+    "corrections.outliers:Zingers": "corrections.zingers:Zingers",
+    "methods.search:BetaChoice": "methods.selection.search:BetaChoice",
+    "operators.parallel_views:ParallelViews": "operators.plans.parallel_views:ParallelViews",
+    "operators.steadying:Steadying": "operators.plans.flying_spot:FlyingSpot",
+    "pipeline.gallery:Pictures": "pipeline.output.previews:Pictures",
+    "pipeline.report:Report": "pipeline.output.report:Report",
+    "pipeline.save:Outcome": "pipeline.output.save:Outcome",
+}
+
+
+def restore_old_paths() -> None:
+    for old, new in _MOVED.items():
+        path, name = f"torchct.{old}".split(":")
+        module = sys.modules.setdefault(path, ModuleType(path))
+        setattr(module, name, resolve_name(f"torchct.{new}"))

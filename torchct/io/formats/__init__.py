@@ -1,0 +1,1 @@
+"""General formats for arrays, images and text."""

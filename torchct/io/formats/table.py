@@ -1,0 +1,173 @@
+"""The table of formats, which decides what a file is, and which the docs and messages list."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from torchct.io.contents import Contents, Options
+from torchct.io.dicom.ctpd import holds_views, read_ctpd
+from torchct.io.dicom.series import is_dicom
+from torchct.io.dicom.volumes import read_dicom, read_dicom_series
+from torchct.io.formats.hdf5 import is_hdf5, read_hdf5
+from torchct.io.formats.matlab import read_matlab
+from torchct.io.formats.named_arrays import interpret
+from torchct.io.formats.nifti import is_nifti, read_nifti
+from torchct.io.formats.numpy_files import read_npy, read_npz
+from torchct.io.formats.spreadsheets import read_text_table
+from torchct.io.formats.text import is_table, text_start
+from torchct.io.formats.tiff import is_tiff, read_tiff, read_tiff_stack
+from torchct.io.links import Links
+from torchct.io.scanners.helsinki import is_helsinki, read_helsinki
+from torchct.io.scanners.nexus import layouts_in, read_nexus
+from torchct.io.scanners.nikon import is_nikon, read_nikon
+from torchct.io.scanners.rtk import is_rtk, read_rtk
+from torchct.io.scanners.skyscan import is_skyscan, read_skyscan
+
+# What a reader has been tried on.
+WHOLE, HEADER, NEITHER = "a whole real scan", "a real header only", "neither"
+
+
+@dataclass
+class Probe:
+    """A file, as far as it takes to tell its format."""
+
+    path: Path
+    options: Options
+
+    @cached_property
+    def start(self) -> bytes:
+        return start_of(self.path)
+
+    @cached_property
+    def text(self) -> str:
+        return text_start(self.path)
+
+
+@dataclass(frozen=True)
+class Format:
+    """A row of the table.
+
+    Attributes:
+        gives: what comes with the values.
+        met: what real files it has been tried on.
+        heeds: the options that it has a use for.
+        links: whether it leads to other files.
+        leads: whether it is a scan's settings, which stand for their folder.
+    """
+
+    name: str
+    gives: str
+    met: str
+    fits: Callable[[Probe], bool]
+    read: Callable[[Path, Options], Contents]
+    heeds: tuple[str, ...] = ()
+    links: bool = False
+    leads: bool = False
+
+
+def _read_hdf5(path: Path, options: Options) -> Contents:
+    links = Links(path, options)
+    contents = interpret(read_hdf5(path, options, links), options)
+    return replace(contents, _files=tuple(links.followed))
+
+
+def _read_matlab(path: Path, options: Options) -> Contents:
+    return replace(interpret(read_matlab(path, options), options), _slices_first=False)
+
+
+# The first that fits is taken.
+FORMATS = (
+    Format(
+        *("NumPy .npy", "nothing", NEITHER),
+        lambda file: file.start.startswith(b"\x93NUMPY"),
+        lambda path, options: Contents(read_npy(path, options)),
+    ),
+    Format(
+        *("NumPy .npz", "what its names say", NEITHER),
+        lambda file: file.start.startswith(b"PK\3\4") and b".npy" in file.start,
+        lambda path, options: interpret(read_npz(path, options), options),
+        ("key",),
+    ),
+    Format(
+        *("MATLAB", "what its names say; the Helsinki challenge's geometry and grid", WHOLE),
+        *(lambda file: file.start.startswith(b"MATLAB"), _read_matlab, ("key",)),
+    ),
+    Format(
+        *("NXtomo and NeXus", "angles, flats, darks, and any pixel size and centre"),
+        f"{WHOLE}, cropped; of NXtomo, {HEADER}",
+        lambda file: is_hdf5(file.start) and bool(layouts_in(file.path, file.options)),
+        *(read_nexus, ("key", "allow_links")),
+        links=True,
+        leads=True,
+    ),
+    Format(
+        *("HDF5", "Data Exchange's angles, flats and darks; all of our scan file", WHOLE),
+        *(lambda file: is_hdf5(file.start), _read_hdf5, ("key", "allow_links")),
+        links=True,
+    ),
+    Format(
+        *("DICOM-CT-PD", "a helix, its focal spot, photons, table positions and water", HEADER),
+        lambda file: is_dicom(file.start) and holds_views([file.path]),
+        lambda path, options: read_ctpd([path], options),
+    ),
+    Format(
+        *("DICOM", "slices or enhanced multi-frame: the grid, the place and the patient", WHOLE),
+        *(lambda file: is_dicom(file.start), read_dicom, ("allow_gaps",)),
+    ),
+    Format(
+        *("TIFF", "ImageJ's calibration and spacing", WHOLE),
+        *(lambda file: is_tiff(file.start), read_tiff),
+    ),
+    Format("NIfTI", "the grid and the place", WHOLE, lambda file: is_nifti(file.path), read_nifti),
+    Format(
+        *("Nikon .xtekct", "a cone, the level of air and a grid", HEADER),
+        *(lambda file: is_nikon(file.text), read_nikon, ("allow_links",)),
+        links=True,
+        leads=True,
+    ),
+    Format(
+        *("Bruker SkyScan .log", "a cone and the level of air", NEITHER),
+        *(lambda file: is_skyscan(file.text), read_skyscan),
+        links=True,
+        leads=True,
+    ),
+    Format(
+        *("Helsinki .txt", "a cone", NEITHER),
+        *(lambda file: is_helsinki(file.text), read_helsinki),
+        links=True,
+        leads=True,
+    ),
+    Format(
+        *("RTK .xml", "a cone or a parallel beam, in RTK's coordinates", HEADER),
+        *(lambda file: is_rtk(file.text), read_rtk, ("projections", "allow_links")),
+        links=True,
+        leads=True,
+    ),
+    Format(
+        *("text tables", "a column that is titled as angles", NEITHER),
+        *(lambda file: is_table(file.path), read_text_table, ("decimal",)),
+    ),
+)
+
+
+def start_of(path: Path) -> bytes:
+    with path.open("rb", buffering=0) as file:
+        return file.read(1024)
+
+
+def format_of(path: Path, options: Options) -> Format | None:
+    probe = Probe(path, options)
+    return next((known for known in FORMATS if known.fits(probe)), None)
+
+
+def what_we_read() -> str:
+    return f"torchct reads {', '.join(known.name for known in FORMATS)}"
+
+
+def read_set(dicom: Sequence[Path], tiff: Sequence[Path], options: Options) -> Contents:
+    """The formats that take a file for each slice or view."""
+    if not dicom:
+        return replace(read_tiff_stack(tiff, options), _heeds=("allow_gaps",))
+    contents = (read_ctpd if holds_views(dicom) else read_dicom_series)(dicom, options)
+    return replace(contents, _heeds=("series", *["allow_gaps"] * (contents.kind == "image")))

@@ -1,0 +1,1 @@
+"""The files that scanners and beamlines write, which bring their own geometry."""

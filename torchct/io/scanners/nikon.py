@@ -1,0 +1,138 @@
+"""Nikon's .xtekct, with its TIFF files and any list of angles."""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchct._findings import doubt
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import VolumeGrid
+from torchct.io.angles import in_radians
+from torchct.io.contents import Contents, Options, reading
+from torchct.io.formats.text import read_text
+from torchct.io.links import Links
+from torchct.io.scanners.frames import frames_in, numbered_files, panel_scan
+from torchct.io.scanners.ini import Ini, as_number
+
+# What Nikon's own reconstruction would do, at the values that do nothing.
+_NEUTRAL = {"CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0, "Scattering": 0}
+_CANNOT = {
+    "ObjectTilt": "an axis that leans towards the source",
+    "DetectorTilt": "a detector that does not face the source",
+    "DetectorYaw": "a detector that does not face the source",
+}
+
+
+def is_nikon(text: str) -> bool:
+    return bool(re.search(r"^\W*\[\s*XTek(CT|Helix)\s*\]", text, re.IGNORECASE | re.MULTILINE))
+
+
+def read_nikon(path: Path, options: Options) -> Contents:
+    ini = Ini(path, ["XTekCT"])
+    if "SrcToObject" not in ini and "SrcToObject" in Ini(path, ["XTekHelix"]):
+        raise ValueError("it is a helical scan with a flat panel, which torchct cannot represent")
+    for key, meaning in _CANNOT.items():
+        if ini.number(key, 0):
+            raise ValueError(f"its {key} stands for {meaning}, which torchct cannot represent")
+    name, links = ini.text("Name", path.stem), Links(path, options)
+    folder = path.parent / ini.text("InputFolderName", "").replace("\\", "/")
+    prefix = ini.text("InputName", name) + ini.text("InputSeparator", "_")
+    numbers = range(1, 1 + ini.count("Projections"))
+    files = numbered_files(
+        links.checked(folder) if folder.is_dir() else path.parent, prefix, numbers
+    )
+    frames = frames_in(files, options, (ini.count("DetectorPixelsY"), ini.count("DetectorPixelsX")))
+    listing = _angle_file(path.parent, (name, path.stem))
+    scan = scan_of(ini, _listed_angles(listing, len(files), options) if listing else None)
+    _say_what_is_left(ini)
+    files += [path, listing] if listing else [path]
+    air = ini.positive("WhiteLevel") if "WhiteLevel" in ini else None
+    return replace(panel_scan(frames, scan, air, files), grid=grid_of(ini))
+
+
+def scan_of(ini: Ini, degrees: np.ndarray | None = None) -> ConeBeam:
+    if degrees is None:
+        if not ini.number("AngularStep"):
+            raise ValueError("its AngularStep is 0, and no *.ang or *_ctdata.txt lies beside it")
+        steps = np.arange(ini.count("Projections")) * ini.number("AngularStep")
+        degrees = ini.number("InitialAngle", 0) + steps
+    mm, rows = ini.unit("Units"), ini.count("DetectorPixelsY")
+    height, width = (ini.positive(f"DetectorPixelSize{axis}") for axis in "YX")
+    near, far = ini.positive("SrcToObject"), ini.positive("SrcToDetector")
+    top, bottom = (ini.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+    axis = (top + bottom) / 2 or ini.number("ObjectOffsetX", 0) * far / near  # at the detector
+    roll = math.atan((top - bottom) / (rows * height)) or math.radians(ini.number("ObjectRoll", 0))
+    return ConeBeam(
+        *(in_radians(degrees, "degrees"), rows, ini.count("DetectorPixelsX")),
+        *(mm * height, mm * width, mm * near, mm * far),
+        offset=(ini.number("DetectorOffsetX", 0) - axis) / width,
+        row_offset=ini.number("DetectorOffsetY", 0) / height,
+        roll=roll,
+    )
+
+
+def grid_of(ini: Ini) -> VolumeGrid | None:
+    keys = [f"Voxel{name}{axis}" for name in ("s", "Size") for axis in "ZYX"]
+    if not all(key in ini for key in keys):
+        return None
+    thick, tall, wide = (ini.positive(key) * ini.unit("Units") for key in keys[3:])
+    if any(ini.number(f"Offset{axis}", 0) for axis in "XYZ") or not math.isclose(tall, wide):
+        doubt(
+            "The settings' volume is off the axis, or its pixels are not square, so the whole field"
+            " is taken. State grid.center and grid.shape for a region."
+        )
+        return None
+    return VolumeGrid([ini.count(key) for key in keys[:3]], wide, thick)
+
+
+def _say_what_is_left(ini: Ini) -> None:
+    if changed := [key for key, value in _NEUTRAL.items() if ini.number(key, value) != value]:
+        doubt(
+            f"The settings' {', '.join(changed)} are not applied: they correct for beam hardening"
+            " or scatter in Nikon's reconstruction. See detector.hardening."
+        )
+    if ini.number("DetectorOffsetY", 0):
+        doubt(
+            "DetectorOffsetY is taken as upwards, which has not been checked on a real scan. If"
+            " the slices lie wrong, state geometry.row_offset."
+        )
+
+
+def _angle_file(folder: Path, names: tuple[str, ...]) -> Path | None:
+    """This scan's own; or the only one, where the folder holds no other scan."""
+    files = {file.name.lower(): file for file in sorted(folder.iterdir()) if file.is_file()}
+    is_alone = sum(name.endswith(".xtekct") for name in files) <= 1
+    for end in ".ang", "_ctdata.txt":
+        found = [files[key] for name in names if (key := name.lower() + end) in files]
+        others = [file for name, file in files.items() if name.endswith(end) and name[0] != "."]
+        if found or (is_alone and len(others) == 1):
+            return (found or others)[0]
+        if is_alone and others:
+            raise ValueError(f"several *{end} files lie beside it. Keep this scan's")
+    return None
+
+
+def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:
+    """Below some titles, each line has a view's number and its angle in degrees."""
+    with reading(path):
+        options.check_size([path.stat().st_size], 10)
+        lines = [line.replace(":", " ").split() for line in read_text(path).split("\n")]
+        lines = [cells for cells in lines if cells]
+        titles = [n for n, cells in enumerate(lines) if not cells[0].isdecimal()]
+        if titles and titles[-1] > 8:
+            raise ValueError(f"{' '.join(lines[titles[-1]])[:30]!r} is no view's number and angle")
+        rows, angles = lines[titles[-1] + 1 if titles else 0 :], []
+        has_times = titles and "time" in " ".join(lines[titles[-1]]).lower()
+        if has_times and rows and len(rows[-1]) < 3:
+            raise ValueError("its lines do not hold a number, an angle and a time")
+        for n, cells in enumerate(rows, 0 if rows and int(rows[0][0]) == 0 else 1):
+            angle = as_number(cells[1]) if len(cells) == len(rows[-1]) > 1 else None
+            if int(cells[0]) != n or angle is None:
+                raise ValueError(f"the angle of view {n} is missing, or no number")
+            angles.append(angle)
+        if not views <= len(angles) <= views + 1:
+            raise ValueError(f"it lists {len(angles)} angles, but the scan has {views} views")
+    return np.array(angles[:views])

@@ -1,0 +1,183 @@
+"""RTK's geometry file, with its projections.
+
+RTK turns about its y axis. Its (x, y, z) are our (x, z, -y), and its gantry angle is our angle.
+"""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.scans import ParallelBeam, within_two_turns
+from torchct.io.contents import Contents, Options, Pages, reading
+from torchct.io.formats.metaimage import MetaImage, header_of, is_metaimage, read_metaimage
+from torchct.io.formats.text import read_text
+from torchct.io.links import Links
+from torchct.io.scanners.ini import as_number
+
+_ROOT = "RTKThreeDCircularGeometry"
+_MOST_BYTES = 64e6
+_LENGTHS = (
+    *("SourceToIsocenterDistance", "SourceToDetectorDistance", "RadiusCylindricalDetector"),
+    *("ProjectionOffsetX", "ProjectionOffsetY", "SourceOffsetX", "SourceOffsetY"),
+)
+_TILTS = "InPlaneAngle", "OutOfPlaneAngle"
+_WITHIN = 0.05  # cells by which a ray may be off
+
+
+def is_rtk(text: str) -> bool:
+    return f"<{_ROOT}" in text
+
+
+def read_rtk(path: Path, options: Options) -> Contents:
+    values, links = elements_of(path), Links(path, options)
+    angles = within_two_turns(np.unwrap(np.radians(values.pop("GantryAngle"))))
+    files = _projection_files(path, len(angles), options)
+    images = [read_metaimage(file, options, links) for file in files]
+    first, array = images[0], _joined(images, files, len(angles), options)
+    cell = min(map(abs, first.steps))
+    fixed = _constants(values, cell, math.degrees(2 / max(first.shape[1:])))
+    contents = _parallel if fixed["SourceToDetectorDistance"] == 0 else _cone
+    return replace(
+        contents(Contents(array), first, angles, fixed),
+        kind="sinogram" if first.dtype.kind == "f" else "counts",
+        _axes=(1, 0, 2),
+        _flips=tuple(axis for axis, step in zip((2, 1), first.steps, strict=True) if step < 0),
+        _files=(*links.followed, *files),
+    )
+
+
+def elements_of(path: Path) -> dict[str, np.ndarray]:
+    """Each for every view. What a view leaves out is the root's, or 0."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"it is over the limit of {_MOST_BYTES / 1e6:g} MB for XML")
+    if "<!ENTITY" in (text := read_text(path)):
+        raise ValueError("it defines XML entities. Write their values out")
+    root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text).lstrip())
+    if root.tag != _ROOT or root.get("version") not in ("2", "3"):
+        raise ValueError(f"its version is {root.get('version')}, and only 2 and 3 are read")
+    common = dict.fromkeys(("GantryAngle", *_LENGTHS, *_TILTS), 0.0) | _numbers(root)
+    if not (views := [common | _numbers(view) for view in root.findall("Projection")]):
+        raise ValueError("it lists no Projection")
+    return {name: np.array([view[name] for view in views]) for name in common}
+
+
+def _numbers(parent: ElementTree.Element) -> dict[str, float]:
+    numbers = {}
+    for element in (e for e in parent if e.tag not in ("Projection", "Matrix")):
+        text = (element.text or "").strip()
+        if element.tag.startswith("Collimation") and (as_number(text) or math.inf) > 1e30:
+            continue  # wide open
+        if element.tag not in ("GantryAngle", *_LENGTHS, *_TILTS):
+            raise ValueError(f"it has a {element.tag[:40]}, which torchct cannot represent")
+        if (number := as_number(text)) is None or "," in text:
+            raise ValueError(f"its {element.tag} is {text[:20]!r}, which is no number")
+        numbers[element.tag] = number
+    return numbers
+
+
+def _constants(values: dict[str, np.ndarray], cell: float, cell_angle: float) -> dict[str, float]:
+    fixed = {}
+    for name, each in values.items():
+        limit = _WITHIN * (cell_angle if name in _TILTS else cell)
+        each = (each + 180) % 360 - 180 if name in _TILTS else each
+        if np.ptp(each) > 2 * limit:
+            raise ValueError(
+                f"its {name} changes from view to view, which torchct cannot represent"
+            )
+        fixed[name] = float(np.median(each))
+        if name in ("OutOfPlaneAngle", "SourceOffsetX") and abs(fixed[name]) > limit:
+            raise ValueError(f"its {name} is {fixed[name]:g}, and torchct can represent only 0")
+    return fixed
+
+
+def _middle(image: MetaImage, fixed: dict[str, float]) -> tuple[float, float]:
+    """Of the detector, in mm from the central ray."""
+    u, v = (image.origin[n] + image.steps[n] * (image.shape[2 - n] - 1) / 2 for n in (0, 1))
+    return u + fixed["ProjectionOffsetX"], v + fixed["ProjectionOffsetY"] - fixed["SourceOffsetY"]
+
+
+def _world(height: float) -> np.ndarray:
+    return np.array([[1, 0, 0, 0], [0, 0, 1, height], [0, -1, 0, 0], [0, 0, 0, 1]], float)
+
+
+def _cone(
+    views: Contents, image: MetaImage, angles: np.ndarray, fixed: dict[str, float]
+) -> Contents:
+    near, far, radius = (fixed[name] for name in _LENGTHS[:3])
+    if radius and not math.isclose(radius, far, rel_tol=1e-4):
+        raise ValueError("its RadiusCylindricalDetector is not that of an arc about the source")
+    if fixed["InPlaneAngle"] and (radius or fixed["SourceOffsetY"]):
+        raise ValueError(
+            "torchct cannot represent an InPlaneAngle with a SourceOffsetY or a curved detector"
+        )
+    (width, height), (u, v) = map(abs, image.steps), _middle(image, fixed)
+    scan = ConeBeam(
+        *(angles, image.shape[1], image.shape[2], height, width, near, far),
+        *("arc" if radius else "flat", u / width, v / height, math.radians(fixed["InPlaneAngle"])),
+    )
+    return replace(views, scan=scan, _world=_world(fixed["SourceOffsetY"]))
+
+
+def _parallel(
+    views: Contents, image: MetaImage, angles: np.ndarray, fixed: dict[str, float]
+) -> Contents:
+    for name in "InPlaneAngle", "RadiusCylindricalDetector", "SourceOffsetY":
+        if fixed[name]:
+            raise ValueError(f"its {name} is {fixed[name]:g}, and a parallel beam takes only 0")
+    (width, height), (u, v) = map(abs, image.steps), _middle(image, fixed)
+    return replace(
+        views,
+        scan=ParallelBeam(angles, image.shape[2], width, u / width),
+        _geometry={"slice_spacing": height},
+        _world=_world(v - height * (image.shape[1] - 1) / 2),
+    )
+
+
+def _projection_files(path: Path, views: int, options: Options) -> list[Path]:
+    """The geometry does not name them, so they are those beside it with as many images."""
+    if options.projections is not None:
+        pattern = Path(options.projections).expanduser()
+        if not (files := list(pattern.parent.glob(pattern.name.replace("[", "[[]")))):
+            raise ValueError(f"there is no file {pattern}, which read.projections names")
+        return _in_order(files)
+    images = {}
+    for file in sorted(p for p in path.parent.iterdir() if p.is_file() and p.name[0] != "."):
+        with file.open("rb") as stream:
+            if is_metaimage(stream.read(64)):
+                images[file] = [*header_of(file)[0].get("DimSize", "").split(), "1", "1", "1"][2]
+    stacks = [file for file, count in images.items() if count == str(views)]
+    stacks = [f for f in stacks if "proj" in f.name.lower() or f.stem == path.stem] or stacks
+    singles = [file for file, count in images.items() if count == "1"]
+    if len(stacks) == 1 or (not stacks and len(singles) == views):
+        return stacks or _in_order(singles)
+    found = ", ".join(file.name for file in (stacks or list(images))[:4])
+    problem = f"are missing: no .mha or .mhd file beside it has {views} images"
+    raise ValueError(
+        f"its projections {'may be in several files' if stacks else problem}"
+        f"{f' ({found})' * bool(found)}. Name them with read.projections"
+    )
+
+
+def _in_order(files: list[Path]) -> list[Path]:
+    return sorted(files, key=lambda file: (len(file.name), file.name))
+
+
+def _joined(
+    images: list[MetaImage], files: list[Path], views: int, options: Options
+) -> MetaImage | Pages:
+    first = images[0]
+    if (count := sum(image.shape[0] for image in images)) != views:
+        raise ValueError(f"it lists {views} views, but the projections are {count}")
+    for image, file in zip(images, files, strict=True):
+        with reading(file):
+            if (image.shape, image.steps, image.origin) != (first.shape, first.steps, first.origin):
+                raise ValueError(f"it differs from {files[0].name} in size, spacing or origin")
+    options.check_size(shape := (views, *first.shape[1:]))
+    each = first.shape[0]
+    # A copy of each forgets what it has unpacked.
+    return first if each == views else Pages(shape, lambda n: replace(images[n // each])[n % each])

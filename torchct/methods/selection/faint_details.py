@@ -1,0 +1,61 @@
+"""Faint discs to add to a scan, which show how much of such a detail a method keeps."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct.geometry.grid import Grid
+from torchct.geometry.scans import Scan
+from torchct.methods.open_regions import beyond, coarseness, covered_arc, finest_detail
+from torchct.methods.scales import object_in
+from torchct.operators.plans.redundancy import field_radius
+
+_CONTRAST = 0.01  # of the object's attenuation
+_NARROWEST, _WIDEST = 1.6, 5  # pixels
+_TO_SHOW = 10  # A disc's width, over the image's usual slope in contrasts a pixel.
+_INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
+_PITCH = 3  # From one disc to the next, in the widest of their widths.
+
+
+class FaintDetails:
+    """Discs in the flatter half of the object that an image (rows, columns) shows.
+
+    They are a few pixels wide. The flatter the image is, the narrower are the details that would
+    show in it, and so are the discs. Where the data are coarser than the pixels, they are wider.
+
+    Attributes:
+        image: the discs alone, in 1/mm. It is 0 if the object has no room for one.
+        width: their diameter in pixels.
+    """
+
+    def __init__(self, image: Tensor, scan: Scan, grid: Grid) -> None:
+        from scipy import ndimage
+
+        pixel = finest_detail(scan, grid) * coarseness(scan, grid) / grid.spacing
+        self.width = widest = _WIDEST * pixel
+        inner = ~beyond(grid, _INNER * field_radius(scan))
+        inside, level = object_in(image.cpu() * inner)
+        room = ndimage.distance_transform_edt(np.pad(inside.numpy(), 1))[1:-1, 1:-1]
+        pitch, places = math.ceil(_PITCH * widest), np.zeros(grid.shape, bool)
+        deepest = np.unravel_index(room.argmax(), room.shape)
+        places[deepest[0] % pitch :: pitch, deepest[1] % pitch :: pitch] = True
+        places &= (room > widest) & (level > 0)
+
+        discs = np.zeros(grid.shape)
+        if places.any():
+            slopes = ndimage.gaussian_gradient_magnitude(image.cpu().numpy(), 1) * pixel
+            showing = _TO_SHOW * np.median(slopes[room > widest]) / (_CONTRAST * level)
+            self.width = pixel * float(np.clip(showing, _NARROWEST, _WIDEST))
+            unevenness = ndimage.maximum_filter(slopes, 2 * round(widest) + 1)
+            places &= unevenness <= np.median(unevenness[places])
+            discs = (self.width / 2 + 0.5 - ndimage.distance_transform_edt(~places)).clip(0, 1)
+        self.image = torch.from_numpy(_CONTRAST * level * discs).to(image)
+        # No method can keep what lies in the directions that a short arc lacks.
+        self._measured_share = min(1.0, covered_arc(scan) / math.pi)
+
+    def kept_in(self, change: Tensor) -> float:
+        """Return the share of their measured contrast that shows in an image's change."""
+        kept = (change * self.image).sum() / self.image.square().sum()
+        return kept.item() / self._measured_share

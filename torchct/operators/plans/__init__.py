@@ -1,0 +1,1 @@
+"""What an operator works out once for its scan and grid: tables of rays, filters and weights."""

@@ -1,0 +1,75 @@
+"""A helix's rows, resampled to parallel rays."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchct.geometry.grid import centred_indices
+from torchct.geometry.helical import HelicalBeam
+from torchct.geometry.scans import detector_reach
+from torchct.geometry.spots import spots_of
+from torchct.operators.plans.aperture import neighbours
+from torchct.operators.plans.flying_spot import FlyingSpot
+
+_LEAST_FLIGHT = 0.1  # of a cell, at the axis
+
+
+class ParallelViews:
+    """The parallel ray (theta, s) is the fan's at the angle theta + g, where s = R sin g.
+
+    A flying focal spot samples between the cells, so it gets twice the channels, or the rows.
+
+    Attributes:
+        across, along: the channels and rows for each of the detector's.
+        step: mm between channels. `row_pitch` is at the detector.
+        lift: mm by which the source of these rays lies above the unshifted one.
+    """
+
+    def __init__(self, scan: HelicalBeam) -> None:
+        radius, shrink = scan.source_to_center, scan.source_to_center / scan.source_to_detector
+        angles, heights, _ = (1 - shrink) * torch.tensor(spots_of(scan), dtype=torch.float64).T
+        width, self.scan = scan.channel_pitch * shrink, scan
+        self.across = 1 + bool(radius * (angles.max() - angles.min()) > _LEAST_FLIGHT * width)
+        self.along = 1 + bool(heights.max() - heights.min() > _LEAST_FLIGHT * scan.row_width)
+        self.step, self.row_pitch = width / self.across, scan.row_pitch / self.along
+        self.field, self.lift = detector_reach(scan.fan()).min().item(), heights.mean().item()
+        self.channels = 2 * math.ceil(self.field / self.step) + 2 + scan.channels % 2
+        self.rows = scan.rows * self.along
+        self.slopes = centred_indices(self.rows) * self.row_pitch / scan.source_to_detector
+        beside = centred_indices(self.channels) * self.step
+        self._fan_angles = (beside / radius).clamp(-0.999, 0.999).asin()
+        self._steadying = FlyingSpot(scan, self._fan_angles)
+
+    def row_matrices(self, like: Tensor) -> list[Tensor] | None:
+        """For each place of a flying spot, (channels, the detector's rows, our rows)."""
+        if not self.scan.spot_shifts:
+            return None
+        depths, matrices = self.scan.source_to_center * self._fan_angles.cos(), []
+        for row in self._steadying.rows(self.lift + self.slopes[:, None] * depths):
+            below, above, share = neighbours(row.T, self.scan.rows)
+            low, high = (one_hot(index, self.scan.rows).to(like) for index in (below, above))
+            matrices.append(low.lerp(high, share.to(like)[..., None]).mT)
+        return matrices
+
+    def __call__(self, y: Tensor, angles: Tensor, matrices: list[Tensor] | None) -> Tensor:
+        """(..., rows, angles, channels), at angles that count from the scan's first."""
+        scan, total = self.scan, y.new_zeros(())
+        wanted = (angles[:, None] + self._fan_angles) * (scan.views_per_turn / math.tau)
+        views, weights = self._steadying.views(wanted)
+        low, high = int(views.min()), int(views.max()) + 1
+        # With the rows last, each sample that is picked brings a whole run of them.
+        part = y[..., low:high, :].movedim(-3, -1).flatten(-3, -2).contiguous()
+        for n, channel in enumerate(self._steadying.channels):
+            *sides, share = neighbours(channel, scan.channels)
+            picks = (((views[n] - low) * scan.channels + side).flatten() for side in sides)
+            left, right = (
+                part.index_select(-2, pick.to(y.device)).unflatten(-2, wanted.shape)
+                for pick in picks
+            )
+            rays = left.lerp(right, share.to(y)[:, None])
+            if matrices:
+                rays = torch.einsum("...vcr,crs->...vcs", rays, matrices[n])
+            total = total.addcmul(rays, weights[n].to(y)[..., None])
+        return total.movedim(-1, -3)

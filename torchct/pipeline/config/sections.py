@@ -1,0 +1,274 @@
+"""The groups of settings. Each is checked when it is made, and mirrors a part of config.yaml."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchct._checks import count, finite_number, one_of, positive_number
+from torchct._parameters import check_positive
+from torchct.io.contents import Options
+from torchct.noise.dose import checked_fraction
+from torchct.noise.hardening import BeamHardening
+from torchct.noise.models import ExponentialNoise
+from torchct.operators.crosstalk import Crosstalk
+from torchct.operators.plans.ramp import checked_filter
+
+IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "dicom": "dicom"}
+
+
+@dataclass(frozen=True)
+class Read(Options):
+    axes: Sequence[str] | None = None
+    units: str | None = None
+    spacing: float | None = None
+    flats: Any = None  # a path, or the values
+    darks: Any = None
+    binning: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("read.units", self.units, (None, "hu", "attenuation"))
+        count("read.binning", self.binning)
+        check_switch("read.allow_gaps", self.allow_gaps)
+        if self.spacing is not None:
+            positive_number("read.spacing", self.spacing)
+        if not isinstance(self.axes, tuple | None):
+            raise ValueError(
+                f"read.axes must be a list, such as [views,channels], not {self.axes}."
+            )
+
+    @property
+    def stated_kind(self) -> str | None:
+        if self.kind is None and self.flats is not None:
+            return "counts"
+        return self.kind or ("image" if self.units or self.spacing else None)
+
+    def options(self) -> dict[str, Any]:
+        """Those that `io.read` takes."""
+        own = {field.name: getattr(self, field.name) for field in fields(Options)}
+        return own | {"kind": self.stated_kind}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The scan's own constructor checks these, once the file has filled in the rest."""
+
+    file: str | None = None
+    beam: str | None = None
+    angles: int | str | Sequence[float] | None = None
+    angle_unit: str | None = None
+    arc_degrees: float | None = None
+    channels: int | None = None
+    channel_pitch: float | None = None
+    source_to_center: float | None = None
+    source_to_detector: float | None = None
+    detector: str | None = None
+    offset: float | str | None = None
+    slice_spacing: float | None = None
+    views: int | None = None
+    views_per_turn: int | None = None
+    rows: int | None = None
+    row_pitch: float | None = None
+    row_offset: float | None = None
+    roll: float | str | None = None
+    feed: float | None = None
+    first_angle: float | None = None
+    spot_shifts: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if hasattr(self.angles, "tolist"):
+            object.__setattr__(self, "angles", frozen(self.angles.tolist()))  # type: ignore[union-attr]
+        one_of("geometry.angle_unit", self.angle_unit, (None, "degrees", "radians"))
+        if self.slice_spacing is not None:
+            positive_number("geometry.slice_spacing", self.slice_spacing)
+
+
+@dataclass(frozen=True)
+class GridSize:
+    shape: int | tuple[int, ...] | None = None
+    spacing: float | None = None
+    slice_spacing: float | None = None
+    center: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.shape is not None:
+            sides = self.shape if isinstance(self.shape, tuple) else (self.shape, self.shape)
+            if len(sides) not in (2, 3):
+                raise ValueError(
+                    "grid.shape must be a side or [rows,columns], or for a cone"
+                    f" [slices,rows,columns]; not {self.shape}."
+                )
+            for side in sides:
+                count("grid.shape", side)
+        for name in "spacing", "slice_spacing":
+            if getattr(self, name) is not None:
+                positive_number(f"grid.{name}", getattr(self, name))
+        if not (self.center is None or (isinstance(self.center, tuple) and len(self.center) == 3)):
+            raise ValueError(f"grid.center must be [x,y,z] in mm, not {self.center}.")
+
+
+@dataclass(frozen=True)
+class Mask:
+    channels: tuple[int, ...] = ()
+    non_finite: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "channels", listed(self.channels))
+        for channel in self.channels:
+            count("Each of mask.channels", channel, least=0)
+        check_switch("mask.non_finite", self.non_finite)
+
+
+@dataclass(frozen=True)
+class Correct:
+    """Each is "auto", which acts where the defect is clear; True, to force it; or False."""
+
+    cells: bool | str = "auto"
+    zingers: bool | str = "auto"
+    views: bool | str = "auto"
+    drift: bool | str = "auto"
+    metal: bool | str = "auto"
+    stripes: bool | str = "auto"
+    truncation: bool | str = "auto"
+    tilt: bool | str = "auto"
+    shading: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not (isinstance(value, bool) or value == "auto"):
+                raise ValueError(f"correct.{name} must be auto, true or false, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Write:
+    formats: tuple[str, ...] = ()
+    sinogram: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "formats", listed(self.formats))
+        for name in self.formats:
+            one_of("Each of write.formats", name, IMAGE_FILES)
+        check_switch("write.sinogram", self.sinogram)
+
+
+@dataclass(frozen=True)
+class Dose:
+    photons: float = 5e4
+    bowtie_edge: float = 1.0
+    sigma: float = 0.0
+    gain_error: float = 0.0
+    fraction: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.fraction is not None:
+            checked_fraction("dose.fraction", self.fraction)
+        for name in "photons", "bowtie_edge":
+            positive_number(f"dose.{name}", getattr(self, name))
+        for name, value in ("dose.sigma", self.sigma), ("dose.gain_error", self.gain_error):
+            check_positive(name, finite_number(name, value), may_be_zero=True)
+
+
+@dataclass(frozen=True)
+class DetectorFlaws:
+    crosstalk: bool | Sequence[Sequence[float]] | None = False
+    module: Sequence[int] | None = (16, 16)
+    hardening: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.crosstalk, bool | tuple | None):
+            raise ValueError("detector.crosstalk must be true, false, or 3 x 3 numbers.")
+        if not isinstance(self.module, tuple | None):
+            raise ValueError("detector.module must be [rows,channels], or null.")
+        curve = self.hardening
+        if not (curve is None or (isinstance(curve, tuple) and len(curve) == 2)):
+            raise ValueError("detector.hardening must be [[ideal line integrals],[measured ones]].")
+        self.leak()
+        self.curve()
+
+    def leak(self) -> Crosstalk | None:
+        if not self.crosstalk:
+            return None
+        return Crosstalk(None if self.crosstalk is True else self.crosstalk, self.module)
+
+    def curve(self) -> BeamHardening | None:
+        return None if self.hardening is None else BeamHardening(*self.hardening)
+
+
+@dataclass(frozen=True)
+class Noise:
+    f: float | Sequence[float] | None = None
+    eta: float = 1.0
+    calibration: str | ExponentialNoise | None = None
+    weights: str = "model"
+
+    def __post_init__(self) -> None:
+        positive_number("noise.eta", self.eta)
+        if isinstance(self.f, int | float | str):
+            positive_number("noise.f", self.f)
+        one_of("noise.weights", self.weights, ("model", "counts"))
+
+
+@dataclass(frozen=True)
+class Helical:
+    reconstruction: str = "wedge"
+    slice_spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("helical.reconstruction", self.reconstruction, ("wedge", "rebin", "direct"))
+        if self.slice_spacing is not None:
+            positive_number("helical.slice_spacing", self.slice_spacing)
+
+
+@dataclass(frozen=True)
+class Projection:
+    model: str = "joseph"
+
+    def __post_init__(self) -> None:
+        one_of("projector.model", self.model, ("joseph", "siddon", "strip"))
+
+
+@dataclass(frozen=True)
+class Filter:
+    window: str = "ramp"
+    cutoff: float = 1.0
+    interpolation: str = "linear"
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        checked_filter(self.window, self.cutoff)
+        one_of("fbp.interpolation", self.interpolation, ("linear", "area"))
+        one_of("fbp.backend", self.backend, ("auto", "torch"))
+
+
+@dataclass(frozen=True)
+class FineTune:
+    steps: int = 0
+    slices: int = 8
+    learning_rate: float = 0.01
+    reference: bool = True
+
+    def __post_init__(self) -> None:
+        count("fine_tune.steps", self.steps, least=0)
+        count("fine_tune.slices", self.slices)
+        positive_number("fine_tune.learning_rate", self.learning_rate)
+        check_switch("fine_tune.reference", self.reference)
+
+
+def check_switch(name: str, value: object) -> None:
+    """To Python, "no" would be true."""
+    if not (isinstance(value, int) and value in (0, 1)):
+        raise ValueError(f"{name} must be true or false, not {value!r}.")
+
+
+def frozen(value: Any) -> Any:
+    """Lists as tuples, and paths as text."""
+    if isinstance(value, list | tuple | range):
+        return tuple(map(frozen, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def listed(value: Any) -> tuple[Any, ...]:
+    """One item will do for a list of one."""
+    value = frozen(value.tolist() if hasattr(value, "tolist") else value)
+    return value if isinstance(value, tuple) else (value,) * (value is not None)

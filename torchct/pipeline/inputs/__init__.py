@@ -1,0 +1,1 @@
+"""Step 1: open the input, and settle its kind, axes, geometry and grid."""

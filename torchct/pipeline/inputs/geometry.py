@@ -1,0 +1,200 @@
+"""The scan, from what the settings, a geometry file and the input each say of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torchct._checks import count, finite_number, one_of
+from torchct._findings import doubt
+from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.io.angles import in_radians, read_angles
+from torchct.io.contents import Contents, Options, geometry_keys
+from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
+from torchct.pipeline.config.sections import Geometry, frozen
+from torchct.pipeline.inputs.limits import RAY_BYTES, check_memory
+
+_CONES_DEFAULTS = {"detector": "flat", "row_offset": 0.0}
+_WORDS = "beam", "detector", "angle_unit"
+_NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing"
+
+
+def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, AnyGrid | None]:
+    """The settings, filled in from the geometry file that they name; and that file's grid."""
+    if settings.file is None:
+        return settings, None
+    path = Path(str(settings.file)).expanduser()
+    tree, grid = read_geometry(path, options)
+    known = [field.name for field in fields(Geometry) if field.name != "file"]
+    if unknown := [key for key in tree if key not in known]:
+        raise ValueError(f"{path} has the key {unknown[0]!r}. Geometry has: {', '.join(known)}.")
+    tree = _present(tree) | {key: str(tree[key]).lower() for key in _WORDS if tree.get(key)}
+    if isinstance(tree.get("angles"), str):
+        tree["angles"] = str(path.parent / Path(tree["angles"]).expanduser())
+    return Geometry(**{k: frozen(v) for k, v in tree.items()} | _present(vars(settings))), grid
+
+
+@dataclass(frozen=True)
+class KnownGeometry:
+    """What is known of a scan so far, in the keys of `geometry`.
+
+    Attributes:
+        settings: with their file's. `stated` is their part of a scan, with angles in radians.
+        grid: the geometry file's.
+        base: what holds where nothing is stated; `whole` is the scan that it came from, if any.
+        binning: the channels that are taken as one, and those that are left over.
+    """
+
+    settings: Geometry
+    stated: Mapping[str, Any]
+    max_gigabytes: float
+    grid: Any = None
+    base: Mapping[str, Any] = field(default_factory=dict)
+    whole: AnyScan | None = None
+    binning: tuple[int, int] = (1, 0)
+
+    @classmethod
+    def of(cls, settings: Geometry, options: Options) -> Self:
+        settings, grid = with_its_file(settings, options)
+        stated = {k: v for k, v in _present(vars(settings)).items() if k not in _NO_PART_OF_A_SCAN}
+        if isinstance(settings.angles, str):
+            angles, titled = read_angles(Path(settings.angles).expanduser(), options)
+            stated["angles"] = in_radians(angles, settings.angle_unit or titled)
+        elif isinstance(settings.angles, tuple) and settings.angle_unit:
+            stated["angles"] = in_radians(np.array(settings.angles), settings.angle_unit)
+        return cls(settings, stated, options.max_gigabytes, grid)
+
+    def upon(self, scan: AnyScan) -> Self:
+        return replace(self, base=as_settings(scan), whole=scan)
+
+    def upon_input(self, contents: Contents) -> Self:
+        base = dict(geometry_keys(contents))
+        has_other_unit = contents.angles is not None and self.settings.angle_unit
+        if contents.scan is not None and not has_other_unit:
+            return replace(self, base=as_settings(contents.scan) | base, whole=contents.scan)
+        if contents.angles is None and not (base and self.stated):
+            return replace(self, base={})
+        if contents.angles is not None and "angles" not in self.stated:
+            unit = self.settings.angle_unit or contents.angle_unit
+            base["angles"] = in_radians(contents.angles, unit)
+        if not {"beam", "source_to_center", "source_to_detector"} & self.stated.keys():
+            base.setdefault("beam", "parallel")
+        return replace(self, base=base)
+
+    def in_channels(self) -> Self:
+        return replace(self, base={**self.base, "channel_pitch": 1.0})
+
+    def as_stated(self, offset: float) -> float:
+        """In the file's own channels, as `geometry.offset` takes it."""
+        size, rest = self.binning
+        return offset if size == 1 else round(offset * size + rest / 2, 2)
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return {**self.base, **self.stated}
+
+    @property
+    def beam(self) -> str:
+        implied = (
+            "helical" if "feed" in self.keys else "cone" if "row_pitch" in self.keys else "fan"
+        )
+        return self.keys.get("beam", implied)
+
+    @property
+    def slice_spacing(self) -> float | None:
+        """Of a stack's slices, mm."""
+        return self.settings.slice_spacing or self.base.get("slice_spacing")
+
+    @property
+    def finds_direction(self) -> bool:
+        """Whether the data may say that the scan turned the other way."""
+        is_stated = {"angles", "arc_degrees"} & self.stated.keys()
+        return self.assumes_arc or ("direction" in self.base and not is_stated)
+
+    @property
+    def finds_offset(self) -> bool:
+        return self._is_open("offset")
+
+    @property
+    def finds_roll(self) -> bool:
+        return self._is_open("roll")
+
+    def _is_open(self, key: str) -> bool:
+        value = self.keys.get(key, "auto")
+        return isinstance(value, str) and value == "auto"
+
+    @property
+    def assumes_arc(self) -> bool:
+        """Whether nothing says how far the scan turned, or which way."""
+        return not (
+            "arc_degrees" in self.keys or hasattr(self.keys.get("angles"), "__len__") or self.whole
+        )
+
+    def sizes(self) -> tuple[int | None, int | None, int | None]:
+        """(rows, views, channels), as far as they are known."""
+        views: Any = self.keys.get("views", self.keys.get("angles"))
+        views = len(views) if hasattr(views, "__len__") else views
+        return self.keys.get("rows"), views, self.keys.get("channels")
+
+    def scan(self, shape: tuple[int, ...] | None = None) -> AnyScan:
+        """The data's `shape` supplies the sizes that are not known."""
+        one_of("geometry.beam", self.beam, BEAMS)
+        known = {field.name: field.default for field in fields(BEAMS[self.beam])}
+        if extra := [key for key in self.stated if key not in (*known, "beam", "arc_degrees")]:
+            raise ValueError(f"geometry.{extra[0]} has no meaning for a {self.beam} beam.")
+        sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
+        keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
+        keys = _CONES_DEFAULTS | keys if self.beam == "cone" else keys
+        # The search starts from what an unsure file says, which stands if the data do not tell.
+        unsure = {k: getattr(self.whole, k, 0.0) for k in self.base if self._is_open(k)}
+        keys |= {key: unsure.get(key, 0.0) for key in ("offset", "roll") if self._is_open(key)}
+        if self.beam == "cone" and shape and len(shape) < 3:
+            raise ValueError(f"A cone's data have rows, views and channels, but these are {shape}.")
+        if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
+            if self.beam == "cone":
+                raise ValueError(
+                    f"A cone also needs {', '.join(f'geometry.{n}' for n in missing)}."
+                )
+            raise ValueError(
+                f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
+                " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"
+                " geometry.file. If it is an image, pass read.kind=image."
+            )
+        views = self._checked_views(keys)
+        if "arc_degrees" in keys and "angles" in known:
+            if hasattr(self.stated.get("angles"), "__len__"):
+                doubt(
+                    "Only the number of geometry.angles is used: geometry.arc_degrees spreads them."
+                )
+            arc = math.radians(finite_number("geometry.arc_degrees", keys["arc_degrees"]))
+            keys["angles"] = np.arange(views) * (arc / views)
+
+        # As it was given, a scan keeps what is learnable about it.
+        scan = None if self.stated else self.whole
+        scan = scan or BEAMS[self.beam](**{key: keys[key] for key in known if key in keys})
+        if shape is not None and scan.shape != shape[-len(scan.shape) :]:
+            rows = f" in {scan.rows} rows" if not isinstance(scan, Scan) else ""
+            raise ValueError(
+                f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
+                f" {scan.channels} channels{rows}."
+                " Correct geometry.angles or geometry.channels; or for an image, pass"
+                " read.kind=image."
+            )
+        return scan
+
+    def _checked_views(self, keys: Mapping[str, Any]) -> int:
+        """Of a turn, once it is sure that they fit in memory."""
+        name = "views_per_turn" if self.beam == "helical" else "angles"
+        views = len(keys[name]) if hasattr(keys[name], "__len__") else keys[name]
+        turn = count(f"geometry.{name}", views), count("geometry.channels", keys["channels"])
+        cure = f"Check geometry.{name} and geometry.channels"
+        check_memory("A slice's rays", turn, RAY_BYTES, self.max_gigabytes, cure)
+        return views
+
+
+def _present(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {str(key): value for key, value in settings.items() if value is not None}

@@ -1,0 +1,201 @@
+"""Settling what the input is, the order of its axes, and its geometry."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchct._checks import one_of
+from torchct._findings import doubt
+from torchct._parameters import check_finite
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.presets import flat_panel, ge_scanner, philips_scanner
+from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.io.axes import with_image_axes, with_scan_axes
+from torchct.io.contents import Contents
+from torchct.io.placement import moved
+from torchct.pipeline.config.settings import Settings
+from torchct.pipeline.inputs.geometry import KnownGeometry
+from torchct.pipeline.inputs.limits import PIXEL_BYTES, check_memory
+from torchct.pipeline.inputs.read import Source
+from torchct.pipeline.orbit import Orbit, orbit_of
+
+# The width in mm of a grid that holds each.
+_PHANTOMS = {"shoulder": 440.0, "shepp_logan": 256.0, "qa_cylinder": 256.0, "rod_oval": 440.0}
+_THORAX_GRID = Grid((512, 512), 0.8)
+_DEEPEST = 50  # no real line integral is larger
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The input, understood.
+
+    Attributes:
+        kind: "phantom" or "image", to be scanned; or "sinogram" or "counts", as measured.
+        contents: with its axes in our order, and an image's units.
+        own_grid: where the image lies, or what a file suggests.
+    """
+
+    name: str
+    kind: str
+    scan: AnyScan
+    geometry: KnownGeometry
+    contents: Contents | None
+    own_grid: AnyGrid | None
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.kind in ("phantom", "image")
+
+    @cached_property
+    def orbit(self) -> Orbit:
+        return orbit_of(self.scan, self.count)
+
+    @property
+    def count(self) -> int:
+        """The number of the input's rows, or of a stack's slices."""
+        return (1, *(self.contents or self.scan).shape)[-3]
+
+    @property
+    def is_stack(self) -> bool:
+        return self.orbit.has_depth or len((self.contents or self.scan).shape) == 3
+
+
+def identify(source: Source, settings: Settings) -> Subject:
+    if source.contents is None:
+        return _phantom(source.geometry, settings)
+    contents = replace(source.contents, kind=settings.read.stated_kind or source.contents.kind)
+    if contents.kind == "image":
+        return _image(source.name, contents, source.geometry, settings)
+    return _measured(source, contents, settings)
+
+
+def _phantom(geometry: KnownGeometry, settings: Settings) -> Subject:
+    one_of("phantom", settings.phantom, [*_PHANTOMS, "thorax"])
+    beam = (geometry if settings.scan is None else geometry.upon(settings.scan)).beam
+    name = "thorax" if beam in ("helical", "cone") else settings.phantom
+    scanner = flat_panel if beam == "cone" else philips_scanner if name == "thorax" else ge_scanner
+    geometry = geometry.upon(settings.scan or scanner())
+    if name == "thorax" and geometry.beam not in ("helical", "cone"):
+        raise ValueError(
+            "The thorax phantom is for helical scans and cones: leave out the geometry."
+        )
+    grid = _THORAX_GRID if name == "thorax" else Grid((512, 512), _PHANTOMS[name] / 512)
+    return Subject(name, "phantom", geometry.scan(), geometry, None, geometry.grid or grid)
+
+
+def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Settings) -> Subject:
+    contents = with_image_axes(contents, settings.read.axes)
+    spacing = settings.read.spacing or (contents.grid and contents.grid.spacing)
+    if not spacing:
+        raise ValueError(f"{name} does not give its pixels' size. State read.spacing, in mm.")
+    grid = Grid((contents.shape[-2], contents.shape[-1]), spacing)
+    contents = _at_stated_size(contents, grid)
+    check_memory(name, grid.shape, PIXEL_BYTES, settings.read.max_gigabytes, "Shrink it")
+    check_finite(name, middle := _middle(contents))
+    units = settings.read.units or contents.units
+    if units not in (None, "hu", "attenuation"):
+        raise ValueError(
+            f"{name} gives its values as {units}, not HU, so it cannot be scanned. If they are HU"
+            " after all, state read.units=hu."
+        )
+    if units is None and not -4000 < middle.min() < -500:  # only air shows what the values are
+        raise ValueError(
+            f"The image's values run from {middle.min():.4g} to {middle.max():.4g}, with no air at"
+            " -1000. State read.units=hu, or read.units=attenuation for 1/mm; or if it is a scan,"
+            " read.kind=sinogram."
+        )
+    scanner = flat_panel if geometry.beam == "cone" else ge_scanner
+    if "helical" in (
+        geometry.beam,
+        (geometry := geometry.upon(settings.scan or scanner())).beam,
+    ):
+        raise ValueError("An image is scanned slice by slice. Only phantom=thorax can be helical.")
+    contents = replace(contents, units=units or "hu")
+    if geometry.beam != "cone":
+        return Subject(name, "image", geometry.scan(), geometry, contents, grid)
+    place, shape = contents.placement, (1, *contents.shape)[-3:]
+    if place and place.heights is not None:
+        raise ValueError(f"A cone cannot scan {name}, whose slices have gaps between them.")
+    thickness = place.slice_spacing if place else geometry.settings.slice_spacing
+    volume = VolumeGrid(shape, spacing, thickness)
+    return Subject(name, "image", geometry.scan(), geometry, contents, volume)
+
+
+def _at_stated_size(contents: Contents, grid: Grid) -> Contents:
+    """read.spacing changes the pixels' size, and leaves the slices where they are."""
+    place, own = contents.placement, contents.grid
+    if place is None or own is None or own == grid:
+        return contents
+    if own.shape != grid.shape:  # read.axes has made other planes the slices
+        return replace(contents, placement=None)
+    return replace(contents, placement=moved(place, own, grid))
+
+
+def _measured(source: Source, contents: Contents, settings: Settings) -> Subject:
+    name, geometry = source.name, source.geometry
+    if contents.scan is None:  # a picture's size says nothing of the result's
+        contents = replace(contents, grid=None, placement=None)
+    elif isinstance(contents.scan, ConeBeam) and len(contents.scan.angles) == 1:
+        raise ValueError(f"{name} is a single view. Give the folder that holds the whole series.")
+    is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
+    geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
+    has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys
+    if contents.angles is not None and has_no_pitch:
+        doubt(
+            f"{name} gives no pixel size, so lengths are in channels, and attenuation is per"
+            " channel. State geometry.channel_pitch for mm."
+        )
+        geometry, name = geometry.in_channels(), f"{name} (1 mm stands for one channel)"
+    if not geometry.keys:
+        geometry.scan(contents.shape)  # says what is missing
+    rows, views, channels = geometry.sizes()
+    if geometry.beam == "cone" and source.flats is not None and source.flats.ndim > 1:
+        rows = rows or source.flats.shape[-2]
+    contents = with_scan_axes(contents, settings.read.axes, (rows, views, channels))
+    scan = geometry.scan(contents.shape)
+    if is_bare:
+        sample = _middle(contents).nan_to_num(0, 0, 0)
+        _check_unlabelled(sample)
+        _check_line_integrals(sample, settings.mask.channels)
+    kind = contents.kind or "sinogram"
+    return Subject(name, kind, scan, geometry, contents, geometry.grid or contents.grid)
+
+
+def _middle(contents: Contents) -> Tensor:
+    at = (1, *contents.shape)[-3] // 2
+    return contents.values(at, at + 1).detach().view(contents.shape[-2:])
+
+
+def _check_unlabelled(y: Tensor) -> None:
+    """Tables often come with their angles or positions, which rise as no measurement does."""
+    borders = {"first channel": y[:, 0], "last channel": y[:, -1], "first view": y[0]}
+    for name, values in borders.items():
+        steps = values.diff()
+        if len(steps) > 7 and (steps - steps.mean()).abs().max() < 0.1 * steps.mean().abs():
+            raise ValueError(
+                f"The {name} runs evenly from {values[0]:.4g} to {values[-1]:.4g}, like a list of"
+                ' angles or positions. Delete it; or in a table, title a column of angles "angle";'
+                " or state read.kind, if it was measured."
+            )
+
+
+def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
+    y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)]
+    profile = y.mean(0)
+    edges = (profile[0] + profile[-1]) / 2
+    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
+    deep = y.flatten().kthvalue(max(1, int(0.95 * y.numel()))).values > _DEEPEST
+    # Line integrals this even and this near 1 would be those of a slab wider than the detector.
+    low, high = y.flatten()[:: max(1, y.numel() // 10**6)].quantile(y.new_tensor([0.02, 0.98]))
+    is_faint = 0.5 < low < high < 1.25 and abs(edges - 1) < 0.1 and middle < edges
+    # In a half fan, one end sees air and the other the object's middle.
+    air, other = profile[[0, -1]].sort().values
+    is_half_fan = abs(air) < 0.05 and abs(other - 1) > 0.15 and middle > 0.4 * other
+    if deep or is_faint or (middle < 0.97 * edges > 0.1 and not is_half_fan):
+        raise ValueError(
+            f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
+            " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
+            " line integrals."
+        )

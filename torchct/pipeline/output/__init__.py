@@ -1,0 +1,1 @@
+"""Step 5: write the images, the report and the checkpoints."""

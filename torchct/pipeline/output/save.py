@@ -1,0 +1,112 @@
+"""Writing a run's files."""
+
+import json
+import re
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchct._findings import Finding
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.io.formats.scan_files import write_scan
+from torchct.io.placement import Placement
+from torchct.io.writing import check_stack, write_image
+from torchct.noise.models import ExponentialNoise
+from torchct.objectives.ridges import RidgePrior
+from torchct.pipeline.config.recipes import IN_MEMORY, escaped, prior_file
+from torchct.pipeline.config.sections import IMAGE_FILES, Write
+from torchct.pipeline.config.settings import PATH_KEYS
+from torchct.pipeline.output.folder import PRIOR, Folder
+from torchct.pipeline.output.page import page
+from torchct.pipeline.output.report import Report
+
+_NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All of a result but its arrays. `config` is the settings as plain data."""
+
+    scan: AnyScan
+    sinograms_scan: AnyScan
+    grid: AnyGrid
+    placement: Placement
+    noise: ExponentialNoise | None
+    beta: float | Tensor | None
+    findings: tuple[Finding, ...]
+    metrics: dict[str, Any]
+    report: Report
+    config: dict[str, Any]
+    inputs: tuple[Path, ...]
+    prior: RidgePrior | None = None  # if it was fine-tuned
+
+
+def check_formats(write: Write, placement: Placement) -> None:
+    for name in write.formats:
+        check_stack(name, placement)
+
+
+def save(
+    outcome: Outcome, arrays: Mapping[str, Path], write: Write, folder: Folder, staged: Path
+) -> None:
+    """From .npy files, which are used up. The earlier result goes only once this one is whole."""
+    shutil.rmtree(staged, ignore_errors=True)
+    staged.mkdir(parents=True)
+    _write_arrays(outcome, arrays, write, staged)
+    if outcome.prior:
+        outcome.prior.save(staged / PRIOR)
+    (staged / "report.png").write_bytes(outcome.report.png())
+    (staged / "report.html").write_bytes(page(outcome.report, outcome.findings, outcome.metrics))
+    metrics = outcome.metrics | {"files": list(folder.names)}
+    (staged / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+    config = outcome.config | {"output": str(folder.path.absolute()), "overwrite": False}
+    config["write"] = {"formats": list(write.formats), "sinogram": write.sinogram}
+    _write_config(staged / "config.yaml", config)
+    arrays["image"].replace(staged / "image.npy")
+    folder.publish(staged)
+
+
+def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
+    """So that a saved config runs from any folder."""
+    config = {key: dict(v) if isinstance(v, dict) else v for key, v in config.items()}
+    for group, _, key in (dotted.rpartition(".") for dotted in PATH_KEYS):
+        section = config[group] if group else config
+        path = section[key] if isinstance(section, dict) else None
+        if isinstance(path, str) and path != IN_MEMORY:
+            section[key] = str(Path(path).expanduser().absolute())
+    if file := prior_file(method := config["method"]):
+        penalty = method["penalty"] | {"file": str(Path(file).expanduser().absolute())}
+        config["method"] = method | {"penalty": penalty}
+    return config
+
+
+def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:
+    """The maps end with this call, before their files are moved."""
+    grid, placement = outcome.grid, outcome.placement
+    plane = grid.plane() if isinstance(grid, VolumeGrid) else grid
+    for name in dict.fromkeys(write.formats):
+        image = np.load(arrays["image"], mmap_mode="r")
+        write_image(
+            staged / IMAGE_FILES[name], image, plane, placement, water=outcome.config["water"]
+        )
+    if write.sinogram:
+        y = np.load(arrays["sinogram"], mmap_mode="r")
+        write_scan(staged / "sinogram.h5", y, outcome.sinograms_scan, grid, placement=placement)
+
+
+def _write_config(path: Path, config: dict[str, Any]) -> None:
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        def ignore_aliases(self, data: Any) -> bool:
+            return True
+
+    # Hydra would read a bare 1e3 as a number.
+    Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, list("+-.0123456789"))
+    path.write_text(yaml.dump(escaped(config), Dumper=Dumper, sort_keys=False), encoding="utf-8")

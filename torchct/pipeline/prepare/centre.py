@@ -1,0 +1,164 @@
+"""The geometry of a measured scan, checked against its data: arc, direction, centre and tilt."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct._findings import doubt, gathering, note
+from torchct.corrections import BadCells
+from torchct.corrections.arc import Rival, better_arc
+from torchct.corrections.centre import NO_CENTRE, Centre, find_centre
+from torchct.corrections.shifting import shifted, shifted_to_nearest
+from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.values import detached
+from torchct.geometry.volumetric import ViewOrder
+from torchct.pipeline.inputs.geometry import KnownGeometry
+from torchct.pipeline.prepare.defects import LEAST_SIGNAL, Mend, signal
+from torchct.pipeline.stream import Block, Stream
+
+# All in channels. A smaller offset is within the search's bias, and 0 projects faster.
+_NO_OFFSET = 0.1
+_UNSURE = 0.35
+_STATED_WITHIN = 1.0
+_LEAST_TILT = 0.3  # at a volume's ends
+
+_TILT_SLICES = 7
+
+
+def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]:
+    """Return the scan with its open arc and offset settled, and whether the offset was found."""
+    fixed, is_open = detached(scan), geometry.finds_offset
+    try:
+        centre = find_centre(y, fixed)
+    except ValueError as error:
+        if is_open:
+            _no_centre(str(error), fixed, geometry)
+        return scan, False
+    if centre.is_misfit or not centre.is_sound:
+        y, centre = _without_weak_cells(y, fixed, centre)
+    rival = better_arc(y, fixed, centre)
+    if rival and geometry.finds_direction:
+        # An arc would lose a file's own first angle.
+        rest = f": {_cure(rival)} states it" if geometry.assumes_arc else ", with the file's angles"
+        note("found", f"{_how_it_turned(rival)} That was taken{rest}.")
+        scan, centre = replace(scan, angles=rival.scan.angles), rival.centre
+    elif rival:
+        doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
+    elif centre.is_misfit:
+        _object_to_angles(scan, geometry)
+    if not is_open:
+        _check_stated(centre, float(fixed.offset), geometry)
+        return scan, False
+    if not centre.is_sound:
+        _no_centre(NO_CENTRE, fixed, geometry)
+        return scan, False
+    offset = 0.0 if abs(centre.offset) < _NO_OFFSET else round(centre.offset, 2)
+    note(
+        "found",
+        f"Opposite views agree best at an offset of {geometry.as_stated(offset):g} channels, give"
+        f" or take {max(centre.error * geometry.binning[0], 0.01):.2f}.",
+    )
+    if centre.error > _UNSURE:
+        doubt("The data are too noisy to place the centre well. State geometry.offset if you can.")
+    return replace(scan, offset=offset), True
+
+
+def _without_weak_cells(y: Tensor, scan: Scan, centre: Centre) -> tuple[Tensor, Centre]:
+    """Search again without faintly bad cells, which can hide the centre, and take a better fit."""
+    with gathering(), suppress(ValueError):
+        cleaned = Mend((BadCells(force=True),), ViewOrder.of(scan))(Block(y[None])).y[0]
+        if (found := find_centre(cleaned, scan)).is_sound and found.mismatch < centre.mismatch / 2:
+            return cleaned, found
+    return y, centre
+
+
+def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> None:
+    if geometry.settings.offset == "auto":
+        raise ValueError(reason)
+    doubt(f"{reason} It is taken as {geometry.as_stated(round(scan.offset, 2)):g}.")
+
+
+def _how_it_turned(rival: Rival) -> str:
+    if isinstance(rival.scan, FanBeam):
+        way = "clockwise" if rival.degrees < 0 else "anticlockwise"
+        return (
+            f"Opposite rays agree far better if the scan turned {way}, or its detector is mirrored."
+        )
+    return f"Opposite rays agree far better if the views span {abs(rival.degrees):g} degrees."
+
+
+def _cure(rival: Rival) -> str:
+    return f"geometry.arc_degrees={rival.degrees:g}"
+
+
+def _object_to_angles(scan: Scan, geometry: KnownGeometry) -> None:
+    problem = "Rays along the same line disagree, whatever the centre"
+    if not geometry.assumes_arc:
+        doubt(f"{problem}. Check the angles, the distances, the channel pitch and read.axes.")
+        return
+    usual = (
+        "a whole turn, either way" if isinstance(scan, FanBeam) else "half a turn or a whole one"
+    )
+    raise ValueError(
+        f"{problem}, so the views do not span {usual}. State geometry.arc_degrees, negative if"
+        " clockwise, or geometry.angles."
+    )
+
+
+def _check_stated(centre: Centre, offset: float, geometry: KnownGeometry) -> None:
+    is_clear = centre.is_sound and not centre.is_misfit
+    if is_clear and abs(centre.offset - offset) > _STATED_WITHIN + 4 * centre.error:
+        doubt(
+            f"The offset is given as {geometry.as_stated(offset):g} channels, but opposite views"
+            f" agree best at {geometry.as_stated(centre.offset):.2f}. Pass geometry.offset=auto to"
+            " take that."
+        )
+
+
+@dataclass(frozen=True)
+class Untilt:
+    """Brings each slice to the pilot's offset, from which its own differs by `slope` a slice."""
+
+    slope: float
+    pilot: int
+
+    def __call__(self, block: Block) -> Block:
+        shifts = self.slope * (self.pilot - block.first - torch.arange(len(block.y)).double())
+        moved = block.map(lambda t: shifted_to_nearest(t, shifts))
+        return replace(moved, y=shifted(block.y, shifts))
+
+
+def offsets_slope(stream: Stream, scan: Scan) -> tuple[float, float] | None:
+    """Fit a line through the centres of a few slices, and return its slope with its error."""
+    found = []
+    for n in np.unique(np.linspace(0, stream.count - 1, _TILT_SLICES).round().astype(int)).tolist():
+        with suppress(ValueError):
+            if signal(block := stream.load(n, n + 1)) > LEAST_SIGNAL:
+                centre = find_centre(block.y[0], detached(scan))
+                if centre.is_sound and not centre.is_misfit:
+                    found.append((n, centre.offset, np.hypot(centre.error, _NO_OFFSET / 2)))
+    if len(found) < 2:
+        return None
+    rows, offsets, errors = np.array(found).T
+    line, covariance = np.polyfit(rows, offsets, 1, w=1 / errors, cov="unscaled")
+    scatter = np.sum(((np.polyval(line, rows) - offsets) / errors) ** 2) / max(len(rows) - 2, 1)
+    return float(line[0]), float(np.sqrt(covariance[0, 0] * max(scatter, 1)))
+
+
+def tilt(stream: Stream, scan: Scan, force: bool) -> Untilt | None:
+    if (line := offsets_slope(stream, scan)) is None:
+        return None
+    slope, error = line
+    if not (
+        force or (abs(slope) > 4 * error and abs(slope) * (stream.count - 1) / 2 > _LEAST_TILT)
+    ):
+        return None
+    note(
+        "mended",
+        f"The axis is tilted: the offset changes by {slope:.3g} channels a slice. Each slice was"
+        f" shifted to the offset of slice {stream.leader}.",
+    )
+    return Untilt(slope, stream.leader)

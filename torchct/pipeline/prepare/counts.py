@@ -1,0 +1,59 @@
+"""From photons to line integrals, through the stages on counts."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchct.corrections.filling import fill_masked
+from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
+from torchct.methods.streaming import stream_views
+from torchct.noise.detector import Detector, air_counts
+from torchct.noise.models import ElectronicNoise
+from torchct.pipeline.config.settings import Settings
+from torchct.pipeline.inputs.limits import HELD_BYTES, check_memory
+from torchct.pipeline.stream import Block, Stream
+
+_LEAST_COUNT = 0.5
+
+
+@dataclass(frozen=True)
+class CountChain:
+    """`photons` is (rows, 1, channels), through air and before any crosstalk."""
+
+    settings: Settings
+    photons: Tensor
+    sigma: float | Tensor
+
+    def detector(self, rows: slice) -> Detector:
+        flaws = self.settings.detector
+        return Detector(self.photons[rows], self.sigma, 1.0, flaws.leak(), flaws.curve())
+
+    def noise(self) -> ElectronicNoise:
+        return ElectronicNoise((1 / self.photons).mean((0, 1)), sigma=self.sigma)
+
+    def after(self, photons: Stream, shape: tuple[int, ...]) -> Stream:
+        """The line integrals of a stack whose slices have that shape."""
+        if not self.settings.detector.crosstalk:
+            return photons.then(self)
+        what, cure = "With crosstalk, all rows together", "Save fewer rows"
+        limit = self.settings.read.max_gigabytes
+        check_memory(what, (photons.count, *shape[-2:]), HELD_BYTES, limit, cure)
+        return photons.then(self).held()
+
+    def __call__(self, block: Block) -> Block:
+        detector, counts = self.detector(block.rows), block.y
+        if block.mask is not None:
+            air = air_counts(detector, counts)
+            counts = fill_masked(counts / air, block.mask) * air
+        for recipe in self.settings.counts:
+            if recipe.is_auto:
+                raise ValueError(f"The beta of counts={recipe.name} cannot be chosen. State it.")
+            stage = recipe.make({"detector": detector}, recipe.beta)
+            restores = isinstance(stage, CrosstalkPWLS | CrosstalkLikelihood)
+            if restores and detector.crosstalk is None:
+                raise ValueError(
+                    f"counts={recipe.name} needs a crosstalk to undo: set detector.crosstalk."
+                )
+            counts = stage(counts) if restores else stream_views(stage, counts, views=2048)
+        weights = detector.weights(counts) if self.settings.noise.weights == "counts" else None
+        return replace(block, y=detector.line_integrals(counts, _LEAST_COUNT), weights=weights)

@@ -1,0 +1,119 @@
+"""A measured scan's own photons, and a lower dose that is simulated from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchct._findings import note
+from torchct.io.contents import Contents
+from torchct.noise.dose import at_fraction, derived_seed, lacking_deviation
+from torchct.noise.estimation import estimate_noise
+from torchct.noise.models import ElectronicNoise, ExponentialNoise
+from torchct.pipeline.config.settings import Settings
+from torchct.pipeline.setup import Setup
+from torchct.pipeline.stream import Block, Stream
+
+_BLOCK = 256  # views that share a seed
+
+ByView = Callable[[slice], ExponentialNoise]
+
+
+def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, Stream]:
+    """Take the noise of line integrals from their file, unless it is stated, and lower the dose."""
+    settings = known.settings
+    is_open = known.noise is None and not hasattr(settings.method.ready, "noise")
+    has_photons = is_open and settings.read.binning == 1 and contents.noise(slice(1)) is not None
+    if not (has_photons or settings.dose.fraction):
+        return known, stream
+    own: ByView = partial(_from_file, contents, settings)
+    if not has_photons:
+        middle = stream.middle()
+        noise = known.noise or estimate_noise(middle.y, settings.noise.eta, middle.mask)
+        own = partial(_of_views, _with_sigma(noise, settings))
+    by_view = own
+    if fraction := settings.dose.fraction:
+        say_lowered(fraction)
+        stream = stream.then(Noisier(own, fraction, settings.seed))
+        by_view = partial(_less, own, fraction)
+    if not has_photons:
+        return replace(known, noise=by_view(slice(None))), stream
+    note("found", "The noise is that of each view's photons, as the file gives them.")
+    turn, views = len(known.fan.angles), contents.shape[-2]
+    typical = by_view(slice(max(0, (views - turn) // 2), (views + turn) // 2))
+    typical.f = torch.as_tensor(typical.f).mean(0)
+    stream = stream.then(partial(_weighted, by_view))
+    return replace(known, noise=typical, noise_by_view=by_view), stream
+
+
+def estimated_noise(middle: Block, eta: float) -> ExponentialNoise:
+    noise = estimate_noise(middle.y, eta, middle.mask)
+    photons = 1 / torch.as_tensor(noise.f).min()
+    note("found", f"The noise is that of {photons:.3g} photons a ray, where the beam is brightest.")
+    return noise
+
+
+def say_lowered(fraction: float) -> None:
+    note("found", f"Noise was added to that of the scan, for {100 * fraction:g}% of its dose.")
+
+
+def _from_file(contents: Contents, settings: Settings, views: slice) -> ExponentialNoise:
+    noise = contents.noise(views)
+    assert noise is not None
+    return _with_sigma(noise, settings)
+
+
+def _with_sigma(noise: ExponentialNoise, settings: Settings) -> ExponentialNoise:
+    if settings.dose.sigma and settings.dose.fraction:
+        return ElectronicNoise(noise.f, noise.eta, sigma=settings.dose.sigma)
+    return noise
+
+
+def _of_views(noise: ExponentialNoise, _: slice) -> ExponentialNoise:
+    return noise
+
+
+def _less(own: ByView, fraction: float, views: slice) -> ExponentialNoise:
+    return at_fraction(own(views), fraction)
+
+
+def _weighted(by_view: ByView, block: Block) -> Block:
+    return replace(block, weights=by_view(block.views).weights(block.y, wrap=False))
+
+
+@dataclass(frozen=True)
+class Noisier:
+    own: ByView
+    fraction: float
+    seed: int
+
+    def __call__(self, block: Block) -> Block:
+        deviation = lacking_deviation(block.y, self.own(block.views), self.fraction)
+        return replace(block, y=block.y + deviation * _normal(block, self.seed))
+
+
+@dataclass(frozen=True)
+class FewerPhotons:
+    """Lowers the dose of counts. Their electronic noise, `sigma` in photons, does not fall."""
+
+    fraction: float
+    sigma: float | Tensor
+    seed: int
+
+    def __call__(self, block: Block) -> Block:
+        left, photons = self.fraction, block.y
+        lack = left * (1 - left) * photons.detach().relu() + (1 - left**2) * float(self.sigma) ** 2
+        return replace(block, y=left * photons + lack.sqrt() * _normal(block, self.seed))
+
+
+def _normal(block: Block, seed: int) -> Tensor:
+    """Draw normal noise that is the same at each sample, however the data are split in blocks."""
+    views, channels, rows = block.views, block.y.shape[-1], []
+    blocks = range(views.start // _BLOCK, -(-views.stop // _BLOCK))
+    for row in range(block.rows.start, block.rows.stop):
+        randoms = (torch.Generator().manual_seed(derived_seed(seed, row, n, 2)) for n in blocks)
+        normal = torch.cat([torch.randn(_BLOCK, channels, generator=random) for random in randoms])
+        rows.append(normal[views.start % _BLOCK :][: block.y.shape[-2]])
+    return torch.stack(rows).to(block.y)

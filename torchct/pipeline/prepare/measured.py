@@ -1,0 +1,114 @@
+"""A measured scan's steps in order: take the log, mend its defects, and check its geometry."""
+
+from dataclasses import replace
+from typing import cast
+
+from torchct._findings import gathering, note
+from torchct.geometry.cone import ConeBeam, binned, row_at
+from torchct.geometry.values import detached
+from torchct.geometry.volumetric import AnyScan
+from torchct.pipeline.config.sections import Correct
+from torchct.pipeline.config.settings import Settings
+from torchct.pipeline.inputs.grids import volume_for
+from torchct.pipeline.inputs.identify import Subject
+from torchct.pipeline.inputs.limits import check_window
+from torchct.pipeline.inputs.read import Source
+from torchct.pipeline.orbit import Circle, Helix, Orbit
+from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
+from torchct.pipeline.prepare.binning import binned_noise, binned_stream
+from torchct.pipeline.prepare.centre import aligned, tilt
+from torchct.pipeline.prepare.dead_cells import with_sound_panel
+from torchct.pipeline.prepare.defects import (
+    once_aligned,
+    outliers,
+    unshading,
+    with_pilot,
+    without_shared_drift,
+)
+from torchct.pipeline.prepare.dose import with_dose
+from torchct.pipeline.prepare.helix import check_helix, with_pilot_turn
+from torchct.pipeline.prepare.readings import line_integrals
+from torchct.pipeline.prepare.roll import aligned_cone
+from torchct.pipeline.setup import Setup
+from torchct.pipeline.stream import Stream
+
+# The stream with its mending, the orbit that fits the data, and the offset if that was found.
+_Mended = tuple[Stream, Orbit, float | None]
+
+
+def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup, Stream]:
+    contents, from_counts = subject.contents, subject.kind == "counts"
+    assert contents is not None
+    stream, noise = line_integrals(source, subject, settings)
+    if subject.orbit.has_depth:
+        stream = with_sound_panel(stream, seeks=bool(settings.correct.cells))
+    if (size := settings.read.binning) > 1:
+        subject, stream = _binned(subject, size), binned_stream(stream, size)
+        noise = noise and binned_noise(noise, size, contents.shape[-1])
+    if from_counts and source.flats is None and contents.flats is None:
+        stream = stream.then(unshading(settings.correct, subject.scan))
+    mend = {Circle: _mended_cone, Helix: _mended_helix}.get(type(subject.orbit), _mended_slices)
+    stream, orbit, offset = mend(stream, subject, settings.correct)
+    where = volume_for(replace(subject, scan=orbit.scan), settings)
+    setup = Setup.of(orbit, *where, settings, noise=noise, from_counts=from_counts, offset=offset)
+    return (setup, stream) if from_counts else with_dose(setup, stream, contents)
+
+
+def _binned(subject: Subject, size: int) -> Subject:
+    if not isinstance(cone := subject.scan, ConeBeam) or size > min(cone.rows, cone.channels):
+        raise ValueError("read.binning is for a cone, with at least that many rows and channels.")
+    geometry = replace(subject.geometry, binning=(size, cone.channels % size))
+    return replace(subject, scan=binned(cone, size), geometry=geometry)
+
+
+def _mended_slices(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
+    scan, geometry = subject.orbit.scan, subject.geometry
+    if geometry.beam == "fan" and stream.count > 1:
+        note(
+            "found",
+            "The rows were taken as separate fans. If they are a flat panel's, that is wrong away"
+            " from the middle: state geometry.beam=cone and geometry.row_pitch.",
+        )
+    stream = with_pilot(stream).then(outliers(settings, scan))
+    stream = stream.held() if stream.count == 1 else stream
+    y = _clean(stream, settings, scan).middle().y[0]
+    scan, is_found = aligned(y, closed_if_repeated(y, scan, geometry), geometry)
+    say_assumed_step(scan, geometry)
+    follows = geometry.finds_offset and stream.count > 1 and settings.tilt
+    untilt = tilt(stream, scan, force=settings.tilt is True) if follows else None
+    stream = stream.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
+    return stream, replace(subject.orbit, scan=scan), float(scan.offset) if is_found else None
+
+
+def _mended_cone(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
+    cone, geometry = subject.orbit.scan, subject.geometry
+    # Only in the source's plane are opposite rays the same line.
+    raw = with_pilot(replace(stream, pilot=row_at(cone, 0)))
+    stream = raw.then(outliers(replace(settings, drift=False), cone))
+    stream = without_shared_drift(stream, settings, cone)
+    stream = stream.held() if stream.count == 1 else stream
+    clean = _clean(stream, settings, cone)
+    if geometry.whole is None:
+        cone = closed_if_repeated(clean.middle().y[0], cone, geometry)
+    cone, is_found = aligned_cone(raw, clean, cone, geometry)
+    say_assumed_step(cone, geometry)
+    offset = geometry.as_stated(float(cone.offset)) if is_found else None
+    stream = stream.then(once_aligned(settings, detached(cone)))
+    return stream, replace(subject.orbit, scan=cone), offset
+
+
+def _mended_helix(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
+    helix = cast(Helix, subject.orbit)
+    if subject.geometry.settings.offset == "auto":
+        raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
+    scan = detached(helix.scan)
+    check_window(scan, subject.geometry.max_gigabytes)
+    check_helix(helix := with_pilot_turn(helix, stream), stream)
+    return stream.then(outliers(settings, scan), once_aligned(settings, scan)), helix, None
+
+
+def _clean(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:
+    """Mend the defects that are to stay in the image too, lest they mislead the searches."""
+    if all((settings.cells, settings.zingers, settings.views, settings.drift)):
+        return stream
+    return stream.then(gathering()(outliers(Correct(), scan)))

@@ -1,0 +1,142 @@
+"""The one route to images: ask the orbit for a chunk's data, restore them, reconstruct, crop."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchct._findings import muted
+from torchct._progress import progress_bar
+from torchct.operators.fbp import FBP
+from torchct.pipeline.config.recipes import Recipe
+from torchct.pipeline.solve.memory import Budget
+from torchct.pipeline.solve.plan import Plan
+from torchct.pipeline.solve.stage import Stage, through
+from torchct.pipeline.stream import ROWS, Block, Window, hull, overlap, within
+
+# Iterations on a result above this many voxels take seconds. Twice as many would not lessen its
+# error, so its solves stop within half their noise, however thick its slabs are.
+_LARGE_VOLUME, _ITS_ACCURACY = 128**3, 0.5
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some slices of the result.
+
+    Attributes:
+        sinograms: as they went into the last step, with the views as they were stored.
+        baseline: ramp FBP of the data, if it is at hand or there is a truth to judge it by.
+    """
+
+    images: Tensor
+    sinograms: Tensor | None
+    baseline: Tensor | None
+    truth: Tensor | None
+
+
+class Route:
+    """Makes any slices of a plan. Methods on sinograms take the detector's rows for slices."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self._setup, orbit = plan, plan.setup, plan.setup.orbit
+        self._reach = sum(stage.needs.reach for stage in plan.restorers)
+        # The windows must not refer to the route, or their data would outlive it.
+        self._mended = Window(orbit.axis, orbit.pieces_to_mend, partial(orbit.mended, plan.stream))
+        restore = partial(_restored, plan, self._mended, self._reach)
+        self._restored = Window(orbit.axis, orbit.pieces_to_restore, restore)
+        self._budget = Budget(plan.imaging, bool(plan.restorers))
+
+    def portions(self, slices: range) -> Iterator[range]:
+        """Split some slices into the chunks that are made together."""
+        stage, orbit = self.plan.imaging, self._setup.orbit
+        most = orbit.slices_at_once(self._setup.volume, stage.solves)
+        while slices:
+            chunk = slices[:most]
+            if orbit.has_depth and stage.follows_slabs:
+                chunk = self._budget.fitting(chunk)
+            yield chunk
+            slices = slices[len(chunk) :]
+
+    def chunks(self, wanted: range, done: int = 0) -> Iterator[tuple[range, Chunk, float]]:
+        """Yield each chunk that is not yet `done`, with its slices and the seconds that it took."""
+        is_long = next(self.portions(wanted)) != wanted
+        with progress_bar(is_long, total=len(wanted), initial=done, unit="slice") as bar:
+            for slices in self.portions(wanted[done:]):
+                start = time.perf_counter()
+                chunk = self(slices)
+                if not chunk.images.detach().sum().isfinite():
+                    raise ValueError(
+                        f"The method gave NaN or infinite values, at or after slice {slices.start}."
+                        " Check its settings, and the data's range."
+                    )
+                yield slices, chunk, time.perf_counter() - start
+                bar.update(len(slices))
+                del chunk  # Free it before the next is made.
+
+    def __call__(self, slices: range) -> Chunk:
+        setup, sinograms = self._setup, None
+        images = self._images(self.plan.imaging, slices, restored=True)
+        truth = setup.truth_at(slices) if setup.truth_at else None
+        baseline = images.detach() if self.plan.is_ramp else None
+        if truth is not None and baseline is None:
+            baseline = self.baselines(slices)
+        if setup.settings.write.sinogram:
+            rows = setup.orbit.rows_saved(setup.volume, slices)
+            y = self._load(rows, True).y if rows else images.new_zeros(0, *setup.fan.shape)
+            sinograms = setup.order.unsort(y)
+        return Chunk(images, sinograms, baseline, truth)
+
+    @torch.no_grad()
+    @muted()
+    def baselines(self, slices: range) -> Tensor:
+        """Return ramp FBP of some slices, which may have a step, from data that are only mended."""
+        is_one_slab = self._setup.orbit.has_depth or slices.step == 1
+        slabs = [slices] if is_one_slab else [range(n, n + 1) for n in slices]
+        parts = [self._images(self._ramp, slab, restored=False) for slab in slabs]
+        return parts[0] if is_one_slab else torch.cat(parts)
+
+    @muted()
+    def sinogram(self, index: int) -> Block:
+        """Return the mended data of the row that best shows a slice."""
+        orbit = self._setup.orbit
+        row = orbit.row_showing(self._setup.volume, index)
+        rows, seeing = range(row, row + 1), self._setup.narrowed(range(index, index + 1)).orbit
+        return self._mended.load(rows if orbit.axis == ROWS else seeing.part).cut(ROWS, rows)
+
+    @cached_property
+    def _ramp(self) -> Stage:
+        return Stage.made(Recipe("FBP", FBP), replace(self._setup, truncation=None))
+
+    def _images(self, stage: Stage, wanted: range, restored: bool) -> Tensor:
+        setup = self._setup
+        if not (seen := overlap(wanted, setup.orbit.slices_seen(setup.volume))):
+            shape = len(wanted), *setup.plane.shape
+            return torch.zeros(shape, dtype=setup.settings.torch_dtype, device=setup.device)
+        slab, keep = stage.slab_for(seen)
+        data = self._load(slab.orbit.part, restored)
+        stage = self.plan.widened(stage, slab, data.y).on(slab)
+        if setup.orbit.has_depth and math.prod(setup.volume.shape) > _LARGE_VOLUME:
+            stage = stage.with_default_accuracy(_ITS_ACCURACY)
+        images, before = stage(data, keep), wanted.index(seen.start)
+        after = len(wanted) - len(seen) - before
+        return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
+
+    def _load(self, span: range, restored: bool) -> Block:
+        if not (restored and self.plan.restorers):
+            return self._mended.load(span)
+        # Read it all at once, which is faster, and leaves it at hand for the baselines.
+        orbit = self._setup.orbit
+        self._mended.load(orbit.context(hull(orbit.pieces_to_restore(span)), self._reach))
+        return self._restored.load(span)
+
+
+def _restored(plan: Plan, mended: Window, reach: int, piece: range) -> Iterator[Block]:
+    orbit, (*earlier, last) = plan.setup.orbit, plan.restorers
+    data = through(earlier, mended.load(orbit.context(piece, reach)))
+    rows = within(data.cut(orbit.axis, piece).span(ROWS), data.span(ROWS))
+    yield replace(data.part(rows), y=last(data, rows)).cut(orbit.axis, piece)

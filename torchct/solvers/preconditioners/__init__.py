@@ -1,0 +1,1 @@
+"""Cheap approximate inverses of a problem's Hessian, which speed up CG."""

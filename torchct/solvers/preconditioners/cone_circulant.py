@@ -1,0 +1,104 @@
+"""A circulant for a volume, which changes along z as a cone's view of it does.
+
+At a height z, a circular orbit misses the frequencies within z / source_to_center of the z axis.
+There only the penalty holds x, and a filter that took the data for as stiff as elsewhere would
+leave broad horizontal bands to settle last. So overlapping windows of slices get a filter each.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.fft import fft, fftfreq, ifft, irfft2, rfft2, rfftfreq
+from torch.nn.functional import pad
+
+from torchct.geometry.cone import ConeBeam
+from torchct.objectives.priors import last_axes
+from torchct.objectives.problem import add_up
+from torchct.operators.projector import Projector
+from torchct.solvers.preconditioners.directional import LEAST_SPECTRUM, padded_shape
+
+_HOP = 16  # slices from a window to the next, which is half its length
+_FADING = 3  # the power with which the data fade into the missing cone
+_REACH = 8  # voxels within which a penalty's response is taken
+
+
+class ConeCirculant:
+    """About the inverse of a Hessian whose diagonal is 1.
+
+    Args:
+        shares: each term's part of the diagonal, the data term's first.
+        in_plane: the data term's spectrum in a slice, on the padded shape, with a mean of 1.
+        responses: of the other terms, to an impulse.
+    """
+
+    def __init__(
+        self,
+        A: Projector,
+        shares: Sequence[Tensor],
+        in_plane: Tensor,
+        responses: Sequence[Callable[[Tensor], Tensor]],
+    ) -> None:
+        like, (slices, *plane) = shares[0], A.grid.shape
+        self._plane, self._padded = plane, padded_shape(plane)
+        self._hop = hop = min(_HOP, slices)
+        self._window = (
+            ((torch.arange(2 * hop) + 0.5) * (math.pi / 2 / hop)).sin().to(like)[:, None, None]
+        )
+        along = fftfreq(2 * hop).to(like)[:, None, None]
+        radial = fftfreq(self._padded[0])[:, None].hypot(rfftfreq(self._padded[1])).to(like)
+        radial = radial.clamp(min=0.4 / max(self._padded))
+        # Linear interpolation between slices.
+        data = in_plane * (1 + (math.tau * along).cos() / 2)
+        others = [_spectrum(respond, like, (2 * hop, *self._padded)) for respond in responses]
+        by_slice = [share.expand(like.shape).mean((-2, -1), keepdim=True) for share in shares]
+
+        self._starts, self._inverses = range(-hop, slices, hop), []
+        for start in self._starts:
+            own, weights = self._part(start, slices)
+            weights = weights.square() / weights.square().sum()
+            means = [(s[..., own, :, :] * weights).sum(-3, keepdim=True) for s in by_slice]
+            height = (A.grid.slice_positions()[own].to(like) * weights.flatten()).sum().abs()
+            seen = (radial / radial.hypot(_slope(A, height) * along)) ** _FADING
+            model = add_up(m * c for m, c in zip(means, [data * seen, *others], strict=True))
+            self._inverses.append(1 / model.clamp(min=LEAST_SPECTRUM))
+
+    def __call__(self, volume: Tensor) -> Tensor:
+        result, slices = torch.zeros_like(volume), volume.shape[-3]
+        for start, inverse in zip(self._starts, self._inverses, strict=True):
+            own, window = self._part(start, slices)
+            spectrum = fft(
+                rfft2(volume[..., own, :, :] * window, self._padded), len(self._window), -3
+            )
+            spectrum = ifft(spectrum.mul_(inverse), dim=-3)[..., : len(window), :, :]
+            part = irfft2(spectrum, self._padded)[..., : self._plane[0], : self._plane[1]]
+            result[..., own, :, :].addcmul_(part, window)
+        return result
+
+    def _part(self, start: int, slices: int) -> tuple[slice, Tensor]:
+        """The slices in a window, and its values there. All windows' squares add up to 1."""
+        first, last = max(start, 0), min(start + 2 * self._hop, slices)
+        return slice(first, last), self._window[first - start : last - start]
+
+
+def _slope(A: Projector, height: Tensor) -> Tensor:
+    """Of the missing cone, in cycles a pixel over cycles a slice. A helix misses none."""
+    if not isinstance(A.scan, ConeBeam):
+        return 0 * height
+    return height / A.scan.source_to_center * A.grid.spacing / A.grid.slice_spacing
+
+
+def _spectrum(respond: Callable[[Tensor], Tensor], like: Tensor, shape: Sequence[int]) -> Tensor:
+    """With a mean of 1. A small cube of voxels shows the response, unless it comes in full."""
+    impulse = like.new_zeros(*like.shape[:-3], *(min(n, 2 * _REACH + 1) for n in like.shape[-3:]))
+    last_axes(impulse, [n // 2 for n in impulse.shape[-3:]]).fill_(1)
+    response = respond(impulse)
+    for axis, size in enumerate(shape, -3):
+        side = response.shape[axis]
+        first = max(0, side // 2 - _REACH)
+        near = response.narrow(axis, first, min(side - first, 2 * _REACH + 1))
+        margins = [0, 0] * (-axis - 1) + [0, size - near.shape[axis]]
+        response = pad(near, margins).roll(first - side // 2, axis)
+    peak = last_axes(response, [slice(1)] * 3)
+    return torch.fft.rfftn(response, dim=(-3, -2, -1)).real * torch.where(peak > 0, 1 / peak, 0)
