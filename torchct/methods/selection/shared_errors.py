@@ -14,7 +14,7 @@ from torchct.methods.selection.search import BetaChoice
 # that overshoots at edges, and has at most this many times its beta.
 _TOLERANCE, _MOST_STRENGTHENING = 0.12, 4.0
 # On a short arc, the error smears the image along the rays, and more so under a stronger penalty.
-_ON_A_SHORT_ARC = 0.4
+_ON_A_SHORT_ARC = 0.15
 # Away from the source's plane, where no trial looks, the error becomes bands. It takes at least
 # this share of the usual beta to hold them down.
 _IN_A_WIDE_CONE = 0.6
