@@ -23,6 +23,7 @@ class Rival:
     scan: Scan
     centre: Centre
     degrees: float
+    is_reversed: bool
 
 
 def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
@@ -42,8 +43,8 @@ def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
             return None
         found = find_centre(y, other)
         wins = centre.mismatch > _CLEARLY * found.mismatch + _noise_margin(scan, centre)
-        if not found.is_misfit and (wins or _moments_prefer(y, other, scan)):
-            return Rival(other, found, round(factor * arc, 1))
+        if not found.is_misfit and (wins or (factor > 0 and _moments_prefer(y, other, scan))):
+            return Rival(other, found, round(factor * arc, 1), factor < 0)
     return None
 
 
@@ -74,7 +75,7 @@ def _noise_margin(scan: Scan, centre: Centre) -> float:
 
 def _moments_prefer(y: Tensor, other: Scan, scan: Scan) -> bool:
     """They tell even where the one view that half a turn compares is its own mirror image."""
-    moments = None if isinstance(scan, FanBeam) else Moments.of(y.detach().cpu().double().numpy())
+    moments = Moments.of(y.detach().cpu().double().numpy())
     if moments is None:
         return False
     own, rival = (moments.misfit(np.asarray(s.angles)) for s in (scan, other))

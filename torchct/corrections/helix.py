@@ -33,7 +33,7 @@ class HelicalOpposites:
 
     Attributes:
         stated: what the scan says.
-        jitter: the mean square difference of neighbouring views, which is noise and fine detail.
+        jitter: the typical squared difference of neighbouring views, from noise and fine detail.
         variance: that of all samples.
     """
 
@@ -43,7 +43,7 @@ class HelicalOpposites:
         self._cell = views, max(1, scan.channels // _CHANNELS_KEPT)
         self._turns = [avg_pool2d(y.detach().cpu().float(), self._cell).numpy() for y in turns]
         self._places = np.random.default_rng(0).random((3, _LINES))
-        self.jitter = float(np.mean([np.mean(np.diff(y, axis=1) ** 2) for y in self._turns]))
+        self.jitter = float(np.mean([_typical_square(np.diff(y, axis=1)) for y in self._turns]))
         self.variance = float(np.mean([y.var() for y in self._turns]))
 
     def rivals(self) -> dict[str, list[Guess]]:
@@ -60,7 +60,7 @@ class HelicalOpposites:
         }
 
     def mismatch(self, guess: Guess) -> float:
-        """Return the mean square difference of the rays that are opposite, if a guess is right."""
+        """Return the typical squared difference of opposite rays, if a guess is right."""
         return float(np.mean([self._mismatch(y, guess) for y in self._turns]))
 
     def _mismatch(self, y: np.ndarray, guess: Guess) -> float:
@@ -81,4 +81,9 @@ class HelicalOpposites:
             return map_coordinates(y, [rows, *cells], order=1, mode="nearest")
 
         first = read(row + lower / 2, view, middle + beside)
-        return float(np.mean((first - read(row - lower / 2, view + later, middle - beside)) ** 2))
+        return _typical_square(first - read(row - lower / 2, view + later, middle - beside))
+
+
+def _typical_square(differences: np.ndarray) -> float:
+    """Opposite rays tilt opposite ways, so a few differ widely at any level face of the object."""
+    return float(np.abs(differences).mean() ** 2)

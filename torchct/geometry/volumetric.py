@@ -30,8 +30,14 @@ AnyGrid = Grid | VolumeGrid
 def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
     """Some views seen along z, and the z of their sources."""
     fan, index = scan.fan(), torch.arange(scan.shape[1], device="cpu")[views]
-    z = source_z(scan, index) if isinstance(scan, HelicalBeam) else 0 * index.double()
+    z = source_heights(scan).expand(scan.shape[1])[index]
     return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
+
+
+def source_heights(scan: RowBeam) -> Tensor:
+    """Return the source's z in each view, in mm; or a single 0, if it stays in that plane."""
+    views = torch.arange(scan.shape[1], dtype=torch.float64, device="cpu")
+    return source_z(scan, views) if isinstance(scan, HelicalBeam) else views[:1]
 
 
 def obliquity(scan: RowBeam, spot: Spot = STEADY) -> Tensor:
@@ -54,8 +60,7 @@ def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
             f"For a {type(scan).__name__}, grid must be a torchct.{kind.__name__}, not"
             f" {type(grid).__name__}."
         )
-    source = plain(getattr(scan, "source_to_center", math.inf))
-    if grid.radius >= source:
+    if grid.radius >= (source := source_distance(scan)):
         raise ValueError(
             f"The source, {source:g} mm from the centre, would pass through the grid, whose corners"
             f" are {grid.radius:.4g} mm out. Use a smaller grid or spacing, and give all lengths in"
@@ -73,13 +78,18 @@ def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
     heights = scan.row_positions()[:, None] * math.cos(roll) + lifts
     depths = heights.new_tensor([source - radius, source + radius]) / scan.source_to_detector
     rises = (heights[:, :, None] * depths).flatten(1)
-    z = views_of(scan, slice(None if isinstance(scan, HelicalBeam) else 1))[1] - grid.center[2]
+    z = source_heights(scan) - grid.center[2]
     low, high = (
         (rise[:, None, None] + z[:, None]) / grid.slice_spacing + (grid.shape[0] - 1) / 2
         for rise in rises.aminmax(dim=1)
     )
     flight = max(abs(spot.z) for spot in spots_of(scan)) / grid.slice_spacing
     return low - flight, high + flight
+
+
+def source_distance(scan: AnyScan) -> float:
+    """Return how far the source is from the axis, in mm: infinitely far for parallel rays."""
+    return plain(getattr(scan, "source_to_center", math.inf))
 
 
 def central_fan(scan: AnyScan) -> Scan:

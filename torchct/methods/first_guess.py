@@ -1,16 +1,17 @@
 """Where an iterative solve starts."""
 
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from torchct._findings import muted
-from torchct.geometry.cone import ConeBeam, slices_seen
+from torchct.geometry.cone import slices_seen
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.helical import HelicalBeam, z_reach
-from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan
 from torchct.operators.fbp import FBP
 from torchct.operators.wedge import WedgeFBP
 
@@ -23,21 +24,21 @@ def backprojected(scan: AnyScan, grid: AnyGrid, y: Tensor, window: str = "ramp")
 
     A volume that none of them can give is 0.
     """
-    with muted():  # a limited angle is no harm to a start
+    with muted():  # A limited angle does no harm to a start.
         if not isinstance(grid, VolumeGrid):
-            assert not isinstance(scan, HelicalBeam)
-            return FBP(scan, grid, window)(y)
+            return FBP(central_fan(scan), grid, window)(y)
         with suppress(ValueError):
-            if isinstance(scan, ConeBeam):
-                seen = slices_seen(scan, grid)
-                inner = FBP(scan, with_slices(grid, seen), window)(y)
-                return continued(inner, range(-seen.start, grid.shape[0] - seen.start))
-            if isinstance(scan, HelicalBeam):
-                return _by_wedge(scan, grid, y, window)
+            return (_by_wedge if isinstance(scan, HelicalBeam) else _by_fdk)(scan, grid, y, window)
     return y.new_zeros(*y.shape[:-3], *grid.shape)
 
 
-def _by_wedge(scan: HelicalBeam, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
+def _by_fdk(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
+    seen = slices_seen(scan, grid)
+    inner = FBP(scan, with_slices(grid, seen), window)(y)
+    return continued(inner, range(-seen.start, grid.shape[0] - seen.start))
+
+
+def _by_wedge(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
     """Its grids are centred on the axis, so any other is cut from one, to the nearest pixel."""
     (_, rows, columns), (right, up) = grid.shape, (round(c / grid.spacing) for c in grid.center[:2])
     plane = Grid((rows + 2 * abs(up), columns + 2 * abs(right)), grid.spacing)

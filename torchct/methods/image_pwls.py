@@ -166,20 +166,17 @@ class ImagePWLS(nn.Module):
         solver = self._bounded(zero)
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         penalty = suited_penalty(self.penalty, A, known, trust)
-        if longer := Lengthening.needed(A, known, given, self.long_object):
-            A, beta, given = (
-                longer.projector,
-                longer.setting("beta", beta, zero),
-                given * longer.held,
-            )
-            solver = longer.solver(solver, zero)
-            start = None if start is None else longer.padded(fitted("start", start, zero))
-        start = self._start(A, known.detach(), given.detach(), solver) if start is None else start
+        longer = Lengthening(A, known, given, self.long_object)
+        A, given = longer.projector, longer.weights
+        beta, solver = longer.continued(beta, solver, zero)
+        if start is None:
+            start = self._start(longer, known.detach(), solver)
+        else:
+            start = longer.padded(fitted("start", start, zero))
         fit = self._fit(A, known if self.reestimate else data, given)
         problem = Problem.penalised(fit, zero_input(A, data), penalty, beta)
         solution = minimise(solver, problem, start, history)
-        image = longer.cropped(solution.value) if longer else solution.value
-        return replace(solution, value=image.to(result_dtype(y)))
+        return replace(solution, value=longer.cropped(solution.value).to(result_dtype(y)))
 
     def _fit(self, A: Projector, y: Tensor, weights: Tensor) -> Term:
         if self.reestimate:
@@ -225,19 +222,20 @@ class ImagePWLS(nn.Module):
         return region if region is not None and region.any() else None
 
     @torch.no_grad()
-    def _start(self, A: Projector, y: Tensor, weights: Tensor, solver: Solver) -> Tensor:
+    def _start(self, longer: Lengthening, y: Tensor, solver: Solver) -> Tensor:
         """By the noise alone, rays through air weigh most, and the start must keep their detail."""
+        A, weights, image, longer.guess = longer.projector, longer.weights, longer.guess, None
 
         def restore(y: Tensor, wrap: bool) -> Tensor:
             return KLPWLS(self.noise, _START_BETA, 3 if y.shape[-2] > 2 else 1, wrap)(y)
 
         if self.model_error or isinstance(A.grid, VolumeGrid):  # KL-PWLS would blur dense edges
-            image = backprojected(A.scan, A.grid, y, "hann")
+            image = backprojected(A.scan, A.grid, y, "hann") if image is None else image
         else:
             image = backprojected(A.scan, A.grid, self._in_order(restore, y))
         image = with_quiet_air(image) if is_bounded(solver) else image
         if self.model_error and is_incomplete(A.scan, A.grid):
-            return _without_streaks(image, LeastSquares(A, weights, y), solver)
+            return _without_streaks(image, LeastSquares(A, weights.detach(), y), solver)
         return image
 
     def _in_order(self, smooth: Callable[[Tensor, bool], Tensor], y: Tensor) -> Tensor:

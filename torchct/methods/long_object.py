@@ -5,8 +5,8 @@ up in its end slices. So the solve takes a longer volume, and its result is cut 
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,68 +26,72 @@ _LEAST_GAIN = 3.5
 _VIEWS_TRIED = 48
 
 
-@dataclass(frozen=True)
 class Lengthening:
-    """The `slices` that hold every ray through a volume of `count`, and which rays they hold."""
+    """The volume to solve on: the projector's own, or one that holds every ray through that.
 
-    projector: Projector
-    slices: range
-    count: int
-    held: Tensor
+    It is longer as `stated`, or else if the data show matter beyond the projector's.
 
-    @classmethod
-    def needed(cls, A: Any, y: Tensor, weights: Tensor, stated: bool | None) -> Self | None:
-        """As `stated`; or else if the data show matter beyond the volume."""
+    Attributes:
+        projector, weights: those to solve with. Rays that it cannot hold get no weight.
+        guess: Hann FBP on its grid, if that was needed to decide.
+    """
+
+    def __init__(self, A: Any, y: Tensor, weights: Tensor, stated: bool | None) -> None:
+        self.projector, self.weights, self._slices = A, weights, range(0)
+        self.guess: Tensor | None = None
         if stated is False or not (isinstance(A, Projector) and isinstance(A.grid, VolumeGrid)):
-            return None
-        count = A.grid.shape[0]
+            return
+        self._count = count = A.grid.shape[0]
         low, high = ray_heights(A.scan, A.grid)
         crosses = (high > -1) & (low < count)
         leaves = crosses & ((low < 0) | (high > count - 1))
-        if not leaves.any():
-            return None
+        if not leaves.any() or (stated is None and (y.numel() == 0 or y.is_meta)):
+            return
         first, last = math.floor(low[crosses].min()), math.ceil(high[crosses].max())
         slices = range(min(first, 0), max(last + 1, count))
-        held = (low >= slices.start) & (high <= slices.stop - 1)
-        longer = cls(on_grid(A, with_slices(A.grid, slices)), slices, count, held.to(y.device))
+        longer = on_grid(A, with_slices(A.grid, slices))
         if stated is None:
-            can_tell = y.numel() > 0 and not y.is_meta
-            stated = can_tell and longer._explains(A, y, weights * leaves.to(y.device))
-        return longer if stated else None
+            self.guess = backprojected(A.scan, longer.grid, y, "hann")
+            own = self.guess.narrow(-3, -slices.start, count).contiguous()
+            if not _fits_better(longer, self.guess, A, own, y, weights * leaves.to(y.device)):
+                self.guess = own
+                return
+        held = (low >= slices.start) & (high <= slices.stop - 1)
+        self.projector, self.weights, self._slices = longer, weights * held.to(y.device), slices
 
     def padded(self, volume: Tensor) -> Tensor:
-        return (
-            continued(volume, self.slices) if volume.ndim > 2 and volume.shape[-3] > 1 else volume
-        )
+        is_a_map = self._slices and volume.ndim > 2 and volume.shape[-3] > 1
+        return continued(volume, self._slices) if is_a_map else volume
 
-    def setting(self, name: str, value: Any, zero: Tensor) -> Tensor:
-        """A number, one an item, or a map, for an unknown like `zero`."""
-        return self.padded(item_or_map(name, value, zero))
-
-    def solver(self, solver: Solver, zero: Tensor) -> Solver:
-        """Continue the bounds that a solver holds for an unknown like `zero`."""
+    def continued(self, beta: Any, solver: Solver, zero: Tensor) -> tuple[Any, Solver]:
+        """Continue beta, and the bounds that a solver holds, for an unknown like `zero`."""
+        if not self._slices:
+            return beta, solver
         bounds_of(solver, zero)  # This refuses a wrong shape, which padding would hide.
         maps: dict[str, Any] = {name: self.padded(t) for name, t in maps_of(solver).items()}
-        return replace(solver, **maps)
+        return self.padded(item_or_map("beta", beta, zero)), replace(solver, **maps)
 
     def cropped(self, volume: Tensor) -> Tensor:
-        return volume.narrow(-3, -self.slices.start, self.count).contiguous()
+        if not self._slices:
+            return volume
+        return volume.narrow(-3, -self._slices.start, self._count).contiguous()
 
-    @torch.no_grad()
-    def _explains(self, short: Projector, y: Tensor, weights: Tensor) -> bool:
-        """Whether FBP of the longer volume fits the rays far better than its middle part does."""
-        guess = backprojected(short.scan, self.projector.grid, y, "hann")
-        A = self.projector
-        if isinstance(A.scan, ConeBeam):  # a few of its views tell as much
-            views = slice(None, None, max(1, len(A.scan.angles) // _VIEWS_TRIED))
-            scan = replace(A.scan, angles=A.scan.angles[views])
-            short, A = (Projector(scan, B.grid, backend=B.backend) for B in (short, A))
-            y, weights = y[..., views, :], weights[..., views, :]
-        own, longer = (
-            (weights * local_mean((y - p) * (weights > 0), wrap=False).square_()).sum((-3, -2, -1))
-            for p in (short(self.cropped(guess)), A(guess))
-        )
-        return bool((own > _LEAST_GAIN * longer).any())
+
+@torch.no_grad()
+def _fits_better(
+    A: Projector, image: Tensor, short: Projector, part: Tensor, y: Tensor, weights: Tensor
+) -> bool:
+    """Return whether an image fits the rays far better than a part of it does."""
+    if isinstance(A.scan, ConeBeam):  # A few of its views tell as much.
+        views = slice(None, None, max(1, len(A.scan.angles) // _VIEWS_TRIED))
+        scan = replace(A.scan, angles=A.scan.angles[views])
+        short, A = (Projector(scan, B.grid, backend=B.backend) for B in (short, A))
+        y, weights = y[..., views, :], weights[..., views, :]
+    own, longer = (
+        (weights * local_mean((y - p) * (weights > 0), wrap=False).square_()).sum((-3, -2, -1))
+        for p in (short(part), A(image))
+    )
+    return bool((own > _LEAST_GAIN * longer).any())
 
 
 def checked_length(long_object: bool | None) -> bool | None:

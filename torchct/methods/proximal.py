@@ -64,11 +64,10 @@ class ProximalLayer(nn.Module):
         A, beta, solver = as_map(objective.operator), objective.beta, self.solver
         z = fitted("z", z, zero := zero_input(A, data))
         pull = item_or_map("strength", self.strength if strength is None else strength, z)
-        if longer := Lengthening.needed(A, data, given, self.long_object):
-            A, beta, given = longer.projector, longer.setting("beta", beta, z), given * longer.held
-            solver = longer.solver(solver, zero)
-            z, pull, zero = longer.padded(z), longer.padded(pull), zero_input(A, data)
+        longer = Lengthening(A, data, given, self.long_object)
+        A, given, z, pull = longer.projector, longer.weights, longer.padded(z), longer.padded(pull)
+        (beta, solver), zero = longer.continued(beta, solver, zero), zero_input(A, data)
         problem = Problem.penalised(LeastSquares(A, given, data), zero, objective.penalty, beta)
         problem = problem.plus(LeastSquares(Identity(), pull.expand_as(z), z))
         x = minimise(solver, problem, z).value
-        return (longer.cropped(x) if longer else x).to(result_dtype(y))
+        return longer.cropped(x).to(result_dtype(y))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -69,9 +70,7 @@ class Roughness(Term):
         """The kernels' name for psi, and its delta, if they know it."""
         if self.quadratic:
             return QUADRATIC, 1.0
-        if self._potential not in _COMPILED:
-            return None
-        delta = self.penalty._uniform_delta()
+        delta = self.penalty._uniform_delta() if is_compiled(self.penalty) else None
         return None if delta is None else (_COMPILED[self._potential], delta)
 
     def values(self, u: Tensor) -> Tensor:
@@ -88,7 +87,7 @@ class Roughness(Term):
         return not self.majorised and self.values(self.map(x)).requires_grad
 
     @property
-    def _potential(self) -> object:
+    def _potential(self) -> Any:
         return getattr(self.penalty.potential, "__func__", None)
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.spots import Sight, Spot, sight_to, spots_of
 from torchct.geometry.values import plain
@@ -50,7 +49,7 @@ class _Sources(NamedTuple):
 def projection_plan(
     scan: RowBeam, grid: VolumeGrid, dtype: torch.dtype, device: torch.device
 ) -> LiftedMap:
-    unroll = Unroll(scan, covers=True) if isinstance(scan, ConeBeam) and is_rolled(scan) else None
+    unroll = Unroll(scan, covers=True) if is_rolled(scan) else None
     upright = unroll.upright if unroll else scan
     spots, maps, run = spots_of(upright), [], _longest_run(upright, grid)
     groups = view_groups(upright.shape, len(spots))

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.values import with_fields
+from torchct.geometry.volumetric import RowBeam
 
 _TAPS = -1, 0, 1, 2
 
@@ -43,9 +45,10 @@ class Unroll:
         return _sheared(y, self._along_rows, self._channels)
 
 
-def is_rolled(scan: ConeBeam) -> bool:
+def is_rolled(scan: RowBeam) -> TypeGuard[ConeBeam]:
     """A learnable roll counts even at 0, for its gradient."""
-    return isinstance(scan.roll, Tensor) or scan.roll != 0
+    roll = getattr(scan, "roll", 0.0)
+    return isinstance(roll, Tensor) or roll != 0
 
 
 def _reach(shifts: Tensor) -> int:

@@ -10,7 +10,6 @@ import numpy as np
 
 from torchct._checks import count, finite_number, one_of
 from torchct._findings import doubt
-from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options, geometry_keys
@@ -177,7 +176,7 @@ class KnownGeometry:
         scan = None if self.stated else self.whole
         scan = scan or BEAMS[self.beam](**{key: keys[key] for key in known if key in keys})
         if shape is not None and scan.shape != shape[-len(scan.shape) :]:
-            rows = f" in {scan.rows} rows" if not isinstance(scan, Scan) else ""
+            rows = f" in {scan.shape[0]} rows" * (len(scan.shape) == 3)
             raise ValueError(
                 f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
                 f" {scan.channels} channels{rows}."

@@ -82,7 +82,7 @@ def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> None:
 
 
 def _how_it_turned(rival: Rival) -> str:
-    if isinstance(rival.scan, FanBeam):
+    if rival.is_reversed:
         way = "clockwise" if rival.degrees < 0 else "anticlockwise"
         return (
             f"Opposite rays agree far better if the scan turned {way}, or its detector is mirrored."

@@ -12,10 +12,11 @@ from torch import Tensor
 from torchct._findings import muted, note
 from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stripes, Zingers
 from torchct.corrections.correction import Correction, roughness
+from torchct.corrections.filling import fill_masked
 from torchct.corrections.shading import Shading
 from torchct.geometry.volumetric import AnyScan, ViewOrder
 from torchct.pipeline.config.sections import Correct
-from torchct.pipeline.stream import Block, Stream
+from torchct.pipeline.stream import Block, Step, Stream
 
 _PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
 _MOST_PROBED = 64  # if all of those are empty
@@ -52,6 +53,22 @@ def outliers(settings: Correct, scan: AnyScan) -> Mend:
     """Return the step for defects that would mislead the search for the centre of rotation."""
     kinds = {"cells": BadCells, "zingers": Zingers, "views": BlockedViews, "drift": Drift}
     return _mend(settings, scan, kinds)
+
+
+def views_blocked_in_all_rows(settings: Correct, scan: AnyScan) -> Step:
+    """Return the step for a helix's blocked views, which it finds in the mean of the rows.
+
+    In one row alone, a thin level part of the object comes and goes as a blockage would.
+    """
+    find = _mend(settings, scan, {"views": BlockedViews})
+
+    def step(block: Block) -> Block:
+        if not find.corrections or (usable := find(Block(block.y.mean(0, True))).mask) is None:
+            return block
+        mask = usable.expand_as(block.y) if block.mask is None else usable & block.mask
+        return replace(block, y=fill_masked(block.y, mask), mask=mask)
+
+    return step
 
 
 def without_shared_drift(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:

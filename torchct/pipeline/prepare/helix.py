@@ -13,9 +13,9 @@ from torchct.pipeline.prepare.defects import LEAST_SIGNAL, signal
 from torchct.pipeline.stream import Stream
 
 _FEWEST_ROWS, _FEWEST_VIEWS = 3, 24
-_CLEARLY = 2.0  # The mismatch of a wrong geometry is at least so many times that of the right one.
+_CLEARLY = 1.6  # The mismatch of a wrong geometry is at least so many times that of the right one.
 # A mismatch within these shares of the jitter and of the variance may be the right geometry's.
-_OF_JITTER, _OF_VARIANCE = 0.5, 5e-4
+_OF_JITTER, _OF_VARIANCE = 0.25, 2e-4
 _HOPELESS = 4.0, 0.1  # Beyond these shares, it is not.
 _SAME_VALUE = 0.3  # The data give a feed only to within about this share.
 
@@ -44,14 +44,19 @@ def check_helix(helix: Helix, stream: Stream) -> None:
     allowed = _OF_JITTER * rays.jitter + _OF_VARIANCE * rays.variance
     if stated <= allowed:
         return
-    tried = ((rays.mismatch(g), key, g) for key, guesses in rays.rivals().items() for g in guesses)
+    rivals = rays.rivals()
+    tried = ((rays.mismatch(g), key, g) for key, guesses in rivals.items() for g in guesses)
     least, key, guess = min(tried, key=lambda trial: trial[0])
-    if least > _HOPELESS[0] * rays.jitter + _HOPELESS[1] * rays.variance:
+    is_clear = stated > _CLEARLY * least + allowed
+    is_at_an_end = key != "turning" and guess in (rivals[key][0], rivals[key][-1])
+    if least > _HOPELESS[0] * rays.jitter + _HOPELESS[1] * rays.variance or (
+        is_clear and is_at_an_end
+    ):
         doubt(
             "Opposite rays of the helix disagree. Check geometry.views_per_turn, geometry.feed,"
             " geometry.offset and read.axes."
         )
-    elif stated > _CLEARLY * least + allowed:
+    elif is_clear:
         doubt(
             f"Opposite rays of the helix disagree. They agree far better {_how(key, guess, scan)}"
         )

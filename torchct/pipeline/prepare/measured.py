@@ -22,6 +22,7 @@ from torchct.pipeline.prepare.defects import (
     once_aligned,
     outliers,
     unshading,
+    views_blocked_in_all_rows,
     with_pilot,
     without_shared_drift,
 )
@@ -104,7 +105,11 @@ def _mended_helix(stream: Stream, subject: Subject, settings: Correct) -> _Mende
     scan = detached(helix.scan)
     check_window(scan, subject.geometry.max_gigabytes)
     check_helix(helix := with_pilot_turn(helix, stream), stream)
-    return stream.then(outliers(settings, scan), once_aligned(settings, scan)), helix, None
+    steps = (
+        views_blocked_in_all_rows(settings, scan),
+        outliers(replace(settings, views=False), scan),
+    )
+    return stream.then(*steps, once_aligned(settings, scan)), helix, None
 
 
 def _clean(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:

@@ -11,8 +11,9 @@ from torchct._findings import doubt, muted
 from torchct.corrections.correction import deviation
 from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.grid import Grid
-from torchct.geometry.scans import FanBeam, Scan
-from torchct.geometry.values import detached, plain
+from torchct.geometry.scans import Scan
+from torchct.geometry.values import detached
+from torchct.geometry.volumetric import source_distance
 from torchct.operators.plans.redundancy import field_radius
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
@@ -88,10 +89,9 @@ def _span(
         return grid
     needed = max(lack, *(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy()))
     margin = math.ceil(needed) + _SPARE
-    if isinstance(scan, FanBeam):  # no grid may reach the source
-        room = plain(scan.source_to_center) - math.hypot(*middle)
-        room = room / grid.spacing - math.hypot(rows, columns) / 2
-        margin = min(margin, int(room / 2**0.5) - 1)
+    # No grid may reach the source.
+    room = (source_distance(scan) - math.hypot(*middle)) / grid.spacing
+    margin = int(min(margin, (room - math.hypot(rows, columns) / 2) / 2**0.5 - 1))
     if needed < _LEAST_OVERLAP or margin < 1:
         return grid
     shape = rows + 2 * margin, columns + 2 * margin

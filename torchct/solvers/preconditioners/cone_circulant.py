@@ -11,13 +11,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 from torch.fft import fft, fftfreq, ifft, irfft2, rfft2, rfftfreq
-from torch.nn.functional import pad
 
-from torchct.geometry.cone import ConeBeam
+from torchct.geometry.volumetric import source_heights
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import add_up
 from torchct.operators.projector import Projector
-from torchct.solvers.preconditioners.directional import LEAST_SPECTRUM, padded_shape
+from torchct.solvers.preconditioners.directional import LEAST_SPECTRUM, padded_shape, spectrum_of
 
 _HOP = 16  # slices from a window to the next, which is half its length
 _FADING = 3  # the power with which the data fade into the missing cone
@@ -83,8 +82,8 @@ class ConeCirculant:
 
 
 def _slope(A: Projector, height: Tensor) -> Tensor:
-    """Of the missing cone, in cycles a pixel over cycles a slice. A helix misses none."""
-    if not isinstance(A.scan, ConeBeam):
+    """Return the missing cone's slope, in cycles a pixel over cycles a slice. A helix has none."""
+    if len(source_heights(A.scan)) > 1:
         return 0 * height
     return height / A.scan.source_to_center * A.grid.spacing / A.grid.slice_spacing
 
@@ -94,11 +93,5 @@ def _spectrum(respond: Callable[[Tensor], Tensor], like: Tensor, shape: Sequence
     impulse = like.new_zeros(*like.shape[:-3], *(min(n, 2 * _REACH + 1) for n in like.shape[-3:]))
     last_axes(impulse, [n // 2 for n in impulse.shape[-3:]]).fill_(1)
     response = respond(impulse)
-    for axis, size in enumerate(shape, -3):
-        side = response.shape[axis]
-        first = max(0, side // 2 - _REACH)
-        near = response.narrow(axis, first, min(side - first, 2 * _REACH + 1))
-        margins = [0, 0] * (-axis - 1) + [0, size - near.shape[axis]]
-        response = pad(near, margins).roll(first - side // 2, axis)
-    peak = last_axes(response, [slice(1)] * 3)
-    return torch.fft.rfftn(response, dim=(-3, -2, -1)).real * torch.where(peak > 0, 1 / peak, 0)
+    near = [slice(max(0, n // 2 - _REACH), n // 2 + _REACH + 1) for n in response.shape[-3:]]
+    return spectrum_of(last_axes(response, near), shape)

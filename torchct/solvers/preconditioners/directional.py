@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import add_up
 
 # Where each band begins, in octaves below Nyquist's frequency, and its number of wedges.
@@ -147,3 +148,13 @@ def _bands(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> 
             together = max(1, _SAMPLES_AT_ONCE // (rows * columns))
             bands += [_Band((rows, columns), part) for part in windows.split(together)]
     return bands
+
+
+def spectrum_of(response: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return the spectrum, with a mean of 1, of a centred impulse response padded to `shape`."""
+    dims = tuple(range(-len(shape), 0))
+    margins = [n for dim in reversed(dims) for n in (0, shape[dim] - response.shape[dim])]
+    centred = torch.nn.functional.pad(response, margins)
+    centred = centred.roll([-(response.shape[dim] // 2) for dim in dims], dims)
+    peak = last_axes(centred, [slice(1)] * len(shape))
+    return torch.fft.rfftn(centred, dim=dims).real * torch.where(peak > 0, 1 / peak, 0)

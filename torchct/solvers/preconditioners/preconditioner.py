@@ -15,7 +15,12 @@ from torchct.operators.maps import item_axes
 from torchct.operators.projector import Projector
 from torchct.operators.tomographic import PLANS_KEPT
 from torchct.solvers.preconditioners.cone_circulant import ConeCirculant
-from torchct.solvers.preconditioners.directional import LEAST_SPECTRUM, Directional, padded_shape
+from torchct.solvers.preconditioners.directional import (
+    LEAST_SPECTRUM,
+    Directional,
+    padded_shape,
+    spectrum_of,
+)
 from torchct.solvers.preconditioners.outside_field import OutsideField, corner_lattice
 from torchct.solvers.running_terms import RunningMappedTerm
 
@@ -136,13 +141,10 @@ def _spectrum(
 
     If `shape` has fewer axes than an item, it is that in the middle slice.
     """
-    centre, dims = [side // 2 for side in zero.shape[-axes:]], tuple(range(-len(shape), 0))
+    centre = [side // 2 for side in zero.shape[-axes:]]
     impulse = zero.new_zeros(zero.shape)
     last_axes(impulse, centre).fill_(1)
     response = respond(impulse)
     for axis in range(-axes, -len(shape)):
         response = response.narrow(axis, centre[axis], 1)
-    margins = [n for dim in reversed(dims) for n in (0, shape[dim] - zero.shape[dim])]
-    response = torch.nn.functional.pad(response, margins).roll([-centre[d] for d in dims], dims)
-    peak = last_axes(response, [slice(1)] * len(shape))
-    return torch.fft.rfftn(response, dim=dims).real * torch.where(peak > 0, 1 / peak, 0)
+    return spectrum_of(response, shape)
