@@ -37,7 +37,7 @@ def one_of(name: str, value: object, choices: Collection[object]) -> None:
 
 
 def rebuilt(value: Any, *kinds: type) -> Any:
-    """Hydra's `instantiate` hands a dataclass on as a mapping of its fields. This undoes that."""
+    """Rebuild a dataclass that Hydra's `instantiate` passed on as a mapping of its fields."""
     for kind in kinds if isinstance(value, Mapping) else ():
         needed = {field.name for field in fields(kind) if field.default != ()}
         if needed <= set(value) <= {field.name for field in fields(kind)}:
@@ -46,7 +46,7 @@ def rebuilt(value: Any, *kinds: type) -> Any:
 
 
 def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:
-    """`value` as a floating-point tensor that ends in the named axes. Integers become float32."""
+    """Return a floating-point tensor that ends in the named axes. Integers become float32."""
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(value).__name__}: use torch.as_tensor."
@@ -61,7 +61,7 @@ def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is too coarse to accumulate in."""
+    """Return at least float32, since half precision is too coarse to accumulate in."""
     return torch.promote_types(dtype, torch.float32)
 
 

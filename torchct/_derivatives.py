@@ -17,7 +17,7 @@ def recording() -> Iterator[None]:
 
 
 def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
-    """The gradient of the function's sum. Where gradients are on, the result has its own."""
+    """Return the gradient of the function's sum. It is differentiable if gradients are on."""
     differentiable = torch.is_grad_enabled()
     with recording():
         if not (differentiable and at.requires_grad):
@@ -26,5 +26,5 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
 
 
 def in_forward_mode() -> bool:
-    """Whether tensors may carry tangents, which `requires_grad` does not show."""
+    """Return whether tensors may carry tangents, which `requires_grad` does not show."""
     return torch.autograd.forward_ad._current_level >= 0

@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 
 
 def eagerly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Like `torch.compiler.disable`, which would take seconds to import its compiler."""
+    """Act as `torch.compiler.disable`, without taking seconds to import the compiler."""
 
     @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

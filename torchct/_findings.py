@@ -34,7 +34,7 @@ def gathering(earlier: Iterable[Finding] = ()) -> Iterator[list[Finding]]:
 
 @contextmanager
 def muted() -> Iterator[list[Finding]]:
-    """For trials: what they find is neither the run's, nor a warning."""
+    """Keep what a trial finds out of the run's findings, and give no warnings for it."""
     token = _MUTED.set(True)
     try:
         with gathering() as findings:
@@ -44,7 +44,7 @@ def muted() -> Iterator[list[Finding]]:
 
 
 def note(kind: str, text: str) -> bool:
-    """Says whether that is news."""
+    """Record a finding, and return whether it is new."""
     findings, finding = _GATHERED.get(), Finding(kind, text)
     if findings is None:
         return True
@@ -54,6 +54,6 @@ def note(kind: str, text: str) -> bool:
 
 
 def doubt(text: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
-    """A warning that is also a finding. A run gives each once."""
+    """Give a warning and record it as a finding. A run gives each warning once."""
     if note("doubted", text) and not _MUTED.get():
         warnings.warn(text, category, stacklevel + 1)

@@ -27,7 +27,7 @@ def register(module: nn.Module, name: str, value: Any, *, may_be_zero: bool = Fa
 
 
 def with_setting(module: Module, name: str, value: Setting, *, may_be_zero: bool = False) -> Module:
-    """A copy that shares all else, so that the module itself stays as it is."""
+    """Return a shallow copy with one setting changed, and leave the module as it is."""
     twin = copy.copy(module)
     vars(twin).update(
         {k: copy.copy(v) for k, v in vars(module).items() if isinstance(v, dict | set)}
@@ -38,7 +38,7 @@ def with_setting(module: Module, name: str, value: Setting, *, may_be_zero: bool
 
 
 def can_inspect(tensor: Tensor) -> bool:
-    """Whether values can be checked without stalling a device or breaking a trace."""
+    """Return whether values can be checked without stalling a device or breaking a trace."""
     return (
         tensor.device.type == "cpu"
         and not torch.compiler.is_compiling()
@@ -69,7 +69,7 @@ def check_finite(name: str, value: Tensor) -> None:
 
 
 def measurement(name: str, y: Tensor, *, finite: bool = True) -> Tensor:
-    """Data (..., views, channels) in a dtype that is fit to compute in."""
+    """Check data (..., views, channels), and return them in float32 or finer."""
     y = real_tensor(name, y, ("views", "channels"))
     if finite:
         check_finite(name, y)
@@ -77,7 +77,7 @@ def measurement(name: str, y: Tensor, *, finite: bool = True) -> Tensor:
 
 
 def weights_for(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
-    """y and its weights (default 1). Samples of weight 0 may hold anything, even NaN."""
+    """Return y and its weights (default 1). Samples of weight 0 may hold anything, even NaN."""
     if isinstance(weights, Tensor):
         weights = weights.to(y.dtype)
     weights = like("weights", 1.0 if weights is None else weights, y, may_be_zero=True)
@@ -88,7 +88,7 @@ def weights_for(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
 
 
 def like(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False) -> Tensor:
-    """A positive setting in the dtype and on the device of `data`, to which it must broadcast."""
+    """Return a positive setting in the dtype and device of `data`, to which it must broadcast."""
     check_positive(name, value, may_be_zero=may_be_zero)
     if not isinstance(value, Tensor):
         return data.new_full((), value)
@@ -101,7 +101,7 @@ def like(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False) 
 
 
 def item_or_map(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = True) -> Tensor:
-    """Like `like`, but a tensor that is no map over the last two axes is one value an item."""
+    """Act as `like`, but take a tensor that is not a 2D map as one value per batch item."""
     if isinstance(value, Tensor) and not (value.ndim >= 2 and _broadcasts(value.shape, data.shape)):
         batch = data.shape[:-2]
         if value.numel() == 1:
@@ -119,7 +119,7 @@ def item_or_map(name: str, value: Setting, data: Tensor, *, may_be_zero: bool = 
 def channel_or_item(
     name: str, value: Setting, data: Tensor, *, may_be_zero: bool = False
 ) -> Tensor:
-    """Like `like`, but a tensor that does not broadcast may be one value an item."""
+    """Act as `like`, but try a tensor that does not broadcast as one value per batch item."""
     broadcasts = not isinstance(value, Tensor) or _broadcasts(value.shape, data.shape)
     return (like if broadcasts else item_or_map)(name, value, data, may_be_zero=may_be_zero)
 

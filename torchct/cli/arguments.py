@@ -18,7 +18,7 @@ _AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torc
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
-    """Hydra would look for a relative --config-path inside this package."""
+    """Rewrite arguments for Hydra, which would seek a relative --config-path in this package."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-path", "-cp")
     parser.add_argument("--config-name", "-cn")

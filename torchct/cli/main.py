@@ -61,7 +61,7 @@ def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
 
 
 def script() -> None:
-    """`main` in a process of its own, which would spend a second collecting its imports."""
+    """Run `main` as its own process, and save the second spent garbage-collecting imports."""
     gc.freeze()
     gc.set_threshold(200_000)
     try:

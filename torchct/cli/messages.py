@@ -19,7 +19,7 @@ _OUR_MARK = "TORCHCT_REPORTS_ERRORS"  # tells our own use of that variable from 
 
 @contextmanager
 def reported() -> Iterator[None]:
-    """Around Hydra, which would print errors itself, with advice that is meant for developers."""
+    """Report errors in place of Hydra, which would add advice that is meant for developers."""
     ours = {} if _FULL_ERROR in os.environ else {_FULL_ERROR: "1", _OUR_MARK: "1"}
     os.environ.update(ours)
     try:
@@ -49,7 +49,7 @@ def in_one_line(always: bool = False) -> Iterator[None]:
 
 
 def message_for(error: BaseException) -> str | None:
-    """None for a fault in the code, which keeps its traceback."""
+    """Return the message for a user's error, or None for a bug, which keeps its traceback."""
     from yaml import YAMLError
 
     text = str(error).strip()

@@ -51,7 +51,7 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
 
 
 def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:
-    """One a job, and the settings that differ between jobs."""
+    """Return one row for each job, and the settings that differ between jobs."""
     keys = dict.fromkeys(key for record in records.values() for key in record["settings"])
     varied = [
         k
@@ -74,7 +74,10 @@ def _as_typed(value: str | None) -> str | None:
 def _curves(
     rows: list[Row], varied: list[str], score: str | None, contests: set[str]
 ) -> dict[str, list[Row]]:
-    """Jobs that differ in beta alone make a curve, whose best is marked; `contests` stand apart."""
+    """Group jobs that differ only in beta into curves, and mark the best job of each.
+
+    The `contests`, which are the jobs that chose their own method, get separate curves.
+    """
     curves: dict[str, list[Row]] = {}
     for row in rows:
         if score and row[score] is not None:
@@ -121,7 +124,7 @@ def _draw(path: Path, curves: dict[str, list[Row]], score: str | None) -> None:
 
 
 def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+    """Escape text that starts like a formula, since a spreadsheet would run it."""
     if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
         return value
     try:

@@ -26,7 +26,7 @@ from torchct.pipeline.output.folder import (
     locked,
 )
 
-# The sweep's lock. Launchers pickle the callback, so that cannot hold it.
+# This holds the sweep's lock. The callback cannot, because launchers pickle it.
 HELD = ExitStack()
 
 
@@ -36,13 +36,13 @@ def recorded(
     translate: Callable[[], Settings],
     run: Callable[[Settings, bool], Row],
 ) -> Row:
-    """Run a job and note how it ended. One that finished before, with these settings, stands."""
+    """Run a job and record how it ended. Reuse an earlier result with the same settings."""
     earlier = job_record(folder)
     record: Row = {}
     try:
         settings = translate()
         record["run"] = fingerprint(settings)
-        # Any that lie in the sweep's own folder must outlast the clearing of an earlier sweep.
+        # Inputs in the sweep's own folder must survive the clearing of an earlier sweep.
         inputs, sweep = (path.resolve() for path in named_files(settings)), folder.resolve().parent
         record["inputs"] = [str(path) for path in inputs if sweep in path.parents]
         is_done = earlier.get("run") == record["run"] and (folder / "image.npy").exists()
@@ -56,7 +56,7 @@ def recorded(
 
 
 class Summary(Callback):
-    """Hydra turns a callback's errors into warnings, so these leave by `sys.exit`."""
+    """Opens and ends a sweep. Errors call `sys.exit`, or Hydra would turn them into warnings."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         folder = _folder(config)
@@ -103,7 +103,7 @@ def _write(job: Path, record: Row) -> None:
 
 
 def _clear_earlier(folder: Path, records: dict[Path, Row]) -> None:
-    """All that no job of this sweep has replaced."""
+    """Delete the earlier results that no job of this sweep has replaced."""
     current = [record for record in records.values() if record["current"]]
     inputs = [Path(path) for record in current for path in record.get("inputs", ())]
     Folder(folder, inputs=inputs).clear()

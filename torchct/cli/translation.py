@@ -39,7 +39,7 @@ def translated(config: DictConfig, job: HydraConf, output: str | None = None) ->
 
 
 def _method(name: str, tree: Any, typed: list[str]) -> dict[str, Any]:
-    """Of a method that was picked from the group, and perhaps changed."""
+    """Return the settings of a method that was picked from the group, and perhaps changed."""
     try:
         own = shipped("method", name, {"default_beta": "auto"})
     except ValueError:  # the user's own
@@ -53,7 +53,7 @@ def _method(name: str, tree: Any, typed: list[str]) -> dict[str, Any]:
 
 
 def threads(config: DictConfig, job: HydraConf, in_sweep: bool) -> int | None:
-    """As stated; else a job's share of the cores under a launcher; else torch's own choice."""
+    """Return the stated threads, or a job's share of a launcher's cores, or None for torch's."""
     if config.get("threads") is not None:
         return count("threads", config.threads)
     if not in_sweep:

@@ -32,7 +32,7 @@ class Endoscope:
     def __init__(
         self, volume: Tensor, spacing: Spacing, size: int = 256, degrees: float = 100.0
     ) -> None:
-        # Above 0 in the gas. Beyond the volume it is sampled as 0, which ends a ray.
+        # The clearance is above 0 in gas. Beyond the volume it is sampled as 0, which ends a ray.
         self._clearance = torch.from_numpy(WALL - as_hounsfield(volume, spacing))[None, None]
         self._extent = (torch.tensor(volume.shape) - 1) * torch.tensor(spacing).float()
         self._step = min(spacing)
@@ -104,7 +104,7 @@ class Endoscope:
         )
 
     def _cast(self, eye: Tensor, ways: Tensor) -> Tensor:
-        """How far each ray goes, by steps of a voxel and a secant through the last."""
+        """Return each ray's distance to the wall: step by voxels, and interpolate the last step."""
         distance, flying = torch.full((len(ways),), _FARTHEST), torch.arange(len(ways))
         last, steps = self._sample(eye).expand(len(ways)), torch.arange(1, _STEPS_AT_ONCE + 1)
         for done in range(0, int(_FARTHEST / self._step), _STEPS_AT_ONCE):
@@ -122,7 +122,7 @@ class Endoscope:
 
 
 def _upright(up: Tensor, ahead: Tensor) -> Tensor:
-    """The unit vector nearest to `up` that is square to `ahead`."""
+    """Return the unit vector nearest to `up` that is perpendicular to `ahead`."""
     if torch.linalg.cross(up, ahead).norm() < 1e-3:
         up = ahead.roll(1) * torch.tensor([1.0, -1.0, 1.0])
     return normalize(up - (up @ ahead) * ahead, dim=0)

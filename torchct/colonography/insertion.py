@@ -38,14 +38,14 @@ class Polyp:
 
     @property
     def center(self) -> tuple[float, float, float]:
-        """The ball's, in mm as `base` is."""
+        """The centre of the ball, in mm from the first voxel."""
         return self.base[0], self.base[1] - (_STANDS_OUT - 0.5) * self.diameter, self.base[2]
 
     @classmethod
     def on_the_floor(
         cls, volume: Tensor, lumen: Lumen, spacing: Spacing, diameter: float = 5.0
     ) -> "Polyp":
-        """At the bottom of the largest segment of a supine patient, where fluid will cover it."""
+        """Put a polyp at the bottom of a supine patient's largest segment, where fluid pools."""
         from scipy.ndimage import gaussian_filter
 
         mask = (lumen.labels == 1).numpy()
@@ -60,7 +60,7 @@ class Polyp:
         )
 
     def height(self, volume: Tensor, spacing: Spacing) -> float:
-        """How far above its base the surface at -500 HU stands in a volume, mm."""
+        """Return how far the surface at -500 HU stands above the polyp's base, in mm."""
         reach = 1.5 * self.diameter
         return reach - _distance_down(
             volume, spacing, (self.base[0], self.base[1] - reach, self.base[2])
@@ -116,7 +116,7 @@ def add_fluid(
 
 
 def _distance_down(volume: Tensor, spacing: Spacing, start: Sequence[float]) -> float:
-    """From a point in the gas to the wall beneath it."""
+    """Return the distance in mm from a point in the gas to the wall beneath it."""
     from scipy.ndimage import map_coordinates
 
     distances = np.arange(0, 40, 0.05)

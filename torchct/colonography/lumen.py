@@ -34,7 +34,7 @@ class Lumen:
 
     @property
     def segments(self) -> int:
-        """How many there are."""
+        """The number of segments."""
         return len(self.millilitres)
 
 
@@ -77,7 +77,7 @@ def enclosed_gas(
 
 
 def _body(image: np.ndarray) -> np.ndarray:
-    """All that the slice's large pieces of tissue enclose."""
+    """Return the mask of all that the slice's large pieces of tissue enclose."""
     from scipy import ndimage
 
     pieces, count = ndimage.label(image > _BODY)

@@ -18,7 +18,8 @@ CLASSES = tuple(member.name.lower() for member in Class)
 _SMOOTHNESS = 4.0  # c
 _SIDEWAYS = 0.05
 _ROUNDS, _SWEEPS = 6, 5
-_LEAST_VOXELS, _LEAST_DEVIATION = 20, 5.0  # of a class; HU
+# A class is updated only above this many voxels, and keeps at least this deviation in HU.
+_LEAST_VOXELS, _LEAST_DEVIATION = 20, 5.0
 
 
 def fit_mixture(
@@ -56,7 +57,7 @@ def fit_mixture(
 def posterior(
     y: np.ndarray, means: tuple, deviations: tuple, around: np.ndarray, coupling: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The E-step, with the neighbours at their expected shares.
+    """Run the E-step, with the neighbours at their expected shares.
 
     `means` and `deviations` are of tissue and of the other class. Returns the expected share, and
     the chances that it is 1 and 0. A mixture's variance is taken at the share that y suggests.
@@ -82,7 +83,10 @@ def posterior(
 
 
 class _Voxels:
-    """Fluid lies level, so the wall is carried straight across a film, from above and below."""
+    """A set of voxels, and their coupling to their neighbours.
+
+    Fluid lies level, so a small `sideways` carries the wall across a film from above and below.
+    """
 
     def __init__(self, mask: np.ndarray, spacing: Spacing, sideways: float) -> None:
         places, steps = np.array(mask.nonzero()), np.eye(3, dtype=int)[..., None]
@@ -96,6 +100,6 @@ class _Voxels:
         self.coupling = sum(self._couplings)
 
     def around(self, shares: np.ndarray) -> np.ndarray:
-        """The neighbours' weighted mean."""
+        """Return the weighted mean of the shares of each voxel's neighbours."""
         pulls = zip(self._couplings, self._neighbours, strict=True)
         return np.asarray(sum(c * shares[n] for c, n in pulls)) / self.coupling

@@ -14,7 +14,7 @@ _STEADY = 0.4  # of its steepest step: a rise that slackens more has met a wall
 
 
 def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, float]:
-    """The bright voxels reached from the gas by one steady rise, up or down the rows.
+    """Find the bright voxels reached from the gas by one steady rise, up or down the rows.
 
     Also returns the steepest slope of a typical rise in HU/mm, which tells how blurred it is.
     """
@@ -37,7 +37,7 @@ def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> tuple
 
 
 def pools(smooth: np.ndarray, surface: np.ndarray) -> np.ndarray:
-    """The bright regions that have enough of that surface."""
+    """Return the bright regions that have enough of their surface open to the gas."""
     from scipy import ndimage
 
     tagged, unit = np.zeros_like(surface), (1.0, 1.0, 1.0)
@@ -54,5 +54,5 @@ def pools(smooth: np.ndarray, surface: np.ndarray) -> np.ndarray:
 
 
 def edge_blur(level: float, slope: float) -> float:
-    """The deviation, in mm, of the Gaussian that gives a step from air to `level` that slope."""
+    """Return the sigma (mm) of the Gaussian that blurs a step from air to `level` to `slope`."""
     return (level - AIR) / (slope * math.sqrt(math.tau))

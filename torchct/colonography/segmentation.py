@@ -37,7 +37,7 @@ class Segmentation:
     deviations: dict[str, float]
 
     def fraction(self, name: str) -> Tensor:
-        """Of "air", "soft", "tagged" or "bone" in each voxel."""
+        """Return the fraction of "air", "soft", "tagged" or "bone" in each voxel."""
         one_of("The class", name, CLASSES)
         n = CLASSES.index(name)
         return torch.where(self.first == n, self.share, (1 - self.share) * (self.second == n))
@@ -95,6 +95,6 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
 
 
 def _plain_shares(values: np.ndarray, other: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Of soft tissue, from each voxel's value alone."""
+    """Return each voxel's share of soft tissue, judged from its value alone."""
     levels = means.astype(np.float32)[other]
     return np.clip((values - levels) / (np.float32(means[Class.SOFT]) - levels), 0, 1)

@@ -46,7 +46,7 @@ def box_around(mask: np.ndarray, spacing: Spacing, margin: float) -> Box:
 
 
 def grown(mask: np.ndarray, spacing: Spacing, radius: float) -> np.ndarray:
-    """Dilated by a ball of that radius in mm, or by at least the nearest voxels."""
+    """Dilate the mask by a ball of that radius in mm, or at least by the nearest voxels."""
     reach = [max(radius / step, 1.0) for step in spacing]
     steps = [np.arange(-int(r), int(r) + 1) for r in reach]
     padded = np.pad(mask, [(int(r), int(r)) for r in reach])
@@ -58,7 +58,7 @@ def grown(mask: np.ndarray, spacing: Spacing, radius: float) -> np.ndarray:
 
 
 def quietened(hounsfield: np.ndarray) -> np.ndarray:
-    """Smoothed just enough for thresholds to be safe."""
+    """Smooth the volume just enough that noise does not upset thresholds."""
     from scipy.ndimage import gaussian_filter
 
     sample = hounsfield[len(hounsfield) // 2]

@@ -27,8 +27,9 @@ class Rival:
 
 
 def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
-    """A fan may have turned the other way; a parallel beam twice as far, or half as far.
+    """Return other angles that fit the data clearly better, or None.
 
+    A fan may have turned the other way, and a parallel beam twice as far or half as far.
     A parallel beam that turned the other way gives a mirror image, which no data can reveal.
     """
     angles = scan.angles - scan.angles[0]
@@ -69,12 +70,15 @@ def repeats_first_view(y: Tensor) -> bool:
 
 
 def _noise_margin(scan: Scan, centre: Centre) -> float:
-    """Half a turn meets itself in one view, extrapolated, which is noisy."""
+    """Return a margin for noise, wider on half a turn, which compares one extrapolated view."""
     return (0.2 if scan.full_circle else 3) * centre.jitter + 1e-5 * centre.variance
 
 
 def _moments_prefer(y: Tensor, other: Scan, scan: Scan) -> bool:
-    """They tell even where the one view that half a turn compares is its own mirror image."""
+    """Return whether the moments of the projections clearly favour the other scan.
+
+    They can tell even where the one view that half a turn compares is its own mirror image.
+    """
     moments = Moments.of(y.detach().cpu().double().numpy())
     if moments is None:
         return False

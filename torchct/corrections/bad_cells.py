@@ -6,12 +6,12 @@ from torchct.corrections.correction import Correction, Defect, roughness, runnin
 
 CLEAR, FAINT = 6.0, 4.0  # deviations
 _WIDEST = 4  # cells in a row that can be told from the object
-# In line integral. Less is a stripe, or fine detail.
+# A bad cell is off by at least this line integral. Less is a stripe, or fine detail.
 _LEAST_CELL = 0.2
 LEAST_DROP = 4.0  # a wire, or a table seen edge on, also darkens single readings
 _LEAST_WANDER, _BLOCKS = 0.02, 16
-_LEAST_FAILURE = 0.7  # of a cell that works in other views
-_FEWEST_VIEWS = 48  # in which an unsteady cell can be told from an edge that passes
+_LEAST_FAILURE = 0.7  # the least error of a cell that works in other views
+_FEWEST_VIEWS = 48  # needed to tell an unsteady cell from an edge that passes
 _MOST_VIEWS = 0.3  # beyond this share, a cell is bad in all
 
 
@@ -63,7 +63,7 @@ class BadCells(Correction):
 
 
 def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
-    """Channels in which what stands apart mostly comes from, or goes to, a channel beside."""
+    """Return the channels whose outliers mostly come from, or move on to, a nearby channel."""
     from scipy.ndimage import maximum_filter1d
 
     size, ends, followed = np.abs(apart), 0, 0
@@ -84,7 +84,7 @@ def _is_stuck_or_noisy(y: np.ndarray, rough: np.ndarray) -> np.ndarray:
 
 
 def _is_erratic(y: np.ndarray) -> np.ndarray:
-    """Cells whose offset from their neighbours changes, with time or with the brightness."""
+    """Return the cells whose offset from their neighbours changes with time or brightness."""
     blocks = np.array_split(np.pad(np.diff(y, 2), [(0, 0), (2, 2)]), min(_BLOCKS, len(y) // 8))
     bends = np.stack([np.median(block, 0) for block in blocks])
     wander = _wander(bends[:, 1:-1])
@@ -95,5 +95,8 @@ def _is_erratic(y: np.ndarray) -> np.ndarray:
 
 
 def _wander(blocks: np.ndarray) -> np.ndarray:
-    """A wire lingers in the channel where it turns back, but only for a few blocks."""
+    """Return each channel's spread over the blocks of views, ignoring the few worst blocks.
+
+    A wire lingers in the channel where it turns back, but only for a few blocks.
+    """
     return np.percentile(np.abs(blocks - np.median(blocks, 0)), 80, axis=0)

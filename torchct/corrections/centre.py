@@ -14,7 +14,7 @@ from torchct.geometry.scans import ParallelBeam, Scan
 _COARSE_VIEWS, _COARSE_CHANNELS = 32, 256
 _NONE_SHARED = 3.0  # worse than any mismatch
 _WORST_MISMATCH = 0.3  # of the variance of the lines that are compared
-# In channels. Beam hardening and an uneven air level move a centre of mass by about this much.
+# Beam hardening and an uneven air level move a centre of mass by about this many channels.
 _MOMENT_BIAS = 0.5
 
 NO_CENTRE = (
@@ -68,7 +68,7 @@ def find_offset(y: Tensor, scan: Scan) -> float:
 
 
 def find_centre(y: Tensor, scan: Scan, roughly: bool = False) -> Centre:
-    """From all views, or `roughly` from a few."""
+    """Find the centre of rotation from all views, or `roughly` from a few."""
     from scipy.optimize import minimize_scalar
 
     y = measurement("The sinogram", y)
@@ -113,7 +113,10 @@ def find_centre(y: Tensor, scan: Scan, roughly: bool = False) -> Centre:
 
 
 def _mismatch_and_error(rays: Opposites, offset: float, views: int) -> tuple[float, float]:
-    """The error is how far the offset must move to add what one line's noise adds."""
+    """Return the mean square mismatch of opposite rays, and the offset's standard error.
+
+    The error is how far the offset must move to add as much mismatch as one line's noise adds.
+    """
     width = 2.0  # wider than the blur, so that the noise's own bumps do not count as a valley
     gaps = [np.subtract(*rays.pairs(offset + n * width, views)) for n in (-1, 0, 1)]
     before, least, after = (float(np.mean(gap**2)) if len(gap) else math.nan for gap in gaps)

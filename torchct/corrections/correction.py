@@ -70,7 +70,7 @@ class Correction(nn.Module):
 
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:
-    """Along the last axis, mirrored at its ends."""
+    """Return the running median along the last axis, which is mirrored at its ends."""
     from scipy.ndimage import median_filter
 
     half = width // 2
@@ -80,14 +80,14 @@ def running_median(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def deviation(values: np.ndarray) -> float:
-    """The standard deviation about 0, of all but outliers."""
+    """Return the standard deviation about 0, from the median so that outliers do not count."""
     return _MEDIAN_TO_DEVIATION * float(np.median(np.abs(values)))
 
 
 def roughness(y: np.ndarray) -> np.ndarray:
-    """About each sample, the deviation of the noise and of the object's finest detail."""
+    """Return the local deviation of the noise and the object's finest detail, at each sample."""
     from scipy.ndimage import uniform_filter
 
     bends = np.pad(np.diff(y, 2), [(0, 0), (1, 1)], "edge")
-    # A mean of roots, which outliers hardly move. For normal noise it is 1.287 sqrt(sigma).
+    # Outliers hardly move a mean of roots. For normal noise it is 1.287 sqrt(sigma).
     return (uniform_filter(np.sqrt(np.abs(bends)), (9, 21)) / 1.287) ** 2

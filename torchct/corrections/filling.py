@@ -8,7 +8,7 @@ from torchct._parameters import Setting, can_inspect, weights_for
 
 
 def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
-    """y, interpolated where it was not measured. Give the filled samples weight 0.
+    """Interpolate y where it was not measured. Give the filled samples weight 0.
 
     It interpolates linearly along the channels, or along the views for a view that has none left.
 
@@ -22,7 +22,7 @@ def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
 
 
 def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
-    """y and its weights. Samples of weight 0 get likely values, for steps that mix samples."""
+    """Return y and its weights, interpolating samples of weight 0 for steps that mix samples."""
     y, checked = weights_for(y, weights)
     if weights is None or y.numel() == 0 or (can_inspect(y) and checked.detach().min() > 0):
         return y, checked

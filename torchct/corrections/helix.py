@@ -17,7 +17,7 @@ _STEEPEST_PITCH = 1.5
 
 @dataclass(frozen=True)
 class Guess:
-    """The values on which it depends which rays are opposite. `turning` is -1 if reversed."""
+    """The values that decide which rays are opposite. `turning` is -1 if reversed."""
 
     feed: float
     views_per_turn: float
@@ -85,5 +85,8 @@ class HelicalOpposites:
 
 
 def _typical_square(differences: np.ndarray) -> float:
-    """Opposite rays tilt opposite ways, so a few differ widely at any level face of the object."""
+    """Return the squared mean absolute difference, which a few large ones hardly move.
+
+    Opposite rays tilt opposite ways, so a few differ widely at any level face of the object.
+    """
     return float(np.abs(differences).mean() ** 2)

@@ -10,8 +10,8 @@ from torchct.noise.estimation import estimate_noise
 
 _WIDEST = 4  # a trace is narrower than the detector over this
 _DENSE = 1.5  # the line integral by which it stands above its surroundings; bone adds about 0.5
-_MOST = 1 / 3  # of the object's rays: beyond that it is the object, not a part of it
-_FEWEST_VIEWS = 0.25  # that show it: noise stands out in fewer
+_MOST = 1 / 3  # of the object's rays; a wider trace is the object itself, not a part of it
+_FEWEST_VIEWS = 0.25  # the share of views that must show a trace; noise stands out in fewer
 _AIR = 0.05  # of the largest line integral beside the metal
 _FEWEST_PHOTONS = 3
 
@@ -48,7 +48,7 @@ def metal_traces(y: torch.Tensor) -> torch.Tensor:
 
 
 def metal_trace(y: np.ndarray) -> np.ndarray:
-    """Which samples of a slice (views, channels) lie behind a dense part of the object."""
+    """Return which samples of a slice (views, channels) lie behind a dense part of the object."""
     from scipy.ndimage import grey_opening, maximum_filter1d, uniform_filter1d
 
     smooth = uniform_filter1d(y, 3)

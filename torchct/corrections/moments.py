@@ -9,14 +9,14 @@ _MOST_AT_ENDS = 0.1  # of the line integrals' range
 
 
 class Moments(NamedTuple):
-    """Of each view, about the detector's middle, in channels."""
+    """The first and second moments of each view about the detector's middle, in channels."""
 
     first: np.ndarray
     second: np.ndarray
 
     @classmethod
     def of(cls, y: np.ndarray) -> "Moments | None":
-        """None if the object leaves the detector."""
+        """Return the moments of a sinogram, or None if the object leaves the detector."""
         count = max(2, round(_END * y.shape[1]))
         left, right, top = y[:, :count].mean(), y[:, -count:].mean(), y.mean(0).max()
         if not max(left, right) - min(left, right, 0) < _MOST_AT_ENDS * top:
@@ -27,14 +27,14 @@ class Moments(NamedTuple):
         return cls(mass @ place / total, mass @ place**2 / total) if total > 0 else None
 
     def offset(self, angles: np.ndarray) -> tuple[float, float]:
-        """About which the centre of mass swings, and its standard error."""
+        """Return the offset about which the centre of mass swings, and its standard error."""
         basis = _harmonics(angles, 1)
         fit = np.linalg.lstsq(basis, self.first, rcond=None)[0]
         variance = np.sum((basis @ fit - self.first) ** 2) / max(len(angles) - 3, 1)
         return -float(fit[0]), float(np.sqrt(variance * np.linalg.pinv(basis.T @ basis)[0, 0]))
 
     def misfit(self, angles: np.ndarray) -> float:
-        """The product of what is left of each moment, once its harmonics are taken away."""
+        """Return the product of the moments' mean square residuals from their harmonics."""
         left = 1.0
         for order, moment in enumerate(self, 1):
             basis = _harmonics(angles, order)

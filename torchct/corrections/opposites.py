@@ -12,7 +12,7 @@ _FEWEST_SHARED = 0.04  # of the channels, on a whole turn; on less, a quarter
 
 
 class Opposites:
-    """A sinogram (views, channels), taken as that of a scan whose offset is open.
+    """The opposite rays of a sinogram (views, channels) whose offset is not yet known.
 
     Attributes:
         jitter: the mean square difference of neighbouring views, which is noise and fine detail.
@@ -41,11 +41,11 @@ class Opposites:
 
     @property
     def views(self) -> int:
-        """How many have an opposite."""
+        """The number of views that have an opposite."""
         return max(1, round(self._overlap / self._step))
 
     def pairs(self, offset: float, most_views: int, stride: int = 1) -> np.ndarray:
-        """(2, lines): both readings of each line, of every `stride`th channel; maybe none."""
+        """Return both readings (2, lines) of every `stride`th channel, or none if few overlap."""
         scan, count = self._scan, min(self.views, most_views)
         span = max(self._overlap - self._step / 2, 0)
         views = self._low + self._step / 4 + np.linspace(0, span, count)[:, None]
@@ -60,7 +60,7 @@ class Opposites:
         return np.stack([self._at(views, channels)[both], self._at(opposite, mirrored)[both]])
 
     def independent(self, lines: int) -> float:
-        """How many of so many lines have noise of their own, after the blur."""
+        """Return how many of these lines still have independent noise after the blur."""
         return lines / (2 * math.sqrt(math.pi) * _BLUR)
 
     def _at(self, angle: np.ndarray, channel: np.ndarray) -> np.ndarray:

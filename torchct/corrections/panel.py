@@ -12,7 +12,7 @@ _VIEWS_FOR_NOISE, _FEWEST_VIEWS = 32, 24
 
 @torch.no_grad()
 def dead_cells(y: Tensor) -> np.ndarray:
-    """(rows, channels): those that are stuck or nearly black, among others that are not."""
+    """Return a mask (rows, channels) of cells that are stuck or nearly black among good ones."""
     from scipy.ndimage import median_filter
 
     if y.shape[1] < _FEWEST_VIEWS:
@@ -30,7 +30,7 @@ def dead_cells(y: Tensor) -> np.ndarray:
 
 
 def in_stretches(dead: np.ndarray) -> np.ndarray:
-    """Those with too many dead cells beside them to be filled in along their row."""
+    """Return the dead cells that lie in runs too long to be filled in along their row."""
     from scipy.ndimage import binary_opening
 
     return binary_opening(dead, np.ones((1, 2 * REACH + 1), bool))

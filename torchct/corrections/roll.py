@@ -14,20 +14,20 @@ _END = 4  # channels, over which the blur sees the detector's end
 
 
 class Roll(NamedTuple):
-    """In radians, with its standard error."""
+    """A detector's roll and its standard error, in radians."""
 
     angle: float
     error: float
 
 
 def half_band(scan: ConeBeam, roll: float) -> int:
-    """The rows either side of a band's middle that `fit_roll` needs, up to that roll."""
+    """Return how many rows either side of a band's middle `fit_roll` needs, up to that roll."""
     width = (scan.channels / 2 - abs(scan.offset)) * scan.channel_pitch
     return math.ceil(width * math.tan(abs(roll)) / scan.row_pitch + max(_LINES) + 2 * _BLUR)
 
 
 def fit_roll(bands: Mapping[range, np.ndarray], scan: ConeBeam) -> Roll:
-    """From the mean views (rows, channels) of some bands of rows, starting at the scan's."""
+    """Fit the roll to mean views (rows, channels) of bands of rows, starting from the scan's."""
     from scipy.ndimage import gaussian_filter, map_coordinates, median_filter
     from scipy.optimize import least_squares
 
@@ -40,7 +40,7 @@ def fit_roll(bands: Mapping[range, np.ndarray], scan: ConeBeam) -> Roll:
     across = np.stack([reach, -reach])[:, None]
 
     def asymmetry(guess: np.ndarray) -> np.ndarray:
-        """In channels throughout, along lines at right angles to the axis."""
+        """Return left-right differences on lines normal to the axis. Lengths are in channels."""
         (offset, roll), parts = guess, []
         for rows, mean in smooth.items():
             up = (np.mean(rows) + np.array(_LINES)[:, None] - middle_row) * aspect

@@ -39,7 +39,7 @@ class Stripes(Correction):
         chance = deviation(bends - bends.mean(0)) / np.sqrt(_BLOCKS - 1)
         spread = deviation(bends.mean(0))
         lone = self._lone(profiles, spread)
-        # From the median bends, which a feature that lingers in a few blocks does not move.
+        # Integrate the median bends, which a feature that lingers in a few blocks does not move.
         rest = np.r_[0, 0, np.median(bends, 0)].cumsum().cumsum() - lone
         # Independent offsets make neighbouring bends alternate; an object's do not.
         is_clear = spread > _CLEAR * chance and deviation(np.diff(rest, 3)) > 1.5 * spread > 1e-4
@@ -48,10 +48,10 @@ class Stripes(Correction):
         return Defect(lone + _offsets(rest, spread / np.sqrt(6)))
 
     def _lone(self, profiles: np.ndarray, spread: float) -> np.ndarray:
-        """Offsets of one or two cells that stand out among the others, and have no mirror image."""
+        """Return the offsets of one or two cells that stand out and have no mirror image."""
         from scipy.ndimage import maximum_filter1d
 
-        # Without its slope, which a median would partly take an offset for.
+        # Remove each profile's slope, or a median would take part of an offset for slope.
         slopes = running_median(np.diff(profiles, prepend=profiles[:, :1]), 9)
         level = profiles - slopes.cumsum(1)
         by_block = level - running_median(level, 5)
@@ -70,7 +70,7 @@ class Stripes(Correction):
 
 
 def _offsets(profile: np.ndarray, size: float) -> np.ndarray:
-    """The profile less its trend, whose bends are small but for a few: reweighted least squares."""
+    """Subtract a trend that is smooth but for a few bends, fitted by reweighted least squares."""
     from scipy import sparse
     from scipy.ndimage import gaussian_filter1d, uniform_filter1d
     from scipy.sparse.linalg import spsolve

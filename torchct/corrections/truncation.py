@@ -94,7 +94,7 @@ class Truncation(nn.Module):
         return extended.to(result_dtype(y)), pad(trust > 0, self._margins)
 
     def _overhangs(self, y: Tensor) -> Tensor:
-        """(2, ..., views): by how many channels the object passes each end."""
+        """Return by how many channels the object passes each end, as (2, ..., views)."""
         planes = y.detach().cpu()[None].flatten(0, -3).double().numpy()
         found = np.zeros((2, *planes.shape[:2]))
         for n, plane in enumerate(planes if self._channels >= _FEWEST else ()):
@@ -116,7 +116,7 @@ class Truncation(nn.Module):
         if value.max() <= least or (is_even and not self.force):
             return 0.0
         squares = (reach - np.arange(outer.shape[1])) ** 2
-        # Over three lengths, since one may take in a hollow or a bone.
+        # Fit over three lengths, since one may take in a hollow or a bone.
         lengths = (max(2 * _END, len(squares) // n) for n in (1, 2, 4))
         heights = smooth.clip(0).T ** 2
         slope = np.median([np.polyfit(squares[:n], heights[:n], 1)[0] for n in lengths], 0)
@@ -129,17 +129,17 @@ class Truncation(nn.Module):
 
 
 def margins(truncation: Truncation) -> tuple[int, ...]:
-    """The channels that it adds before and after."""
+    """Return how many channels the truncation adds before and after the detector."""
     return truncation._margins
 
 
 def overhang(truncation: Truncation, y: Tensor) -> float:
-    """The most channels by which the object passes the detector."""
+    """Return the most channels by which the object passes the detector."""
     return truncation._overhangs(y).max().item()
 
 
 def _cylinder(reach: float, overhang: Tensor, margin: int) -> Tensor:
-    """(..., margin): its projection beyond the end, over that at the end."""
+    """Return a cylinder's projection (..., margin) beyond the end, relative to that at the end."""
     u = reach + torch.arange(1, margin + 1, dtype=torch.float64, device="cpu")
     squared_radius = (reach + overhang[..., None]) ** 2
     return ((squared_radius - u**2).relu() / (squared_radius - reach**2).clamp(min=1e-9)).sqrt()

@@ -32,10 +32,10 @@ class Drift(Correction):
     def _find(self, y: np.ndarray) -> Defect | None:
         noise = np.median(roughness(y), 0)
         air = _air_channels(y, noise)
-        # Medians, which the object's edges do not move.
+        # Use medians, which the object's edges do not move.
         used = y[:, air] if air.sum() >= _FEWEST_AIR else y - _smoothed(y)
         drift = np.median(used, 1)
-        # Neighbouring cells share noise, so the two halves show the estimate's better.
+        # Neighbouring cells share noise, so compare two halves to find the estimate's noise.
         first, second = (np.median(half, 1) for half in np.array_split(used, 2, axis=1))
         chance = float(np.std(first - second)) / 2
         is_clear = drift.std() > max(_CLEAR * chance, _LEAST_DRIFT)
@@ -49,7 +49,7 @@ def _smoothed(values: np.ndarray) -> np.ndarray:
 
 
 def _air_channels(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """From each end, those that follow the outermost in all views, and read next to nothing."""
+    """Return the end channels that track the outermost in all views and read next to nothing."""
     air = np.zeros(y.shape[1], bool)
     for side in slice(None), slice(None, None, -1):
         values, end = y[:, side][:, : y.shape[1] // 4], np.median(y[:, side][:, :3], 1)
@@ -79,8 +79,8 @@ class BlockedViews(Correction):
         groups = np.stack([part.mean(1) for part in np.array_split(y, 16, axis=1)])
         padded = np.pad(groups, [(0, 0), (width, width)], "symmetric")
         apart = groups - running_median(padded, width)[:, width:-width]
-        # Against how fast the object itself changes there.
-        # From view to view, which shows the noise; and over many, in case views are repeated.
+        # Compare with how fast the object itself changes there. Measure that from view to view,
+        # which shows the noise, and over many views, in case views are repeated.
         pace = np.maximum(width * _pace(padded, 1, width), _pace(padded, width, width))
         unlike = np.ptp(apart, axis=0)
         least = np.maximum((1 if self.force else 2) * pace.max(0), _LEAST_BLOCKED)
@@ -92,6 +92,6 @@ class BlockedViews(Correction):
 
 
 def _pace(padded: np.ndarray, lag: int, margin: int) -> np.ndarray:
-    """The usual change over `lag` views, about each view that is not in the margins."""
+    """Return the usual change over `lag` views, around each view outside the margins."""
     changes = running_median(np.abs(padded[:, lag:] - padded[:, :-lag]), 4 * margin + 1)
     return changes[:, margin - (lag + 1) // 2 :][:, : padded.shape[1] - 2 * margin]

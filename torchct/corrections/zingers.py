@@ -40,7 +40,7 @@ class Zingers(Correction):
         around = np.sort(sign * _neighbours(y, view, channel), 0)
         # One of the eight may be a zinger too.
         excess = sign * own - around[-2] - (around[-2] - around[1]) / 2
-        # The furthest that a point moves from view to view, if they make a whole turn.
+        # The window spans the furthest that a point moves between views, if they make a turn.
         window = 2 * math.ceil(math.pi * y.shape[1] / len(y)) + 3
         bright, dark = (
             np.pad(maximum_filter1d(s * apart, window), [(1, 1), (0, 0)], "reflect")
@@ -63,6 +63,6 @@ class Zingers(Correction):
 
 
 def _neighbours(y: np.ndarray, view: np.ndarray, channel: np.ndarray) -> np.ndarray:
-    """(8, samples)"""
+    """Return the eight neighbours of each sample, as (8, samples)."""
     wide = np.pad(y, 1, "reflect")
     return np.stack([wide[view + i, channel + j] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)])

@@ -68,7 +68,7 @@ class HotellingObserver(nn.Module):
         self.register_buffer("template", torch.tensordot(weights, channels, 1))
 
     def forward(self, patches: Tensor) -> Tensor:
-        """The ratings (...) of patches (..., size, size), in float64."""
+        """Return the ratings (...) of patches (..., size, size), in float64."""
         return torch.tensordot(patches.double(), self.template.double(), 2)
 
 

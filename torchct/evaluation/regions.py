@@ -10,7 +10,7 @@ Point = tuple[float, float]
 
 
 def as_image(image: Tensor) -> Tensor:
-    """Whole numbers, such as a scanner's HU, would overflow when they are squared."""
+    """Return the image in floating point, since integer HU would overflow when squared."""
     return real_tensor("An image", image, ("rows", "columns"))
 
 

@@ -27,7 +27,7 @@ class MTF:
     values: Tensor
 
     def frequency_at(self, level: float = 0.5) -> float:
-        """The cycles/mm at which the curve first falls to a level; NaN if it never does."""
+        """Return the cycles/mm at which the curve first falls to a level, or NaN if never."""
         below = (self.values <= level).nonzero()
         if len(below) == 0:
             return math.nan
@@ -63,7 +63,7 @@ def edge_fwhm(positions: Tensor, values: Tensor) -> float:
 
 
 def disc_fwhm(image: Tensor, grid: Grid, center: Point, radius: float, reach: float = 6.0) -> float:
-    """`edge_fwhm` of a disc's edge, in mm.
+    """Return the `edge_fwhm` of a disc's edge, in mm.
 
     Args:
         image: (rows, columns).

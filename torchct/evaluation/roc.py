@@ -85,7 +85,7 @@ def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
     """
     area, error = _with_error(*_placements(present, absent))
     z = _quantile(confidence)
-    if area in (0, 1):  # no overlap: the bound for no failure in that many trials
+    if area in (0, 1):  # With no overlap, use the bound for no failure in that many trials.
         margin = 1 - (1 - confidence) ** (1 / min(len(present), len(absent)))
         return Estimate(area, max(area - margin, 0), min(area + margin, 1), 0.0)
     factor = math.exp(z * error / (area * (1 - area)))
@@ -114,7 +114,7 @@ def compare_auc(
 
 
 def _placements(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
-    """For each rating, the share of the other class against which it is ranked rightly."""
+    """Return, for each rating, the share of the other class against which it ranks correctly."""
 
     def share_below(ratings: Tensor, others: Tensor) -> Tensor:
         ordered = others.sort().values

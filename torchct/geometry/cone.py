@@ -90,21 +90,21 @@ class ConeBeam(Beam):
 
     @property
     def row_width(self) -> float:
-        """Of one row at the axis of rotation, mm."""
+        """The width of one row at the axis of rotation, in mm."""
         return self.row_pitch * self.source_to_center / self.source_to_detector
 
     def fan(self) -> FanBeam:
-        """One row, seen along z."""
+        """Return the fan-beam scan of one row, seen along z."""
         detector = self.angles, self.channels, self.channel_pitch
         distances = self.source_to_center, self.source_to_detector
         return FanBeam(*detector, *distances, self.detector, self.offset)
 
     def row_positions(self) -> Tensor:
-        """Of each row along the detector, from the central ray: (rows,) in mm, float64."""
+        """Return each row's distance from the central ray on the detector: mm, float64."""
         return (centred_indices(self.rows) + self.row_offset) * self.row_pitch
 
     def default_grid(self, size: int | None = None) -> VolumeGrid:
-        """Cubic voxels that span the detector's field at the axis; by default, one a channel."""
+        """Return cubic voxels that span the field at the axis, by default one per channel."""
         scan = detached(self)
         plane = scan.fan().default_grid(scan.channels if size is None else size)
         slices = max(1, round(scan.rows * scan.row_width / plane.spacing))
@@ -113,13 +113,13 @@ class ConeBeam(Beam):
 
 
 def with_rows(scan: ConeBeam, rows: range) -> ConeBeam:
-    """The scan of just these rows, which may reach beyond the detector's."""
+    """Return the scan of just these rows, which may reach beyond the detector's."""
     shift = (rows.start + rows.stop - scan.rows) / 2
     return replace(scan, rows=len(rows), row_offset=scan.row_offset + shift)
 
 
 def binned(scan: ConeBeam, size: int) -> ConeBeam:
-    """With cells of size x size, from the first on; what is left over at the ends is dropped."""
+    """Return the scan with cells binned size x size, dropping any left over at the far ends."""
     return replace(
         scan,
         rows=scan.rows // size,
@@ -132,13 +132,13 @@ def binned(scan: ConeBeam, size: int) -> ConeBeam:
 
 
 def row_at(scan: ConeBeam, z: float) -> int:
-    """The row that comes nearest to seeing this height at the axis."""
+    """Return the row that comes nearest to seeing this height at the axis."""
     scan = detached(scan)
     return int((scan.row_positions() * (scan.row_width / scan.row_pitch) - z).abs().argmin())
 
 
 def slices_seen(scan: ConeBeam, grid: VolumeGrid) -> range:
-    """Those whose middles the detector spans at the axis."""
+    """Return the slices whose middles the detector spans at the axis."""
     scan = detached(scan)
     row = grid.slice_positions() / scan.row_width - scan.row_offset
     if not len(seen := (row.abs() <= scan.rows / 2 + 1e-6).nonzero()[:, 0].tolist()):
@@ -151,7 +151,7 @@ def slices_seen(scan: ConeBeam, grid: VolumeGrid) -> range:
 
 
 def rows_through(scan: ConeBeam, grid: VolumeGrid, margin: float = 0.0) -> range:
-    """The rows, maybe beyond the detector's, that see the slices' middles or `margin` mm past."""
+    """Return the rows that see the slices' middles ± `margin` mm, even beyond the detector."""
     scan, z = detached(scan), grid.slice_positions()
     radius = min(grid.radius, detector_reach(scan.fan()).max().item())
     ends = z[0].item() - margin, z[-1].item() + margin

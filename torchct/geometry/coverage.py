@@ -53,6 +53,6 @@ class Coverage:
 
 
 def order_around(angles: Tensor) -> Tensor:
-    """The views' indices, sorted so that neighbours in the list are neighbours on the circle."""
+    """Return the views' indices in their order around the circle."""
     coverage = Coverage.of(angles, math.tau)
     return (angles % math.tau if coverage.closed else coverage.positions).argsort(stable=True)

@@ -40,7 +40,7 @@ class Grid:
         return math.hypot(*self.shape) * self.spacing / 2
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
-        """x and y of the pixel centres in mm, each (rows, columns), float64."""
+        """Return x and y of the pixel centres in mm, each (rows, columns), float64."""
         down, right = (centred_indices(n) * self.spacing for n in self.shape)
         y, x = torch.meshgrid(-down, right, indexing="ij")
         return x, y
@@ -91,15 +91,15 @@ class VolumeGrid:
         return math.hypot(*(n * self.spacing / 2 + abs(at) for n, at in sides))
 
     def plane(self) -> Grid:
-        """One slice, about its own middle."""
+        """Return the grid of one slice, centred on its own middle."""
         return Grid(self.shape[1:], self.spacing)
 
     def slice_positions(self) -> Tensor:
-        """z of each slice, mm, float64."""
+        """Return the z of each slice in mm, float64."""
         return centred_indices(self.shape[0]) * self.slice_spacing + self.center[2]
 
     def coordinates(self) -> tuple[Tensor, Tensor, Tensor]:
-        """x, y and z of the voxel centres in mm, each (slices, rows, columns), float64."""
+        """Return x, y and z of the voxel centres in mm, each (slices, rows, columns), float64."""
         x, y = self.plane().coordinates()
         parts = x + self.center[0], y + self.center[1], self.slice_positions()[:, None, None]
         x, y, z = (part.expand(self.shape) for part in parts)

@@ -77,7 +77,7 @@ class HelicalBeam(Beam):
 
     @property
     def row_width(self) -> float:
-        """Of one row at the axis of rotation, mm."""
+        """The width of one row at the axis of rotation, in mm."""
         return self.row_pitch * self.source_to_center / self.source_to_detector
 
     @property
@@ -86,18 +86,18 @@ class HelicalBeam(Beam):
         return abs(self.feed) / (self.rows * self.row_width)
 
     def fan(self) -> FanBeam:
-        """One turn of one row, seen along z."""
+        """Return the fan-beam scan of one turn of one row, seen along z."""
         turn = torch.arange(self.views_per_turn, dtype=torch.float64, device="cpu")
         angles = self.first_angle % math.tau + turn * (math.tau / self.views_per_turn)
         distances = self.source_to_center, self.source_to_detector
         return FanBeam(angles, self.channels, self.channel_pitch, *distances, "arc", self.offset)
 
     def row_positions(self) -> Tensor:
-        """Of each row above the source, at the detector, mm."""
+        """Return each row's height above the source, at the detector, in mm."""
         return centred_indices(self.rows) * self.row_pitch
 
     def slice_positions(self, spacing: float | None = None) -> Tensor:
-        """z (mm) of the slices that the scan covers; by default they are a row's width apart."""
+        """Return the z (mm) of the slices that are covered, by default a row's width apart."""
         spacing = self.row_width if spacing is None else positive_number("spacing", spacing)
         return centred_indices(int(2 * z_reach(self) / spacing) + 1) * spacing
 
@@ -124,7 +124,7 @@ def _checked_shifts(scan: HelicalBeam, given: object) -> tuple[tuple[float, ...]
 
 
 def with_views(scan: HelicalBeam, views: range) -> tuple[HelicalBeam, float]:
-    """The scan of just these views, and the z in the whole at which its own z is 0."""
+    """Return the scan of just these views, and the z of its origin in the whole scan."""
     first_angle = scan.first_angle + math.tau * views.start / scan.views_per_turn
     shifts, first = tuple(scan.spot_shifts), views.start % max(1, len(scan.spot_shifts))
     shifts = (shifts[first:] + shifts[:first])[: len(views)]
@@ -133,7 +133,7 @@ def with_views(scan: HelicalBeam, views: range) -> tuple[HelicalBeam, float]:
 
 
 def views_near(scan: HelicalBeam, z: Tensor) -> range:
-    """All that an analytic method takes for these slices."""
+    """Return the views that an analytic method needs for the slices at z."""
     half_fan, per_view = half_fan_angle(scan), scan.feed / scan.views_per_turn
     beam = (scan.rows + 1) / 2 * scan.row_width * (1 + math.sin(half_fan))
     turn = abs(scan.feed) / math.tau
@@ -161,7 +161,7 @@ def half_fan_angle(scan: HelicalBeam) -> float:
 
 
 def z_reach(scan: HelicalBeam) -> float:
-    """Within this of z = 0, every point of the field is seen from every direction."""
+    """Return the distance from z = 0 within which the whole field is seen from all directions."""
     half_fan, half_travel = half_fan_angle(scan), abs(source_z(scan, 0).item())
     sweep = abs(scan.feed) * ((math.pi + 2 * half_fan) / math.tau + 2 / scan.views_per_turn)
     narrowest = scan.rows * scan.row_width / 2 * (1 - math.sin(half_fan))

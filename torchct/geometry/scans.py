@@ -56,7 +56,7 @@ class Scan(Beam):
         return Coverage.of(self.angles.detach(), math.tau).closed
 
     def channel_positions(self) -> Tensor:
-        """Of each channel k along the detector: (channels,) in mm, float64.
+        """Return the position of each channel k on the detector: (channels,) in mm, float64.
 
             (k - (channels - 1) / 2 + offset) * channel_pitch
 
@@ -65,12 +65,12 @@ class Scan(Beam):
         return (centred_indices(self.channels) + self.offset) * self.channel_pitch
 
     def rays(self) -> tuple[Tensor, Tensor]:
-        """theta (radians) and s (mm) of each ray's line, each (views, channels), float64."""
+        """Return theta (radians) and s (mm) of each ray, each (views, channels), float64."""
         fan_angle, distance = rays_at(self, self.channel_positions())
         return self.angles[:, None] - fan_angle, distance.expand(self.shape)
 
     def default_grid(self, size: int = 512) -> Grid:
-        """A square grid as wide as the detector appears at the axis of rotation."""
+        """Return a square grid as wide as the detector appears at the axis of rotation."""
         return Grid((size, size), 2 * detector_reach(self).max().item() / count("size", size))
 
 
@@ -149,7 +149,7 @@ class ParallelBeam(Scan):
 
 
 def rays_at(scan: Scan, position: Tensor) -> tuple[Tensor, Tensor]:
-    """For places on the detector: the ray's angle to the central ray, and its distance s."""
+    """Return the fan angle and the distance s of the rays to these places on the detector."""
     if not isinstance(scan, FanBeam):
         return torch.zeros_like(position), position
     ratio = position / scan.source_to_detector
@@ -158,18 +158,18 @@ def rays_at(scan: Scan, position: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fan_angles(scan: Scan) -> Tensor:
-    """Of each channel's ray to the central ray."""
+    """Return the angle between each channel's ray and the central ray."""
     return rays_at(scan, scan.channel_positions())[0]
 
 
 def detector_edges(scan: Scan) -> Tensor:
-    """Where the detector begins and ends, mm."""
+    """Return where the detector begins and ends, in mm."""
     sides = torch.tensor([-0.5, 0.5], dtype=torch.float64, device="cpu")
     return (sides * scan.channels + scan.offset) * scan.channel_pitch
 
 
 def detector_reach(scan: Scan) -> Tensor:
-    """How far the rays to the detector's two ends pass from the axis, mm."""
+    """Return how far from the axis the rays to the detector's two ends pass, in mm."""
     return rays_at(scan, detector_edges(scan))[1].abs()
 
 

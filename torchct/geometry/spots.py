@@ -36,12 +36,12 @@ class Sight(NamedTuple):
 
 
 def spots_of(scan: Any) -> list[Spot]:
-    """View v takes number v modulo their count."""
+    """Return the places of the focal spot. View v uses number v modulo their count."""
     return [Spot(*shift) for shift in getattr(scan, "spot_shifts", ())] or [STEADY]
 
 
 def sight_to(fan: FanBeam, spot: Spot, position: Tensor) -> Sight:
-    """Of places on the detector, in mm along it."""
+    """Return the rays from the spot to places on the detector, which are given in mm along it."""
     own, (right, ahead) = rays_at(fan, position)[0], _displacement(fan, spot)
     reach = fan.source_to_detector / (own.cos() if fan.detector == "flat" else 1)
     x, y = reach * own.sin() - right, reach * own.cos() - ahead
@@ -51,7 +51,7 @@ def sight_to(fan: FanBeam, spot: Spot, position: Tensor) -> Sight:
 
 
 def place_on_arc(fan: FanBeam, spot: Spot, beside: Tensor) -> Tensor:
-    """Where the rays that pass the axis at these distances meet an arc detector, mm along it."""
+    """Return where rays that pass the axis at these distances meet an arc, in mm along it."""
     right, ahead = _displacement(fan, spot)
     angle = (beside / (fan.source_to_center + spot.outwards)).clamp(-1, 1).asin() - spot.angle
     miss = right * angle.cos() - ahead * angle.sin()  # of the arc's centre
@@ -59,6 +59,6 @@ def place_on_arc(fan: FanBeam, spot: Spot, beside: Tensor) -> Tensor:
 
 
 def _displacement(fan: FanBeam, spot: Spot) -> tuple[float, float]:
-    """Along the channels, and towards the detector."""
+    """Return the spot's shift along the channels and towards the detector, in mm."""
     radius = fan.source_to_center + spot.outwards
     return radius * math.sin(spot.angle), fan.source_to_center - radius * math.cos(spot.angle)

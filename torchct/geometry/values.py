@@ -45,7 +45,7 @@ AnyBeam = TypeVar("AnyBeam", bound=Beam)
 
 
 def own_fields(scan: Beam) -> dict[str, Any]:
-    """In their order, without any that the scan has no use for."""
+    """Return the scan's fields in order, without any that it has no use for."""
     return {f.name: vars(scan)[f.name] for f in fields(scan) if f.name in vars(scan)}
 
 
@@ -55,7 +55,7 @@ def learnable_fields(scan: Beam) -> dict[str, Tensor]:
 
 
 def with_fields(scan: AnyBeam, tensors: dict[str, Tensor]) -> AnyBeam:
-    """With these fields replaced, as float64 on the CPU, where all geometry is worked out."""
+    """Replace these fields of the scan, in float64 on the CPU, where all geometry is computed."""
     values: dict[str, Any] = {k: v.to("cpu", torch.float64) for k, v in tensors.items()}
     return replace(scan, **values) if values else scan
 
@@ -65,12 +65,12 @@ def detached(scan: AnyBeam) -> AnyBeam:
 
 
 def plain(value: Any) -> Any:
-    """A field as a number, even if it is learnable."""
+    """Return a field as a number, even if it is learnable."""
     return value.item() if isinstance(value, Tensor) else value
 
 
 def setting(check: Callable[[str, object], float], name: str, value: object) -> Any:
-    """Checked, and a number unless it is learnable."""
+    """Check a value, and return it as a number unless it is learnable."""
     if isinstance(value, Tensor) and value.requires_grad:
         check(name, value.detach())
         return value

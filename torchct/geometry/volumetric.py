@@ -28,7 +28,7 @@ AnyGrid = Grid | VolumeGrid
 
 
 def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
-    """Some views seen along z, and the z of their sources."""
+    """Return the fan-beam scan of these views, seen along z, and the z of their sources."""
     fan, index = scan.fan(), torch.arange(scan.shape[1], device="cpu")[views]
     z = source_heights(scan).expand(scan.shape[1])[index]
     return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
@@ -41,7 +41,7 @@ def source_heights(scan: RowBeam) -> Tensor:
 
 
 def obliquity(scan: RowBeam, spot: Spot = STEADY) -> Tensor:
-    """(rows, 1, channels): a ray's length over that of its shadow on the plane."""
+    """Return each ray's length over its length within the plane, as (rows, 1, channels)."""
     lengths = sight_to(fan := scan.fan(), spot, fan.channel_positions()).length
     rise = (scan.row_positions()[:, None, None] - spot.z) / lengths
     return (1 + rise * rise).sqrt()
@@ -70,7 +70,7 @@ def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
 
 
 def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
-    """Bounds on the slices between which each ray crosses the field: (rows, views or 1, 1)."""
+    """Bound the slices between which each ray crosses the field: (rows, views or 1, 1) each."""
     fan, source = scan.fan(), scan.source_to_center
     radius = min(grid.radius, max(detector_reach(fan).max().item(), grid.radius / math.sqrt(2)))
     roll = getattr(scan, "roll", 0.0)

@@ -13,7 +13,7 @@ from torchct.io.formats.text import read_table
 
 
 def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
-    """The numbers in a .npy or text file, and their unit if a title names it."""
+    """Return the angles in a .npy or text file, and their unit if a title names it."""
     with reading(path):
         if path.suffix.lower() == ".npy":
             table, title = np.array(read_npy(path, options)[...], dtype=np.float64), ""
@@ -47,7 +47,7 @@ def named_unit(text: str) -> str | None:
 
 
 def in_radians(angles: np.ndarray, unit: str | None) -> np.ndarray:
-    """With no unit, the span must settle it: from about half a turn to a whole one."""
+    """Convert angles to radians. With no unit, infer it from their span, or refuse if unclear."""
     one_of("geometry.angle_unit", unit, (None, "degrees", "radians"))
     angles = np.asarray(angles, dtype=np.float64).ravel()
     if unit is None:

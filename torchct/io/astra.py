@@ -51,19 +51,19 @@ class _Entries(dict[str, Any]):
 
 
 def groups_with(names: Iterable[str], marks: tuple[str, ...]) -> list[str]:
-    """The structs that hold one of these entries, each as the start of its entries' names."""
+    """Return the name prefix of each struct that holds one of these entries."""
     parts = (name.rpartition(".") for name in names)
     return sorted({group + dot for group, dot, last in parts if last in marks})
 
 
 def astra_geometry(named: Mapping[str, Any]) -> tuple[AnyScan | None, AnyGrid | None]:
-    """From any entries with ASTRA's names."""
+    """Return the scan and the grid that any entries with ASTRA's names describe."""
     known = _Entries()
     for marks in VOLUME_MARKS, PROJECTION_MARKS:
         if len(groups := groups_with(named, marks)) > 1:
             listed = ", ".join(group[:-1] for group in groups)
             raise ValueError(f"it holds several geometries ({listed}). Save one")
-        # The shallowest last, so that it wins.
+        # Put the shallowest entry last, so that it wins.
         inside = sorted((k for k in named if k.startswith(tuple(groups))), key=len, reverse=True)
         known |= {name.rpartition(".")[2]: named[name] for name in inside}
     if not groups:
@@ -97,7 +97,7 @@ def _cells(known: _Entries) -> tuple[int, int]:
 
 
 def _orbit(known: _Entries) -> ConeBeam:
-    """Each view has a source, the detector's middle, and the steps to the next channel and row."""
+    """Fit a circular orbit to each view's source, detector middle, channel step and row step."""
     if (vectors := known.array("Vectors")).shape[-1:] != (12,):
         raise ValueError(f"A cone_vec has 12 numbers a view, but its Vectors are {vectors.shape}.")
     vectors, (rows, channels) = vectors.reshape(-1, 4, 3), _cells(known)
@@ -132,7 +132,7 @@ def _orbit(known: _Entries) -> ConeBeam:
 
 
 def _window(known: _Entries, count: str, axis: str) -> tuple[int, float, float]:
-    """The cells along an axis, their size, and their middle."""
+    """Return the number of cells along an axis, their size, and their middle."""
     cells = int(known.number(f"Grid{count}Count"))
     high = known.number(f"WindowMax{axis}", cells / 2)
     low = known.number(f"WindowMin{axis}", -high)

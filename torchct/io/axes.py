@@ -14,7 +14,7 @@ _SCAN_AXES, _IMAGE_AXES = ("slices", "views", "channels"), ("slices", "rows", "c
 def with_scan_axes(
     contents: Contents, stated: Sequence[str] | None, sizes: Sequence[int | None]
 ) -> Contents:
-    """In the order (slices, views, channels), of which the geometry has given some `sizes`."""
+    """Order the axes as (slices, views, channels), using any `sizes` that the geometry gives."""
     shape = contents.shape
     if stated is not None or contents._axes is not None:
         return _as_stated(contents, stated, _SCAN_AXES)
@@ -25,8 +25,8 @@ def with_scan_axes(
     ]
     usual = tuple(range(len(shape)))
     if len(shape) == 3 and len(orders) > 1:
-        # Few slices of many views and channels are what they seem; so is a projection a page.
-        # Once the views are known, so is a square detector.
+        # Accept few slices of many views and channels, or one projection on each page.
+        # If the number of views is known, accept a square detector too.
         most = shape[2] + (sizes[1] is not None)
         likely = [order for order in orders if order[2] == 2 and shape[order[0]] < most]
         slices_first = contents._slices_first and usual in likely and shape[0] < shape[1]
@@ -60,7 +60,7 @@ def with_image_axes(contents: Contents, stated: Sequence[str] | None) -> Content
 
 def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence[str]) -> Contents:
     names = names[-len(contents.shape) :]
-    if stated is not None and "rows" not in names:  # a detector's
+    if stated is not None and "rows" not in names:  # a detector's rows are slices
         stated = ["slices" if name == "rows" else name for name in stated]
     if stated is not None and sorted(stated) != sorted(names):
         raise ValueError(
@@ -72,7 +72,7 @@ def _as_stated(contents: Contents, stated: Sequence[str] | None, names: Sequence
 
 
 def _looks_transposed(y: Tensor) -> bool:
-    """Every view holds about the same mass, but the channels do not."""
+    """Return whether the axes look swapped: views hold about equal mass, but channels do not."""
     y = y.nan_to_num(0, 0, 0)
     by_view, by_channel = (means.std() for means in (y.mean(1), y.mean(0)))
     return bool(by_view > 3 * by_channel)

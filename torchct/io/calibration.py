@@ -28,7 +28,7 @@ def save_calibration(path: str | Path, noise: ExponentialNoise, overwrite: bool 
 
 
 def load_calibration(path: str | Path) -> ExponentialNoise:
-    """The noise model that `save_calibration` saved."""
+    """Load the noise model that `save_calibration` saved."""
     with reading(path):
         saved = read_json(Path(path).expanduser())
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:

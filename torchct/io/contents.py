@@ -110,7 +110,7 @@ class Contents:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Two axes, or three with the slices first."""
+        """The array's shape, which has two axes, or three with the slices first."""
         return tuple(self._array.shape[axis] for axis in self._order())
 
     def values(
@@ -139,7 +139,7 @@ class Contents:
             return as_real(np.transpose(part, self._order()), dtype)
 
     def noise(self, views: slice = _ALL) -> ExponentialNoise | None:
-        """With f = 1 / photons, (views, channels), if the file gives each view's photons."""
+        """Return a noise model with f = 1 / photons (views, channels), if the file has them."""
         if self._photons is None:
             return None
         with reading(self._name):
@@ -157,7 +157,7 @@ def _stored(part: slice, size: int, is_flipped: bool) -> slice:
 
 
 def geometry_keys(contents: Contents) -> Mapping[str, Any]:
-    """What the file says beside its `scan`, or leaves to the data."""
+    """Return the geometry settings that the file gives beside `scan`, or leaves to the data."""
     return contents._geometry
 
 
@@ -166,7 +166,7 @@ def world_of(contents: Contents | None) -> np.ndarray | None:
 
 
 def as_fields(contents: Contents, name: str) -> Tensor:
-    """The "flats" or the "darks" in a file that was named for them, with the repeats first."""
+    """Return the "flats" or the "darks" from a file that was given for them, repeats first."""
     if (own := getattr(contents, name)) is not None:
         return own
     is_by_rows = len(contents.shape) == 3 and contents._axes and contents.kind != "image"
@@ -174,7 +174,7 @@ def as_fields(contents: Contents, name: str) -> Tensor:
 
 
 def turned_like(contents: Contents, fields: Tensor) -> Tensor:
-    """Flats or darks (repeats, rows, channels) that were stored as these views are."""
+    """Flip flats or darks (repeats, rows, channels) in the same way as the file's views."""
     if not contents._flips:
         return fields
     rows, _, channels = contents._order()
@@ -182,7 +182,7 @@ def turned_like(contents: Contents, fields: Tensor) -> Tensor:
 
 
 def from_memory(array: Any) -> Contents:
-    """A tensor, or anything that is sliced like numpy's arrays. Its axes are in our order."""
+    """Wrap a tensor, or anything that slices like a numpy array, whose axes are in our order."""
     if not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
         raise TypeError(
             f"The input must be a path, a tensor or an array, not {type(array).__name__}."
@@ -198,7 +198,7 @@ def from_memory(array: Any) -> Contents:
 
 
 def as_real(array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
-    """Real numbers of any type, byte order and layout, as a contiguous tensor."""
+    """Convert real numbers of any type, byte order and layout to a contiguous tensor."""
     if array.dtype.kind not in "fiu":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
     if isinstance(array, np.ma.MaskedArray):  # what it hides must not be taken for data
@@ -210,7 +210,7 @@ def as_real(array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
 
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """Each library has its own ways to fail on a damaged file. They all become a ValueError."""
+    """Turn any library's failure on a damaged file into a ValueError that names the file."""
     try:
         yield
     except KeyError as error:

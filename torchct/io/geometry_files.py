@@ -37,7 +37,7 @@ def as_settings(scan: AnyScan) -> dict[str, Any]:
 
 
 def read_geometry(path: Path, options: Options) -> tuple[dict[str, Any], AnyGrid | None]:
-    """Settings from a YAML or JSON file of our keys or ASTRA's, or ASTRA's in a MATLAB file."""
+    """Read our keys or ASTRA's from a YAML or JSON file, or ASTRA's from a MATLAB file."""
     with reading(path):
         if any(fits(text_start(path)) for fits in (is_nikon, is_skyscan, is_helsinki, is_rtk)):
             raise ValueError(
@@ -52,7 +52,7 @@ def read_geometry(path: Path, options: Options) -> tuple[dict[str, Any], AnyGrid
 
 
 def _with_numbers(tree: Any) -> Any:
-    """YAML takes 1e3 for text."""
+    """Convert strings that spell numbers, since YAML takes 1e3 for text."""
     if isinstance(tree, dict):
         return {str(key): _with_numbers(value) for key, value in tree.items()}
     if isinstance(tree, list):

@@ -9,7 +9,7 @@ _MOST_STEPS = 4096  # HDF5 links and sources behind one name
 
 
 class Links:
-    """Attributes: followed: the input, and every file that it has led to."""
+    """Follows links within the input's folder. `followed` holds the input and all it led to."""
 
     def __init__(self, path: Path, options: Options) -> None:
         self._root, self._allows_all = path.absolute().parent.resolve(), options.allow_links
@@ -24,7 +24,7 @@ class Links:
         return path
 
     def file(self, name: str, holder: Path, may_have_moved: bool = True) -> Path:
-        """Scans are often copied to another disk, so the bare name is tried beside the holder."""
+        """Find a linked file. Try its bare name beside the holder too, since scans get moved."""
         named = holder.parent / name.replace("\\", "/")
         beside = holder.parent / PureWindowsPath(name).name
         is_stray = not (named.is_file() and named.resolve().is_relative_to(self._root))
@@ -36,7 +36,7 @@ class Links:
         return path
 
     def item(self, group: Any, name: str) -> Any:
-        """A group or a data set of an HDF5 file; None if there is no such name."""
+        """Return a group or a data set of an HDF5 file, or None if there is no such name."""
         self._steps = 0
         return self._walk(group, name, 0)
 
@@ -67,7 +67,7 @@ class Links:
         return found
 
     def _check_sources(self, dataset: Any, depth: int) -> None:
-        """HDF5 would open them unasked, and give zeros for any that is missing."""
+        """Check a data set's sources, which HDF5 would open unasked and read as 0 if missing."""
         import h5py
 
         if dataset.external:

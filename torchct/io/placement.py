@@ -27,19 +27,19 @@ class Placement:
 
     @classmethod
     def centred(cls, grid: Grid, slice_spacing: float, first_z: float = 0.0) -> "Placement":
-        """Axial slices about the z axis, `slice_spacing` mm apart, from `first_z` mm upwards."""
+        """Place axial slices on the z axis, `slice_spacing` mm apart, from `first_z` mm up."""
         affine = np.diag([grid.spacing, grid.spacing, slice_spacing, 1.0])
         affine[:3, 3] = *((1 - np.array(grid.shape[::-1])) / 2 * grid.spacing), first_z
         return cls(affine)
 
     @property
     def slice_spacing(self) -> float:
-        """mm from one slice's first pixel to the next's."""
+        """The distance in mm from one slice's first pixel to the next slice's."""
         return float(np.linalg.norm(self.affine[:3, 2]))
 
 
 def separation(placement: Placement) -> float:
-    """mm between the slices' planes, which is less than their spacing if they are sheared."""
+    """Return the mm between the slices' planes, which is less than their spacing if sheared."""
     right, down, step = placement.affine[:3, :3].T
     normal = np.cross(right, down)
     return float(abs(normal @ step) / np.linalg.norm(normal))
@@ -50,7 +50,7 @@ def with_thickness(placement: Placement, thickness: float) -> Placement:
 
 
 def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) -> Placement:
-    """For another grid in the same scanner. With no placement, its origin is the origin."""
+    """Place another grid in the same scanner. With no placement, use the scanner's origin."""
     if placement is None:
         return Placement(_to_scanner(new))
     change = np.linalg.solve(_to_scanner(old), _to_scanner(new))
@@ -58,7 +58,7 @@ def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) 
 
 
 def in_world(placement: Placement, world: np.ndarray | None) -> Placement:
-    """A placement about the scanner's origin, in the frame to which `world` takes its x, y, z."""
+    """Move a placement about the scanner's origin into the frame to which `world` maps x, y, z."""
     if world is None:
         return placement
     return replace(placement, affine=world @ np.diag([1.0, -1.0, 1.0, 1.0]) @ placement.affine)
@@ -72,7 +72,7 @@ def _to_scanner(grid: VolumeGrid) -> np.ndarray:
 
 
 def moved(placement: Placement, old: Grid, new: Grid, first_slice: int = 0) -> Placement:
-    """For another grid about the same centre, and without the slices before the first."""
+    """Place another grid about the same centre, without the slices before `first_slice`."""
     zoom, heights = new.spacing / old.spacing, placement.heights
     change = np.diag([zoom, zoom, 1.0, 1.0])
     change[:2, 3] = (np.array(old.shape[::-1]) - 1 - zoom * (np.array(new.shape[::-1]) - 1)) / 2

@@ -43,7 +43,7 @@ def read(path: str | Path, **options: Any) -> Contents:
 
 
 def read_fields(path: str, name: str, **options: Any) -> Tensor:
-    """The "flats" or the "darks" in a file that was named for them: as stored, repeats first."""
+    """Read the "flats" or the "darks" from a file given for them, as stored, repeats first."""
     file, settings = Path(path).expanduser(), Options(**options)
     with reading(file):
         if file.is_file() and is_hdf5(start_of(file)) and layouts_in(file, settings):
@@ -52,7 +52,7 @@ def read_fields(path: str, name: str, **options: Any) -> Tensor:
 
 
 def files_read(path: Path, options: Options) -> list[Path]:
-    """Those that `read` would look into. If it would fail, it can say why itself."""
+    """Return the files that `read` would open. Leave it to `read` to report any error."""
     files = _files_of(path)
     with suppress(ValueError), reading(path), muted():
         leader, dicom, tiff = _sorted_out(path, files, options)
@@ -92,7 +92,7 @@ def _read_file(path: Path, options: Options) -> Contents:
 def _sorted_out(
     path: Path, files: list[Path], options: Options
 ) -> tuple[Path | None, list[Path], list[Path]]:
-    """The one file that stands for them all, if there is one; the DICOM files; and the TIFFs."""
+    """Return the file that stands for the whole scan, if any, the DICOM files, and the TIFFs."""
     if path.is_file():
         return path, [], []
     dicom, tiff, others = list[Path](), list[Path](), list[Path]()

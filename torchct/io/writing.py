@@ -59,7 +59,7 @@ def write_image(
 
 
 def check_stack(name: str, placement: Placement) -> None:
-    """That the format of that name can say where these slices lie."""
+    """Check that the format of that name can record where these slices lie."""
     spoken, steps = {"nifti": "NIfTI", "tiff": "TIFF"}.get(name), placement.affine[:3, :3]
     if spoken and placement.heights is not None:
         raise ValueError(f"{spoken} cannot hold slices with gaps between them. Write DICOM.")

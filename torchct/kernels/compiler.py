@@ -12,7 +12,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_n
 
 
 def _fingerprint() -> str:
-    """numba's own cache key misses edits to helpers in other files, and the bounds check."""
+    """Hash all kernel files and the bounds check, since numba's own cache key misses them."""
     digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
@@ -37,24 +37,24 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def viewer(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that returns part of an array, which numba allows only with its runtime on."""
+    """Compile a helper that returns part of an array, which needs numba's runtime on."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS | {"_nrt": True})(
         function
     )
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that is too long to repeat at each call."""
+    """Compile a helper that is too long to inline at each call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def summation(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper whose sums may be taken in any order, which lets its loops vectorise."""
+    """Compile a helper whose sums may be taken in any order, which lets its loops vectorise."""
     return numba.njit(**_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)
 
 
 def by_table_type(implementations: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
-    """A helper that is chosen, at compile time, by the named tuple given as first argument."""
+    """Make a helper that is chosen at compile time by the named tuple that it is given first."""
 
     def chosen(table: Any, *args: Any) -> Any:
         raise TypeError("Only kernels can call this.")

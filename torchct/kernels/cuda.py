@@ -66,7 +66,7 @@ def _block(
     SPREAD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
-    """This program's elements and entries, which exist, their places, and their starting values."""
+    """Return this program's elements, entries, mask of live ones, addresses and first values."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     element, entry = index % count, index // count
     live, level = entry < size[0], tl.program_id(1).to(tl.int64) * size[0] + entry
@@ -138,7 +138,7 @@ def sample_pixels(
     SPREAD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """TERMS of the arctangent's series make an arc detector; with none it is flat."""
+    """Sample each view at the pixels. An arc detector uses TERMS of arctan; a flat one has 0."""
     element, entry, live, place, value = _block(values, size, target, count, SPREAD, BLOCK)
     x, y = tl.load(xs + element), tl.load(ys + element)
     if LIFTED:

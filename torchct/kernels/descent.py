@@ -27,7 +27,7 @@ def _slope_at(x: Array, field: Field, row: int, column: int, step: float) -> flo
 def _searched_step(
     x: Array, field: Field, row: int, column: int, slope: float, stiffness: float
 ) -> float:
-    """The Illinois method, for pairs that cost |t|^p. It stays on the near side of the minimum."""
+    """Find the step for pairs that cost |t|^p by the Illinois method, never past the minimum."""
     near, near_slope = 0.0, slope + _slope_at(x, field, row, column, 0.0)
     if near_slope == 0 or (near_slope > 0 and x[row, column] <= field.least):
         return 0.0
@@ -141,7 +141,7 @@ def sweep_rows(
     first: int,
     last: int,
 ) -> None:
-    """As `search_rows`, for pairs that cost t^2: all columns of one colour move at once."""
+    """Sweep as `search_rows` does, for pairs that cost t^2, moving a colour's columns at once."""
     slope, stiffness, bend = scratch[0], scratch[1], scratch[2]
     one, half = x.dtype.type(1), x.dtype.type(0.5)
     for row in rows[first:last]:

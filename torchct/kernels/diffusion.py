@@ -5,7 +5,7 @@ import math
 from torchct.kernels.compiler import helper, kernel
 from torchct.kernels.tables import Array
 
-# Floyd and Steinberg's shares: ahead; and in the next row ahead, straight on and behind.
+# Floyd and Steinberg's shares go ahead, and in the next row ahead, straight on and behind.
 _SHARES = 7.0, 1.0, 5.0, 3.0
 _LEAST = 1e-6  # added to a softplus, which alone would underflow to 0
 _LINEAR = 36.0  # above this a softplus is its argument, in float64
@@ -13,7 +13,7 @@ _LINEAR = 36.0  # above this a softplus is its argument, in float64
 
 @helper
 def _shares(values: Array, row: int, place: int) -> tuple[float, float, float, float]:
-    """At the array's edges the neighbours that exist take all of the error."""
+    """Return the four neighbours' shares of the error. At edges, those that exist take it all."""
     ahead, below, behind = place + 1 < values.shape[1], row + 1 < len(values), place > 0
     a, b = _SHARES[0] * ahead, _SHARES[1] * (ahead and below)
     c, d = _SHARES[2] * below, _SHARES[3] * (behind and below)
@@ -23,14 +23,14 @@ def _shares(values: Array, row: int, place: int) -> tuple[float, float, float, f
 
 @helper
 def _along(values: Array, row: int, way: int, place: int) -> tuple[int, int]:
-    """The index of a place in a row that runs one way or the other, kept inside the array."""
+    """Return the index of a place in a row that runs either way, clamped to the array."""
     place = min(max(place, 0), values.shape[1] - 1)
     return min(row, len(values) - 1), place if way > 0 else values.shape[1] - 1 - place
 
 
 @kernel
 def diffuse(values: Array, slopes: Array, serpentine: bool) -> None:
-    """In place. `slopes`, which start at 1, receive the softplus's derivatives."""
+    """Diffuse in place. `slopes`, which start at 1, receive the softplus's derivatives."""
     for row in range(len(values)):
         way = -1 if serpentine and row % 2 else 1
         for place in range(values.shape[1]):
@@ -50,7 +50,7 @@ def diffuse(values: Array, slopes: Array, serpentine: bool) -> None:
 
 @kernel
 def diffuse_backward(gradient: Array, slopes: Array, serpentine: bool) -> None:
-    """In place, from the gradient of the result to that of the input."""
+    """Turn the gradient of the result into that of the input, in place."""
     for row in range(len(gradient) - 1, -1, -1):
         way = -1 if serpentine and row % 2 else 1
         for place in range(gradient.shape[1] - 1, -1, -1):

@@ -28,7 +28,7 @@ ROWS = width_of(BAND)
 
 @helper
 def overlap(distance: Vector, sharpness: float) -> Vector:
-    """The share of a box, 1 / sharpness wide, in a cell whose centre is `distance` away."""
+    """Return the share of a box, 1 / sharpness wide, in a cell centred `distance` away."""
     return minimum(maximum((0.5 - distance) * sharpness + 0.5, 0), 1)
 
 
@@ -40,7 +40,7 @@ def _soft_ramp(place: Vector, width: Vector, half_inverse: Vector) -> Vector:
 
 @helper
 def share_below(place: Vector, a: Vector, b: Vector) -> Vector:
-    """The share below `place` of a centred trapezoid: two boxes, a and b wide, convolved."""
+    """Return the share below `place` of a centred trapezoid: boxes a and b wide, convolved."""
     narrow, wide = maximum(minimum(a, b), LEAST_WIDTH), maximum(a, b)
     reach, half_inverse = 0.5 * (narrow + wide), 0.5 / narrow
     place = minimum(maximum(place, 0 - reach), reach)
@@ -91,14 +91,14 @@ def _pixel_boxes(
     pixels: Pixels, pixel: int, first_view: int, scale: Vector
 ) -> tuple[Vector, Vector]:
     cos, sin = load(pixels.cos, first_view, ROWS), load(pixels.sin, first_view, ROWS)
-    if pixels.detector != PARALLEL:  # the vector from the source instead
+    if pixels.detector != PARALLEL:  # use the vector from the source instead
         cos = cos * pixels.source_to_center + pixels.y[pixel]
         sin = sin * pixels.source_to_center - pixels.x[pixel]
     magnified = scale * (pixels.side * pixels.scale)
     return absolute(cos) * magnified, absolute(sin) * magnified
 
 
-# The position in each row, the sharpness of `overlap` there, and the weight to share out.
+# Return the position in each row, the sharpness of `overlap` there, and the weight to share out.
 footprint = by_table_type({Rays: _ray_footprint, Pixels: _pixel_footprint})
-# The widths for `share_below`, where elements are strips or squares instead of lines or points.
+# Return the widths for `share_below`, where elements are strips or squares, not lines or points.
 boxes = by_table_type({Rays: _strip_boxes, Pixels: _pixel_boxes})

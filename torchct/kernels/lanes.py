@@ -25,7 +25,7 @@ def pack(flat: Array, packed: Array, layout: Layout, margin: int, first: int, la
 
 @kernel
 def unpack(flat: Array, packed: Array, layout: Layout, margin: int) -> None:
-    """The adjoint of `pack`: add every lane to its place in `flat`."""
+    """Add every lane to its place in `flat`, which is the adjoint of `pack`."""
     rows, (_, breadth, lanes) = len(layout.starts), packed.shape
     for top in range(0, rows, BAND):
         for left in range(0, layout.columns, BAND):

@@ -110,7 +110,7 @@ def _multiply(out: Array, a: Array, b: Array) -> None:
 
 @viewer
 def _measure(scratch: Array, level: Level, source: int, blur: Blur | None) -> Array:
-    """S times `source`."""
+    """Return S times `source`."""
     if blur is None:
         return _at(scratch, source, level)
     _multiply(_at(scratch, GAINED, level), _at(scratch, GAIN, level), _at(scratch, source, level))
@@ -163,7 +163,7 @@ def _restrict(scratch: Array, fine: Level, coarse: Level, source: int, target: i
 
 @subroutine
 def _coarsen(scratch: Array, fine: Level, coarse: Level) -> None:
-    """Blocks are coupled by half the sum of what joins them, as the same equation would be."""
+    """Build the coarse level. Blocks couple by half their links' sum, to keep the equation."""
     _restrict(scratch, fine, coarse, WEIGHT, WEIGHT)
     for row in range(coarse[1]):
         second = min(2 * row + 1, fine[1] - 1)

@@ -8,7 +8,7 @@ from torchct.kernels.tables import COST, HUBER, HYPERBOLA, SLOPE, Array, Pairs
 
 @helper
 def _stiffness(potential: int, ratio: float, one: float) -> float:
-    """psi'(t) / 2 t, at t = ratio * delta."""
+    """Return psi'(t) / 2 t, at t = ratio * delta."""
     if potential == HYPERBOLA:
         return one / np.sqrt(one + ratio * ratio)
     return one / max(one, abs(ratio)) if potential == HUBER else one
@@ -16,13 +16,13 @@ def _stiffness(potential: int, ratio: float, one: float) -> float:
 
 @helper
 def _cost_over_parabola(potential: int, stiffness: float, one: float) -> float:
-    """psi(t) / 2, over t^2 times the stiffness."""
+    """Return psi(t) / 2, divided by t^2 times the stiffness."""
     return one / (one + stiffness) if potential == HYPERBOLA else one - stiffness / (one + one)
 
 
 @viewer
 def _ends(array: Array, row: int, other: int, shift: int) -> tuple[Array, Array]:
-    """The samples of `row` that have a partner in `other`, and those partners."""
+    """Return the samples of `row` that have a partner in `other`, and those partners."""
     first, last = max(0, -shift), max(0, array.shape[1] - max(0, shift))
     return array[row, first:last], array[other, first + shift : last + shift]
 

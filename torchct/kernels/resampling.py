@@ -24,7 +24,7 @@ _VECTOR = width_of(LANES)
 _THREE, _FOUR, _SIX = map(width_of, (3, 4, 6))
 _BITS = 32  # of a place's fraction
 
-Column = tuple[Array, int]  # and where in it entry 0 is
+Column = tuple[Array, int]  # an array, and the index of the column's entry 0 in it
 Line = tuple[float, float, float]  # start, step and width
 
 
@@ -40,7 +40,7 @@ def _put(result: Array, at: int, values: Vector, adds: bool) -> None:
 
 @helper
 def _lowest(line: Line) -> float:
-    """The first diagonal is at the floor of this, from a vector's first place."""
+    """Return the offset from a vector's first place whose floor is the first diagonal."""
     return min((LANES - 1) * (line[1] - 1), 0.0) - line[2] + 1
 
 
@@ -54,7 +54,10 @@ def _few_diagonals(
     moves: Array,
     diagonals: Width,
 ) -> None:
-    """These stay within the zeros beside a column. Integers follow the first; `moves` the rest."""
+    """Resample with so few diagonals that they stay within the zeros beside a column.
+
+    Fixed-point integers follow the first diagonal, and `moves` updates the distances to it.
+    """
     (flat, origin), (start, step, width) = source, line
     place = start + span[0] * step
     fixed, stride = int((place + _lowest(line) + GAP) * 2**_BITS), int(LANES * step * 2**_BITS)
@@ -104,7 +107,7 @@ def resample(
     adds: bool,
     moves: Array,
 ) -> None:
-    """Into the vectors of j in `span`, each of which has a place near the `size` samples."""
+    """Resample into the vectors of j in `span`, each of which lies near the `size` samples."""
     diagonals = (LANES - 1) * abs(line[1] - 1) + 2 * line[2]
     if diagonals <= len(_THREE):
         _few_diagonals(source, result, span, line, adds, moves, _THREE)

@@ -35,7 +35,7 @@ def _filter_back(ridges: Ridges, held: Array, out: Array, start: int) -> None:
 
 @helper
 def _potential(ridges: Ridges, c: int, t: Vector, kind: int) -> tuple[Vector, Vector]:
-    """psi' / 2 t, and psi. For a product, the first is psi'' / 2."""
+    """Return psi' / 2 t and psi. For a product, the first is psi'' / 2."""
     square = t * t
     factor = cost = zeros(ridges.floors, _NARROW) + ridges.floors[c]
     for k in range(ridges.pieces.shape[1]):

@@ -36,7 +36,7 @@ _PAIR = width_of(2)
 
 
 def new_queue(table: Array) -> tuple[Array, ...]:
-    """For each entry: its target, its taps' offsets in the band, and their weights."""
+    """Allocate each entry's target, its taps' offsets in the band, and their weights."""
     entries = QUEUE + table.shape[1] // 2 + 1  # the last element may be as wide as the table
     offsets = np.empty((entries, BAND), np.int32)
     return np.empty(entries, np.int64), offsets, np.empty((entries, BAND, 2), table.dtype)

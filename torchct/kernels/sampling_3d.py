@@ -27,8 +27,8 @@ from torchct.kernels.vectors import (
 
 _NARROW, _WIDE = width_of(LANES), width_of(4 * LANES)
 
-# For a bundle in a band: left taps, their weights, the right taps' weights, gains. Then a column,
-# and room for `resample`.
+# For a bundle in a band, scratch holds the left taps, their weights, the right taps' weights and
+# the gains. Then come a column, and room for `resample`.
 Scratch = tuple[Array, Array, Array, Array, Array, Array]
 
 
@@ -49,7 +49,7 @@ def _pixel_gains(pixels: Pixels, heights: Heights, pixel: int, view: int, scale:
     return sqrt(scale) * heights.gain[pixel]
 
 
-# Of a run that starts in each row.
+# Return the gain of a run that starts in each row.
 _gains = by_table_type({Rays: _ray_gains, Pixels: _pixel_gains})
 
 
@@ -63,7 +63,7 @@ def _blend(
     spread: bool,
     width: Width,
 ) -> None:
-    """Between a stretch of the scratch column, and of the table's columns at a run's taps."""
+    """Blend the table's columns at a run's taps into a stretch of scratch, or `spread` it back."""
     left, near, far, _, column, _ = scratch
     flat, right = table.flat, table.column_step * (table.columns > 1)
     at += z
@@ -88,7 +88,7 @@ def _blend(
 def _blend_one(
     table: Columnar, scratch: Scratch, tap: int, at: int, span: tuple[int, int], spread: bool
 ) -> None:
-    """The same for a run of one row, whose weights can stay in registers all the way."""
+    """Blend as `_blend` does for a run of one row, whose weights can stay in registers."""
     left, near, far, _, column, _ = scratch
     flat, a, b = table.flat, near[tap], far[tap]
     one = at + left[tap] * table.column_step
@@ -105,7 +105,7 @@ def _blend_one(
 
 @helper
 def _aligned(low: float, high: float, size: int) -> tuple[int, int]:
-    """Whole vectors that cover the indices from low to high."""
+    """Return a range of whole vectors that covers the indices from low to high."""
     return int(min(max(low, 0.0), size)) & -LANES, int(max(min(high + 1, size), 0.0))
 
 

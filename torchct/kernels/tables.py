@@ -198,4 +198,4 @@ class Ridges(NamedTuple):
     pieces: Array  # (filters, pieces, 3): a, b and 1 / s^2
     inside: Array  # of a plane, in whole blocks: 1 where a filter's first tap may lie
     stride: int  # from row to row
-    blocks_a_run: int  # so many that a run's sums reach no further than into the next
+    blocks_a_run: int  # enough that a run's sums reach no further than into the next run

@@ -20,7 +20,7 @@ FULL_WEIGHT = 2.0**31
 def _places(
     context: Any, builder: Any, signature: Any, args: Any, lanes: int, rows: int
 ) -> Iterator[Any]:
-    """The addresses of the taps of table args[0], from place args[1] by steps of args[2]."""
+    """Yield the addresses of the taps of table args[0], from place args[1] in steps of args[2]."""
     table, place, step = args[:3]
     tap = VectorType(signature.args[0].dtype, 2 * lanes)
     for _ in range(rows):
@@ -69,7 +69,7 @@ def store_taps(typing: Any, table: Any, place: Any, step: Any, lanes: Any, taps:
 
 @intrinsic
 def shares(typing: Any, place: Any, step: Any, rows: Any, repeats: Any) -> Any:
-    """The taps' weights as 32 bits each, and what to add to them to go `rows` further.
+    """Return the taps' weights as 32 bits each, and what to add to them to go `rows` further.
 
     The left weight is the right one's complement, so that both wrap round by themselves.
     """
@@ -97,7 +97,7 @@ def shares(typing: Any, place: Any, step: Any, rows: Any, repeats: Any) -> Any:
 
 @intrinsic
 def weights(typing: Any, bits: Any) -> Any:
-    """`shares` as float32, in which a whole is FULL_WEIGHT."""
+    """Convert `shares` to float32, in which a whole is FULL_WEIGHT."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         halved = builder.lshr(args[0], args[0].type([1] * bits.count))

@@ -34,7 +34,7 @@ _RUN = 256  # rays that are summed apart, for precision and to stay in the faste
 
 
 def new_scratch(rays: int, dtype: np.dtype) -> tuple[Array, ...]:
-    """A tile's rays and their bounds, its slopes and steps, and the rays' shares and sums.
+    """Allocate a tile's rays and bounds, its slopes and steps, and the rays' shares and sums.
 
     Pages that no tile needs are never touched.
     """
@@ -72,7 +72,7 @@ def _list_rays(
 def _shares(
     table: Lines, ray: np.uint64, rows: Vector, columns: Vector, wide: bool | None
 ) -> Vector:
-    """A ray's entries of the projector's matrix in the tile, over its length in a row."""
+    """Return a ray's entries of the projector's matrix in the tile, over its length in a row."""
     lines = table.lines
     miss = rows * lines[ray, 1] + (columns * lines[ray, 2] + lines[ray, 0])
     if wide is None and not table.siddon:
@@ -90,7 +90,7 @@ def _shares(
 def _slopes(
     table: Lines, met: Array, rows: Vector, columns: Vector, wide: bool | None, shares: Array
 ) -> Vector:
-    """A' W (A x - y) on the tile. Keeps the rays' shares, for the passes that follow."""
+    """Return A' W (A x - y) on the tile, and keep the rays' shares for the passes that follow."""
     lines, slopes = table.lines, zeros(shares, _PIXELS)
     for first in range(0, len(met), _RUN):
         partial = zeros(shares, _PIXELS)
@@ -105,7 +105,7 @@ def _slopes(
 
 @subroutine
 def _fill_gram(gram: Array, lines: Array, met: Array, shares: Array) -> None:
-    """A' W A on the tile."""
+    """Fill `gram` with A' W A on the tile."""
     for p in range(LANES):
         store(gram, p * LANES, zeros(gram, _PIXELS))
     for first in range(0, len(met), _RUN):
@@ -135,7 +135,7 @@ def _update_residual(lines: Array, met: Array, shares: Array, steps: Vector, sum
 
 @helper
 def _four_rays(shares: Array, at: int, steps: Vector) -> Vector:
-    """Four partial sums of each ray's shares times the steps."""
+    """Return four partial sums of each ray's shares times the steps."""
     a, b = load(shares, at, _PIXELS), load(shares, at + LANES, _PIXELS)
     c, d = load(shares, at + 2 * LANES, _PIXELS), load(shares, at + 3 * LANES, _PIXELS)
     return _add_pairs(_add_pairs(a * steps, b * steps), _add_pairs(c * steps, d * steps))

@@ -1,4 +1,4 @@
-"""Between planes (height, count) and their columns, which `Columnar` describes."""
+"""Transposition between planes (height, count) and their columns, as in `Columnar`."""
 
 from torchct.kernels.compiler import helper, kernel
 from torchct.kernels.tables import GAP, LANES, Array
@@ -26,7 +26,7 @@ def _store_four(result: Array, at: int, step: int, rows: Vector) -> None:
 
 @helper
 def _block(source: Array, at: int, step: int, result: Array, to: int, stride: int) -> None:
-    """Eight by eight: three perfect shuffles turn it over."""
+    """Transpose a block of 8 x 8 by three perfect shuffles."""
     block = interleave(_load_four(source, at, step), _load_four(source, at + 4 * step, step))
     block = interleave(head(block, _FOUR), tail(block, _FOUR))
     block = interleave(head(block, _FOUR), tail(block, _FOUR))
@@ -36,7 +36,7 @@ def _block(source: Array, at: int, step: int, result: Array, to: int, stride: in
 
 @kernel
 def transpose(planes: Array, flat: Array, step: int, packs: bool, first: int, last: int) -> None:
-    """Strips first to last of the columns: into `flat` if it `packs`, and else out of it."""
+    """Copy strips first to last of the columns into `flat` if it `packs`, or else out of it."""
     height, count = planes.shape
     for strip in range(first * STRIP, min(last * STRIP, count), STRIP):
         for z in range(0, height, LANES):

@@ -41,7 +41,7 @@ def shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
 
 
 def _operands(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> list[Any]:
-    """The values as vectors, with each number repeated across the width."""
+    """Return the values as vectors, with each number repeated across the width."""
     vector = _first_vector(*kinds)
     empty = context.get_value_type(vector)(ir.Undefined)
 
@@ -162,7 +162,7 @@ def to_real(typing: Any, vector: Any, like: Any) -> Any:
 
 
 def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
-    """Where `vector` lies in the contiguous array args[0], at flat index args[1]."""
+    """Return the address of `vector` in the contiguous array args[0], at flat index args[1]."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     if context.enable_boundscheck:
@@ -174,7 +174,7 @@ def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
-    """array.flat[index : index + len(width)]"""
+    """Return array.flat[index : index + len(width)]."""
     vector = VectorType(array.dtype, width.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -196,21 +196,21 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def zeros(typing: Any, array: Any, width: Any) -> Any:
-    """Zeros of the array's element type."""
+    """Return a vector of zeros of the array's element type."""
     vector = VectorType(array.dtype, width.count)
     return vector(array, width), lambda context, *_: context.get_value_type(vector)(None)
 
 
 @intrinsic
 def ramp(typing: Any, array: Any, width: Any) -> Any:
-    """0, 1, 2, ... of the array's element type."""
+    """Return the vector 0, 1, 2, ... in the array's element type."""
     vector = VectorType(array.dtype, width.count)
     steps = list(range(width.count))
     return vector(array, width), lambda context, *_: context.get_value_type(vector)(steps)
 
 
 def _rearrangement(picks: Callable[[int, int], Sequence[int]]) -> Any:
-    """An intrinsic that picks from (first, second), by rule from the two widths."""
+    """Make an intrinsic that picks from (first, second), by a rule on their two widths."""
 
     @intrinsic
     def rearrange(typing: Any, first: Any, second: Any) -> Any:
@@ -237,7 +237,7 @@ tail = _rearrangement(lambda n, width: range(n - width, n))
 
 
 def _picked_by_halves(builder: Any, vector: Any, indices: Any) -> Any:
-    """AVX2 permutes 8 floats at once. Left to itself, LLVM would take 16 through memory."""
+    """Pick 16 floats by halves, as AVX2 permutes 8. LLVM would take 16 through memory."""
     (low, high), places = (
         [shuffle(builder, whole, whole, range(n, n + 8)) for n in (0, 8)]
         for whole in (vector, indices)
@@ -256,7 +256,7 @@ def _picked_by_halves(builder: Any, vector: Any, indices: Any) -> Any:
 
 @intrinsic
 def pick(typing: Any, vector: Any, indices: Any) -> Any:
-    """vector[indices], which LLVM makes one instruction where the processor has it."""
+    """Return vector[indices], which LLVM makes one instruction where the processor has it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         features = context.codegen().magic_tuple()[2].split(",")

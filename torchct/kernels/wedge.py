@@ -66,7 +66,7 @@ def _look(wedge: Wedge, table: Array, z: Array, view: int, band: int, sights: Ar
 
 @helper
 def _sight(wedge: Wedge, z: Array, sight: Array, n: int) -> tuple[Vector, float, int, int]:
-    """The slices' heights in rows, their change in a turn, and the half turns to visit."""
+    """Return the slices' heights in rows, their change in a turn, and the half turns to visit."""
     heights = (load(z, 0, _LANES) - sight[_SOURCE, n]) * sight[_SCALE, n]
     drop = z.dtype.type(2 * np.pi * wedge.feed) * sight[_SCALE, n]
     return heights, drop, int(sight[_FIRST, n]), int(sight[_END, n])
@@ -74,7 +74,7 @@ def _sight(wedge: Wedge, z: Array, sight: Array, n: int) -> tuple[Vector, float,
 
 @helper
 def _just_below(row: int, like: Array) -> float:
-    """So that a position always has a row after its own."""
+    """Return a value just below `row`, so that a position always has a row after its own."""
     return row * (1 - np.float64(np.finfo(like.dtype).eps))
 
 
@@ -113,7 +113,7 @@ def _sample(table: Array, at: int, share: float, row: Vector) -> Vector:
 def gather(
     table: Array, out: Array, wedge: Wedge, z: Array, sights: Array, first: int, last: int
 ) -> None:
-    """out += each direction's weighted mean over the half turns, for bands of pixels; z rises."""
+    """Add each direction's weighted mean over half turns to bands of `out`. z must ascend."""
     views, plane, padded = len(wedge.cos), table.shape[1] * table.shape[2], table.shape[2]
     for view in range(views):
         for band in range(first, last):
@@ -147,7 +147,7 @@ def _scatter(cells: Array, share: float, values: Array, rows: Array) -> None:
 def spread(
     table: Array, out: Array, wedge: Wedge, z: Array, sights: Array, first: int, last: int
 ) -> None:
-    """The adjoint of `gather`, for directions first to last."""
+    """Apply the adjoint of `gather`, for directions first to last."""
     values, rows = sights[0, _KINDS], sights[1, _KINDS]
     for view in range(first, last):
         for pixel in range(len(out)):

@@ -18,7 +18,7 @@ _SOLVER = ConjugateGradient(0, 10)
 _LOGARITHMS_RATE = 8  # times the taps'
 _LARGEST_GRADIENT = 0.5
 
-# Images, from beta, the prior, a solver and a start.
+# A solve makes images from beta, the prior, a solver and a start.
 Solve = Callable[[Tensor, RidgePrior, Solver, Tensor | None], Tensor]
 
 

@@ -20,7 +20,7 @@ _AIR = 0.2  # of an image's mean
 
 @torch.no_grad()
 def backprojected(scan: AnyScan, grid: AnyGrid, y: Tensor, window: str = "ramp") -> Tensor:
-    """By FBP, FDK or the wedge method. Slices beyond their reach repeat the last within it.
+    """Reconstruct by FBP, FDK or the wedge method. Slices out of reach repeat the nearest.
 
     A volume that none of them can give is 0.
     """
@@ -39,7 +39,7 @@ def _by_fdk(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
 
 
 def _by_wedge(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
-    """Its grids are centred on the axis, so any other is cut from one, to the nearest pixel."""
+    """Run `WedgeFBP` on a centred grid, and cut this grid out of it, to the nearest pixel."""
     (_, rows, columns), (right, up) = grid.shape, (round(c / grid.spacing) for c in grid.center[:2])
     plane = Grid((rows + 2 * abs(up), columns + 2 * abs(right)), grid.spacing)
     z = grid.slice_positions().clamp(-z_reach(scan), z_reach(scan))
@@ -48,7 +48,7 @@ def _by_wedge(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
 
 
 def continued(volume: Tensor, slices: range) -> Tensor:
-    """These slices of it, with its first and last standing in for those beyond."""
+    """Return these slices of a volume, repeating its first and last for those beyond it."""
     if slices == range(count := volume.shape[-3]):
         return volume
     index = torch.arange(slices.start, slices.stop, device=volume.device)
@@ -56,7 +56,7 @@ def continued(volume: Tensor, slices: range) -> Tensor:
 
 
 def with_quiet_air(image: Tensor) -> Tensor:
-    """Cut off at 0, the noise in the air would become a haze that takes many sweeps to clear."""
+    """Smooth the air, whose noise, clipped at 0, would be a haze that is slow to clear."""
     smooth = image
     for _ in range(3):
         planes = pad(smooth.reshape(-1, 1, *image.shape[-2:]), [2] * 4)

@@ -50,9 +50,10 @@ from torchct.solvers.iterative import (
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
-_SMOOTH_START = 3.0, 10  # Its beta over the data's curvature, and its iterations.
+# The smooth start takes this beta, over the data's curvature, and this many iterations.
+_SMOOTH_START = 3.0, 10
 _KNEE = 3.0  # The misfit at which a ray begins to lose weight, in standard deviations.
-# Slices beyond a chunk that a penalty on volumes is solved with. Their pull dies off with distance.
+# A penalty on volumes solves a chunk with this many extra slices, whose pull fades with distance.
 _VOLUME_MARGIN = 4
 
 
@@ -137,14 +138,14 @@ class ImagePWLS(nn.Module):
     def forward(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Tensor:
-        """The image. See `solve`."""
+        """Return the image. See `solve`."""
         return self._solve(y, weights, start, history=False).value
 
     @eagerly
     def solve(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Solution:
-        """The image with its status. The default `start` is made by FBP.
+        """Return the image with its status. The default `start` is made by FBP.
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
@@ -223,7 +224,10 @@ class ImagePWLS(nn.Module):
 
     @torch.no_grad()
     def _start(self, longer: Lengthening, y: Tensor, solver: Solver) -> Tensor:
-        """By the noise alone, rays through air weigh most, and the start must keep their detail."""
+        """Return the image to start from, which is made by FBP.
+
+        Weighted by the noise alone, rays through air count most, so it must keep their detail.
+        """
         A, weights, image, longer.guess = longer.projector, longer.weights, longer.guess, None
 
         def restore(y: Tensor, wrap: bool) -> Tensor:
@@ -245,7 +249,10 @@ class ImagePWLS(nn.Module):
 
 
 def volume_reach(penalty: nn.Module, grid: Grid | VolumeGrid) -> int:
-    """A module that sums over slices, and does not say how far it looks, looks at the next."""
+    """Return how many slices either side a penalty needs a chunk to be solved with.
+
+    A module that sums over slices, and does not state its reach, is taken to couple neighbours.
+    """
     if isinstance(needs := getattr(penalty, "needs", None), Needs):
         return _VOLUME_MARGIN * needs.reach
     if is_ridges(penalty):

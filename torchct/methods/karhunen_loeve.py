@@ -31,11 +31,11 @@ class Windows:
         self._rows = torch.arange(len(rows), device=device)
 
     def gather(self, rows: Tensor) -> Tensor:
-        """(..., rows, samples) to (..., rows, size, samples)."""
+        """Gather the windows of (..., rows, samples), as (..., rows, size, samples)."""
         return rows.index_select(-2, self.members.flatten()).unflatten(-2, self.members.shape)
 
     def eigensystem(self, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Eigenvectors as columns, each row's own share in them, and floored eigenvalues."""
+        """Return eigenvectors as columns, each row's share in them, and floored eigenvalues."""
         eigenvalues, basis = _Eigensystem.apply(covariance)
         floor = _RELATIVE_FLOOR * eigenvalues[..., -1:] + _FLOOR
         return basis, basis[..., self._rows, self._own_place, :], eigenvalues.maximum(floor)
@@ -50,7 +50,7 @@ def odd_window(window: int) -> int:
 def restore_components(
     y: Tensor, weights: Tensor, windows: Windows, smooth: Callable[[Tensor, Tensor, Tensor], Tensor]
 ) -> Tensor:
-    """Each row of (..., rows, samples), rebuilt from its window's smoothed principal components.
+    """Rebuild each row of (..., rows, samples) from its window's smoothed components.
 
     `smooth` takes components and their weights (Wang et al. 2006, equation 20), both
     (..., rows, size, samples), and eigenvalues (..., rows, size, 1).

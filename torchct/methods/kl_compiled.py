@@ -13,7 +13,7 @@ from torchct.methods.karhunen_loeve import Windows
 
 
 class CompiledKL(torch.autograd.Function):
-    """The value and gradient of `reference(y, weights, beta, windows)`, which serves higher orders.
+    """Computes `reference(y, weights, beta, windows)`, which it calls for higher derivatives.
 
     y and weights are (items, views, channels), and beta is (items, views, channels - 1).
     """

@@ -56,7 +56,7 @@ class ProximalLayer(nn.Module):
     def forward(
         self, z: Tensor, y: Tensor, weights: Setting | None = None, strength: Setting | None = None
     ) -> Tensor:
-        """A `strength` given here replaces the layer's own, as when a network predicts it."""
+        """Return x. A `strength`, such as one that a network predicts, replaces the layer's."""
         objective, (data, given) = (
             self.objective,
             weights_for(measurement("y", y, finite=False), weights),

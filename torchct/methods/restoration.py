@@ -114,7 +114,7 @@ class CrosstalkPWLS(_Restoration):
         return z
 
     def _tiles(self, shape: torch.Size) -> Iterator[tuple[_Cells, ...]]:
-        """The cells that each keeps, those it solves, and the former among the latter."""
+        """Return each tile's kept cells, its solved cells, and the kept among the solved."""
         by_axis = []
         for size, side in zip(shape, self.tile or shape, strict=True):
             spans = (
@@ -157,7 +157,7 @@ class CrosstalkLikelihood(_Restoration):
 
 
 def _frames(values: Tensor, views: slice, data: Tensor) -> Tensor:
-    """Some views of what broadcasts to the data, as frames. What all frames share stays 2D."""
+    """Return some views of values that broadcast to the data, as frames; 2D if all are alike."""
     values = values.view(*[1] * (data.ndim - values.ndim), *values.shape)
     frames = as_frames(values[..., views, :] if values.shape[-2] > 1 else values)
     frames = frames.to(torch.float64, memory_format=torch.contiguous_format)

@@ -18,7 +18,7 @@ _USUAL_STRENGTH = 2.0
 
 @dataclass(frozen=True)
 class Scales:
-    """Within the object.
+    """The typical attenuation, noise and data curvature within the object.
 
     Attributes:
         level: its typical attenuation, 1/mm.
@@ -42,12 +42,12 @@ class Scales:
 
     @property
     def delta(self) -> float:
-        """Differences above this are edges. Without noise, it still tells them from streaks."""
+        """The threshold for edges. Even without noise, it still tells them from streaks."""
         low, high = (share * max(self.level, self.noise) for share in _DELTA_OVER_LEVEL)
         return min(max(_DELTA_OVER_NOISE * self.noise, low), high)
 
     def beta(self, delta: float | None) -> float:
-        """A guess, for a penalty that is t^2 up to delta, or throughout."""
+        """Guess beta for a penalty that is t^2 up to delta, or throughout if delta is None."""
         ratio = 1 / 3 if delta is None else max(self.noise, self.delta) / delta
         return _USUAL_STRENGTH * self.curvature * max(ratio, 1 / 3)
 
@@ -58,7 +58,7 @@ def random_signs(y: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 def object_in(image: Tensor) -> tuple[Tensor, float]:
-    """The pixels above half the object's typical attenuation, and that attenuation."""
+    """Return the pixels above half the object's typical attenuation, and that attenuation."""
     planes = image.reshape(-1, 1, *image.shape[-2:])
     smooth = torch.nn.functional.avg_pool2d(planes, 5, 1, 2).view(image.shape)
     level = smooth[smooth >= smooth.mean().minimum(smooth.max())].median().item()

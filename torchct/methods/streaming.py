@@ -11,7 +11,7 @@ _VIEWS, OVERLAP = 256, 16
 
 
 def pieces_of(total: int, views: int = _VIEWS) -> list[tuple[int, int]]:
-    """Where each begins and ends. They are about that many views long."""
+    """Return where each piece begins and ends. Pieces are about `views` views long."""
     pieces = max(1, round(total / count("views", views)))
     return [(total * n // pieces, total * (n + 1) // pieces) for n in range(pieces)]
 
@@ -23,7 +23,7 @@ def stream_views(
     views: int = _VIEWS,
     overlap: int = OVERLAP,
 ) -> Tensor:
-    """`stage(y, *others)` on a few views at a time, so that its memory does not grow with them.
+    """Run `stage(y, *others)` on a few views at a time, so that its memory stays bounded.
 
     Args:
         stage: keeps the shape of y, and must not wrap the views.

@@ -18,7 +18,7 @@ def checked_noise(noise: NoiseModel) -> NoiseModel:
 def weighted(
     y: Tensor, weights: Setting | None, noise: NoiseModel, wrap: bool
 ) -> tuple[Tensor, Tensor]:
-    """The sinogram in its working dtype, and the given weights or else the noise model's."""
+    """Return the sinogram in its working dtype, and the given weights or the noise model's."""
     y = measurement("The sinogram", y, finite=weights is None)
     if weights is None:
         return y, noise.weights(y, wrap)

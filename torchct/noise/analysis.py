@@ -95,7 +95,7 @@ def distribution_tests(repeats: Tensor, bins: int = 16) -> dict[str, Tensor]:
 
 
 def noise_correlation(repeats: Tensor) -> Tensor:
-    """Between the noise of each pair of channels, (..., channels, channels).
+    """Return the noise's correlation between each pair of channels, (..., channels, channels).
 
     Wang et al. (2006), equation 2.
 
@@ -106,7 +106,7 @@ def noise_correlation(repeats: Tensor) -> Tensor:
 
 
 def signal_correlation(sinogram: Tensor) -> Tensor:
-    """Between each pair of views, (..., views, views). Wang et al. (2006), equation 3.
+    """Return the correlation of views, (..., views, views): Wang et al. (2006), equation 3.
 
     Args:
         sinogram: (..., views, channels).

@@ -1,4 +1,4 @@
-"""Between line integrals and photon counts."""
+"""Conversion between line integrals and photon counts."""
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torchct.operators.crosstalk import Crosstalk
 
 
 class Detector(nn.Module):
-    """From line integrals to photon counts, and back. With z standard normal,
+    """Converts line integrals to photon counts, and back. With z standard normal,
 
         counts = Poisson(B (photons * gain * exp(-f(p)))) + sigma * z
 
@@ -46,20 +46,20 @@ class Detector(nn.Module):
         self.crosstalk, self.hardening = crosstalk, hardening
 
     def mean(self, p: Tensor) -> Tensor:
-        """The expected counts."""
+        """Return the expected counts."""
         p = measurement("p", p, finite=False)
         hardened = p if self.hardening is None else self.hardening(p)
         return self._leak(blank_counts(self, p) * bounded_exp(-hardened))
 
     def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Random counts. Their gradient is that of their mean, plus that in sigma."""
+        """Draw random counts. Their gradient is that of their mean, plus that in sigma."""
         mean = self.mean(p)
         quanta = torch.poisson(mean.detach(), generator) + (mean - mean.detach())
         z = torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device=mean.device)
         return quanta + like("sigma", self.sigma, mean, may_be_zero=True) * z
 
     def line_integrals(self, counts: Tensor, floor: float = 0.5) -> Tensor:
-        """The log of the counts, corrected for any hardening f.
+        """Return the log of the counts, corrected for any hardening f.
 
             p = f^-1(-ln(counts / the counts through air))
 
@@ -70,11 +70,11 @@ class Detector(nn.Module):
         return p if self.hardening is None else self.hardening.inverse(p)
 
     def noise(self) -> ElectronicNoise:
-        """The variance of those line integrals, leaving crosstalk and hardening aside."""
+        """Return the noise model of the line integrals, ignoring crosstalk and hardening."""
         return ElectronicNoise(1 / (self.photons * self.gain), sigma=self.sigma)
 
     def weights(self, counts: Tensor) -> Tensor:
-        """One over the variance of their line integrals, and 0 for counts at or below 0.
+        """Return one over the variance of the line integrals, and 0 for counts at or below 0.
 
             w = counts^2 / (counts + sigma^2)
 
@@ -92,12 +92,12 @@ class Detector(nn.Module):
 
 
 def blank_counts(detector: Detector, data: Tensor) -> Tensor:
-    """Through air, before any crosstalk. It broadcasts to the data."""
+    """Return the counts through air before any crosstalk. They broadcast to the data."""
     return like("photons", detector.photons, data) * like("gain", detector.gain, data)
 
 
 def air_counts(detector: Detector, data: Tensor) -> Tensor:
-    """Through air, as the detector reads them."""
+    """Return the counts through air as the detector reads them, with crosstalk."""
     blank = blank_counts(detector, data)
     if detector.crosstalk is None:
         return blank
@@ -106,7 +106,7 @@ def air_counts(detector: Detector, data: Tensor) -> Tensor:
 
 
 class FlatField(nn.Module):
-    """Raw readings to photons, (raw - dark) / (units a photon), from repeated flats and darks.
+    """Converts raw readings to photons, (raw - dark) / (units a photon), by flats and darks.
 
     The units a photon are the flats' variance over their mean, each less the darks'.
 
@@ -144,22 +144,22 @@ class FlatField(nn.Module):
         self.register_buffer("units_per_photon", units)
 
     def forward(self, raw: Tensor) -> Tensor:
-        """Photons, for raw readings (..., views, channels)."""
+        """Convert raw readings (..., views, channels) to photons."""
         raw = measurement("raw", raw, finite=False)
         return (raw - self.dark.to(raw)) / self.units_per_photon.to(raw)
 
     def live(self) -> Tensor:
-        """False for cells that read under 1% of the median through air, (..., 1, channels)."""
+        """Return a mask (..., 1, channels), False for cells under 1% of the median in air."""
         return self.air > 0.01 * self.air[self.air > 0].median()
 
     def detector(self) -> Detector:
-        """The detector that these photons come from. Its `line_integrals` takes the log."""
+        """Return the detector behind these photons. Its `line_integrals` takes the log."""
         air = torch.where(self.live(), self.air, self.air[self.live()].median())
         return Detector(air / self.units_per_photon, self.dark_deviation / self.units_per_photon)
 
 
 def philips_detector(generator: torch.Generator | None = None) -> Detector:
-    """Forthmann et al.: 16 rows of 672 channels, 1.4e5 photons, gains that scatter by 3%.
+    """Return Forthmann et al.'s detector: 16 x 672 cells, 1.4e5 photons, 3% scatter in gain.
 
     Args:
         generator: for the gains, if not torch's default.
@@ -169,7 +169,7 @@ def philips_detector(generator: torch.Generator | None = None) -> Detector:
 
 
 def as_frames(counts: Tensor) -> Tensor:
-    """(..., rows, views, channels), or a single row's (views, channels), with the views first."""
+    """Put the views first in (..., rows, views, channels), or in one row's (views, channels)."""
     return counts[:, None] if counts.ndim == 2 else counts.transpose(-3, -2)
 
 
@@ -178,7 +178,7 @@ def from_frames(frames: Tensor, axes: int) -> Tensor:
 
 
 def _variance(repeats: Tensor) -> Tensor:
-    """Of each cell, without what all cells share, such as the source's flicker."""
+    """Return each cell's variance, without what all cells share, such as source flicker."""
     if len(repeats) < 2:
         return torch.zeros_like(repeats[0])
     mean = repeats.mean(0)

@@ -106,5 +106,5 @@ def checked_fraction(name: str, fraction: float) -> float:
 
 
 def derived_seed(*numbers: int) -> int:
-    """Unrelated seeds for neighbouring numbers, such as a run's seed and a slice's index."""
+    """Derive a seed from, say, a run's seed and a slice's index. Neighbours get unrelated ones."""
     return int(np.random.SeedSequence(numbers).generate_state(1)[0])

@@ -63,7 +63,7 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
 
 
 def _without_starved(scaled: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The log of next to no photons is clipped, and so seems far quieter than the model says."""
+    """Set starved rays to NaN: their log is clipped, so they seem far quieter than modelled."""
     known = scaled[np.isfinite(scaled) & (scaled > 0)]
     if not known.size:
         return scaled
@@ -72,7 +72,7 @@ def _without_starved(scaled: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 def _robust_parabola(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The object's detail can only add to the noise, so points above the curve count for less."""
+    """Fit a parabola that discounts points above it, since detail can only add to the noise."""
     weights = np.ones_like(x)
     for _ in range(20):
         parabola = np.polyfit(x, y, 2, w=weights)
@@ -81,7 +81,7 @@ def _robust_parabola(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _blur_correction(y: Tensor, along_views: Tensor, along_both: Tensor) -> float:
-    """A detector's blur hides noise from differences across channels. Air shows by how much."""
+    """Return the factor by which detector blur hides variance across channels, as air shows."""
     deviation = along_views.square().mean(0).sqrt()
     air = y.flatten(0, -2)[:, 1:-1].std(0) < _STILL * deviation
     if air.sum() < 4:

@@ -35,7 +35,7 @@ class BeamHardening(nn.Module):
         return _interpolate(real_tensor("p", p), self.ideal, self.measured)
 
     def inverse(self, p: Tensor) -> Tensor:
-        """The correction: from f(l) to l."""
+        """Correct for beam hardening, by mapping f(l) back to l."""
         return _interpolate(real_tensor("p", p), self.measured, self.ideal)
 
 

@@ -22,13 +22,13 @@ class NoiseModel(nn.Module):
         raise NotImplementedError
 
     def sample(self, p: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Noisy line integrals about p, of its shape; differentiable in p and the model."""
+        """Draw noisy line integrals about p, of its shape, differentiably in p and the model."""
         deviation = self.variance(p).sqrt()
         z = torch.randn(p.shape, generator=generator, dtype=deviation.dtype, device=p.device)
         return p + deviation * z
 
     def weights(self, y: Tensor, wrap: bool = True) -> Tensor:
-        """1 / variance at the 3 x 3 mean of a measured sinogram y, (..., views, channels).
+        """Return 1 / variance at the 3 x 3 mean of a sinogram y, (..., views, channels).
 
         `wrap` says that the views go round a full circle.
         """
@@ -106,7 +106,7 @@ class ElectronicNoise(ExponentialNoise):
 
 
 def variance_growth(noise: NoiseModel, p: Tensor) -> Tensor:
-    """d ln(variance) / dp."""
+    """Return d ln(variance) / dp."""
     return noise._growth(p)
 
 
@@ -115,7 +115,7 @@ def bounded_exp(exponent: Tensor) -> Tensor:
 
 
 def local_mean(y: Tensor, wrap: bool) -> Tensor:
-    """The 3 x 3 mean. Edge samples stand in for those beyond them, unless the views wrap."""
+    """Return the 3 x 3 mean. Edge samples are repeated, except across views that wrap."""
     first, last = y[..., :1, :], y[..., -1:, :]
     y = torch.cat([last, y, first] if wrap else [first, y, last], -2)
     y = (y[..., :-2, :] + y[..., 1:-1, :]).add_(y[..., 2:, :])

@@ -14,7 +14,7 @@ from torchct.noise.models import ExponentialNoise
 
 
 class Stabiliser(nn.Module):
-    """Outside the range where its law holds, each goes on as a straight line, and so inverts."""
+    """A variance stabiliser. It is linear beyond the range of its law, so it always inverts."""
 
     def forward(self, x: Tensor) -> Tensor:
         x = real_tensor("x", x)
@@ -101,7 +101,7 @@ class ExponentialStabiliser(Stabiliser):
 
 
 class SegmentedLog(Stabiliser):
-    """For a deviation that is linear in the mean between knots: Lu et al. (2001), equation 4.
+    """Stabilises a deviation that is piecewise linear in the mean: Lu et al. (2001), equation 4.
 
     With two knots it is the plain log transform. It is continuous and rising.
 
@@ -144,7 +144,7 @@ class SegmentedLog(Stabiliser):
         return cls(*map(torch.from_numpy, unpacked(found.x)))
 
     def _lines(self, x: Tensor, transformed: bool = False) -> list[Tensor]:
-        """For the segment of each x: its first knot, the deviation and g there, and its slope."""
+        """Return the first knot of each x's segment, the deviation and g there, and its slope."""
         knots, deviations = self.knots, self.deviations.to(self.knots)
         slopes, first = deviations.diff() / knots.diff(), deviations[:-1]
         rises = knots.diff() / first * _log1p_over(deviations.diff() / first)
@@ -171,7 +171,7 @@ class SegmentedLog(Stabiliser):
 
 
 class Arctan(Stabiliser):
-    """For a deviation that is a parabola in the mean m: Lu et al. (2001), equation 5.
+    """Stabilises a deviation that is a parabola in the mean m: Lu et al. (2001), equation 5.
 
         g = integral of dm / (a m^2 + b m + c)
 
@@ -204,7 +204,7 @@ class Arctan(Stabiliser):
         return cls(a, b, c, m[0], m[-1])
 
     def _about_low(self) -> tuple[float, float, float, float]:
-        """`low`, the deviation's value and slope there, and 4 a c - b^2."""
+        """Return `low`, the deviation's value and slope there, and 4 a c - b^2."""
         (a, b, c), low = self.coefficients.tolist(), self.ends[0].item()
         return low, (a * low + b) * low + c, 2 * a * low + b, 4 * a * c - b * b
 
@@ -233,7 +233,7 @@ class Arctan(Stabiliser):
 
 
 def _log1p_over(t: Tensor) -> Tensor:
-    """ln(1 + t) / t."""
+    """Return ln(1 + t) / t, also near t = 0."""
     small = t.abs() < 1e-4
     safe = torch.where(small, 1, t)
     return torch.where(small, 1 - t / 2 + t * t / 3, safe.log1p() / safe)

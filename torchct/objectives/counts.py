@@ -20,7 +20,8 @@ class LogCounts(Term):
         return (bounded_exp(u) - self.counts).square()
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        # At least the curvature, and stiff enough that no step changes a count more than e-fold.
+        # The stiffness is at least the curvature, and so high that no step changes a count more
+        # than e-fold.
         estimate = bounded_exp(u)
         error = estimate - self.counts
         return estimate * error, estimate * (estimate + error.abs())

@@ -46,7 +46,7 @@ class Penalty(nn.Module):
             setattr(cls, name, getattr(Penalty, name))
 
     def potential(self, t: Tensor) -> Tensor:
-        """psi, of each difference t."""
+        """Return psi of each difference t."""
         raise NotImplementedError(f"{type(self).__name__} must define potential(self, t).")
 
     def forward(self, x: Tensor) -> Tensor:
@@ -66,12 +66,12 @@ class Penalty(nn.Module):
         return joined
 
     def _stiffness(self, t: Tensor) -> Tensor:
-        """psi'(t) / 2 t: the factor of the parabola that touches psi from above at t."""
+        """Return psi'(t) / 2 t, the factor of the parabola that touches psi from above at t."""
         away = torch.where(t < 0, -_size(t), _size(t))
         return derivative(self.potential, away) / (2 * away)
 
     def _power(self) -> float | None:
-        """p, if psi is |t|^p."""
+        """Return p if psi is |t|^p, or else None."""
         return None
 
     def _uniform_delta(self) -> float | None:
@@ -249,7 +249,7 @@ def check_axes(penalty: Penalty, x: Tensor) -> None:
 
 
 def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:
-    """Whether its potential and neighbours say all: a `forward` of its own could do anything."""
+    """Return whether a penalty is just its potential over pairs, with no `forward` of its own."""
     return getattr(penalty.forward, "__func__", None) is Penalty.forward
 
 
@@ -258,12 +258,12 @@ def uniform_delta(penalty: nn.Module) -> float | None:
 
 
 def slices_spanned(penalty: Penalty) -> int:
-    """How far across slices a pair of neighbours reaches."""
+    """Return how many slices apart a pair of neighbours can be."""
     return max((abs(offset[0]) for offset in penalty._pairs if len(offset) == 3), default=0)
 
 
 def is_smooth(penalty: nn.Module) -> bool:
-    """Whether its curvature is bounded, for all that we know."""
+    """Return whether a penalty's curvature is bounded, as far as we know."""
     return not isinstance(penalty, Penalty) or (penalty._power() or 2) >= 2
 
 

@@ -77,7 +77,7 @@ class Prior(Term):
         return values.reshape(*u.shape[: -self.axes], *[1] * self.axes)
 
     def _outline_from(self, response: Tensor) -> Outline:
-        """The mean response to the comb's impulses stands for the response everywhere."""
+        """Build an outline that takes the mean response to the comb's impulses for all pixels."""
         kernel, shape = response, response.shape
         for axis in range(-self.axes, 0):
             period = min(_COMB, shape[axis])
@@ -94,7 +94,7 @@ class Prior(Term):
 
 
 def prior(penalty: nn.Module, beta: Setting, zero: Tensor, least_axes: int = 2) -> Prior:
-    """beta R(x). The shape of R's result says which axes of x make an item."""
+    """Return the term beta R(x). The shape of R's result says which axes of x make an item."""
     name = type(penalty).__name__
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(zero.shape, generator=generator, device="cpu").to(zero)

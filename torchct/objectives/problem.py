@@ -37,7 +37,7 @@ class Problem:
 
     @classmethod
     def penalised(cls, fit: Term, zero: Tensor, penalty: nn.Module, beta: Setting) -> "Problem":
-        """fit + beta R(x)."""
+        """Return the problem fit + beta R(x)."""
         joined = item_axes(fit.map)
         if is_pairwise(penalty):
             term = roughness(penalty, beta, zero)
@@ -68,7 +68,10 @@ class Problem:
         return summed.sum(0) if values.ndim > self.zero.ndim else summed
 
     def dot(self, *factors: Tensor) -> Tensor:
-        """The total of their product. Fresh memory for a whole volume costs more than the sums."""
+        """Sum the product of the factors over each item.
+
+        A large volume goes in parts, since fresh memory for all of it costs more than the sums.
+        """
         shape = factors[0].shape
         is_large = self.axes > 2 and factors[0].is_cpu and shape.numel() > _AT_ONCE
         if not is_large or any(factor.shape != shape for factor in factors):
@@ -81,7 +84,7 @@ class Problem:
         return self.dot(x, x).sqrt()
 
     def mapped(self, x: Tensor) -> list[Tensor]:
-        """Each term's L x, which the methods below take in place of x."""
+        """Return each term's L x, which the methods below take in place of x."""
         return [term.map(x) for term in self.terms]
 
     def cost(self, mapped: Sequence[Tensor]) -> Tensor:
@@ -92,7 +95,7 @@ class Problem:
         return [term.model(u) for term, u in zip(self.terms, mapped, strict=True)]
 
     def gradient(self, models: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-        """Half the cost's gradient."""
+        """Return half the cost's gradient."""
         pairs = zip(self.terms, models, strict=True)
         return self.held(add_up(term.map.T(slope) for term, (slope, _) in pairs))
 
@@ -100,12 +103,12 @@ class Problem:
         return change if self.free is None else change * self.free
 
     def scale(self) -> Tensor:
-        """The norm of A' W y, by which residuals are divided."""
+        """Return the norm of A' W y, by which residuals are divided."""
         forces = (t.map.T(force) for t in self.terms if (force := t.force()) is not None)
         return self.norm(add_up(forces))
 
     def hessian(self, mapped: Sequence[Tensor], free: Tensor | None) -> "Problem":
-        """The problem x' H x, for half the cost's Hessian H."""
+        """Return the problem x' H x, where H is half the cost's Hessian."""
         pairs = zip(self.terms, mapped, strict=True)
         terms = [part for term, u in pairs for part in term.hessian(u)]
         return replace(self, terms=terms, free=free)

@@ -40,7 +40,7 @@ class PWLS(nn.Module):
         register(self, "beta", beta, may_be_zero=True)
 
     def forward(self, x: Tensor, y: Tensor, weights: Setting | None = None) -> Tensor:
-        """Phi at x, for data y and weights (default 1) that broadcast to y."""
+        """Return Phi at x, for data y and weights (default 1) that broadcast to y."""
         x, y = real_tensor("x", x, ("rows", "columns")), real_tensor("y", y, ("views", "channels"))
         if x.ndim > y.ndim:  # several candidates for the same data
             axes = item_axes(self.operator)
@@ -51,7 +51,7 @@ class PWLS(nn.Module):
 
 
 def posed(objective: PWLS, y: Tensor, weights: Setting | None) -> Problem:
-    """The objective with its data in place."""
+    """Return the problem that the objective poses for these data."""
     y, weights = weights_for(measurement("y", y, finite=False), weights)
     operator = as_map(objective.operator)
     fit = LeastSquares(operator, weights, y)
@@ -68,7 +68,7 @@ def checked_penalty(penalty: nn.Module | None) -> nn.Module:
 
 
 def zero_input(operator: Map, y: Tensor) -> Tensor:
-    """x = 0, for data y; it takes no memory."""
+    """Return x = 0 in the shape that data y call for. It takes no memory."""
     if isinstance(operator, LinearOperator):
         check_shape(operator, y, adjoint=True)
         return y.new_zeros(()).expand(*y.shape[: -item_axes(operator)], *operator.input_shape)
@@ -76,7 +76,7 @@ def zero_input(operator: Map, y: Tensor) -> Tensor:
 
 
 def fitted(name: str, x: Tensor, zero: Tensor) -> Tensor:
-    """A user's x in the unknown's shape, dtype and device."""
+    """Check a user's x, and return it in the unknown's shape, dtype and device."""
     x = real_tensor(name, x)
     batches = zip(x.shape[::-1], zero.shape[::-1], strict=False)
     if (

@@ -20,7 +20,7 @@ def weight_shapes(filters: int, size: int) -> dict[str, tuple[int, ...]]:
 
 
 def shipped_ridges(convex: bool) -> Path:
-    """The number counts releases of the weights, which are never changed once they are out."""
+    """Return the path of our weights. Its number counts releases, which never change once out."""
     return Path(__file__).with_name(f"{'convex' if convex else 'weakly_convex'}_ridges_1.json")
 
 

@@ -14,7 +14,7 @@ _AT_ONCE = 1 << 20  # samples
 def ridge_sums(
     tables: tuple[Tensor, Tensor, Tensor], kind: int, x: Tensor, v: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For planes (planes, rows, columns): the kernel's sums, and its totals (planes, filters)."""
+    """Return the kernel's sums for (planes, rows, columns), and its totals (planes, filters)."""
     taps, floors, pieces = (table.detach().to(x).contiguous().numpy() for table in tables)
     (rows, columns), margin = x.shape[1:], taps.shape[1] - 1
     stride = columns + margin
@@ -59,7 +59,7 @@ def _sums(ridges: Ridges, kind: int, x: Tensor, v: Tensor) -> tuple[Tensor, Tens
 
 
 def _folded(padded: Tensor, half: int) -> Tensor:
-    """The adjoint of repeating the edges."""
+    """Add the margins onto the edges, which is the adjoint of repeating the edges."""
     for axis in -2, -1:
         side = padded.shape[axis] - 2 * half
         before, padded, after = padded.split([half, side, half], axis)

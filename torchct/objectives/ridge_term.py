@@ -60,7 +60,7 @@ class RidgeTerm(Prior):
 
     @torch.no_grad()
     def _sums(self, kind: int, u: Tensor, v: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """At u / delta; and (..., filters), their totals in each slice."""
+        """Return the kernel's sums at u / delta, and their totals (..., filters) by slice."""
         x, normals = u / self.penalty._delta_for(u), self.penalty._normals()
 
         def across(axis: int) -> tuple[Tensor, Tensor]:
@@ -78,7 +78,7 @@ class RidgeTerm(Prior):
         return whole, total
 
     def _response(self, weights: Tensor, impulse: Tensor) -> Tensor:
-        """Of sum_c weights_c h_c' h_c."""
+        """Return the response of sum_c weights_c h_c' h_c to an impulse."""
         taps = self._tables[0].to(impulse)
         margin = taps.shape[1] - 1
         kernel = conv2d(taps[None], (taps * weights[:, None, None])[None], padding=margin)
@@ -123,7 +123,7 @@ def _planes(x: Tensor, axis: int) -> Tensor:
 def _work(
     x: Tensor, v: Tensor, delta: Tensor, taps: Tensor, floors: Tensor, pieces: Tensor
 ) -> Tensor:
-    """v . slope(x)"""
+    """Return the dot product of v with the prior's slope at x."""
     t, stiffness = responses(x / delta, taps), floors[:, None, None]
     for a, b, sharpness in pieces.permute(1, 2, 0)[..., None, None]:
         r = (1 + t * t * sharpness).rsqrt()

@@ -117,7 +117,7 @@ class RidgePrior(nn.Module):
         return from_plain(cls, plain, delta, axes)
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """The weights, as a versioned JSON file. `delta` and `axes` are no part of them."""
+        """Save the weights as a versioned JSON file, without `delta` and `axes`."""
         save_ridges(Path(path).expanduser(), as_plain(self), overwrite)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -143,11 +143,11 @@ class RidgePrior(nn.Module):
         return f"{filters} filters of {size} x {size}, convex={self.convex}, axes={self.axes}"
 
     def _normals(self) -> tuple[int, ...]:
-        """The axes across the planes that are filtered."""
+        """Return the axes that are normal to the filtered planes."""
         return (-3, -2, -1) if self.axes == 3 else (-3,)
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The filters; each one's q; and (filters, kinks, 3), of a, b and 1 / s^2."""
+        """Return the filters, each one's q, and a, b and 1 / s^2 as (filters, kinks, 3)."""
         taps = _of_unit_norm(self.taps - self.taps.mean((1, 2), keepdim=True))
         ratio = self.bends.sigmoid() * self.most_bend
         a = self.log_weights.exp() / (1 + ratio)
@@ -182,29 +182,29 @@ def from_plain(
 
 
 def is_ridges(penalty: nn.Module) -> TypeGuard[RidgePrior]:
-    """A `forward` of its own could do anything."""
+    """Return whether it is a `RidgePrior` with no `forward` of its own, which could differ."""
     return getattr(penalty.forward, "__func__", None) is RidgePrior.forward
 
 
 def responses(planes: Tensor, taps: Tensor) -> Tensor:
-    """(planes, filters, rows, columns)."""
+    """Return each filter's response to each plane, as (planes, filters, rows, columns)."""
     return conv2d(pad(planes[:, None], [taps.shape[1] // 2] * 4, "replicate"), taps[:, None])
 
 
 def suited(prior: RidgePrior, level: Setting, noise: Setting) -> tuple[Tensor, Tensor]:
-    """Its delta, and the usual beta over the data's curvature, by its learned powers."""
+    """Return delta, and the usual beta over the data's curvature, from the learned exponents."""
     level, noise = (torch.as_tensor(value).to(prior.exponents) for value in (level, noise))
     ratio, (for_delta, for_beta) = noise_ratio(level, noise), prior.exponents
     return _USUAL_DELTA * level.maximum(noise) * ratio**for_delta, ratio**for_beta
 
 
 def noise_ratio(level: Tensor, noise: Tensor) -> Tensor:
-    """Over the usual."""
+    """Return the noise relative to the object's level, as a multiple of the usual ratio."""
     return (noise / level.maximum(noise)).clamp(*_NOISES) / _USUAL_NOISE
 
 
 def _first_filters(filters: int, size: int) -> Tensor:
-    """Derivatives of Gaussians, each in eight directions."""
+    """Return the untrained filters: derivatives of Gaussians, each in eight directions."""
     down, right = torch.meshgrid(*[torch.arange(size) - size // 2.0] * 2, indexing="ij")
     taps = []
     for n in range(filters):

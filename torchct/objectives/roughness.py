@@ -41,13 +41,13 @@ class Roughness(Term):
 
     @cached_property
     def weights(self) -> Tensor:
-        """Made when first asked for: they are many times a volume, and the kernels need none."""
+        """The pairs' weights, made on demand: they fill many volumes, and kernels need none."""
         mean = torch.add(self.beta, self.map.partners(self.beta)) / 2
         return self.penalty._pair_weights(self.zero) * mean
 
     @property
     def power(self) -> float | None:
-        """p, if psi is |u|^p."""
+        """The exponent p if psi is |u|^p, or else None."""
         return self.penalty._power()
 
     @property
@@ -67,7 +67,7 @@ class Roughness(Term):
         return self.penalty._pairs
 
     def compiled_potential(self) -> tuple[int, float] | None:
-        """The kernels' name for psi, and its delta, if they know it."""
+        """Return the kernels' code for psi and its delta, or None if they do not know psi."""
         if self.quadratic:
             return QUADRATIC, 1.0
         delta = self.penalty._uniform_delta() if is_compiled(self.penalty) else None
@@ -114,7 +114,7 @@ class Variation(Roughness):
         return stiffness * u, stiffness
 
     def hessian(self, u: Tensor) -> list[Term]:
-        """Along an edge it is the stiffness, and across it psi's curvature."""
+        """Return the Hessian: the stiffness along an edge, and psi's curvature across it."""
         size = gradient_size(self.joined * u)
         normal, along = self.joined * u / size, self.model(u)[1]
         across = derivative(lambda t: self.penalty._stiffness(t) * t, size)
@@ -128,7 +128,7 @@ class Variation(Roughness):
 
 
 def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
-    """beta R(x). A pair takes the mean of a map of beta at its two ends."""
+    """Return the term beta R(x). A pair takes the mean of a map of beta at its two ends."""
     check_axes(penalty, zero)
     beta = item_or_map("beta", beta, zero)
     beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
@@ -140,6 +140,6 @@ def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
 
 
 def is_compiled(penalty: nn.Module) -> bool:
-    """Whether the CPU's kernels take it, which store no differences."""
+    """Return whether the CPU's kernels, which store no differences, can take this penalty."""
     is_plain = is_pairwise(penalty) and not isinstance(penalty, TotalVariation)
     return is_plain and getattr(penalty.potential, "__func__", None) in _COMPILED

@@ -25,7 +25,10 @@ class Outline(NamedTuple):
 
 
 def outlines_of(linear: Map, stiffness: Tensor) -> list[Outline]:
-    """Of L' diag(stiffness) L. Differences get one a direction, since edges treat them apart."""
+    """Return the outlines of L' diag(stiffness) L.
+
+    Differences get one for each direction, since an edge affects each direction differently.
+    """
     if not isinstance(linear, Differences):
         return [_outline(linear, stiffness)]
     across = [k for k, offset in enumerate(linear.offsets) if any(offset[:-2])]
@@ -46,7 +49,7 @@ class Term(ABC):
 
     @abstractmethod
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope at u, and the stiffness of a parabola that is safe to descend from there."""
+        """Return the slope at u, and the stiffness of a parabola that is safe to descend."""
 
     @property
     def quadratic(self) -> bool:
@@ -71,27 +74,27 @@ class Term(ABC):
         return outlines_of(self.map, self.model(u)[1].expand_as(u))
 
     def force(self) -> Tensor | None:
-        """The weighted data, against which a remaining slope counts as small."""
+        """Return the weighted data, against which a remaining slope counts as small."""
         return None
 
     def parabola(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """(w, y, k) such that the term near u is w (v - y)^2 exp(-k (v - u)) + k v; k may be 0."""
+        """Return w, y, k: near u the term is w (v - y)^2 exp(-k (v - u)) + k v. k may be 0."""
         slope, stiffness = self.model(u)
         return stiffness, u - slope / stiffness, None
 
     def hessian(self, u: Tensor) -> "list[Term]":
-        """Terms that add up to the second-order part at u."""
+        """Return terms that add up to the second-order part at u."""
         curvature = (
             self.model(u)[1] if self.quadratic else derivative(lambda u: self.model(u)[0], u)
         )
         return [LeastSquares(self.map, curvature.detach())]
 
     def learnable(self, x: Tensor) -> bool:
-        """Whether anything in the term may want a gradient, for an unknown like x."""
+        """Return whether anything in the term may want a gradient, for an unknown like x."""
         return isinstance(self.map, UserMap) or any(t.requires_grad for t in self.tensors())
 
     def tensors(self) -> list[Tensor]:
-        """Those that it holds, in its modules too."""
+        """Return the tensors that the term holds, including those in its modules."""
         return [tensor for part in vars(self).values() for tensor in tensors_in(part)]
 
     def on_cpu(self) -> Self:

@@ -77,14 +77,14 @@ def cell_gain(crosstalk: Crosstalk, frames: Tensor) -> Tensor:
 def with_gain(
     crosstalk: Crosstalk, gain: Tensor, origin: tuple[int, int] | None = None
 ) -> Crosstalk:
-    """The same leak after another gain, on frames that start at that cell of the detector."""
+    """Return the same crosstalk with another gain, for frames that start at the cell `origin`."""
     other = Crosstalk(crosstalk.kernel, crosstalk.module, gain)
     other._origin = origin or crosstalk._origin
     return other
 
 
 def leaks_on(crosstalk: Crosstalk, frames: Tensor, axis: int) -> Tensor:
-    """1 where a cell leaks into the next along the axis (-2 or -1); else 0."""
+    """Return 1 where a cell leaks into the next along the axis (-2 or -1), and 0 elsewhere."""
     size = frames.shape[axis]
     following = torch.arange(1, size + 1, device=frames.device)
     joined = following < size

@@ -37,11 +37,11 @@ class Differences:
         return weights.sum(0) + self._to_partners(weights)
 
     def partners(self, x: Tensor) -> Tensor:
-        """x[j + offsets[k]], as (offsets, *x.shape)."""
+        """Return x[j + offsets[k]], as (offsets, *x.shape)."""
         return torch.stack([_rolled(x, offset, -1) for offset in self.offsets])
 
     def joined(self, x: Tensor, wrap: bool) -> Tensor:
-        """1 for pairs inside x, or across its first and last rows if they `wrap`; else 0."""
+        """Return 1 for pairs inside x, or across its end rows if they `wrap`, and otherwise 0."""
         inside = x.new_ones(len(self.offsets), *x.shape[self.axes[0] :])
         for mask, offset in zip(inside, self.offsets, strict=True):
             for axis, step in zip(self.axes, offset, strict=True):
@@ -57,7 +57,7 @@ class Differences:
 
 
 def _blocks(shape: torch.Size, offset: Offset) -> list[tuple[Any, Any]]:
-    """Pairs of indices that cover (j, j + offset) without the copy that rolling makes."""
+    """Return pairs of indices that cover (j, j + offset), to avoid the copy that a roll makes."""
     by_axis = []
     for size, step in zip(shape[-len(offset) :], offset, strict=True):
         step %= max(size, 1)

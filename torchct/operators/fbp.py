@@ -130,7 +130,7 @@ def _plan(
 
 
 def _widest_shadow(pixels: Pixels) -> int:
-    """A bound on the channels that one pixel covers."""
+    """Return a bound on the number of channels that one pixel covers."""
     channels = math.sqrt(2) * pixels.side * plain(pixels.scale)
     if pixels.detector != PARALLEL and len(pixels.x):
         radius, source = pixels.x.hypot(pixels.y).max().item(), plain(pixels.source_to_center)

@@ -47,7 +47,7 @@ class LinearOperator(nn.Module):
         return Adjoint(self)
 
     def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
-        """The map on a contiguous, non-empty (items, ...) stack in float32 or float64."""
+        """Apply the map to a contiguous, non-empty (items, ...) stack in float32 or float64."""
         raise NotImplementedError
 
     def _gram_diagonal(self, weights: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
 
 
 def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
-    """The variance of A' z is the diagonal of A' W A, if the z are independent with variance W."""
+    """Estimate diag(A' W A) as the variance of A' z, for independent z of variance W."""
     generator, root = torch.Generator().manual_seed(0), weights.abs().sqrt()
     signs = (
         torch.randn(root.shape[-2:], generator=generator, device="cpu").sign()
@@ -87,7 +87,7 @@ def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Ten
 
 
 class Adjoint(nn.Module):
-    """`A.T`."""
+    """The adjoint `A.T` of a linear operator, as a module."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()

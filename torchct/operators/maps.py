@@ -20,7 +20,7 @@ class Map(Protocol):
 
 
 def gram_diagonal(linear: Map, weights: Tensor) -> Tensor:
-    """The diagonal of L' diag(weights) L, well enough to precondition with."""
+    """Return the diagonal of L' diag(weights) L, accurately enough to precondition with."""
     return linear._gram_diagonal(weights)
 
 
@@ -54,7 +54,7 @@ class UserMap:
 
 
 def item_axes(operator: object) -> int:
-    """How many of the last axes it mixes."""
+    """Return how many of the last axes the operator mixes."""
     return len(operator.input_shape) if isinstance(operator, LinearOperator) else 2
 
 

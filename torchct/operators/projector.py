@@ -72,14 +72,14 @@ class Projector(TomographicOperator):
         )
 
     def _gram_diagonal(self, weights: Tensor) -> Tensor:
-        # Nearly: a pixel's a_ij, averaged with themselves as weights, are 3/4 of its side.
+        # A pixel's a_ij, averaged with themselves as weights, are about 3/4 of its side.
         # Interpolation in z leaves 2/3 of that.
         share = 0.5 if isinstance(self.grid, VolumeGrid) else 0.75
         return self.T(weights) * (share * self.grid.spacing)
 
 
 def on_grid(projector: Projector, grid: AnyGrid) -> Projector:
-    """The same rays, and what is learnable about them, through another grid."""
+    """Return a projector with the same rays and learnable geometry, on another grid."""
     learned = {name: getattr(projector, name) for name in projector._learned}
     scan = replace(projector.scan, **learned)
     return Projector(scan, grid, projector.model, backend=projector.backend)

@@ -44,7 +44,7 @@ class SliceRebinning(nn.Module):
         return self._combined(helical_data(y, self.scan), 1).to(result_dtype(y))
 
     def variance(self, variance: Tensor) -> Tensor:
-        """The variance of each result, from that of independent data. Invert it for weights."""
+        """Return the result's variance from that of independent data. Invert it for weights."""
         variance = helical_data(variance, self.scan)
         return self._combined(like("variance", variance, variance, may_be_zero=True), 2)
 
@@ -66,7 +66,7 @@ class SliceRebinning(nn.Module):
         channels = torch.arange(scan.channels, dtype=torch.float64)
 
         def sightings(first: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-            """The view, row and weight of each turn that sees the slice."""
+            """Return the view, row and weight of each turn that sees the slice."""
             middle = (z - source_z(scan, 0).item()) / scan.feed
             reach = half_aperture(scan.rows) * scan.row_width / abs(scan.feed)
             found = []
@@ -100,7 +100,7 @@ class SliceRebinning(nn.Module):
                         )
 
     def _views(self, view: Tensor, row: Tensor, channel: Tensor) -> Iterable[tuple[Tensor, ...]]:
-        """Those that stand for a steady spot's ray, each with its weight, row and channel."""
+        """Return the views that stand for a steady spot's ray, with weight, row and channel."""
         scan = self.scan
         if not scan.spot_shifts:
             return [(*side, row, channel) for side in _either_side(view, scan.views)]

@@ -61,11 +61,11 @@ class TomographicOperator(LinearOperator):
         return fixed
 
     def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
-        """A number whose gradient to the scan's tensors is that of y . A x."""
+        """Return a scalar whose gradient to the scan's tensors is that of y . A x."""
         raise NotImplementedError
 
     def _runner(self, stack: Tensor, is_wide: bool = False) -> Runner:
-        """None stands for the compiled kernels. Strips and squares are wide."""
+        """Pick a back end, or None for the CPU's kernels. Strips and squares are `is_wide`."""
         if self.backend == "auto" and stack.device.type == "cpu":
             return None
         return (

@@ -109,12 +109,12 @@ def by_wedge(
 
 
 def _view_angle(scan: HelicalBeam) -> float:
-    """Between parallel views."""
+    """Return the angle between neighbouring parallel views, in radians."""
     return math.pi / math.ceil(scan.views_per_turn / 2)
 
 
 def _views_for(parallel: ParallelViews, z: Tensor) -> Tensor:
-    """The parallel views that are whole, and near enough to see a slice."""
+    """Return the parallel views that are whole, and near enough to see a slice."""
     scan, view_angle = parallel.scan, _view_angle(parallel.scan)
     reach = half_aperture(scan.rows) * scan.row_width * (1 + parallel.field / scan.source_to_center)
     heights = torch.stack([z.min() - reach, z.max() + reach]) - source_z(scan, 0) - parallel.lift
@@ -128,7 +128,7 @@ def _views_for(parallel: ParallelViews, z: Tensor) -> Tensor:
 def _backprojectors(
     parallel: ParallelViews, grid: Grid, z: Tensor, backend: str
 ) -> Iterator["_Backprojector"]:
-    """Each takes a few directions in all their half turns, which keeps its table small."""
+    """Yield backprojectors for a few directions each, in all half turns, to keep tables small."""
     scan, view_angle = parallel.scan, _view_angle(parallel.scan)
     x, y = (coordinate.flatten() for coordinate in grid.coordinates())
     target = (x**2 + y**2 <= parallel.field**2).nonzero()[:, 0]
@@ -153,7 +153,7 @@ def _backprojectors(
 
 
 class _Backprojector(LinearOperator):
-    """From the filtered table (views, channels * padded rows) to (slices, pixels)."""
+    """Maps the filtered table (views, channels * padded rows) to (slices, pixels)."""
 
     _names = "table", "volume"
 

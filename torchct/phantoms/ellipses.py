@@ -42,7 +42,7 @@ class Ellipse:
         return ((x * cos + y * sin) / a) ** 2 + ((y * cos - x * sin) / b) ** 2 <= 1
 
     def _chord(self, cos: Tensor, sin: Tensor, distance: Tensor) -> Tensor:
-        """Its length along the line x cos + y sin = distance."""
+        """Return the length of the ellipse's chord on the line x cos + y sin = distance."""
         a, b = self.radii
         distance = distance - self.center[0] * cos - self.center[1] * sin
         along_a = cos * math.cos(self.angle) + sin * math.sin(self.angle)
@@ -67,7 +67,7 @@ class Phantom:
         return Phantom((*self.ellipses, ellipse))
 
     def image(self, grid: Grid, oversample: int = 4, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Attenuation (rows, columns) in 1/mm, the mean of `oversample` squared points."""
+        """Return attenuation (rows, columns) in 1/mm, the mean of `oversample`^2 points."""
         if isinstance(grid, VolumeGrid):
             raise TypeError("A Phantom is one slice. For a VolumeGrid, use a VolumePhantom.")
         x, y = grid.coordinates()
@@ -84,7 +84,7 @@ class Phantom:
         return image.to(dtype)
 
     def sinogram(self, scan: Scan, dtype: torch.dtype = torch.float32) -> Tensor:
-        """The exact line integral along each ray, (views, channels)."""
+        """Return the exact line integral along each ray, (views, channels)."""
         if isinstance(scan, RowBeam):
             raise TypeError("A Phantom is one slice. Pass scan.fan(), or use a VolumePhantom.")
         theta, distance = scan.rays()

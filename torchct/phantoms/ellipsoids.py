@@ -40,12 +40,12 @@ class Ellipsoid:
             positive_number("An ellipsoid's radius", radius)
 
     def _scaled(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """A vector, in the frame where this is the unit ball."""
+        """Return a vector in the frame where this ellipsoid is the unit ball."""
         cos, sin = math.cos(self.angle), math.sin(self.angle)
         return (x * cos + y * sin) / self.radii[0], (y * cos - x * sin) / self.radii[1]
 
     def _add_chords(self, total: Tensor, source: Sequence[Tensor], way: Sequence[Tensor]) -> None:
-        """Along source + t * way, in units of t."""
+        """Add attenuation times the chords along source + t * way, in units of t, to `total`."""
         x, y = self._scaled(source[0] - self.center[0], source[1] - self.center[1])
         dx, dy = self._scaled(way[0], way[1])
         a, b, c = dx * dx + dy * dy, x * dx + y * dy, x * x + y * y - 1
@@ -75,7 +75,7 @@ class VolumePhantom:
         return VolumePhantom((*self.ellipsoids, ellipsoid))
 
     def section(self, z: float) -> Phantom:
-        """The plane at z, in mm."""
+        """Return the phantom's cross-section at z, in mm."""
         ellipses = []
         for e in self.ellipsoids:
             if (left := 1 - ((z - e.center[2]) / e.radii[2]) ** 2) > 0:

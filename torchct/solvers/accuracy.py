@@ -23,7 +23,7 @@ class Remaining:
     """
 
     def __init__(self, like: Tensor) -> None:
-        # In one block: a small tensor kept from each step would pin the heap between large ones.
+        # Use one block: a small tensor kept from each step would pin the heap between large ones.
         self._lengths, self._count = like.new_zeros(_FIRST_STEPS, *like.shape), 0
 
     def add(self, length: Tensor) -> None:
@@ -60,8 +60,8 @@ class AgainstNoise:
         pull: Tensor,
         model: Callable[[], tuple[Tensor, Tensor]],
     ) -> Tensor:
-        """After a step of length `moved`, with a next of about `pull`, and the data's `model`."""
-        # The largest so far, or a solution of 0 would allow no error.
+        """Estimate the error from the last step `moved`, the next `pull` and the data's `model`."""
+        # Take the largest norm so far, or a solution of 0 would allow no error.
         size = self._size = self._size.maximum(self._problem.norm(x))
         rounding = _ROUNDING * torch.finfo(x.dtype).eps * size
         if self._visits < 4 or self._visits % 4 == 0:  # it changes slowly
@@ -74,7 +74,7 @@ class AgainstNoise:
         return torch.where(error == 0, 0, error / allowed)
 
     def _level(self, slope: Tensor, stiffness: Tensor) -> Tensor:
-        """The data's noise over that which the weights imply: at most 1, and the misfit if less."""
+        """Return the data's noise over what the weights imply: the misfit, but at most 1."""
         total, counted = self._problem.total, (stiffness > 0).expand_as(slope)
 
         def whitened(force: Tensor) -> Tensor:

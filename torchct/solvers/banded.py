@@ -57,7 +57,7 @@ class BandedCholesky(Solver):
 
 
 def _bands(hessian: Problem) -> np.ndarray:
-    """(items, unknowns column by column, diagonals), from the Hessian's products with combs."""
+    """Return the Hessian's bands (items, unknowns by column, diagonals), probed with combs."""
     rows, columns = hessian.zero.shape[-2:]
     diagonals = min(_REACH * rows + _REACH + 1, rows * columns)
     bands = np.zeros((hessian.batch.numel(), columns, rows, diagonals))

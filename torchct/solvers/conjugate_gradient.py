@@ -28,7 +28,7 @@ from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
 
 # A variable counts as held at a bound if this share of its Jacobi step would take it there.
 _NEAR = 0.1
-# When the preconditioner is fitted again, to the edges that x then has and to what is held.
+# At these iterations the preconditioner is fitted again, to x's edges and to what is held.
 _REFITS, _BOUNDED_REFITS = (25, 50, 80, 130, 200, 400), (4, 25, 80)
 _REACH = 2.0  # times the last step: how far a direction must stay within the bounds
 
@@ -50,7 +50,7 @@ def conjugate_gradient(
 def _steps(
     problem: Problem, x: Tensor, stopping: Stopping, preconditioning: str | None, bounds: Bounds
 ) -> Steps:
-    """Polak-Ribiere, which on a quadratic is linear CG. A step costs one A and one A'.
+    """Take Polak-Ribiere steps, which on a quadratic are linear CG. Each costs an A and an A'.
 
     Within bounds it runs on the free variables, while those that press on a bound head straight
     for it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
@@ -127,7 +127,10 @@ def _running(term: Term, problem: Problem, x: Tensor) -> RunningTerm:
 def _gauge(
     problem: Problem, stopping: Stopping, fit: RunningMappedTerm, precondition: Preconditioner
 ) -> Callable[[Tensor, Tensor | None, Tensor, Tensor], Tensor | None]:
-    """From x, the length of its last step, and the gradient before and after preconditioning."""
+    """Return an error estimator that takes x, its last step's length and both gradients.
+
+    These are the gradient before and after preconditioning.
+    """
     if stopping.share is None:
         return lambda *_: None
     if isinstance(problem.terms[-1], Tilt):

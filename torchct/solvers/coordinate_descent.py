@@ -90,7 +90,7 @@ def _steps(
 
 
 def _spread(problem: Problem, mapped: Sequence[Tensor]) -> Tensor:
-    """The norm of the noise in x, if each variable took it up alone."""
+    """Return the norm of the noise in x, if each variable took it up alone."""
     pairs = zip(problem.terms, mapped, strict=True)
     diagonals = [outline.diagonal for term, u in pairs for outline in term.outlines(u)]
     diagonal = add_up(diagonals)

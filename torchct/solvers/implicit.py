@@ -33,7 +33,7 @@ def wants_gradient(problem: Problem, bounds: Bounds) -> bool:
 def with_gradient(
     x: Tensor, problem: Problem, bounds: Bounds, stopping: Stopping, preconditioner: str | None
 ) -> Tensor:
-    """The solution x, joined to the graph of everything that the problem holds."""
+    """Return the solution x, joined to the graph of everything that the problem holds."""
     pinned = bounds.pinned(x)
     mapped = problem.mapped(pinned)
     gradient = problem.gradient(problem.models(mapped))

@@ -279,7 +279,7 @@ def _check_not_lost(solution: Solution) -> None:
 def _warn_if_short(
     solution: Solution, tol: float | None, usual: float, differentiated: bool
 ) -> None:
-    """A fixed count of iterations, tol = 0, is judged by the `usual` residual."""
+    """Warn if the solve fell short. With tol = 0, judge it by the `usual` residual."""
     worst = solution.residual.max().item()
     if not (solution.converged.all() if tol is None else worst <= (tol or usual)):
         goal = "the default accuracy" if tol is None else f"{tol or usual:.2g}"

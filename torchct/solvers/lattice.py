@@ -22,7 +22,10 @@ _LEAST_RESIDUAL = {torch.float32: 2e-7, torch.float64: 1e-10}
 def solve_lattice(
     problem: Problem, start: Tensor, stopping: Stopping, preconditioner: str | None
 ) -> Solution | None:
-    """None if the problem is of another kind. "auto" is multigrid for the identity, else Jacobi."""
+    """Solve by the kernel, or return None if the problem is of another kind.
+
+    The preconditioner "auto" is multigrid for the identity, and otherwise Jacobi.
+    """
     fit, roughness, *rest = problem.terms
     if not (
         start.device.type == "cpu"
@@ -74,7 +77,10 @@ def solve_lattice(
 
 
 def _residual_for(stopping: Stopping, dtype: torch.dtype) -> float:
-    """The kernel estimates no error. It gains a digit in a few steps, so it goes well beyond."""
+    """Return the residual to stop at, since the kernel cannot estimate its error.
+
+    It gains a digit in a few steps, so the residual is set well below what is needed.
+    """
     assert stopping.share is not None
     return min(stopping.tol, max(_NOISE_AS_RESIDUAL * stopping.share, _LEAST_RESIDUAL[dtype]))
 
@@ -92,7 +98,7 @@ def _blur(crosstalk: Crosstalk, x: Tensor) -> Blur:
 
 
 def _items(part: Tensor, shape: torch.Size) -> np.ndarray:
-    """(items, samples); a single item if all share it."""
+    """Return a tensor as an array (items, samples), with a single item if all share it."""
     batch = zip(part.shape[:-2], part.stride(), strict=False)
     shared = all(size == 1 or stride == 0 for size, stride in batch)
     part = part.detach().expand(shape)

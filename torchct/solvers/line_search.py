@@ -24,7 +24,10 @@ class _Line:
         ]
 
     def rise(self, step: Tensor, parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-        """Our own terms go by their slopes, which rounding does not drown."""
+        """Return how much the cost rises over a step.
+
+        Our own terms take it from their slopes, which rounding does not drown.
+        """
         return add_up(
             step * (before[0] + after[0]) if running.term.majorised else running.rise(step)
             for running, before, after in zip(self.terms, self.first, parabolas, strict=True)
@@ -34,7 +37,7 @@ class _Line:
 def line_search(
     terms: Sequence[RunningTerm], direction: Tensor, moving: Tensor, most: Tensor
 ) -> Tensor:
-    """The step of each item, up to `most`."""
+    """Return each item's step along the direction, up to `most`."""
     line = _Line(terms, direction)
     step = torch.where(moving, _to_foot(line.first).minimum(most), 0)
     if not all(running.term.majorised for running in terms):
@@ -48,7 +51,7 @@ def line_search(
 
 
 def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
-    """Secants on the slope, kept between a step that is too short and one that is too long."""
+    """Find the step by secants on the slope, between one too short and one too long."""
     first = add_up(slope for slope, _ in line.first)
     # A cost is a sum of many parts, which may cancel, so its last digits are rounding.
     slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(t.cost().abs() for t in line.terms)

@@ -16,7 +16,7 @@ from torchct.solvers.running_terms import RunningTerm
 
 
 class RunningRoughness(RunningTerm):
-    """Works from x itself, by the compiled kernels."""
+    """A running roughness term that the compiled kernels compute from x itself."""
 
     term: Roughness
 
@@ -53,7 +53,7 @@ class RunningRoughness(RunningTerm):
         self._visit(x)
 
     def outline(self) -> Outline:
-        """Of all directions together."""
+        """Return one outline of the Hessian for all directions together."""
         differences, weights = self.term.map, self._x.new_tensor(list(self.term.pairs.values()))
 
         def response(x: Tensor) -> Tensor:

@@ -33,11 +33,11 @@ class RunningTerm(ABC):
         """Choose the line, and give the slope and stiffness along it."""
 
     def parabola(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope and stiffness after that step. Quadratic terms are not asked."""
+        """Return the slope and stiffness after that step. Quadratic terms are not asked."""
         raise NotImplementedError
 
     def rise(self, step: Tensor) -> Tensor:
-        """How much that step adds to the cost. Only terms that are not majorised are asked."""
+        """Return what that step adds to the cost. Only terms that are not majorised are asked."""
         raise NotImplementedError
 
     @abstractmethod

@@ -69,7 +69,7 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     x, cost, norm, error, _ = iterate = next(steps)
     is_done = stopping.is_done is not None and stopping.is_done(iterate)
     scale = problem.scale()
-    # In one block: a small tensor kept from each step would pin the heap between the large ones.
+    # Store costs in one block: a small tensor from each step would pin the heap between large ones.
     costs, done = norm.new_full((_FIRST_COSTS, *norm.shape), torch.nan), 0
     if stopping.history:
         costs[0] = cost()

@@ -113,7 +113,7 @@ def _eliminate(*parts: Tensor) -> Tensor:
 
 
 def cyclic_reduction(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
-    """Each step doubles the distance between coupled unknowns, until none is coupled."""
+    """Solve by doubling the distance between coupled unknowns, until none is coupled."""
     dtype = torch.float32 if rhs.device.type == "mps" else torch.float64  # Metal has no float64
     lower, upper = pad(lower.to(dtype), (1, 0)), pad(upper.to(dtype), (0, 1))
     rows = torch.stack([lower, upper, rhs.to(dtype)]) / diagonal.to(dtype)

@@ -19,17 +19,17 @@ from torchct.io.dicom.volumes import read_dicom_series
 from torchct.io.placement import Placement, in_world, moved_volume
 from torchct.io.scanners.ini import as_number
 
-# The patient's left and back, by how they lay, in x to the right and y up as seen from the table.
+# For each posture, give the patient's left and back in x (right) and y (up), seen from the table.
 _LYING = {"S": [[1, 0], [0, -1]], "P": [[-1, 0], [0, 1]]}
 _LYING |= {"DR": [[0, 1], [1, 0]], "DL": [[0, -1], [-1, 0]]}
-_FEET_FIRST = {"S": -1, "P": -1, "DR": 1, "DL": 1}  # what becomes of the left
+_FEET_FIRST = {"S": -1, "P": -1, "DR": 1, "DL": 1}  # the sign that feet first gives the left
 _PER_CENTIMETRE = 0.08  # water's attenuation is below this in 1/mm, and above it in 1/cm
 _ESSENTIAL = Tag.GainCorrectionFlag, Tag.DarkFieldCorrectionFlag, Tag.FlatFieldCorrectionFlag
 _OPTIONAL = Tag.BeamHardeningCorrectionFlag, Tag.BadPixelCorrectionFlag, Tag.ScatterCorrectionFlag
 
 
 def holds_views(paths: Sequence[Path]) -> bool:
-    """By the first and last file of each folder."""
+    """Return whether the files are projections, judging by the first and last of each folder."""
     ends = {p.parent: p for p in paths}, {p.parent: p for p in reversed(paths)}
     return any(is_view(path) for end in ends for path in end.values())
 
@@ -85,7 +85,7 @@ def _bytes(path: Path, start: float, size: int) -> bytes:
 def _pixels(
     views: Views, table: np.ndarray, files: list[Path], scan: ConeBeam | HelicalBeam
 ) -> tuple[Pages, bool]:
-    """And whether they are stored by channel, as the files that we have seen are."""
+    """Return the pixels, and whether they are stored by channel, as in the files we have seen."""
     shape, cells = (views.whole(Tag.Rows), views.whole(Tag.Columns)), (scan.channels, scan.rows)
     if shape not in (cells, cells[::-1]) or views.whole(Tag.BitsAllocated) != 16:
         raise ValueError(f"its pixels are {shape}, where {cells} of 16 bits are needed")
@@ -135,7 +135,7 @@ def _grid(scan: ConeBeam | HelicalBeam) -> VolumeGrid:
 
 
 def _placement(path: Path, grid: VolumeGrid, middle: float) -> Placement:
-    """The table's position is the patient's z, or its negative if the feet went in first."""
+    """Place the grid in the patient, whose z is the table's position, negated if feet first."""
     import pydicom
 
     header = pydicom.dcmread(path, stop_before_pixels=True, force=True)

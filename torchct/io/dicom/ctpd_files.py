@@ -25,7 +25,7 @@ _SHIFTS, _SLOPE, _INTERCEPT = (0x7033100B, 0x7033100C, 0x7033100D), 0x00281053, 
 
 
 class Tag(IntEnum):
-    """Those that are the same in every view."""
+    """The tags whose values are the same in every view."""
 
     Manufacturer = 0x00080070
     OldWaterAttenuationCoefficient = 0x00180061
@@ -74,7 +74,7 @@ class Views:
     misfit: str | None = None
 
     def table(self) -> np.ndarray:
-        """A `VIEW` for each file. Its pixels and photons are places in the file."""
+        """Return a `VIEW` for each file. Its pixels and photons are offsets into the file."""
         return np.frombuffer(self.numbers, VIEW)
 
     def text(self, tag: Tag) -> str:
@@ -103,7 +103,7 @@ def is_view(path: Path) -> bool:
 
 
 def series_in(paths: Sequence[Path]) -> dict[str, Views]:
-    """By UID. Some converters give each view a UID of its own; then a folder is a series."""
+    """Group the files into series by UID, or by folder if a converter gave each view its own."""
     uids = [_text(_elements(path)[0].get(_SERIES[0])) for path in paths[:8] if is_view(path)]
     by_folder = len(set(uids)) == len(uids) > 2
     series: dict[str, Views] = {}
@@ -132,7 +132,7 @@ def _is_view(elements: dict[int, Any]) -> bool:
 
 
 def _elements(path: Path) -> tuple[dict[int, Any], tuple[int, int] | None]:
-    """Unconverted, by tag; and where the pixels begin and how many bytes they have, if plain."""
+    """Return the raw elements by tag, and the pixels' offset and bytes if not compressed."""
     from pydicom.filereader import data_element_generator
 
     with path.open("rb") as file:

@@ -24,7 +24,7 @@ Namer = Callable[[int], str]
 
 
 def view_order(table: np.ndarray) -> np.ndarray:
-    """With the angles rising, as a helix's do, even if that is backwards in time."""
+    """Order the views by rising angle, as a helix needs, even if that is backwards in time."""
     if not (np.isfinite(table["angle"]).all() and np.isfinite(table["z"]).all()):
         raise ValueError("a view lacks its DetectorFocalCenterAngularPosition or AxialPosition")
     counted = np.isfinite(table["instance"]).all() and np.ptp(table["instance"]) > 0
@@ -35,7 +35,7 @@ def view_order(table: np.ndarray) -> np.ndarray:
 
 
 def scan_of(views: Views, table: np.ndarray, name: Namer) -> tuple[ConeBeam | HelicalBeam, float]:
-    """For the views in order; and the table's position where the scan's z is 0."""
+    """Return the scan of the sorted views, and the table's position where the scan's z is 0."""
     angles, z = np.unwrap(table["angle"]) + math.pi, table["z"]
     cone = _detector(views, angles % math.tau)
     if len(table) == 1:
@@ -88,7 +88,7 @@ def _detector(views: Views, angles: np.ndarray) -> ConeBeam:
 
 
 def _even_turn(angles: np.ndarray, name: Namer) -> tuple[int, float]:
-    """The views a turn, and the first angle."""
+    """Return the views per turn and the first angle, and refuse uneven views."""
     steps, index = np.diff(angles), np.arange(len(angles))
     usual = np.median(steps)
     if abs(steps[n := np.abs(steps - usual).argmax()] - usual) > usual / 2 or usual <= 0:
@@ -104,7 +104,7 @@ def _even_turn(angles: np.ndarray, name: Namer) -> tuple[int, float]:
 
 
 def _spot_shifts(views: Views, shifts: np.ndarray) -> np.ndarray:
-    """One period of them."""
+    """Return one period of the focal spot's shifts."""
     mode = views.text(Tag.FlyingFocalSpotMode) or "FFSNONE"
     if mode != "FFSNONE" and np.isnan(shifts).all(1).any():
         raise ValueError(f"its FlyingFocalSpotMode is {mode}, but a view has no source shifts")
@@ -123,7 +123,10 @@ def _spot_shifts(views: Views, shifts: np.ndarray) -> np.ndarray:
 
 
 def _axial(cone: ConeBeam, z: np.ndarray, shifts: np.ndarray) -> tuple[ConeBeam, float]:
-    """A steady shift of the source is, very nearly, a turn and an offset of the detector."""
+    """Return an axial scan, and the table's position where its z is 0.
+
+    A steady shift of the source is, very nearly, a turn and an offset of the detector.
+    """
     if np.ptp(z) > _WITHIN * cone.row_width:
         raise ValueError("it is AXIAL at several positions of the table. Give one position's files")
     turn, lift, outwards = shifts[0].tolist()

@@ -13,12 +13,12 @@ class Series(NamedTuple):
 
 
 def is_dicom(start: bytes) -> bool:
-    """With the usual preamble, or starting at once with group 2 or 8."""
+    """Return whether a file has DICOM's preamble, or starts at once with group 2 or 8."""
     return start[128:132] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
 
 
 def chosen_series(series: Mapping[str, Series], options: Options) -> str:
-    """Its UID."""
+    """Return the UID of the series that the options choose, or of the only one."""
     wanted = options.series
     chosen = [uid for uid, s in series.items() if wanted is None or str(wanted) in (uid, s.number)]
     if len(chosen) != 1:

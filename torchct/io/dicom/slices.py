@@ -21,7 +21,7 @@ _AXIAL = 1, 0, 0, 0, 1, 0
 
 @dataclass(frozen=True)
 class Slice:
-    """`parts` are the data sets that describe it, from its own to the whole file's."""
+    """One slice. `parts` are the data sets that describe it, from its own to the file's."""
 
     path: Path
     parts: tuple[Any, ...]
@@ -41,12 +41,12 @@ class Slice:
         )
 
     def axes(self) -> np.ndarray:
-        """Along a row, down a column, and the normal."""
+        """Return the unit vectors along a row, down a column, and normal to the slice."""
         right, down = np.array(self.get("ImageOrientationPatient") or _AXIAL, float).reshape(2, 3)
         return np.array([right, down, np.cross(right, down)])
 
     def other_kind(self) -> str | None:
-        """What it is, if it is no CT slice."""
+        """Return why this is not a CT slice, or None if it is one."""
         if self.get("Modality", "CT") != "CT":
             return f"its modality is {self.get('Modality')}, and only CT has Hounsfield units"
         kinds = self.get("FrameType") or self.get("ImageType", ())
@@ -57,7 +57,7 @@ class Slice:
         return None if self.get("Rows") else "it holds no image, and may be cut short"
 
     def units(self) -> str | None:
-        """A CT image that names no other is in HU."""
+        """Return the units of the values. A CT image that names no others is in HU."""
         name = str(self.get("RescaleType", "HU")).strip().upper()
         if name == "US" or self.get("RescaleIntercept") is None:  # unspecified
             return None
@@ -100,7 +100,7 @@ def with_pixels(path: Path) -> Any:
 
 
 def values_of(image: Slice, opened: Any) -> np.ndarray:
-    """Rescaled, with air for the padding. `opened` gives a file's data set."""
+    """Return the rescaled values, with air for the padding. `opened` gives a file's data set."""
     import pydicom
 
     with reading(image.path), warnings.catch_warnings(action="ignore"):

@@ -129,7 +129,7 @@ def _is_even(along: np.ndarray, slices: list[Slice], options: Options) -> bool:
 
 
 def _header(slices: list[Slice]) -> Any:
-    """The first's. If any slice has been through lossy compression, what derives from it has."""
+    """Return the first slice's header, marked as lossy if any slice had lossy compression."""
     header = slices[0].parts[-1]
     for other in (image.parts[-1] for image in slices):
         method = _LOSSY.get(other.file_meta.get("TransferSyntaxUID"))

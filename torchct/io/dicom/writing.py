@@ -9,7 +9,7 @@ import numpy as np
 
 from torchct.io.placement import Placement, separation
 
-# What a derived series shares with its source. The standard wants these even if they are empty.
+# A derived series shares these with its source. The standard wants them even if they are empty.
 _ALWAYS = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition"),
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),

@@ -17,7 +17,7 @@ def is_hdf5(start: bytes) -> bool:
 
 
 def read_hdf5(path: Path, options: Options, links: Links | None = None) -> dict[str, Any]:
-    """Data sets by dotted name, and attributes as name@attribute."""
+    """Return the data sets by dotted name, and the attributes as name@attribute."""
     import h5py
 
     file, links = h5py.File(path, "r"), links or Links(path, options)
@@ -49,7 +49,7 @@ def read_hdf5(path: Path, options: Options, links: Links | None = None) -> dict[
 
 
 def links_in(file: Any) -> dict[str, Any]:
-    """By name, without following any."""
+    """Return the file's links by name, without following any."""
     found: dict[str, Any] = {}
     file.visititems_links(found.__setitem__)
     return found
@@ -71,7 +71,7 @@ def _attributes(name: str, item: Any) -> dict[str, Any]:
 
 
 class Unreachable:
-    """Behind a dead or forbidden link, which matters only if it is wanted."""
+    """An array behind a dead or forbidden link, which raises an error only if it is read."""
 
     shape = ()
 
@@ -83,7 +83,7 @@ class Unreachable:
 
 
 class _Transposed:
-    """MATLAB stores its axes in reverse."""
+    """A data set with its axes reversed, since MATLAB stores them in reverse."""
 
     def __init__(self, dataset: Any) -> None:
         self._dataset, self.shape = dataset, dataset.shape[::-1]

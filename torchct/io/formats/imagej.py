@@ -18,7 +18,7 @@ _NO_FUNCTION = 20
 
 
 def calibration(about: dict[str, Any]) -> Callable[[np.ndarray], np.ndarray]:
-    """From stored values to true ones."""
+    """Return the function that converts stored values to calibrated ones."""
     function = about.get("cf", _NO_FUNCTION)
     if function == _NO_FUNCTION:
         return lambda values: values

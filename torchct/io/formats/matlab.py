@@ -29,7 +29,7 @@ def read_matlab(path: Path, options: Options) -> dict[str, Any]:
 
 
 def flattened(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested dictionaries as one, with names such as scan.parameters.angles, or scans.2.y."""
+    """Flatten nested dictionaries, with names such as scan.parameters.angles or scans.2.y."""
     flat: dict[str, Any] = {}
     for name, value in tree.items():
         if isinstance(value, dict):
@@ -58,7 +58,7 @@ def _is_cell(value: Any) -> bool:
 
 
 def _variable_sizes(path: Path) -> Iterator[int]:
-    """The bytes that each variable claims once it is unpacked."""
+    """Yield the bytes that each variable claims to take once it is unpacked."""
     with path.open("rb") as file:
         tag = struct.Struct("<II" if file.read(128)[126:] == b"IM" else ">II")
         while len(start := file.read(tag.size)) == tag.size:

@@ -49,7 +49,7 @@ class MetaImage:
 
 
 def header_of(path: Path) -> tuple[dict[str, str], int]:
-    """Its entries, and where they end."""
+    """Return the header's entries, and the offset at which they end."""
     entries = {}
     with path.open("rb") as file:
         for _ in range(_MOST_LINES):

@@ -63,7 +63,7 @@ def interpret(named: dict[str, Any], options: Options) -> Contents:
 
 
 def _exchange_axes(named: dict[str, Any], name: str) -> tuple[int, ...] | None:
-    """Where the rows, the frames and the channels are stored, if the data set says."""
+    """Return the stored axes of the rows, frames and channels, if the data set names them."""
     if (stated := named.get(f"{name}@axes")) is None:
         return None
     text = ":".join(text_of(np.asarray(part)) for part in stated.ravel())
@@ -74,7 +74,7 @@ def _exchange_axes(named: dict[str, Any], name: str) -> tuple[int, ...] | None:
 
 
 def _fields(named: dict[str, Any], name: str, data: Contents, options: Options) -> Tensor:
-    """Flats or darks, (repeats, ..., channels): by their own axes, or else as the data are."""
+    """Return flats or darks (repeats, ..., channels), by their own axes or else the data's."""
     values = as_real(whole(named[name], options))
     if values.ndim != 3 or data._axes is None:
         return values
@@ -116,7 +116,7 @@ def _within(named: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _astra_entries(named: dict[str, Any], name: str) -> dict[str, Any]:
-    """Those nearest to the array. A struct that has data of its own keeps its geometry."""
+    """Return the ASTRA entries nearest the array, skipping structs that have data of their own."""
     parts, arrays = name.split("."), [k for k in _arrays(named) if not k.endswith("Vectors")]
     homes = {k.rpartition(".")[0] + "." for k in arrays}
     foreign = tuple(home for home in homes if not name.startswith(home))

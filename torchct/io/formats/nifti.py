@@ -28,7 +28,7 @@ def _opened(path: Path) -> io.BufferedIOBase:
 
 
 def read_nifti(path: Path, options: Options) -> Contents:
-    """A patient as axial slices, from the feet up, with the front on top; all else as stored."""
+    """Read a patient as axial slices, feet to head with the front on top, or a scan as stored."""
     import nibabel as nib
 
     with _opened(path) as file:
@@ -41,7 +41,7 @@ def read_nifti(path: Path, options: Options) -> Contents:
             raise ValueError(f"its shape is {shape}. Save one volume")
         stored = proxy.get_unscaled().reshape((*shape, 1)[:3], order="F")  # type: ignore[attr-defined]
         if isinstance(file, gzip.GzipFile):
-            file.read(1)  # to the checksum
+            file.read(1)  # reading to the end verifies the checksum
 
     slope, intercept = float(proxy.slope), float(proxy.inter)  # type: ignore[attr-defined]
     if options.kind in ("sinogram", "counts"):

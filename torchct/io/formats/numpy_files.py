@@ -30,7 +30,7 @@ def read_npz(path: Path, options: Options) -> dict[str, Any]:
 
 
 class _Mapped:
-    """Mapped anew for each read, so that the pages read do not pile up in memory."""
+    """A .npy array that is mapped anew for each read, so that pages do not pile up in memory."""
 
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         self._path, self.shape = path, shape

@@ -62,7 +62,7 @@ def write_scan(
     }
     if placement and placement.heights is not None:
         geometry["heights"] = placement.heights.tolist()
-    # The oldest that holds it, so that older releases can open it.
+    # Write the oldest version that can hold the scan, so that older releases can open it.
     version = 2 if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
     version = 3 if "spot_shifts" in geometry["scan"] else version  # type: ignore[operator]
     path = Path(path).expanduser()

@@ -11,7 +11,7 @@ from torchct.io.formats.text import read_table
 
 
 def read_text_table(path: Path, options: Options) -> Contents:
-    """A column that is titled as angles is no channel."""
+    """Read a table. A column that is titled as angles gives the angles, and is not a channel."""
     table = read_table(path, options)
     found = [n for n, title in enumerate(table.columns) if names_angles(title)]
     if len(found) != 1 or table.numbers.shape[1] < 2:

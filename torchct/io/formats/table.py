@@ -24,7 +24,7 @@ from torchct.io.scanners.nikon import is_nikon, read_nikon
 from torchct.io.scanners.rtk import is_rtk, read_rtk
 from torchct.io.scanners.skyscan import is_skyscan, read_skyscan
 
-# What a reader has been tried on.
+# These say what real data a reader has been tried on.
 WHOLE, HEADER, NEITHER = "a whole real scan", "a real header only", "neither"
 
 
@@ -166,7 +166,7 @@ def what_we_read() -> str:
 
 
 def read_set(dicom: Sequence[Path], tiff: Sequence[Path], options: Options) -> Contents:
-    """The formats that take a file for each slice or view."""
+    """Read DICOM or TIFF data that have one file for each slice or view."""
     if not dicom:
         return replace(read_tiff_stack(tiff, options), _heeds=("allow_gaps",))
     contents = (read_ctpd if holds_views(dicom) else read_dicom_series)(dicom, options)

@@ -20,7 +20,7 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-# Such as #DIV/0!, ? or 0.O; but not a rule of dashes.
+# This matches spoilt cells, such as #DIV/0!, ? or 0.O, but not a rule of dashes.
 _SPOILT = re.compile(r"#[A-Z/0]+[!?]|<NA>|[?*]+|--|\.|[+-]?\d\S*")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
@@ -39,7 +39,7 @@ class Table:
     columns: list[str]
 
     def without_index(self, is_list: bool = False) -> np.ndarray:
-        """Without a first row or column that merely counts, as spreadsheets and pandas add."""
+        """Drop a first row or column that merely counts, as spreadsheets and pandas add."""
 
         def counts(values: np.ndarray) -> bool:
             return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
@@ -57,7 +57,7 @@ def read_text(path: Path) -> str:
 
 
 def decoded(raw: bytes, errors: str = "strict") -> str:
-    """By its byte-order mark or its zeros. A legacy code page can harm only titles."""
+    """Decode text by its byte-order mark or its zeros. A legacy code page can harm only titles."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -69,14 +69,14 @@ def decoded(raw: bytes, errors: str = "strict") -> str:
 
 
 def text_start(path: Path) -> str:
-    """Enough to tell its format by; nothing, if it is not text."""
+    """Return enough of a file's text to tell its format, or "" if it is not text."""
     with path.open("rb") as file, suppress(ValueError):
         return decoded(file.read(_START), "replace")
     return ""
 
 
 def is_table(path: Path) -> bool:
-    """Whether its last lines are mostly numbers. It may yet have a spoilt one."""
+    """Return whether a file's last lines are mostly numbers. Some may still be spoilt."""
     is_long = path.stat().st_size > _START
     lines = [line for line in text_start(path).split("\n") if line.strip()]
     lines = [line for line in lines if not line.lstrip().startswith(_COMMENTS)]
@@ -118,7 +118,7 @@ def read_table(path: Path, options: Options, is_list: bool = False) -> Table:
 
 
 def _check_first_value(rows: list[_Row], first: int, width: int) -> None:
-    """A list must not lose it as a title, or as an empty column."""
+    """Refuse a list whose missing first value would pass for a title or an empty column."""
     number, cells = rows[first]
     if len(rows) == first + 1 and width > 2 and not cells[0] and cells[1]:
         raise ValueError(f"the first value, in line {number}, is missing")
@@ -130,7 +130,7 @@ def _check_first_value(rows: list[_Row], first: int, width: int) -> None:
 
 
 def _delimiter(lines: list[str], options: Options, is_list: bool) -> str | None:
-    """None is any run of spaces."""
+    """Return the delimiter of the cells, or None for any run of spaces."""
     bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
     for delimiter in ";|\t":
         if all(delimiter in line.strip(" ") for line in bare):
@@ -176,7 +176,7 @@ def _is_title(cells: list[str], width: int, is_first: bool) -> bool:
 
 
 def _trimmed(rows: list[_Row]) -> tuple[range, list[_Row]]:
-    """Without the empty columns at either side; and which those between are."""
+    """Drop the empty columns at either side, and return the range of those kept and the rows."""
     used = [
         n for n in range(max(len(c) for _, c in rows)) if any(c[n : n + 1] > [""] for _, c in rows)
     ]

@@ -28,7 +28,7 @@ def read_tiff(path: Path, options: Options) -> Contents:
 
 
 def read_tiff_stack(paths: Sequence[Path], options: Options) -> Contents:
-    """One image a file, with 2 before 10."""
+    """Read one image from each file, in numerical order, so that 2 comes before 10."""
     paths = sorted(
         paths,
         key=lambda p: [int(s) if s.isdigit() else s for s in re.split(r"(\d+)", p.stem.lower())],
@@ -70,7 +70,7 @@ def one_a_file(paths: Sequence[Path], options: Options) -> Pages:
 
 
 def _opened(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages, dict[str, Any]]:
-    """Its images, and ImageJ's entries. One that `is_alone` does not speak for others."""
+    """Return a file's images and ImageJ's entries. If it `is_alone`, ignore files it names."""
     import tifffile
 
     with tifffile.TiffFile(path, is_ome=False if is_alone else None) as file:
@@ -107,7 +107,7 @@ def _check_one_channel(series: Any, about: dict[str, Any], file: Any) -> None:
 
 
 def _planes(series: Any, path: Path, file: Any, options: Options) -> list[_Plane]:
-    """Those that are not compressed are mapped, so that a few rows cost no more than they are."""
+    """Return a reader for each image. Uncompressed ones are mapped, so a few rows are cheap."""
     count, shape, pages = math.prod(series.shape[:-2]), series.shape[-2:], list(series.pages)
     if any(page is None for page in pages):
         raise ValueError("some of its images are missing")

@@ -12,7 +12,7 @@ _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
 
 def read_yaml(path: Path, aliases: bool = False) -> Any:
-    """Aliases can unfold a few lines into gigabytes, so they are refused unless asked for."""
+    """Read YAML. Refuse aliases unless asked, since they can unfold a few lines into gigabytes."""
     import yaml
 
     _check_size(path.stat().st_size, "YAML")

@@ -17,7 +17,7 @@ _LEFT_TO_THE_DATA = dict.fromkeys(("offset", "roll", "direction"), "auto")
 
 
 def numbered_files(folder: Path, prefix: str, numbers: range, may_shift: bool = True) -> list[Path]:
-    """The scanner counts from the first of `numbers`; if it `may_shift`, from 0 or 1."""
+    """Return the frames with these `numbers`. If it `may_shift`, they may count from 0 or 1."""
     pattern = re.compile(re.escape(prefix) + r"_?([0-9]{1,9})\.tiff?", re.IGNORECASE)
     names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208
     matches = [match for name in names if (match := pattern.fullmatch(name))]
@@ -47,7 +47,7 @@ def frames_in(files: list[Path], options: Options, shape: tuple[int, int] | None
 
 
 def panel_scan(frames: Pages, scan: ConeBeam, air: float | None, files: list[Path]) -> Contents:
-    """A picture's first row is the top, and z points up."""
+    """Return a panel's frames as counts, with rows flipped: the first is the top, but z is up."""
     flats = None if air is None else as_real(np.full((1, *frames.shape[1:]), air))
     return Contents(
         frames,

@@ -13,7 +13,7 @@ from torchct.io.contents import Contents, Options, Pages
 from torchct.io.scanners.frames import frames_in, numbered_files, panel_scan
 from torchct.io.scanners.ini import Ini, has_key, plain_key
 
-_CORNER = 16  # of the picture's sides, one part in so many
+_CORNER = 16  # a corner spans one part in this many of each side of the picture
 _DIMMEST_AIR = 0.8  # of a view's brightest
 
 
@@ -62,7 +62,7 @@ def _distances(ini: Ini) -> tuple[float, float]:
 
 
 def _levelled(frames: Pages) -> tuple[Pages, float | None]:
-    """With each view scaled to one level of air, and that level; if a top corner sees air."""
+    """Scale all views to one level of air if a top corner sees air, and return that level too."""
     rows, channels = (max(1, side // _CORNER) for side in frames.shape[1:])
     probes = [frames.page(n * frames.shape[0] // 8) for n in range(8)]
     brightest = np.array([np.quantile(probe[:: max(1, rows // 4)], 0.98) for probe in probes])

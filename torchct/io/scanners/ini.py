@@ -19,12 +19,12 @@ _MILLIMETRES = {
 
 
 def millimetres(unit: str) -> float | None:
-    """In a unit of length; None if it is none that we know."""
+    """Return the mm in a unit of length, or None if the unit is unknown."""
     return _MILLIMETRES.get(plain_key(unit).removesuffix("s"))
 
 
 def plain_key(text: str) -> str:
-    """Case, spaces and the micro sign's encoding vary between versions of a scanner's software."""
+    """Normalise case, spaces and the micro sign, which vary with a scanner's software version."""
     return re.sub(r"[^a-z0-9]", "", re.sub(r"[µμ\ufffd]|\\u00b5", "u", text.lower()))
 
 
@@ -34,13 +34,13 @@ def has_key(text: str, key: str) -> bool:
 
 
 def as_number(text: str) -> float | None:
-    """With a decimal point or comma."""
+    """Parse a finite number with a decimal point or comma, or return None."""
     number = float(text.replace(",", ".")) if _DECIMAL.fullmatch(text) else math.nan
     return number if math.isfinite(number) else None
 
 
 class Ini:
-    """A key is sought in the `sections`, in their order; or anywhere, if none are named."""
+    """A settings file. Keys are sought in the `sections` in order, or anywhere if none is named."""
 
     def __init__(self, path: Path, sections: Sequence[str] = ()) -> None:
         if path.stat().st_size > _MOST_BYTES:
@@ -91,7 +91,7 @@ class Ini:
         return int(number)
 
     def unit(self, key: str) -> float:
-        """mm in the unit of length that the key names, if any."""
+        """Return the mm in the unit of length that the key names, or 1 if it names none."""
         if (size := millimetres(self.text(key, "mm"))) is None:
             raise ValueError(f"its {key} is {self.text(key)[:20]!r}, which is no length we know")
         return size

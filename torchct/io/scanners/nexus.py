@@ -40,7 +40,7 @@ class Layout:
 
 
 def layouts_in(path: Path, options: Options) -> list[Layout]:
-    """NXtomo's entries, or failing those, every detector with an image_key."""
+    """Return NXtomo's entries, or failing those, every detector with an image_key."""
     import h5py
 
     file, links = h5py.File(path, "r"), Links(path, options)
@@ -92,7 +92,7 @@ def read_nexus(path: Path, options: Options) -> Contents:
 
 
 def nexus_fields(path: Path, name: str, options: Options) -> Tensor:
-    """A file of nothing else may mark its flats or its darks as views."""
+    """Read the flats or the darks. A file that holds nothing else may mark them as views."""
     entry = _only_entry(path, options)
     keys = entry.keys(len(frames := entry.frames()))
     wanted = {"flats": _FLAT, "darks": _DARK}[name] if keys.any() else _VIEW
@@ -102,7 +102,10 @@ def nexus_fields(path: Path, name: str, options: Options) -> Tensor:
 
 
 def _only_entry(path: Path, options: Options) -> "Entry":
-    """Sensors have image keys too, and other entries may have lost their frames."""
+    """Return the file's one scan, or ask the user to choose among several.
+
+    Sensors have image keys too, and other entries may have lost their frames.
+    """
     whole_ones, problems = {}, []
     for layout in layouts_in(path, options):
         try:
@@ -150,7 +153,7 @@ class Entry:
         return keys
 
     def angles(self, views: np.ndarray, frames: int) -> tuple[np.ndarray | None, str | None]:
-        """Those of the views, and their unit."""
+        """Return the angles of the views, and their unit."""
         found = {}
         for name in self._angle_names():
             item = self._optional(name)
@@ -169,7 +172,7 @@ class Entry:
         return angles, named_unit(_unit_of(item))
 
     def geometry(self, channels: int, is_flipped: bool) -> dict[str, Any]:
-        """In the keys of the settings. A length without its unit is of no use."""
+        """Return the geometry under the settings' keys. A length without a unit is ignored."""
         entry, detector = self._layout.entry, self._layout.detector
         width, height = (self._length(f"{detector}/{axis}_pixel_size") for axis in "xy")
         near = self._length(f"{entry}/instrument/source/distance")
@@ -209,7 +212,7 @@ class Entry:
                 )
 
     def number(self, name: str) -> float | None:
-        """One of the detector's."""
+        """Return the detector's number of that name, or None."""
         return self._scalar(self._optional(f"{self._layout.detector}/{name}"))
 
     def _of_detector(self, name: str) -> Any:
@@ -220,7 +223,7 @@ class Entry:
         return self._layout.detector, self._layout.plot
 
     def _optional(self, name: str) -> Any:
-        """A data set, unless it is missing or its link is dead."""
+        """Return a data set, or None if it is missing or its link is dead."""
         with suppress(ValueError):
             item = self.links.item(self._file, name)
             return item if getattr(item, "shape", None) is not None else None
@@ -234,7 +237,7 @@ class Entry:
         return "The file holds no rotation_angle for each frame. Add one"
 
     def _angle_names(self) -> list[str]:
-        """The standard's first, and what a motor reported before what it was told."""
+        """List where angles may be: the standard's name first, and motor set points last."""
         names = [f"{self._layout.entry}/sample/rotation_angle"]
         for group in self._groups()[::-1]:
             with suppress(ValueError):
@@ -245,7 +248,7 @@ class Entry:
         return sorted(names, key=lambda n: (not n.endswith("rotation_angle"), n.endswith("_set")))
 
     def _scalar(self, item: Any) -> float | None:
-        """Some files repeat it for each frame, and some hold junk."""
+        """Return a data set's one value, even if repeated for each frame, or None for junk."""
         if item is None or item.dtype.kind not in "fiub" or not 0 < item.size < 1e6:
             return None
         values = item[...].astype(float)
@@ -282,7 +285,7 @@ def _fields(frames: Any, picks: np.ndarray, flips: tuple[int, ...]) -> Tensor | 
 
 
 def _scan(contents: Contents) -> ParallelBeam | ConeBeam | None:
-    """If the file gives all of it."""
+    """Return the scan, or None unless the file gives all of its geometry."""
     keys, (rows, _, channels) = contents._geometry, contents.shape
     offset = 0.0 if keys["offset"] == "auto" else keys["offset"]
     with suppress(KeyError, ValueError):

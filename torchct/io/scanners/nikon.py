@@ -17,7 +17,7 @@ from torchct.io.links import Links
 from torchct.io.scanners.frames import frames_in, numbered_files, panel_scan
 from torchct.io.scanners.ini import Ini, as_number
 
-# What Nikon's own reconstruction would do, at the values that do nothing.
+# Nikon's own reconstruction applies these corrections. At these values they do nothing.
 _NEUTRAL = {"CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0, "Scattering": 0}
 _CANNOT = {
     "ObjectTilt": "an axis that leans towards the source",
@@ -102,7 +102,7 @@ def _say_what_is_left(ini: Ini) -> None:
 
 
 def _angle_file(folder: Path, names: tuple[str, ...]) -> Path | None:
-    """This scan's own; or the only one, where the folder holds no other scan."""
+    """Return this scan's angle file, or the only one if the folder holds no other scan."""
     files = {file.name.lower(): file for file in sorted(folder.iterdir()) if file.is_file()}
     is_alone = sum(name.endswith(".xtekct") for name in files) <= 1
     for end in ".ang", "_ctdata.txt":
@@ -116,7 +116,7 @@ def _angle_file(folder: Path, names: tuple[str, ...]) -> Path | None:
 
 
 def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:
-    """Below some titles, each line has a view's number and its angle in degrees."""
+    """Read the angles. Below the titles, each line has a view's number and angle in degrees."""
     with reading(path):
         options.check_size([path.stat().st_size], 10)
         lines = [line.replace(":", " ").split() for line in read_text(path).split("\n")]

@@ -52,7 +52,7 @@ def read_rtk(path: Path, options: Options) -> Contents:
 
 
 def elements_of(path: Path) -> dict[str, np.ndarray]:
-    """Each for every view. What a view leaves out is the root's, or 0."""
+    """Return each element's value in every view. A view defaults to the root's value, or 0."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"it is over the limit of {_MOST_BYTES / 1e6:g} MB for XML")
     if "<!ENTITY" in (text := read_text(path)):
@@ -96,7 +96,7 @@ def _constants(values: dict[str, np.ndarray], cell: float, cell_angle: float) ->
 
 
 def _middle(image: MetaImage, fixed: dict[str, float]) -> tuple[float, float]:
-    """Of the detector, in mm from the central ray."""
+    """Return the middle of the detector, in mm from the central ray."""
     u, v = (image.origin[n] + image.steps[n] * (image.shape[2 - n] - 1) / 2 for n in (0, 1))
     return u + fixed["ProjectionOffsetX"], v + fixed["ProjectionOffsetY"] - fixed["SourceOffsetY"]
 
@@ -139,7 +139,10 @@ def _parallel(
 
 
 def _projection_files(path: Path, views: int, options: Options) -> list[Path]:
-    """The geometry does not name them, so they are those beside it with as many images."""
+    """Return the projection files, which RTK's geometry does not name.
+
+    Unless the options name them, they are the files beside it that hold one image for each view.
+    """
     if options.projections is not None:
         pattern = Path(options.projections).expanduser()
         if not (files := list(pattern.parent.glob(pattern.name.replace("[", "[[]")))):
@@ -179,5 +182,5 @@ def _joined(
                 raise ValueError(f"it differs from {files[0].name} in size, spacing or origin")
     options.check_size(shape := (views, *first.shape[1:]))
     each = first.shape[0]
-    # A copy of each forgets what it has unpacked.
+    # Read from a copy of each image, so that what it unpacks is not kept.
     return first if each == views else Pages(shape, lambda n: replace(images[n // each])[n % each])

@@ -52,14 +52,14 @@ def _refuse_what_we_cannot(ini: Ini) -> None:
 
 
 def _files(path: Path, ini: Ini) -> list[Path]:
-    """The count may include a last frame that repeats the first, and that one may be absent."""
+    """Return the frames, without a last one that repeats the first, which may be absent."""
     prefix, count = ini.text("Filename Prefix", path.stem), ini.count("Number of Files")
     repeats_first = math.isclose((count - 1) * ini.positive("Rotation Step (deg)"), 360)
     return numbered_files(path.parent, prefix, range(count - repeats_first), not repeats_first)
 
 
 def _pitch(ini: Ini, magnification: float) -> float:
-    """The image's pixel size is calibrated, and the camera's is nominal."""
+    """Return the cells' pitch, trusting the calibrated image pixel over the nominal camera's."""
     binning = {float(side) for side in re.findall(r"[0-9]+", ini.text("Camera binning", "1x1"))}
     if len(binning) != 1:
         raise ValueError(f"its Camera binning is {ini.text('Camera binning')[:20]}, and not square")

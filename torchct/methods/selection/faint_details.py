@@ -14,9 +14,9 @@ from torchct.operators.plans.redundancy import field_radius
 
 _CONTRAST = 0.01  # of the object's attenuation
 _NARROWEST, _WIDEST = 1.6, 5  # pixels
-_TO_SHOW = 10  # A disc's width, over the image's usual slope in contrasts a pixel.
+_TO_SHOW = 10  # A disc's width is this times the image's usual slope, in contrasts a pixel.
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
-_PITCH = 3  # From one disc to the next, in the widest of their widths.
+_PITCH = 3  # Discs lie this many of their greatest widths apart.
 
 
 class FaintDetails:

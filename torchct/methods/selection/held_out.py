@@ -15,13 +15,13 @@ from torchct.methods.open_regions import covered_arc, is_short_arc
 
 FEWEST_VIEWS = 3
 ENOUGH_VIEWS = 20  # With fewer, the one or two that are held out may mislead.
-GUARDED_RUN = 3  # The fewest views of a run whose middle has no neighbour left in the data.
+GUARDED_RUN = 3  # In a run this long, the middle view has no neighbour left in the data.
 
 _EVERY = 8
 _RUN = math.radians(4)
 _FEWEST_RUNS = 3
 _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all frequencies
-# In cycles a channel. Scatter, beam hardening and truncation lie below, and no method mends them.
+# Scatter, beam hardening and truncation lie below this (cycles a channel); no method mends them.
 _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
 _SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.

@@ -27,7 +27,7 @@ class BetaChoice:
 
 
 def _has_levelled(risks: list[float], level: float) -> bool:
-    """Over the last two steps, or at the very end the last."""
+    """Return whether the risk has levelled over the last two steps, or one at the final trial."""
     least, second, third, *_ = sorted(risks)
     return (third if len(risks) < _MOST_TRIALS else second) - least < level * least
 

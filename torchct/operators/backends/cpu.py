@@ -39,7 +39,7 @@ class SampledMap:
 
 
 def placed(table: Any, dtype: torch.dtype, device: torch.device) -> Any:
-    """A named tuple with its tensors on a device, and the real ones in a dtype."""
+    """Move a named tuple's tensors to a device, with reals in `dtype` and integers in int32."""
 
     def place(field: Any) -> Any:
         if not isinstance(field, Tensor):
@@ -85,7 +85,10 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
 
 
 def _zeros(like: Tensor, *shape: int) -> Tensor:
-    """torch aligns memory to cache lines. But if it fills it, its threads spin, and slow ours."""
+    """Return zeros that torch has aligned to cache lines, and numpy has filled.
+
+    If torch filled them, its threads would go on spinning and slow ours.
+    """
     zeros = like.new_empty(shape)
     zeros.numpy().fill(0)
     return zeros
@@ -125,7 +128,7 @@ class _Packed:
 def _sample(
     table: np.ndarray, values: np.ndarray, elements: Rays | Pixels, spread: bool, wide: bool
 ) -> None:
-    """Threads share out what is written, so the result does not depend on their number."""
+    """Run the kernel. Threads own separate outputs, so their number does not affect results."""
     from torchct.kernels.sampling import new_queue, sample
     from torchct.kernels.vectors import width_of
 

@@ -13,7 +13,7 @@ from torchct.operators.backends.cpu import Pass, SampledMap, as_arrays
 
 
 def to_each(maps: Sequence[SampledMap], volume: Tensor, adjoint: bool) -> Iterator[Tensor]:
-    """Each map, or its adjoint, of one volume."""
+    """Apply each map, or its adjoint, to one volume, and yield the results."""
     source = _packed(volume)
     for plan in maps:
         shape = plan.table_shape if adjoint else plan.values_shape
@@ -25,7 +25,7 @@ def to_each(maps: Sequence[SampledMap], volume: Tensor, adjoint: bool) -> Iterat
 def from_all(
     maps: Sequence[SampledMap], parts: Iterable[Tensor], adjoint: bool, out: Tensor
 ) -> None:
-    """The sum of each map, or its adjoint, of its own part of the data."""
+    """Apply each map, or its adjoint, to its own part of the data, and put the sum in `out`."""
     result = _empty(out, out.shape)
     for plan, part in zip(maps, parts, strict=True):
         _apply(plan, _packed(part.contiguous()), result, adjoint)
@@ -68,7 +68,7 @@ def _apply(plan: SampledMap, source: Columnar, result: Columnar, adjoint: bool) 
 
 
 def _sample(table: Columnar, values: Columnar, one: Pass, spread: bool) -> None:
-    """Threads share out what is written, so the result does not depend on their number."""
+    """Run the kernel. Threads own separate outputs, so their number does not affect results."""
     from torchct.kernels.sampling_3d import new_scratch, sample_columns
 
     geometry = as_arrays(one.elements), as_arrays(one.heights)

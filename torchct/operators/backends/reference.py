@@ -38,7 +38,7 @@ def run_reference(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
 
 
 def pairing(plan: SampledMap, table: Tensor, values: Tensor) -> Tensor:
-    """A number whose gradient to the plan's tensors is that of values . map(table).
+    """Return a scalar whose gradient to the plan's tensors is that of values . map(table).
 
     Each chunk is differentiated at once, so that no graph of all the samples is kept.
     """
@@ -58,7 +58,7 @@ def pairing(plan: SampledMap, table: Tensor, values: Tensor) -> Tensor:
 
 
 def _cut(table: Any, leaves: list[tuple[Tensor, Tensor]]) -> Any:
-    """With a new leaf for each tensor that wants a gradient. Both go on the list."""
+    """Replace each tensor that wants a gradient by a new leaf, and add the pair to `leaves`."""
     for name, value in (table._asdict() if table else {}).items():
         if getattr(value, "requires_grad", False):
             leaves.append((value, value.detach().requires_grad_()))
@@ -67,7 +67,7 @@ def _cut(table: Any, leaves: list[tuple[Tensor, Tensor]]) -> Any:
 
 
 def _padded(table: Tensor) -> Tensor:
-    """A zero at each end of a row, or of a column along z, stands for everything beyond it."""
+    """Pad each row, and each column along z, with a zero that stands for everything beyond."""
     return pad(table, (1, 1, 0, 0, 1, 1) if table.ndim == 4 else (1, 1)).contiguous()
 
 
@@ -79,7 +79,7 @@ def _parts(one: Pass, table: Tensor, values: Tensor) -> Iterator[slice]:
 def _taps(
     one: Pass, part: slice, shape: torch.Size, height: int, span: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Flat indices into the padded table and their weights, each ([height,] elements, rows)."""
+    """Yield flat indices into the padded table, and weights, each ([height,] elements, rows)."""
     elements, (rows, columns) = one.elements, shape[-2:]
     row = torch.arange(rows, device=elements.target.device)
     if isinstance(elements, Rays):
@@ -111,7 +111,7 @@ def _levels(one: Pass, part: slice, row: Tensor, scale: Tensor, height: int) -> 
 
 
 def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The cells that a box, at most one cell wide, falls into; and its share in each."""
+    """Yield the cells that a box, at most one cell wide, falls into, and its share in each."""
     left = position.floor()
     left_share = ((left + 0.5 - position) / width + 0.5).clamp(0, 1)
     yield left, left_share
@@ -121,7 +121,7 @@ def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 def _wide_shares(
     position: Tensor, a: Tensor, b: Tensor, span: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The same for a trapezoid: two boxes, a and b wide, convolved."""
+    """Yield the cells and shares of a trapezoid: two boxes, a and b wide, convolved."""
     narrow, wide, reach = a.minimum(b).clamp(min=LEAST_WIDTH), a.maximum(b), (a + b) / 2
 
     def soft_ramp(place: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ def _pixel_footprint(pixels: Pixels, part: slice, views: int, wide: bool) -> _Fo
     position = place * pixels.scale + pixels.centre
     if not wide:
         return position, scale, x.new_ones(()), None
-    if pixels.detector != PARALLEL:  # the vector from the source instead
+    if pixels.detector != PARALLEL:  # use the vector from the source instead
         cos, sin = cos * pixels.source_to_center + y, sin * pixels.source_to_center - x
     magnified = scale * (pixels.side * pixels.scale)
     return position, scale, cos.abs() * magnified, sin.abs() * magnified

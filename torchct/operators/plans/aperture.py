@@ -12,18 +12,18 @@ from torchct.kernels.tables import APERTURE_TAPER
 
 
 def half_aperture(rows: int) -> float:
-    """In rows. The weight reaches 0 half a row beyond the detector's edge."""
+    """Return the rows from the middle to where the weight is 0, half a row past the edge."""
     return (rows + 1) / 2
 
 
 def aperture_weight(from_middle: Tensor, half: float) -> Tensor:
-    """1 on the middle rows, and falling smoothly to 0 at `half` rows from the middle."""
+    """Return a weight of 1 on the middle rows, falling smoothly to 0 at `half` rows out."""
     inside = 1 - from_middle.abs() / half
     return (inside / APERTURE_TAPER).clamp(0, 1).square()
 
 
 def checked_slices(scan: HelicalBeam, z: Tensor | Sequence[float] | None, radius: float) -> Tensor:
-    """The slices' positions, once it is sure that the scan leaves no gap within `radius` mm."""
+    """Check that the helix leaves no gap within `radius` mm, and return the slices' z."""
     fan_angle = math.asin(radius / scan.source_to_center)
     limit = (
         4
@@ -57,7 +57,7 @@ def helical_data(y: Tensor, scan: HelicalBeam) -> Tensor:
 
 
 def neighbours(position: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The indices either side of a position, kept within `size`, and the second one's share."""
+    """Return the indices either side of a position, within `size`, and the second one's share."""
     position = position.clamp(0, size - 1)
     first = position.floor().clamp(max=max(size - 2, 0))
     return first.long(), (first + 1).clamp(max=size - 1).long(), position - first

@@ -50,7 +50,7 @@ def _tiles(grid: Grid) -> np.ndarray:
 
 
 def sweep_order(tiles: np.ndarray, sweep: int) -> np.ndarray:
-    """Random, and new in each sweep: a fixed order converges slowly and leaves its pattern.
+    """Shuffle the tiles for each sweep: a fixed order converges slowly and leaves its pattern.
 
     Neighbouring tiles go in small blocks, since they share rays that then stay in the cache.
     """
@@ -61,7 +61,10 @@ def sweep_order(tiles: np.ndarray, sweep: int) -> np.ndarray:
 
 
 def _outline(scan: Scan, grid: Grid, tiles: np.ndarray, dtype: torch.dtype) -> Pixels:
-    """An octagon: no ray weights a pixel that it misses by a whole pixel along row and column."""
+    """Return the corners of the octagon that a ray must cross to weight a tile's pixels.
+
+    No ray weights a pixel that it misses by a whole pixel along both its row and its column.
+    """
     first = torch.from_numpy(tiles).double()
     size = first.new_tensor(grid.shape)
     (top, left), (bottom, right) = first.T, (first + TILE - 1).minimum(size - 1).T

@@ -71,7 +71,7 @@ def projection_plan(
 
 
 def _longest_run(scan: RowBeam, grid: VolumeGrid) -> int:
-    """Rays rise so slowly that several rows can share the costly resampling in z."""
+    """Return how many rows can share the costly resampling in z, as the rays rise slowly."""
     step = math.sqrt(2) * grid.spacing
     steepest = scan.row_positions().abs().max().item() / plain(scan.source_to_detector)
     drift, room = step * steepest / grid.slice_spacing, plain(scan.source_to_center) - grid.radius
@@ -88,7 +88,7 @@ def _heights(
     angles, z, spot, sight = sources
     theta, (x, y, middle) = angles[view] - sight.angle[channel], grid.center
     cos, sin = theta.cos(), theta.sin()
-    # From the source to the ray's point in the middle row, and from each row to the next.
+    # Find the distance from the source to the ray's point in the middle row, and the step per row.
     beside = (rays.origin - (grid.shape[1 if transposed else 2] - 1) / 2) * grid.spacing
     distance = sight.depth[channel] + y * cos - x * sin
     distance = distance - beside * (cos if transposed else sin)

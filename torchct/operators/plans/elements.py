@@ -36,7 +36,7 @@ def ray_tables(
     middle: tuple[float, float] = (0.0, 0.0),
     lines: tuple[Tensor, Tensor] | None = None,
 ) -> Iterator[tuple[bool, Rays]]:
-    """The rays of some views that meet a grid about `middle`: steep ones, then the rest, turned.
+    """Yield the rays that meet a grid about `middle`: the steep, then the rest, transposed.
 
     `lines` stand in for the scan's own `rays()`.
     """
@@ -78,13 +78,13 @@ def ray_tables(
 
 
 def reordered(table: Any, order: Tensor) -> Any:
-    """`Rays` of lines, or `Pixels`, listed in another order."""
+    """Return `Rays` of lines, or `Pixels`, listed in another order."""
     own = ("x", "y") if isinstance(table, Pixels) else ("origin", "slope", "length")
     return table._replace(**{name: getattr(table, name)[order] for name in ("target", *own)})
 
 
 def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
-    """Each channel's width (mm) where it passes nearest the axis, and its opening angle."""
+    """Return each channel's width (mm) where it passes nearest the axis, and its opening angle."""
     centres, half = scan.channel_positions(), scan.channel_pitch / 2
     (left_angle, left), (right_angle, right) = (
         rays_at(scan, centres - half),
@@ -96,7 +96,7 @@ def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
 def pixel_table(
     scan: Scan, grid: Grid, x: Tensor, y: Tensor, angles: Tensor, dtype: torch.dtype
 ) -> Pixels:
-    """Points (x, y), in mm, as the scan sees them from the given angles."""
+    """Return the table of points (x, y), in mm, as the scan sees them from the given angles."""
     angles = pad(angles, (0, -len(angles) % BAND))
     detector, source_to_center, scale = PARALLEL, 0.0, 1 / scan.channel_pitch
     if isinstance(scan, FanBeam):
@@ -118,7 +118,7 @@ def pixel_table(
 
 
 def arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
-    """As many terms as reach the dtype's precision at the tangent of half the widest fan angle."""
+    """Return enough Taylor terms for the dtype's precision at tan(widest fan angle / 2)."""
     tangent = max(math.tan(widest_fan_angle(scan) / 2), 1e-3)
     terms = math.ceil(math.log(torch.finfo(dtype).eps) / math.log(tangent**2))
     order = torch.arange(terms - 1, -1, -1, dtype=torch.float64, device="cpu")
@@ -126,7 +126,7 @@ def arctangent_series(scan: Scan, dtype: torch.dtype) -> Tensor:
 
 
 def walk_table(rays: Rays, rows: int, columns: int) -> Walks:
-    """Lines through a table of that shape, in fixed point."""
+    """Convert rays to fixed-point walks through a table of that shape."""
     origin, slope = rays.origin - rays.slope * rays.middle, rays.slope
     # It has a weight in the rows where it lies between columns -1 and `columns`.
     tilt = torch.where(slope.abs() < 1e-9, 1e-9, slope)

@@ -19,7 +19,7 @@ from torchct.operators.plans.roll import Unroll, is_rolled
 
 @dataclass(frozen=True)
 class _Filter:
-    """`rows` picks those that are needed. Beyond the detector, its first and last go on."""
+    """Weights and filters the needed `rows`. The end rows stand in for any beyond the detector."""
 
     rows: Tensor
     stored_rows: int

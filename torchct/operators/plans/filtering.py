@@ -50,7 +50,7 @@ class ViewFilter:
 
 
 def extension(scan: Scan) -> tuple[int, int]:
-    """Channels to add at each end, so that filtered views span the field on both sides."""
+    """Return the channels to add at each end, so that filtered views span the whole field."""
     shift = 2 * plain(scan.offset)
     return 1 + max(0, math.ceil(shift)), 1 + max(0, math.ceil(-shift))
 
@@ -62,7 +62,7 @@ def field_pixels(
     dtype: torch.dtype,
     middle: tuple[float, float] = (0.0, 0.0),
 ) -> Pixels:
-    """Those within the scanned field, of a grid about that `middle`, in the filtered views."""
+    """Return the pixels in the scanned field, for a grid about `middle` and the filtered views."""
     x, y = (c.flatten() + at for c, at in zip(grid.coordinates(), middle, strict=True))
     target = (x**2 + y**2 <= field_radius(scan) ** 2).nonzero()[:, 0]
     pixels = pixel_table(scan, grid, x[target], y[target], angles, dtype)

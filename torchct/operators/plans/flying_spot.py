@@ -10,7 +10,7 @@ from torchct.geometry.spots import place_on_arc, sight_to, spots_of
 
 
 class FlyingSpot:
-    """For rays at some fan angles (n,). Every result has the spot's places as its first axis.
+    """Finds a flying spot's rays at fan angles (n,). Every result has the spot's places first.
 
     Each view has a ray that passes the axis at the same distance as the wanted one. The two views
     whose rays lie either side of it in direction are interpolated, whichever places they are from.
@@ -33,7 +33,7 @@ class FlyingSpot:
         self._scan = scan
 
     def views(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """For fractional views (m, n) of the steady scan: one of each place's, and its weight."""
+        """Return each place's view and weight for fractional views (m, n) of the steady scan."""
         period, exact = len(self._lag), wanted + self._lag
         place = torch.arange(period)[:, None, None]
         ahead = (place - exact).remainder(period)
@@ -45,7 +45,10 @@ class FlyingSpot:
         return cycle * period + place, is_after * (1 - share) + is_before * share
 
     def rows(self, heights: Tensor) -> Tensor:
-        """Fractional, for rays (m, n) that pass the axis so many mm above the steady source."""
+        """Return fractional rows for rays (m, n), given their heights at the axis.
+
+        The heights are in mm above the steady source.
+        """
         scan = self._scan
         above = heights - self._lag * (scan.feed / scan.views_per_turn) - self._z
         return (self._z + above * self._zoom) / scan.row_pitch + (scan.rows - 1) / 2

@@ -51,7 +51,7 @@ class LiftedMap:
         return result
 
     def pairing(self, volumes: Tensor, data: Tensor, run: Runner) -> Tensor:
-        """A number whose gradient to the geometry is that of volumes . apply(data)."""
+        """Return a scalar whose gradient to the geometry is that of volumes . apply(data)."""
         total = volumes.new_zeros(())
         for volume, y in zip(volumes, data, strict=True):
             parts = self._from_volume(volume, run)
@@ -86,7 +86,7 @@ class LiftedMap:
 
 
 def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
-    """Whole bands of views, `stride` apart, for data of that shape."""
+    """Split the views of data of that shape into groups of whole bands, `stride` apart."""
     rows, views, channels = shape
     size = max(2, _SAMPLES_AT_ONCE // (rows * channels * BAND)) * BAND * stride
     spans = (range(first, min(first + size, views)) for first in range(0, views, size))
@@ -94,6 +94,6 @@ def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
 
 
 def bundled(target: Tensor, columns: int, tall: int) -> Tensor:
-    """An order of flat indices, by tiles of `tall` rows that each make a bundle."""
+    """Order flat indices by tiles of `tall` rows, so that each tile makes a bundle."""
     row, column = target // columns, target % columns
     return (row // tall * columns + column // (BUNDLE // tall)).argsort(stable=True)

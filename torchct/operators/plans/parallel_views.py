@@ -43,7 +43,7 @@ class ParallelViews:
         self._steadying = FlyingSpot(scan, self._fan_angles)
 
     def row_matrices(self, like: Tensor) -> list[Tensor] | None:
-        """For each place of a flying spot, (channels, the detector's rows, our rows)."""
+        """Return each spot place's matrix (channels, detector rows, our rows); None if steady."""
         if not self.scan.spot_shifts:
             return None
         depths, matrices = self.scan.source_to_center * self._fan_angles.cos(), []
@@ -54,7 +54,7 @@ class ParallelViews:
         return matrices
 
     def __call__(self, y: Tensor, angles: Tensor, matrices: list[Tensor] | None) -> Tensor:
-        """(..., rows, angles, channels), at angles that count from the scan's first."""
+        """Return parallel views (..., rows, angles, channels); angles count from the first view."""
         scan, total = self.scan, y.new_zeros(())
         wanted = (angles[:, None] + self._fan_angles) * (scan.views_per_turn / math.tau)
         views, weights = self._steadying.views(wanted)

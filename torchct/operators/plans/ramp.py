@@ -30,7 +30,7 @@ def checked_filter(window: str, cutoff: float) -> tuple[str, float]:
 
 
 def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tensor:
-    """The real spectrum that filters rows of `channels` samples without wrapping round.
+    """Return the real spectrum that filters rows of `channels` samples without wrapping round.
 
     The ramp is sampled in space, not in frequency, which would lose the image's mean.
     """

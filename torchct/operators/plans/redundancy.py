@@ -11,7 +11,7 @@ from torchct.geometry.values import plain
 
 
 def ray_weights(scan: Scan) -> Tensor:
-    """The angle that each view stands for, shared among the rays of one line: (views, channels)."""
+    """Return each view's angle, shared among the rays of one line, as (views, channels)."""
     coverage = _coverage(scan)
     if scan.full_circle:
         return coverage.widths[:, None] * _share_across_detector(scan)
@@ -21,13 +21,13 @@ def ray_weights(scan: Scan) -> Tensor:
 
 
 def field_radius(scan: Scan) -> float:
-    """Within this distance of the axis (mm), a complete scan has measured every line."""
+    """Return the radius in mm within which a complete scan has measured every line."""
     reach = detector_reach(scan)
     return (reach.max() if scan.full_circle else reach.min()).item()
 
 
 def missing_arc(scan: Scan) -> float:
-    """How many radians the scan falls short of pi plus the fan angle, beyond one view's width."""
+    """Return the radians by which the arc is short of pi plus the fan, or 0 if within a view."""
     coverage = _coverage(scan)
     fan = 2 * fan_angles(scan).abs().max().item()
     shortfall = math.pi + fan - coverage.arc
@@ -41,12 +41,15 @@ def _coverage(scan: Scan) -> Coverage:
 
 
 def _rise(t: Tensor) -> Tensor:
-    """Smoothly from 0 at t <= 0 to 1 at t >= 1, with rise(t) + rise(1 - t) = 1."""
+    """Rise smoothly from 0 at t <= 0 to 1 at t >= 1, with rise(t) + rise(1 - t) = 1."""
     return torch.sin(t.clamp(0, 1) * math.pi / 2) ** 2
 
 
 def _share_across_detector(scan: Scan) -> Tensor:
-    """One half, except towards the ends of an offset detector, whose long side is seen once."""
+    """Return each channel's share of its line, which is one half on a centred detector.
+
+    Towards the ends of an offset detector it goes to 0 and 1, since the long side is seen once.
+    """
     position = scan.channel_positions() * math.copysign(1, plain(scan.offset))
     short, long = detector_edges(scan).abs().sort().values
     transition = short.minimum(long - short)
@@ -56,7 +59,7 @@ def _share_across_detector(scan: Scan) -> Tensor:
 
 
 def _parker(coverage: Coverage, fan_angle: Tensor) -> Tensor:
-    """Parker's weights, widened to use all the arc. Ray (b, g) recurs as (b + pi - 2 g, -g)."""
+    """Return Parker's weights over the whole arc. Ray (b, g) recurs as (b + pi - 2 g, -g)."""
     position, excess = coverage.positions[:, None], coverage.widths.sum() - math.pi
     seen_again = (excess + 2 * fan_angle).clamp(min=1e-12)
     seen_before = (excess - 2 * fan_angle).clamp(min=1e-12)

@@ -46,7 +46,7 @@ class Unroll:
 
 
 def is_rolled(scan: RowBeam) -> TypeGuard[ConeBeam]:
-    """A learnable roll counts even at 0, for its gradient."""
+    """Return whether the detector is rolled. A learnable roll counts at 0, for its gradient."""
     roll = getattr(scan, "roll", 0.0)
     return isinstance(roll, Tensor) or roll != 0
 

@@ -38,7 +38,7 @@ class ViewFamilies:
     def find(
         cls, scan: Scan, grid: Grid, dtype: torch.dtype, mirror: bool = True
     ) -> "ViewFamilies":
-        """The cheapest grouping whose angles agree to the precision of `dtype`."""
+        """Return the cheapest grouping whose angles agree to the precision of `dtype`."""
         turns = range(4) if grid.shape[0] == grid.shape[1] else (0, 2)
         mirrors = (False, True) if mirror and scan.offset == 0 else (False,)
         symmetries = [Symmetry(turn, mirror) for mirror in mirrors for turn in turns]
@@ -71,7 +71,7 @@ class ViewFamilies:
 
 
 def _partners(angles: np.ndarray, symmetry: Symmetry, tolerance: float) -> np.ndarray:
-    """For each view, a view at the angle to which the symmetry carries it, or -1."""
+    """Return, for each view, a view at the angle to which the symmetry carries it, or -1."""
     wanted = (-angles if symmetry.mirrored else angles) + symmetry.quarter_turns * math.pi / 2
     folded = (angles + tolerance) % math.tau
     order = np.argsort(folded, kind="stable")
@@ -81,7 +81,7 @@ def _partners(angles: np.ndarray, symmetry: Symmetry, tolerance: float) -> np.nd
 
 
 def _group(partners: np.ndarray) -> np.ndarray:
-    """The rows of `partners` that it takes to name every view once."""
+    """Return as many rows of `partners` as it takes to name every view once."""
     taken, families = {-1}, []
     for row in partners.tolist():
         if row[0] not in taken:

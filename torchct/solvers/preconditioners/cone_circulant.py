@@ -24,7 +24,7 @@ _REACH = 8  # voxels within which a penalty's response is taken
 
 
 class ConeCirculant:
-    """About the inverse of a Hessian whose diagonal is 1.
+    """An approximate inverse of a Hessian whose diagonal is 1.
 
     Args:
         shares: each term's part of the diagonal, the data term's first.
@@ -48,7 +48,7 @@ class ConeCirculant:
         along = fftfreq(2 * hop).to(like)[:, None, None]
         radial = fftfreq(self._padded[0])[:, None].hypot(rfftfreq(self._padded[1])).to(like)
         radial = radial.clamp(min=0.4 / max(self._padded))
-        # Linear interpolation between slices.
+        # This factor models the linear interpolation between slices.
         data = in_plane * (1 + (math.tau * along).cos() / 2)
         others = [_spectrum(respond, like, (2 * hop, *self._padded)) for respond in responses]
         by_slice = [share.expand(like.shape).mean((-2, -1), keepdim=True) for share in shares]
@@ -76,7 +76,7 @@ class ConeCirculant:
         return result
 
     def _part(self, start: int, slices: int) -> tuple[slice, Tensor]:
-        """The slices in a window, and its values there. All windows' squares add up to 1."""
+        """Return a window's slices and its values there. All windows' squares add up to 1."""
         first, last = max(start, 0), min(start + 2 * self._hop, slices)
         return slice(first, last), self._window[first - start : last - start]
 
@@ -89,7 +89,10 @@ def _slope(A: Projector, height: Tensor) -> Tensor:
 
 
 def _spectrum(respond: Callable[[Tensor], Tensor], like: Tensor, shape: Sequence[int]) -> Tensor:
-    """With a mean of 1. A small cube of voxels shows the response, unless it comes in full."""
+    """Return the impulse response's spectrum, with a mean of 1, from a small cube of voxels.
+
+    A response that comes back at the volume's full size is cropped to that cube.
+    """
     impulse = like.new_zeros(*like.shape[:-3], *(min(n, 2 * _REACH + 1) for n in like.shape[-3:]))
     last_axes(impulse, [n // 2 for n in impulse.shape[-3:]]).fill_(1)
     response = respond(impulse)

@@ -23,7 +23,7 @@ from torchct.objectives.problem import add_up
 _BANDS = (0, 8), (2, 8), (3, 8), (4, 4), (5, 1)
 _FEWEST_CYCLES = 4  # across the image, where the lowest band begins
 _BLOCK = 8  # the padded sides are multiples of this
-# Of the mean of a spectrum: a response that is cut off at the grid's edge can ring below 0.
+# Floor a spectrum at this share of its mean: a response cut off at the edge can ring below 0.
 LEAST_SPECTRUM = 1e-2
 _SAMPLES_AT_ONCE = 1 << 19  # in the wedges that are transformed together, to stay in the cache
 _LEAST_CURVATURE = 1e-3
@@ -38,7 +38,7 @@ class _Band(NamedTuple):
 
 
 class Directional:
-    """About the inverse of a Hessian whose diagonal is 1.
+    """An approximate inverse of a Hessian whose diagonal is 1.
 
     Args:
         probes: (count, ..., rows, columns), random, with the data term's Hessian as covariance.
@@ -105,7 +105,10 @@ def _wedges(spectrum: Tensor, band: _Band) -> Tensor:
 def _curvature(
     band: _Band, noise: Sequence[Tensor], others: Sequence[tuple[Tensor, Tensor]]
 ) -> Tensor:
-    """(..., wedges, ., .): the Hessian's diagonal in the band, given as shares and spectra."""
+    """Return the Hessian's diagonal (..., wedges, ., .) in a band, from probes and `others`.
+
+    Each of the other terms is given as its share of the diagonal and its spectrum.
+    """
     energy = band.windows.square()
     energy[..., 1:-1] *= 2  # these columns stand for their mirror images too
     total = energy.sum((-2, -1), keepdim=True).clamp(min=1e-12)
@@ -130,7 +133,7 @@ def _resized(images: Tensor, shape: Sequence[int], mode: str) -> Tensor:
 
 @lru_cache(maxsize=4)
 def _bands(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> list[_Band]:
-    """Smooth windows whose squares add up to 1."""
+    """Return the bands, as smooth windows whose squares add up to 1."""
     with torch.inference_mode(False), torch.device("cpu"):
         down, across = torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1])
         octave, angle = -(2 * down.hypot(across)).log2(), down.atan2(across) / math.pi

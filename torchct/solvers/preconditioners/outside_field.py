@@ -38,7 +38,7 @@ class Lattice(NamedTuple):
 
 
 def corner_lattice(projector: Projector) -> Lattice | None:
-    """The finest that is affordable; None if the corners are too small to matter."""
+    """Return the finest affordable lattice, or None if the corners are too small to matter."""
     grid, pitch = projector.grid, _FINEST
     field = detector_reach(projector.scan).max().item() / grid.spacing
     while True:
@@ -96,7 +96,7 @@ class OutsideField:
         return self._down.T @ whole @ self._right
 
     def _restricted(self, image: Tensor) -> Tensor:
-        """E' image, as (..., 4, blobs)."""
+        """Return E' image, as (..., 4, blobs)."""
         whole, (rows, columns) = self._down @ image @ self._right.T, self._shape
         parts = torch.stack([whole.flip(flip)[..., rows:, columns:] for flip in _FLIPS], -3)
         return parts.flatten(-2)[..., self._used]
@@ -109,7 +109,7 @@ def _nodes(side: int, pitch: float) -> Tensor:
 
 
 def _blob(distance: Tensor) -> Tensor:
-    # Cut off, since products of its far tails would be subnormal, which is slow.
+    # Cut the blob off, since products of its far tails would be subnormal, which is slow.
     exponent = (distance / _WIDTH).square_().mul_(-0.5)
     return exponent.clamp(min=-15).exp_().mul_(exponent > -15)
 
@@ -119,7 +119,7 @@ def _area(pitch: float) -> float:
 
 
 def _data_part(projector: Projector, weights: Tensor, centres: Tensor, pitch: float) -> Tensor:
-    """(..., 4, blobs, blobs), from the blobs' exact projections."""
+    """Return the data's Hessian (..., 4, blobs, blobs), from the blobs' exact projections."""
     extent = (centres.amax(0) - centres.amin(0)).norm().item() / pitch
     sums = _binned(projector, weights, max(16, math.ceil(2 * extent)), _BIN * pitch)
     angles, distances = sums.shape[-2:]
@@ -138,7 +138,7 @@ def _data_part(projector: Projector, weights: Tensor, centres: Tensor, pitch: fl
 
 
 def _binned(projector: Projector, weights: Tensor, angles: int, width: float) -> Tensor:
-    """(..., angles over half a turn, distances `width` pixels apart): the sum of the weights."""
+    """Sum the rays' weights in bins: (..., angles in pi, distances `width` pixels apart)."""
     width *= projector.grid.spacing
     side = math.ceil(projector.grid.radius / width) + 2
     theta, distance = (t.detach().cpu() for t in projector.scan.rays())
@@ -151,7 +151,7 @@ def _binned(projector: Projector, weights: Tensor, angles: int, width: float) ->
 
 
 def _couplings(spectrum: Tensor, pitch: float) -> Tensor:
-    """A shift-invariant Hessian between two blobs that are (rows, columns) of nodes apart."""
+    """Return a shift-invariant Hessian between two blobs (rows, columns) of nodes apart."""
     rows, columns = spectrum.shape[-2], 2 * (spectrum.shape[-1] - 1)
     steps = torch.arange(_REACH + 1, device="cpu")[:, None] * pitch
     down, right = (

@@ -83,13 +83,13 @@ class Preconditioner:
             self._corners = OutsideField(self._map, lattice, self._weights, rest)
 
     def spread(self) -> Tensor:
-        """About the norm of the noise in x, if the weights are the data's inverse variances."""
+        """Estimate the norm of the noise in x, if the weights are inverse variances."""
         noise = self._noise[0]
         return self._problem.norm(self(noise) if self.name else self.inverse_diagonal * noise)
 
     @cached_property
     def _noise(self) -> Tensor:
-        """(probes, *x.shape): what noise in the data adds to the gradient. Items share signs."""
+        """What the data's noise adds to the gradient, (probes, *x.shape). Items share signs."""
         generator, root = torch.Generator().manual_seed(0), self._weights.sqrt()
         shape = _PROBES if self.name == "directional" else 1, *root.shape[-item_axes(self._map) :]
         bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
@@ -124,7 +124,10 @@ class Preconditioner:
 
 @lru_cache(maxsize=PLANS_KEPT)
 def _projector_spectrum(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) -> Tensor:
-    """Averaged over directions: the gaps between views lie elsewhere for every pixel."""
+    """Return the spectrum of A' A, averaged over directions.
+
+    The gaps between views lie in other directions for every pixel.
+    """
     A, shape = Projector(scan, grid, model), padded_shape(grid.shape)
     with torch.device("cpu"):
         spectrum = _spectrum(lambda x: A.T(A(x)), torch.zeros(grid.shape, dtype=dtype), 2, shape)
@@ -137,7 +140,7 @@ def _projector_spectrum(scan: Scan, grid: Grid, model: str, dtype: torch.dtype) 
 def _spectrum(
     respond: Callable[[Tensor], Tensor], zero: Tensor, axes: int, shape: Sequence[int]
 ) -> Tensor:
-    """Of the response to an impulse in the middle, padded to `shape` and scaled to a mean of 1.
+    """Return the spectrum of a central impulse's response, padded to `shape`, with mean 1.
 
     If `shape` has fewer axes than an item, it is that in the middle slice.
     """
