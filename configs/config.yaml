@@ -86,7 +86,7 @@ noise:               # variance = f exp(p / eta)
   weights: model     # or counts, for Thibault's equation 18
 
 helical:
-  reconstruction: wedge  # or rebin, to a sinogram a slice; or direct, for PWLS in 3D
+  reconstruction: wedge  # in 3D, for solves too; or rebin, to a sinogram a slice
   slice_spacing: null    # mm; null: a row's width at the axis
 
 projector:

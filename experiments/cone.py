@@ -91,7 +91,8 @@ def low_dose(config: DictConfig) -> list[Row]:
         partial(tissue_rmse, reference=x),
     )
     hann = min((ct.FBP(scan, grid, "hann", cutoff)(y) for cutoff in config.cutoffs), key=error)
-    method = ct.ImagePWLS(ct.Projector(scan, grid), noise, config.beta, ct.Hyperbola(20 * HU, 26))
+    penalty, solver = ct.Hyperbola(20 * HU, 26), ct.ConjugateGradient(accuracy=0.5)
+    method = ct.ImagePWLS(ct.Projector(scan, grid), noise, config.beta, penalty, solver)
     image, taken = timed(method, y)
     for name, volume in ("the best Hann FDK", hann), ("PWLS", image):
         _SHOWN[name] = volume[:, config.size // 2].flip(0).clone()

@@ -196,6 +196,7 @@ def test_training_that_does_harm_is_undone():
     with pytest.warns(UserWarning, match="did not help"):
         tuned = ct.reconstruct(TRUTH, SCAN, fine_tune={"steps": 3, "learning_rate": 0.7}, **keys)
     assert torch.equal(tuned.image, own.image)
+    assert tuned.prior is None
 
 
 def test_what_it_cannot_take_is_named():

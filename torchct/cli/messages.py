@@ -57,7 +57,8 @@ def message_for(error: BaseException) -> str | None:
         return "The run is out of memory. Lower grid.shape, or give the process more."
     if isinstance(error, MissingMandatoryValue):
         return (
-            f"State {error.full_key}: the config leaves it open, as it does what came from memory."
+            f"State {error.full_key}: the config leaves it open. A saved config does so for any"
+            " value that was passed from Python."
         )
     if isinstance(error, RecursionError):
         return "A setting is nested too deeply." if _from_hydra(error) else None

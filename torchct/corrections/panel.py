@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct.corrections.bad_cells import LEAST_DROP
+
 REACH = 2  # cells either side that a cell is compared with
-_LEAST_DROP = 4.0  # in line integral
 _AIR = 0.1
 _VIEWS_FOR_NOISE, _FEWEST_VIEWS = 32, 24
 
@@ -25,7 +26,7 @@ def dead_cells(y: Tensor) -> np.ndarray:
         is_lively = usual > 1e-4
         # Air may be saturated, or free of noise; but then it is so beside the object too.
         is_telling = (np.abs(mean) > _AIR) | (is_lively.mean(1, keepdims=True) > 0.95)
-        dead |= (is_lively & is_telling & (swing < usual / 100)) | (mean - level > _LEAST_DROP)
+        dead |= (is_lively & is_telling & (swing < usual / 100)) | (mean - level > LEAST_DROP)
     return dead
 
 

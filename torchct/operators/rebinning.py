@@ -105,9 +105,9 @@ class SliceRebinning(nn.Module):
         if not scan.spot_shifts:
             return [(*side, row, channel) for side in _either_side(view, scan.views)]
         position = (channel - (scan.channels - 1) / 2 + scan.offset) * scan.channel_pitch
-        steadying = FlyingSpot(scan, fan_angle := position / scan.source_to_detector)
-        rows = steadying.rows((row - (scan.rows - 1) / 2) * scan.row_width * fan_angle.cos())
-        return zip(*steadying.views(view), rows, steadying.channels, strict=True)
+        spot = FlyingSpot(scan, fan_angle := position / scan.source_to_detector)
+        rows = spot.rows((row - (scan.rows - 1) / 2) * scan.row_width * fan_angle.cos())
+        return zip(*spot.views(view), rows, spot.channels, strict=True)
 
 
 def _either_side(position: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:

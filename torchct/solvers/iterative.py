@@ -100,9 +100,8 @@ class ConjugateGradient(Solver):
 
     Args:
         tol: by default each batch item stops when its estimated error is a twentieth of its noise,
-            and later if a gradient is wanted or in float64; a scan's volume above 128^3, at half.
-            With a number, it stops when its `Solution.residual` falls to that; 0 asks
-            for exactly `max_iter` iterations.
+            and later if a gradient is wanted or in float64. With a number, it stops when its
+            `Solution.residual` falls to that; 0 asks for exactly `max_iter` iterations.
         max_iter: stopping here, short of the tolerance, gives a `ConvergenceWarning`.
         preconditioner: "jacobi"; "circulant" or "directional", between two Jacobi half steps;
             None; or "auto", which is the fastest that we know for the objective.

@@ -73,7 +73,10 @@ def _of_phantom(subject: Subject, volume: VolumeGrid, settings: Settings) -> tup
         return Stream.of(Block(phantom.sinogram(orbit.scan)[None])), lambda _: image
 
     def truth_at(slices: range) -> Tensor:
-        return phantom.volume(with_slices(volume, slices), oversample=2)
+        slab = with_slices(volume, slices)
+        # A helix's slices may lie far apart, and do not fill the space between them.
+        where = (slab.plane(), slab.slice_positions()) if orbit.axis == VIEWS else (slab,)
+        return phantom.volume(*where, oversample=2)
 
     def some_rows(rows: slice, views: slice) -> Block:
         scan = with_rows(detached(orbit.scan), orbit.part[rows])

@@ -3,6 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torchct.pipeline.inputs.limits import memory_at_hand
 from torchct.pipeline.solve.stage import Stage
@@ -33,28 +34,32 @@ class Budget:
         samples = max(samples, rays * _WHILE_READING)  # No slices are held then.
         return (samples * slab.settings.torch_dtype.itemsize + _WORKING) / 1e9
 
+    @cached_property
     def limit(self) -> float:
-        """Return `slab_gigabytes`. By default it grows to fit the thinnest slab, if it can."""
+        """`slab_gigabytes`. By default it grows to fit the thinnest slab, if it can."""
         if (stated := self.stage.setup.settings.slab_gigabytes) is not None:
             return stated
         usual = _USUAL_FOR_A_SOLVE if self.stage.solves else _USUAL_FOR_FBP
         at_hand = memory_at_hand() / 1e9
-        return max(min(usual, at_hand / 2), min(1.5 * self._thinnest(), 0.75 * at_hand))
+        return max(min(usual, at_hand / 2), min(1.5 * self._thinnest, 0.75 * at_hand))
 
     def shortfall(self) -> str | None:
         """Say why not even one slice at a time fits, if it does not."""
         if not (self.stage.setup.orbit.has_depth and self.stage.follows_slabs):
             return None
-        if (least := self._thinnest()) <= (limit := self.limit()):
+        if (least := self._thinnest) <= (limit := self.limit):
             return None
         return f"its thinnest slab takes {least:.3g} GB, and slab_gigabytes allows {limit:.3g}"
 
     def fitting(self, slices: range) -> range:
         """Return the first of the fewest equal slabs into which these slices fit."""
-        counts = range(1, len(slices) + 1)
-        most = bisect.bisect(counts, self.limit(), key=lambda n: self.gigabytes(slices[:n]))
+        if self.gigabytes(slices) <= self.limit:
+            return slices
+        counts = range(1, len(slices))
+        most = bisect.bisect(counts, self.limit, key=lambda n: self.gigabytes(slices[:n]))
         return slices[: math.ceil(len(slices) / math.ceil(len(slices) / max(most, 1)))]
 
+    @cached_property
     def _thinnest(self) -> float:
         """A cone's rays are steepest at the ends, and a helix has most views in the middle."""
         count = self.stage.setup.volume.shape[0]

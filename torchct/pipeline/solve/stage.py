@@ -138,7 +138,7 @@ class Stage:
     @property
     def solves(self) -> bool:
         """Whether it gives images by other means than backprojection."""
-        return self.gives_images and self.needs.explains_rays is not False
+        return self.gives_images and self.needs.explains_rays is not False and not self._fbp
 
     @property
     def pwls(self) -> ImagePWLS | None:
@@ -157,8 +157,9 @@ class Stage:
 
     @property
     def is_ramp(self) -> bool:
-        is_plain = self._fbp is not None and not _has_later_forward(self._fbp)
-        return is_plain and tuple(self.filter.values()) == ("ramp", 1, "linear")
+        if (fbp := self._fbp) is None or _has_later_forward(fbp):
+            return False
+        return (fbp.window, fbp.cutoff, fbp.interpolation) == ("ramp", 1, "linear")
 
     @property
     def bridges_gaps(self) -> bool:

@@ -1,0 +1,102 @@
+"""A helix gets all that a cone has, and its geometry is checked against its data."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from support import relative_error, says
+
+import torchct as ct
+from torchct.phantoms import Ellipsoid, VolumePhantom
+
+HELIX = ct.HelicalBeam(288, 72, 48, 9.0, 6, 4.0, 400.0, 700.0, 12.0, 0.25)
+GRID, NOISE = ct.Grid((36, 36), 6.0), ct.ExponentialNoise(1 / 2e4)
+BALLS = [
+    Ellipsoid(0.015 * (-1) ** n, (45 * (-1) ** (n // 2), 12 * n - 30, 8 * n - 20), (20, 18, 5))
+    for n in range(6)
+]
+BODY = VolumePhantom([Ellipsoid(0.02, (4, -3, 0), (95, 75, 1e4)), *BALLS])
+
+
+def measured(phantom=BODY, scan=HELIX):
+    return NOISE.sample(phantom.projections(scan), torch.Generator().manual_seed(0))
+
+
+def error(result, phantom=BODY):
+    truth = phantom.volume(result.grid, HELIX.slice_positions(), oversample=2)
+    return relative_error(result.image[truth > 0.01], truth[truth > 0.01])
+
+
+def wedge(y, scan=HELIX, grid=GRID, **settings):
+    return ct.reconstruct(y, scan, grid, method="fbp", **settings)
+
+
+def test_the_default_solves_in_3d_and_beats_the_wedge_method():
+    result = ct.reconstruct(y := measured(), HELIX, GRID)
+    assert result.method in ("edge_pwls", "learned_pwls")
+    assert error(result) < 0.85 * error(wedge(y))
+
+
+def test_a_sound_helix_is_left_alone_though_a_thin_plate_passes_each_row():
+    y = measured(VolumePhantom([*BODY.ellipsoids, Ellipsoid(0.06, (0, 0, 3), (40, 40, 0.6))]))
+    result = wedge(y)
+    assert {finding.kind for finding in result.findings} <= {"found"}
+    assert relative_error(result.image, ct.WedgeFBP(HELIX, GRID)(y)) < 1e-5
+
+
+@pytest.mark.parametrize("way", ["wedge", "rebin"])
+@pytest.mark.parametrize("where", [(..., 17), (2,), (slice(None), 150, slice(20))])
+def test_a_dead_column_a_dead_row_and_a_blocked_view_are_mended(way, where):
+    keys, broken = {"helical": {"reconstruction": way}}, (y := measured()).clone()
+    broken[where] = 9.0
+    assert error(wedge(broken, **keys)) < 1.5 * error(wedge(y, **keys))
+    assert (broken[where] == 9).all()
+
+
+def test_slices_are_the_same_whichever_are_asked_for():
+    scan, keys = replace(HELIX, feed=-12.0), {"method": "kl_pwls", "beta": 30.0, "noise": NOISE}
+    y = measured(scan=scan)
+    y[..., 17] = 9.0
+    whole, part = (ct.reconstruct(y, scan, GRID, slices=s, **keys) for s in (None, "3:6"))
+    assert relative_error(part.image, whole.image[3:6]) < 1e-5
+
+
+def test_a_solve_in_a_region_of_interest_gets_a_wider_grid_and_keeps_its_budget():
+    y, keys = measured(), {"method": "edge_pwls", "beta": 1e6, "noise": NOISE}
+    whole = ct.reconstruct(y, HELIX, GRID, **keys).image[:, 12:24, 12:24]
+    part = ct.reconstruct(y, HELIX, ct.Grid((12, 12), 6.0), slab_gigabytes=0.108, **keys)
+    assert relative_error(part.image, whole) < 0.02
+    with pytest.raises(ValueError, match="thinnest slab takes"):
+        ct.reconstruct(y, HELIX, GRID, slab_gigabytes=0.1, **keys)
+
+
+def test_views_that_end_in_the_object_are_extended():
+    y, grid = measured(wide := VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))])), 24
+    extended, cut = (wedge(y, grid=ct.Grid((grid, grid), 6.0), correct=c) for c in ("auto", False))
+    assert says(extended, "wider than the detector")
+    assert error(extended, wide) < 0.3 * error(cut, wide)
+
+
+@pytest.mark.parametrize(
+    ("flipped", "stated", "words"),
+    [
+        ([0], {}, "against the table's direction"),
+        ([2], {"offset": -0.25}, "turned the other way"),
+        ([], {"feed": HELIX.pitch}, "pitch, state geometry.feed=12"),
+        ([], {"views_per_turn": 76}, "views_per_turn near 72"),
+        ([], {"views_per_turn": 36}, "Check geometry.views_per_turn"),
+        ([], {"offset": 3.0}, "offset near 0.3"),
+    ],
+)
+def test_a_wrong_geometry_is_named(flipped, stated, words):
+    with pytest.warns(UserWarning, match=words):
+        wedge(measured().flip(flipped), replace(HELIX, **stated), slices=0, correct=False)
+
+
+def test_gradients_reach_the_data():
+    y = measured().requires_grad_()
+    found, expected = (
+        torch.autograd.grad(image.square().sum(), y)[0]
+        for image in (wedge(y).image, ct.WedgeFBP(HELIX, GRID)(y))
+    )
+    assert relative_error(found, expected) < 1e-5
