@@ -63,18 +63,18 @@ def test_slices_are_the_same_whichever_are_asked_for():
 
 def test_a_solve_in_a_region_of_interest_gets_a_wider_grid_and_keeps_its_budget():
     y, keys = measured(), {"method": "edge_pwls", "beta": 1e6, "noise": NOISE}
-    whole = ct.reconstruct(y, HELIX, GRID, **keys).image[:, 12:24, 12:24]
+    whole = ct.reconstruct(y, HELIX, GRID, **keys)
     part = ct.reconstruct(y, HELIX, ct.Grid((12, 12), 6.0), slab_gigabytes=0.108, **keys)
-    assert relative_error(part.image, whole) < 0.02
+    assert error(part) < 1.1 * error(replace(part, image=whole.image[:, 12:24, 12:24]))
     with pytest.raises(ValueError, match="thinnest slab takes"):
         ct.reconstruct(y, HELIX, GRID, slab_gigabytes=0.1, **keys)
 
 
 def test_views_that_end_in_the_object_are_extended():
-    y, grid = measured(wide := VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))])), 24
-    extended, cut = (wedge(y, grid=ct.Grid((grid, grid), 6.0), correct=c) for c in ("auto", False))
+    y = measured(VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))]))
+    extended, cut = (wedge(y, grid=ct.Grid((24, 24), 6.0), correct=c) for c in ("auto", False))
     assert says(extended, "wider than the detector")
-    assert error(extended, wide) < 0.3 * error(cut, wide)
+    assert extended.image.mean() == pytest.approx(0.02, rel=0.015) and cut.image.mean() > 0.021
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_the_accuracy_follows_the_whole_volume_and_not_the_slab(monkeypatch, lar
 
     monkeypatch.setattr(route, "_LARGE_VOLUME", largest)
     monkeypatch.setattr(ct.ImagePWLS, "forward", watched)
-    scan, grid = ct.ConeBeam(16, 8, 16, 16.0, 16.0, 300.0, 600.0), ct.VolumeGrid((8, 12, 12), 10.0)
+    scan, grid = ct.ConeBeam(16, 10, 16, 16.0, 16.0, 300.0, 600.0), ct.VolumeGrid((8, 12, 12), 10.0)
     keys = {"method": "edge_pwls", "beta": 1e6, "noise": NOISE, "correct": False}
     for slices in None, 3:
         ct.reconstruct(EGG.projections(scan), scan, grid, slices=slices, **keys)
@@ -88,7 +88,7 @@ def test_a_last_view_that_repeats_the_first_is_noticed(beam, repeats):
     if beam == "cone":
         y, keys["row_pitch"] = EGG.projections(replace(CONE, angles=angles, row_offset=0.0)), 4.0
     elif beam == "fan":
-        y = BODY.sinogram(ct.FanBeam(angles, 64, 4.0, 300.0, 600.0))
+        y, keys["detector"] = BODY.sinogram(ct.FanBeam(angles, 64, 4.0, 300.0, 600.0)), "arc"
     else:
         y, keys = BODY.sinogram(ct.ParallelBeam(angles, 64, 2.0)), {"beam": beam}
         keys["channel_pitch"] = 2.0

@@ -85,7 +85,9 @@ def by_wedge(
     """
     data, parallel = helical_data(y, fbp.scan), fbp._parallel
     beam = ParallelBeam(1, parallel.channels, parallel.step)
-    extend = extension(beam) if extension else None
+    # The outermost channels lie beyond the field, and only repeat the detector's last.
+    inner = slice(2, -2)
+    extend = extension(ParallelBeam(1, beam.channels - 4, parallel.step)) if extension else None
     beam = extend.scan if extend else beam
     # A window goes by the detector's own sampling. The bare ramp passes all that there is.
     is_bare = (fbp.window, fbp.cutoff) == ("ramp", 1)
@@ -100,7 +102,7 @@ def by_wedge(
         table, first = data.new_zeros(*data.shape[:-3], *block.table_shape), 0
         for angles in block.angles.split(len(block.wedge.cos)):
             views = parallel(data, angles, matrices)
-            filtered = filter_rows(extend(views)[0] if extend else views, gain)
+            filtered = filter_rows(extend(views[..., inner])[0] if extend else views, gain)
             filtered = filtered.narrow(-1, margin, parallel.channels).movedim(-3, -1)
             table[..., first : first + len(angles), :, : parallel.rows] = filtered
             first += len(angles)
