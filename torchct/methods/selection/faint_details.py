@@ -9,11 +9,12 @@ from torch import Tensor
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.methods.open_regions import beyond, coarseness, covered_arc, finest_detail
-from torchct.methods.scales import object_in
+from torchct.methods.scales import Scales, object_in
 from torchct.operators.plans.redundancy import field_radius
 
 _CONTRAST = 0.01  # of the object's attenuation
 _NARROWEST, _WIDEST = 1.6, 5  # pixels
+_OF_THE_IMAGE = 1 / 60  # Noise widens a disc to at most this share of the image.
 _TO_SHOW = 10  # A disc's width is this times the image's usual slope, in contrasts a pixel.
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
 _PITCH = 3  # Discs lie this many of their greatest widths apart.
@@ -24,17 +25,19 @@ class FaintDetails:
 
     They are a few pixels wide. The flatter the image is, the narrower are the details that would
     show in it, and so are the discs. Where the data are coarser than the pixels, they are wider.
+    So they are where noise would hide them from any method, since to keep those gains nothing.
 
     Attributes:
         image: the discs alone, in 1/mm. It is 0 if the object has no room for one.
         width: their diameter in pixels.
     """
 
-    def __init__(self, image: Tensor, scan: Scan, grid: Grid) -> None:
+    def __init__(self, image: Tensor, scan: Scan, grid: Grid, scales: Scales) -> None:
         from scipy import ndimage
 
         pixel = finest_detail(scan, grid) * coarseness(scan, grid) / grid.spacing
-        self.width = widest = _WIDEST * pixel
+        least = min(_width_to_detect(scales), _OF_THE_IMAGE * max(grid.shape))
+        self.width = widest = max(_WIDEST * pixel, least)
         inner = ~beyond(grid, _INNER * field_radius(scan))
         inside, level = object_in(image.cpu() * inner)
         room = ndimage.distance_transform_edt(np.pad(inside.numpy(), 1))[1:-1, 1:-1]
@@ -47,7 +50,7 @@ class FaintDetails:
         if places.any():
             slopes = ndimage.gaussian_gradient_magnitude(image.cpu().numpy(), 1) * pixel
             showing = _TO_SHOW * np.median(slopes[room > widest]) / (_CONTRAST * level)
-            self.width = pixel * float(np.clip(showing, _NARROWEST, _WIDEST))
+            self.width = max(pixel * float(np.clip(showing, _NARROWEST, _WIDEST)), least)
             unevenness = ndimage.maximum_filter(slopes, 2 * round(widest) + 1)
             places &= unevenness <= np.median(unevenness[places])
             discs = (self.width / 2 + 0.5 - ndimage.distance_transform_edt(~places)).clip(0, 1)
@@ -59,3 +62,9 @@ class FaintDetails:
         """Return the share of their measured contrast that shows in an image's change."""
         kept = (change * self.image).sum() / self.image.square().sum()
         return kept.item() / self._measured_share
+
+
+def _width_to_detect(scales: Scales) -> float:
+    """Return the diameter, in pixels, of a disc whose signal in the data equals their noise."""
+    signal = 2 / 3 * scales.curvature * (_CONTRAST * scales.level) ** 2  # It grows as the cube.
+    return signal ** (-1 / 3) if signal > 0 else 0.0

@@ -66,6 +66,10 @@ class Tuning:
     def risk(self) -> float:
         return self.errors.mean().item()
 
+    @property
+    def share_beyond_noise(self) -> float:
+        return self._trials.share_beyond_noise(self.risk)
+
     @cached_property
     def risk_on_single_views(self) -> float:
         return Trials(self.pilot, longest=1).errors(self.stage).mean().item()

@@ -32,7 +32,7 @@ def explain_contest(contest: list[Tuning], winner: Tuning) -> None:
         return
     gaps = ", and ".join(f"{t.name}'s error {_compared(t.risk, winner.risk)}" for t in others)
     is_least = all(winner.risk <= tuning.risk for tuning in others)
-    why = "it predicts held-out views best" if is_least else "no later one is clearly better"
+    why = "it predicts held-out views best" if is_least else "no other is clearly better"
     note("found", f"{winner.name} was chosen, since {why}: {gaps}.")
 
 

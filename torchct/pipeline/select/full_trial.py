@@ -54,7 +54,8 @@ class FullTrial:
             self.misfit, self.unexplained = self._fit(pilot.weights)
 
     def faint_details(self) -> FaintDetails:
-        return FaintDetails(_middle(self._images), self._fan, self._setup.plane)
+        scales = self._pilot.scales(self._pilot.hann)
+        return FaintDetails(_middle(self._images), self._fan, self._setup.plane, scales)
 
     def contrast(self, details: FaintDetails) -> float:
         """Run again with the details in the data, and return the share of them that is kept."""

@@ -16,6 +16,7 @@ from torchct.pipeline.solve.stage import Stage
 
 _CLOSE = 0.03  # of the error
 _BY_BRIDGING, _CLOSE_ON_SINGLE_VIEWS = 0.2, 0.02  # of the error
+_NEARLY_ALL_NOISE = 0.15  # The share of the error that noise may then leave unexplained.
 _SMALL_GAP = 0.1  # of that between the best and the worst
 
 
@@ -100,8 +101,14 @@ def _leader(contest: list[Tuning]) -> Tuning:
 
 
 def _winner(contest: list[Tuning]) -> Tuning:
-    """Return the first that is close to the best."""
+    """Return the first that is close to the best.
+
+    The held-out views' own noise can hide a large gain. Where that noise is nearly all of their
+    error, the model holds and a solve makes the most of it, so the solves then come first.
+    """
     least = min(contest, key=lambda tuning: tuning.risk)
+    if least.share_beyond_noise < _NEARLY_ALL_NOISE:
+        contest = sorted(contest, key=lambda tuning: not tuning.stage.solves)
     spread = max(tuning.risk for tuning in contest) - least.risk
 
     def is_close(tuning: Tuning) -> bool:
