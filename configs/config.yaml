@@ -16,7 +16,7 @@ seed: 0
 threads: null        # null: all cores, or the job's share of them in a sweep
 device: null         # where the method runs; null: cpu
 dtype: null          # float32, the default, or float64
-slab_gigabytes: null # the memory for each slab of a cone's volume; null: 2.5, or 8 for a solve
+slab_gigabytes: null # the memory for each slab of a cone or a helix; null: 2.5, or 8 for a solve
 
 strength: 1.0        # times the automatic beta: below 1 is sharper and noisier, above 1 smoother
 default_beta: auto   # of each method that states none

@@ -14,7 +14,7 @@ from support import CONE, CONE_GRID, EGG, metrics, relative_error, says
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
 from torchct.pipeline.output.checkpoints import OnDisk
-from torchct.pipeline.stream import ROWS, Block, Window
+from torchct.pipeline.stream import ROWS, Block, SlidingBuffer
 
 NOISE = ct.ExponentialNoise(1 / 2e4)
 TRUTH = EGG.volume(CONE_GRID, oversample=2)
@@ -249,7 +249,9 @@ def test_a_square_detector_is_read_as_stored():
 
 def test_rows_that_were_read_for_the_report_do_not_cut_the_gradient():
     rows = torch.ones(6, 2, 2, requires_grad=True)
-    window = Window(ROWS, lambda span: [span], lambda piece: [Block(rows * 1).cut(ROWS, piece)])
+    window = SlidingBuffer(
+        ROWS, lambda span: [span], lambda piece: [Block(rows * 1).cut(ROWS, piece)]
+    )
     with torch.no_grad():
         window.load(range(4))
     window.load(range(2, 6)).y.sum().backward()

@@ -74,7 +74,9 @@ def test_views_that_end_in_the_object_are_extended():
     y = measured(VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))]))
     extended, cut = (wedge(y, grid=ct.Grid((24, 24), 6.0), correct=c) for c in ("auto", False))
     assert says(extended, "wider than the detector")
-    assert extended.image.mean() == pytest.approx(0.02, rel=0.015) and cut.image.mean() > 0.021
+    assert (
+        extended.image.mean().item() == pytest.approx(0.02, rel=0.015) and cut.image.mean() > 0.021
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,6 +93,53 @@ def test_views_that_end_in_the_object_are_extended():
 def test_a_wrong_geometry_is_named(flipped, stated, words):
     with pytest.warns(UserWarning, match=words):
         wedge(measured().flip(flipped), replace(HELIX, **stated), slices=0, correct=False)
+
+
+def test_a_bead_on_the_axis_is_not_taken_for_a_bad_cell():
+    scan = ct.HelicalBeam(720, 180, 96, 1.4, 8, 1.14, 570.0, 1040.0, 4.0, 0.25)
+    bead = Ellipsoid(0.8, (0, 0, 0), (0.5, 0.5, 0.5))
+    y = measured(VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (30, 30, 300)), bead]), scan)
+    mended, raw = (wedge(y, scan, 96, correct=c).image.max().item() for c in ("auto", False))
+    assert mended == pytest.approx(raw, rel=0.01)
+
+
+def test_a_noisy_cell_is_found_in_every_turn():
+    y = measured()
+    y[3, :, 20] += 0.5 * torch.randn(288)
+    assert says(result := wedge(y), "intermittent cells")
+    assert error(result) < 1.05 * error(wedge(measured()))
+
+
+class Doubled(ct.FBP):
+    def forward(self, y):
+        return 2 * super().forward(y)
+
+
+class AfterFBP(torch.nn.Sequential):
+    def __init__(self, scan, grid):
+        super().__init__(ct.FBP(scan, grid))
+
+
+@pytest.mark.parametrize("method", [Doubled, AfterFBP])
+def test_a_module_that_needs_a_fan_is_sent_to_rebinning(method):
+    with pytest.raises(ValueError, match=r"helical\.reconstruction=rebin"):
+        ct.reconstruct(measured(), HELIX, GRID, method=method)
+
+
+def test_a_users_least_squares_gets_the_slices_that_its_rays_cross():
+    class LeastSquares(torch.nn.Module):
+        needs = ct.Needs("image", explains_rays=True)
+
+        def __init__(self, projector):
+            super().__init__()
+            self.objective = ct.PWLS(projector, ct.Quadratic(26), 30.0)
+
+        def forward(self, y):
+            return ct.ConjugateGradient(stop_after=20).solve(self.objective, y).value
+
+    y = VolumePhantom(BODY.ellipsoids[:1]).projections(HELIX)
+    image = ct.reconstruct(y, HELIX, GRID, method=LeastSquares, slices="0:2", correct=False).image
+    assert image[:, 14:22, 14:22].mean((1, 2)).tolist() == pytest.approx([0.02] * 2, rel=0.01)
 
 
 def test_gradients_reach_the_data():

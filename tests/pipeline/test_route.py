@@ -12,7 +12,7 @@ from support import BODY, CONE, EGG, disc, says
 
 import torchct as ct
 from torchct.pipeline.solve import route
-from torchct.pipeline.stream import ROWS, VIEWS, Block, Window, overlap
+from torchct.pipeline.stream import ROWS, VIEWS, Block, SlidingBuffer, overlap
 
 NOISE = ct.ExponentialNoise(1e-5)
 FAN, REGION = ct.FanBeam(96, 64, 9.0, 541.0, 949.0), ct.Grid((20, 20), 6.0)
@@ -120,7 +120,7 @@ def test_a_window_gives_each_run_and_never_remakes_what_it_holds(axis, size, run
         made.extend(piece)
         yield whole.cut(axis, piece)
 
-    window, before = Window(axis, split, work), range(0)
+    window, before = SlidingBuffer(axis, split, work), range(0)
     for run in runs:
         made.clear()
         block = window.load(run)

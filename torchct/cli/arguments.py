@@ -6,9 +6,9 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from torchct._trees import escaped
 from torchct.io.contents import reading
 from torchct.io.formats.trees import read_yaml
-from torchct.pipeline.config.recipes import escaped
 from torchct.pipeline.config.settings import PATH_KEYS
 
 _PATH_KEYS = *PATH_KEYS, "output", "method.penalty.file"

@@ -65,7 +65,7 @@ def repeats_first_view(y: Tensor) -> bool:
     before, gap, after = steps[2:5]
     usual = (before + after) @ movement / 2
     chance = 2 * np.std(gap) * np.linalg.norm(movement)  # Smoothing has joined the channels.
-    is_small = gap @ gap < (before @ before + after @ after) / 1.5
+    is_small = gap @ gap < before @ before + after @ after
     return bool(is_small and abs(gap @ movement) < usual / 3 and usual > _DEVIATIONS * chance)
 
 

@@ -8,11 +8,17 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from torchct._findings import doubt
 from torchct.geometry.helical import HelicalBeam
 
 _LINES = 3000
 _VIEWS_KEPT, _CHANNELS_KEPT = 96, 64  # Finer data are averaged, which lowers their noise.
 _STEEPEST_PITCH = 1.5
+_CLEARLY = 1.6  # The mismatch of a wrong geometry is at least so many times that of the right one.
+# A mismatch within these shares of the jitter and of the variance may be the right geometry's.
+_OF_JITTER, _OF_VARIANCE = 0.25, 2e-4
+_HOPELESS = 4.0, 0.1  # Beyond these shares, it is not.
+_SAME_VALUE = 0.3  # The data give a feed only to within about this share.
 
 
 @dataclass(frozen=True)
@@ -90,3 +96,46 @@ def _typical_square(differences: np.ndarray) -> float:
     Opposite rays tilt opposite ways, so a few differ widely at any level face of the object.
     """
     return float(np.abs(differences).mean() ** 2)
+
+
+def doubt_geometry(rays: HelicalOpposites, scan: HelicalBeam) -> None:
+    """Warn if the stated geometry fits badly, and name any value that fits far better."""
+    stated = rays.mismatch(rays.stated)
+    allowed = _OF_JITTER * rays.jitter + _OF_VARIANCE * rays.variance
+    if stated <= allowed:
+        return
+    rivals = rays.rivals()
+    tried = ((rays.mismatch(g), key, g) for key, guesses in rivals.items() for g in guesses)
+    least, key, guess = min(tried, key=lambda trial: trial[0])
+    is_clear = stated > _CLEARLY * least + allowed
+    is_at_an_end = key != "turning" and guess in (rivals[key][0], rivals[key][-1])
+    if least > _HOPELESS[0] * rays.jitter + _HOPELESS[1] * rays.variance or (
+        is_clear and is_at_an_end
+    ):
+        doubt(
+            "Opposite rays of the helix disagree. Check geometry.views_per_turn, geometry.feed,"
+            " geometry.offset and read.axes."
+        )
+    elif is_clear:
+        doubt(
+            f"Opposite rays of the helix disagree. They agree far better {_how(key, guess, scan)}"
+        )
+
+
+def _how(key: str, guess: Guess, scan: HelicalBeam) -> str:
+    if key == "turning":
+        return "if the scan turned the other way, or its channels are stored in reverse. Flip them."
+    if key != "feed":
+        stated, found = getattr(scan, key), getattr(guess, key)
+        return f"with geometry.{key} near {found:.4g} than at {stated:g}. State the true value."
+    if abs(guess.feed / scan.feed + 1) < _SAME_VALUE:
+        return (
+            "if the rows count against the table's direction. Flip the rows, or if the table moved"
+            f" the other way, state geometry.feed={-scan.feed:g}."
+        )
+    text = f"with geometry.feed near {guess.feed:.3g} mm a turn than at {scan.feed:g}."
+    from_pitch = scan.feed * scan.rows * scan.row_width
+    if abs(abs(guess.feed / from_pitch) - 1) < _SAME_VALUE:
+        feed = abs(from_pitch) if guess.feed > 0 else -abs(from_pitch)
+        return f"{text} If that is the pitch, state geometry.feed={feed:.4g}."
+    return f"{text} State the true value."

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._findings import doubt, note
 from torchct.corrections.bad_cells import LEAST_DROP
+from torchct.corrections.filling import fill_masked
 
 REACH = 2  # cells either side that a cell is compared with
 _AIR = 0.1
@@ -35,3 +37,22 @@ def in_stretches(dead: np.ndarray) -> np.ndarray:
     from scipy.ndimage import binary_opening
 
     return binary_opening(dead, np.ones((1, 2 * REACH + 1), bool))
+
+
+def fill_row(
+    y: Tensor, mask: Tensor, weights: Tensor | None, row: int, stretches: Tensor, live: Tensor
+) -> None:
+    """Fill in a row in place. Those values count as measured, or later steps would replace them."""
+    near = slice(max(row - REACH, 0), row + REACH + 1)
+    if (filled := stretches & live[near].any(0)).any():
+        note("mended", "Stretches of dead cells were filled in from the rows beside them.")
+        for values in (t for t in (y, weights) if t is not None):
+            across = fill_masked(values[near].permute(1, 2, 0), live[near].T)
+            values[row] = torch.where(filled, across[..., row - near.start], values[row])
+        mask[row] |= filled
+    if not mask[row].any():
+        doubt(
+            f"More than {2 * REACH} of the detector's rows together are dead, or some at its end."
+            " They are taken as air, so leave out the slices that they see."
+        )
+    y[row] = fill_masked(y[row], mask[row].clone())

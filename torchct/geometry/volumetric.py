@@ -29,8 +29,8 @@ AnyGrid = Grid | VolumeGrid
 
 def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
     """Return the fan-beam scan of these views, seen along z, and the z of their sources."""
-    fan, index = scan.fan(), torch.arange(scan.shape[1], device="cpu")[views]
-    z = source_heights(scan).expand(scan.shape[1])[index]
+    fan, index = scan.fan(), torch.arange(*views.indices(scan.shape[1]), device="cpu")
+    z = source_z(scan, index) if isinstance(scan, HelicalBeam) else 0 * index.double()
     return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
 
 

@@ -11,6 +11,8 @@ from torchct.geometry.volumetric import AnyScan, central_fan
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 
+_VIEWS_A_SEED = 256
+
 
 def bowtie(scan: AnyScan, edge: float = 0.1) -> Tensor:
     """Fluence behind a bowtie filter relative to the central ray, (channels,), float64.
@@ -108,3 +110,14 @@ def checked_fraction(name: str, fraction: float) -> float:
 def derived_seed(*numbers: int) -> int:
     """Derive a seed from, say, a run's seed and a slice's index. Neighbours get unrelated ones."""
     return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+def seeded_normal(like: Tensor, first_row: int, first_view: int, seed: int) -> Tensor:
+    """Draw noise for a part of (rows, views, channels) that does not depend on how it was cut."""
+    (rows, views, channels), drawn = like.shape, []
+    runs = range(first_view // _VIEWS_A_SEED, -(-(first_view + views) // _VIEWS_A_SEED))
+    for row in range(first_row, first_row + rows):
+        randoms = (torch.Generator().manual_seed(derived_seed(seed, row, n, 2)) for n in runs)
+        normal = torch.cat([torch.randn(_VIEWS_A_SEED, channels, generator=r) for r in randoms])
+        drawn.append(normal[first_view % _VIEWS_A_SEED :][:views])
+    return torch.stack(drawn).to(like)

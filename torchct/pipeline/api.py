@@ -1,6 +1,5 @@
 """`reconstruct`: the whole pipeline in one call."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchct._eager import eagerly
-from torchct._findings import doubt
+from torchct._trees import simplified
 from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.io.results import open_image, open_sinogram
 from torchct.operators.tomographic import TomographicOperator
-from torchct.pipeline.config.recipes import simplified
 from torchct.pipeline.config.settings import keys_of, settings_from
 from torchct.pipeline.result import Result
 from torchct.pipeline.run import run_in_memory, run_into_folder
-
-_LARGEST_COPIED = 1 << 28  # bytes
 
 
 @eagerly
@@ -75,9 +72,9 @@ def reconstruct(
         outcome, arrays = run_in_memory(checked)
     else:
         outcome, folder = run_into_folder(checked), Path(checked.output).expanduser()
-        arrays = {"image": _loaded(folder / "image.npy", checked.device)}
+        arrays = {"image": open_image(folder / "image.npy", checked.device)}
         if checked.write.sinogram:
-            arrays["sinogram"] = _saved_sinogram(folder / "sinogram.h5", checked.device)
+            arrays["sinogram"] = open_sinogram(folder / "sinogram.h5", checked.device)
     return Result(
         arrays["image"],
         arrays.get("sinogram"),
@@ -93,7 +90,7 @@ def reconstruct(
 
 
 def _with_what_it_holds(method: Any, tree: dict[str, Any]) -> dict[str, Any]:
-    """A module's own grid holds unless another is given; so does its scan, for an array."""
+    """Add a module's own grid unless another is given, and its scan if the input has none."""
     if not isinstance(method, nn.Module):
         return tree
     held: dict[str, Any] = {}
@@ -102,30 +99,3 @@ def _with_what_it_holds(method: Any, tree: dict[str, Any]) -> dict[str, Any]:
             is_bare = not isinstance(tree["input"], str | Path) and tree.get("geometry") is None
             held |= {"grid": part.grid} | ({"scan": part.scan} if is_bare else {})
     return tree | {key: value for key, value in held.items() if tree.get(key) is None}
-
-
-def _loaded(path: Path, device: str | None) -> Tensor:
-    """A small array is copied, which leaves its file free to be replaced."""
-    if path.stat().st_size > _LARGEST_COPIED:
-        return _mapped(lambda mode: np.load(path, mmap_mode=mode), path)
-    return torch.from_numpy(np.load(path)).to(device)
-
-
-def _saved_sinogram(path: Path, device: str | None) -> Tensor:
-    import h5py
-
-    with h5py.File(path) as file:
-        data = file["data"]
-        if data.nbytes <= _LARGEST_COPIED:
-            return torch.from_numpy(data[...]).to(device)
-        layout = data.id.get_offset(), data.shape
-        return _mapped(lambda mode: np.memmap(path, data.dtype, mode, *layout), path)
-
-
-def _mapped(mapping: Callable[[Any], np.ndarray], path: Path) -> Tensor:
-    """A private map counts in full against a limit on memory, and a shared one does not."""
-    try:
-        return torch.from_numpy(mapping("c"))
-    except OSError:
-        doubt(f"{path} is larger than this process may hold, so changing the result changes it.")
-        return torch.from_numpy(mapping("r+"))

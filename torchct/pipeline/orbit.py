@@ -1,6 +1,7 @@
 """All that the route asks of a geometry: which data see which slices, and how to stream them."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -29,8 +30,8 @@ _Description = tuple[AnyScan, AnyGrid, dict[str, float]]
 
 
 @dataclass(frozen=True)
-class Orbit:
-    """A stack of separate slices, each with its own sinogram. Other geometries override it.
+class Orbit(ABC):
+    """A scan, or a part of one. Its defaults suit a 3D scan that streams along its rows.
 
     Attributes:
         scan: with its views as they are stored.
@@ -43,8 +44,8 @@ class Orbit:
     part: range
 
     axis: ClassVar[int] = ROWS
-    has_depth: ClassVar[bool] = False
-    tries_in_3d: ClassVar[bool] = False
+    has_depth: ClassVar[bool] = True
+    tries_in_3d: ClassVar[bool] = True
 
     @cached_property
     def fan(self) -> Scan:
@@ -62,19 +63,25 @@ class Orbit:
         most = min(_SAMPLES_AT_ONCE // math.prod(self.fan.shape), _MOST_SLICES_AT_ONCE)
         return most // 2 * 2 or 1
 
+    @abstractmethod
     def narrowed(self, slab: VolumeGrid, slices: range) -> tuple[Self, VolumeGrid]:
         """Return the part that sees a slab, which is these slices, and the slab as it sees it."""
-        return replace(self, part=slices), slab
+
+    @abstractmethod
+    def scan_like(self, fan: Scan) -> AnyScan:
+        """Return its scan, given `fan` after any sorting or extension."""
 
     def slices_seen(self, volume: VolumeGrid) -> range:
         return range(volume.shape[0])
 
     def slices_at_once(self, volume: VolumeGrid, solves: bool) -> int:
         """Return the most slices that are worth making together, if memory allows."""
-        return self.rows_at_once
+        return volume.shape[0]
 
     def check(self, volume: VolumeGrid) -> None:
         """Refuse or doubt a volume that it cannot cover."""
+        if len(seen := self.slices_seen(volume)) < volume.shape[0]:
+            doubt(f"The detector spans only slices {seen.start}:{seen.stop}. The others are 0.")
 
     def turn(self) -> range:
         """Return the views of the turn on which settings are chosen."""
@@ -101,10 +108,6 @@ class Orbit:
         """Return the scan of each of its rows, given `fan` after any sorting or extension."""
         return fan
 
-    def scan_like(self, fan: Scan) -> AnyScan:
-        """Return its scan, given `fan` after any sorting or extension."""
-        return fan
-
     def analytic(
         self, like: FBP, volume: VolumeGrid, truncation: Truncation | None
     ) -> Callable[[Tensor], Tensor] | None:
@@ -112,11 +115,13 @@ class Orbit:
         return None
 
     def row_showing(self, volume: VolumeGrid, index: int) -> int:
-        return index
+        """Return the row that best shows a slice, for the report."""
+        return index * len(self.part) // volume.shape[0]
 
     def rows_saved(self, volume: VolumeGrid, slices: range) -> range:
-        """Return the rows that `write.sinogram` saves with these slices."""
-        return slices
+        """Return the rows that `write.sinogram` saves. Jobs on parts then save each row once."""
+        ends = slices.start, slices.stop
+        return range(*(-(-n * len(self.part) // volume.shape[0]) for n in ends))
 
     def described(self, volume: VolumeGrid, slices: range) -> _Description:
         """Return the scan of the saved rows, the grid of these slices, and what metrics add."""
@@ -124,12 +129,26 @@ class Orbit:
 
 
 @dataclass(frozen=True)
+class SliceStack(Orbit):
+    """Separate slices, each with a fan-beam or parallel-beam sinogram of its own."""
+
+    has_depth = tries_in_3d = False
+
+    def narrowed(self, slab: VolumeGrid, slices: range) -> tuple[Self, VolumeGrid]:
+        return replace(self, part=slices), slab
+
+    def scan_like(self, fan: Scan) -> AnyScan:
+        return fan
+
+    def slices_at_once(self, volume: VolumeGrid, solves: bool) -> int:
+        return self.rows_at_once
+
+
+@dataclass(frozen=True)
 class Circle(Orbit):
     """A cone on a circular orbit. It streams along the detector's rows."""
 
     scan: ConeBeam
-
-    has_depth = tries_in_3d = True
 
     def narrowed(self, slab: VolumeGrid, slices: range) -> tuple[Self, VolumeGrid]:
         through, count = rows_through(self.scan, slab, slab.slice_spacing), self.scan.rows
@@ -140,23 +159,11 @@ class Circle(Orbit):
     def slices_seen(self, volume: VolumeGrid) -> range:
         return slices_seen(self.scan, volume)
 
-    def slices_at_once(self, volume: VolumeGrid, solves: bool) -> int:
-        return volume.shape[0]
-
-    def check(self, volume: VolumeGrid) -> None:
-        if len(seen := self.slices_seen(volume)) < volume.shape[0]:
-            doubt(f"The detector spans only slices {seen.start}:{seen.stop}. The others are 0.")
-
     def scan_like(self, fan: Scan) -> AnyScan:
         return replace(self.scan, angles=fan.angles, channels=fan.channels, offset=fan.offset)
 
     def row_showing(self, volume: VolumeGrid, index: int) -> int:
         return row_at(self.scan, volume.slice_positions()[index].item())
-
-    def rows_saved(self, volume: VolumeGrid, slices: range) -> range:
-        """Share out the rows as the slices are, so that jobs on parts save each row once."""
-        ends = slices.start, slices.stop
-        return range(*(-(-n * self.scan.rows // volume.shape[0]) for n in ends))
 
     def described(self, volume: VolumeGrid, slices: range) -> _Description:
         saved = with_rows(self.scan, self.rows_saved(volume, slices) or range(1))
@@ -176,7 +183,7 @@ class Helix(Orbit):
     pilot_turn: int | None = None
 
     axis = VIEWS
-    has_depth = True
+    tries_in_3d = False
 
     @cached_property
     def fan(self) -> Scan:
@@ -195,6 +202,10 @@ class Helix(Orbit):
         number = self.pilot_turn if number is None else number
         first = ((self.turns - 1) // 2 if number is None else number) * self.scan.views_per_turn
         return self.part[first : first + self.scan.views_per_turn]
+
+    def probed_turns(self) -> list[range]:
+        """Return up to three turns that lie far apart, which stand for the whole scan."""
+        return list(dict.fromkeys(map(self.turn, (None, self.turns // 4, 3 * self.turns // 4))))
 
     def narrowed(self, slab: VolumeGrid, slices: range) -> tuple[Self, VolumeGrid]:
         """A helix is always centred on z = 0, so the slab moves instead."""
@@ -270,7 +281,7 @@ _ORBITS: dict[type, type[Orbit]] = {ConeBeam: Circle, HelicalBeam: Helix}
 
 def orbit_of(scan: AnyScan, slices: int) -> Orbit:
     """Return the orbit of a whole scan, which is repeated for so many slices if it is 2D."""
-    kind = next((orbit for beam, orbit in _ORBITS.items() if isinstance(scan, beam)), Orbit)
+    kind = next((orbit for beam, orbit in _ORBITS.items() if isinstance(scan, beam)), SliceStack)
     return kind(scan, range(scan.shape[kind.axis] if kind.has_depth else slices))
 
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchct._findings import Finding, gathering, note
+from torchct._memory import check_disk, check_memory
 from torchct._version import __version__
 from torchct.geometry.values import detached
 from torchct.io.placement import Placement, moved, separation, with_thickness
 from torchct.pipeline.config.settings import Settings, as_tree
 from torchct.pipeline.inputs.identify import Subject, identify
-from torchct.pipeline.inputs.limits import check_disk, check_memory
 from torchct.pipeline.inputs.read import named_files, read
 from torchct.pipeline.orbit import Orbit
 from torchct.pipeline.output.checkpoints import InMemory, OnDisk

@@ -63,14 +63,14 @@ class Stream:
 
     Attributes:
         source: reads some rows and views.
-        pilot: the row on which settings are chosen, if the middle one shows too little.
+        best_row: the row on which settings are chosen, if the middle one shows too little.
         views: those that it gives.
     """
 
     count: int
     source: Callable[[slice, slice], Block]
     steps: tuple[Step, ...] = ()
-    pilot: int | None = None
+    best_row: int | None = None
     views: slice = field(default_factory=lambda: slice(0, None))
 
     @classmethod
@@ -95,16 +95,16 @@ class Stream:
             yield self._through_steps(raw.part(slice(start, start + size)))
 
     @property
-    def leader(self) -> int:
+    def pilot_row(self) -> int:
         """The row on which settings are chosen, whichever slices are asked for."""
-        return self.count // 2 if self.pilot is None else self.pilot
+        return self.count // 2 if self.best_row is None else self.best_row
 
     def middle(self) -> Block:
-        return self.load(self.leader, self.leader + 1)
+        return self.load(self.pilot_row, self.pilot_row + 1)
 
     def held(self) -> Self:
         """Work out all the data now, and return a stream that reads them from memory."""
-        return replace(self.of(self.load()), pilot=self.pilot)
+        return replace(self.of(self.load()), best_row=self.best_row)
 
     def _through_steps(self, block: Block) -> Block:
         for step in self.steps:
@@ -112,7 +112,7 @@ class Stream:
         return block
 
 
-class Window:
+class SlidingBuffer:
     """Holds the run of rows or views that was last asked for, since the next often overlaps it.
 
     Args:

@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+from torchct._trees import escaped
 from torchct.io.formats.text import read_text
 
 _MOST_MEGABYTES, _MOST_LEVELS = {"YAML": 4, "JSON": 64}, 32
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
 
 
 def read_yaml(path: Path, aliases: bool = False) -> Any:
@@ -57,3 +59,15 @@ def _check_size(size: int, language: str) -> None:
 def _check_depth(depth: int) -> None:
     if depth > _MOST_LEVELS:
         raise ValueError(f"it is nested deeper than the limit of {_MOST_LEVELS} levels")
+
+
+def write_config(path: Path, config: dict[str, Any]) -> None:
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        def ignore_aliases(self, data: Any) -> bool:
+            return True
+
+    # Hydra would read a bare 1e3 as a number.
+    Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, list("+-.0123456789"))
+    path.write_text(yaml.dump(escaped(config), Dumper=Dumper, sort_keys=False), encoding="utf-8")

@@ -4,20 +4,18 @@ The shipped configs are Hydra's, so its library reads them. Only plain data leav
 """
 
 import inspect
-import os
-import re
-from collections.abc import Callable, Mapping, MutableSequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
 from torch import nn
 
 from torchct._checks import finite_number, one_of
 from torchct._findings import doubt
 from torchct._parameters import check_positive, with_setting
+from torchct._trees import escaped, is_plain, merged
 from torchct.objectives.ridges import RidgePrior, from_plain
 from torchct.solvers.iterative import ConjugateGradient
 
@@ -28,7 +26,7 @@ IN_MEMORY = "???"  # Hydra's mark for a value that must be given
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A stage, but for what only the scan can supply.
+    """How to make a stage, once the scan supplies the rest of its arguments.
 
     Attributes:
         source: a ready module, or what makes one.
@@ -135,7 +133,7 @@ def method_recipe(
     if isinstance(method, Mapping) and "_target_" not in method and method.get("name"):
         changes = {key: value for key, value in method.items() if key != "name"}
         name, own = method["name"], shipped("method", method["name"], context)
-        method = _merged(own, changes)
+        method = merged(own, changes)
         penalty = changes.get("penalty", {})
         if isinstance(penalty, Mapping) and not {"delta", "_target_"} & penalty.keys():
             method = with_open_delta(method, own, beta)
@@ -153,15 +151,15 @@ def method_recipe(
 def with_open_delta(
     tree: Mapping[str, Any], own: Mapping[str, Any], beta: Any = None
 ) -> dict[str, Any]:
-    """A shipped config's `own` delta follows the data, unless a stated beta was meant for it."""
+    """Let a shipped config's `own` delta follow the data, unless beta is stated to go with it."""
     usual, penalty = own.get("penalty", {}).get("delta"), tree.get("penalty")
     is_usual = usual and isinstance(penalty, Mapping) and penalty.get("delta") == usual
     is_open = is_usual and _is_auto(tree.get("beta") if beta is None else beta)
-    return _merged(dict(tree), {"penalty": {"delta": AUTO}} if is_open else {})
+    return merged(dict(tree), {"penalty": {"delta": AUTO}} if is_open else {})
 
 
 def stages_of(group: str, stages: Any, context: Mapping[str, Any]) -> tuple[Recipe, ...]:
-    """From a list of stages, a single one, or the config's dictionary of them by name."""
+    """Return the recipes in a list of stages, a single one, or a dictionary of them by name."""
     if isinstance(stages, Mapping) and not {"name", "_target_"} & stages.keys():
         return tuple(_recipe(group, stage, context, name) for name, stage in stages.items())
     listed = stages if isinstance(stages, list | tuple) else [stages] * (stages is not None)
@@ -173,12 +171,12 @@ def stages_of(group: str, stages: Any, context: Mapping[str, Any]) -> tuple[Reci
 
 
 def shipped(group: str, name: str, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The plain values of configs/<group>/<name>.yaml."""
+    """Return the plain values of configs/<group>/<name>.yaml."""
     from omegaconf import OmegaConf
 
     folder = files("torchct.configs") / group
     one_of(group, name, sorted(path.name.removesuffix(".yaml") for path in folder.iterdir()))
-    if group == "sinogram":  # these only point at methods
+    if group == "sinogram":  # These only point at methods.
         return shipped("method", name, context)
     config = OmegaConf.create((folder / f"{name}.yaml").read_text(encoding="utf-8"))
     tree: Any = OmegaConf.to_container(
@@ -190,41 +188,11 @@ def shipped(group: str, name: str, context: Mapping[str, Any] | None = None) -> 
 
 
 def prior_file(method: Any) -> str | None:
-    """That which a method's plain settings name for its ridge prior."""
+    """Return the file that a method's plain settings name for its ridge prior."""
     penalty = method.get("penalty") if isinstance(method, dict) else None
     if not (isinstance(penalty, dict) and _is_ridges(penalty)):
         return None
     return file if isinstance(file := penalty.get("file"), str) else None
-
-
-def is_plain(value: Any) -> bool:
-    if isinstance(value, dict):
-        return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return all(map(is_plain, value))
-    return value is None or type(value) in (bool, int, float, str)
-
-
-def simplified(value: Any) -> Any:
-    """Any kind of mapping, list, path or numpy number as Python's own. Other objects stay."""
-    if isinstance(value, Mapping):
-        return {key: simplified(item) for key, item in value.items()}
-    if isinstance(value, MutableSequence):
-        return list(map(simplified, value))
-    if isinstance(value, tuple):
-        return tuple(map(simplified, value))
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def escaped(tree: Any) -> Any:
-    """So that Hydra takes each ${...} in it as it stands."""
-    if isinstance(tree, dict):
-        return {key: escaped(value) for key, value in tree.items()}
-    if isinstance(tree, list):
-        return list(map(escaped, tree))
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", tree) if isinstance(tree, str) else tree
 
 
 def _recipe(group: str, stage: Any, context: Mapping[str, Any], name: str | None = None) -> Recipe:
@@ -234,7 +202,7 @@ def _recipe(group: str, stage: Any, context: Mapping[str, Any], name: str | None
         return _configured(name or str(stage["_target_"]).rpartition(".")[2], dict(stage))
     if isinstance(stage, Mapping) and "name" in stage:
         changes = {key: value for key, value in stage.items() if key != "name"}
-        return _configured(stage["name"], _merged(shipped(group, stage["name"], context), changes))
+        return _configured(stage["name"], merged(shipped(group, stage["name"], context), changes))
     if isinstance(stage, nn.Module):
         return Recipe(name or type(stage).__name__, stage)
     if isinstance(stage, type | partial):
@@ -263,7 +231,7 @@ def _contest(tree: Mapping[str, Any], context: Mapping[str, Any], beta: Any) -> 
 
 
 def candidates_for_a_cone(method: Recipe) -> tuple[Recipe, ...]:
-    """Unless others were listed, the edge-preserving one joins the slices."""
+    """Return the candidates, with volume_pwls for edge_pwls unless the user listed them."""
     if not method.candidates or method.tree != shipped("method", AUTO):
         return method.candidates
     volume = method_recipe("volume_pwls", {"default_beta": AUTO})
@@ -291,7 +259,7 @@ def _configured(name: str, tree: dict[str, Any]) -> Recipe:
     if isinstance(tree.get("beta"), str) and tree["beta"] == _NOT_STATED:
         tree = {key: value for key, value in tree.items() if key != "beta"}
     arguments = {key: value for key, value in tree.items() if key != "beta"}
-    if _has_open_delta(tree):  # any number stands in until it is chosen
+    if _has_open_delta(tree):  # Any number stands in until it is chosen.
         arguments["penalty"] = tree["penalty"] | {"delta": 1.0}
     # Hydra would copy these, and so cut their gradients.
     objects = {key: arguments.pop(key) for key in list(arguments) if not is_plain(arguments[key])}
@@ -312,12 +280,3 @@ def _configured(name: str, tree: dict[str, Any]) -> Recipe:
     if recipe.beta is None and "beta" in tree and recipe.has_beta:
         return replace(recipe, source=partial(recipe.source, beta=None))
     return recipe
-
-
-def _merged(tree: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Changes to a part add to it, unless they make it something else."""
-    merged = dict(tree)
-    for key, value in changes.items():
-        adds = isinstance(tree.get(key), dict) and isinstance(value, Mapping)
-        merged[key] = _merged(tree[key], value) if adds and "_target_" not in value else value
-    return merged

@@ -45,7 +45,7 @@ class Read(Options):
         return self.kind or ("image" if self.units or self.spacing else None)
 
     def options(self) -> dict[str, Any]:
-        """Those that `io.read` takes."""
+        """Return the settings that `io.read` takes."""
         own = {field.name: getattr(self, field.name) for field in fields(Options)}
         return own | {"kind": self.stated_kind}
 
@@ -256,19 +256,19 @@ class FineTune:
 
 
 def check_switch(name: str, value: object) -> None:
-    """To Python, "no" would be true."""
+    """Refuse anything but True or False, since Python would take "no" for true."""
     if not (isinstance(value, int) and value in (0, 1)):
         raise ValueError(f"{name} must be true or false, not {value!r}.")
 
 
 def frozen(value: Any) -> Any:
-    """Lists as tuples, and paths as text."""
+    """Return lists as tuples, and paths as text."""
     if isinstance(value, list | tuple | range):
         return tuple(map(frozen, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def listed(value: Any) -> tuple[Any, ...]:
-    """One item will do for a list of one."""
+    """Return the items of a setting, for which one item may stand alone."""
     value = frozen(value.tolist() if hasattr(value, "tolist") else value)
     return value if isinstance(value, tuple) else (value,) * (value is not None)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchct._checks import count, one_of, positive_number, rebuilt
+from torchct._trees import is_plain
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
@@ -22,7 +23,6 @@ from torchct.pipeline.config.recipes import (
     DEFAULT,
     IN_MEMORY,
     Recipe,
-    is_plain,
     method_recipe,
     shipped,
     stages_of,
@@ -30,7 +30,7 @@ from torchct.pipeline.config.recipes import (
 from torchct.pipeline.config.sections import check_switch, frozen
 from torchct.units import WATER
 
-PATH_KEYS = (  # those that may name a file to read
+PATH_KEYS = (  # Those that may name a file to read.
     *("input", "read.flats", "read.darks", "read.projections", "noise.calibration"),
     *("geometry.file", "geometry.angles"),
 )
@@ -104,11 +104,11 @@ class Settings:
 
     @property
     def stages(self) -> tuple[Recipe, ...]:
-        """Those that take line integrals, in order."""
+        """The stages that take line integrals, in order."""
         return *self.sinogram, self.method
 
     def stated(self) -> list[str]:
-        """The dotted keys that the user gave, or that differ from their defaults."""
+        """Return the dotted keys that the user gave, or that differ from their defaults."""
         defaults = _dotted(Settings(self.method))
         return [
             key
@@ -132,7 +132,7 @@ _SINGLES = [
 def settings_from(
     tree: Mapping[str, Any], typed: Iterable[str] = (), unread: Iterable[str] = ()
 ) -> Settings:
-    """From nested dictionaries like config.yaml's. Python's own values may stand in them."""
+    """Make settings from dictionaries like config.yaml's, which may also hold Python objects."""
     tree = {key: _spelled_out(key, value) for key, value in tree.items()}
     for key in unknown_keys(tree):
         raise ValueError(no_such_setting(key))
@@ -186,7 +186,7 @@ def suggestion(key: str, others: Collection[str] = ()) -> str:
 
 
 def as_tree(settings: Settings) -> dict[str, Any]:
-    """Plain data that `settings_from` takes. What only lives in memory is `IN_MEMORY`."""
+    """Return plain data that `settings_from` takes, with `IN_MEMORY` for Python objects."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if getattr(value, "ndim", None) == 0 else value
@@ -220,7 +220,7 @@ def _dotted(settings: Settings) -> dict[str, Any]:
 
 
 def _spelled_out(key: str, value: Any) -> Any:
-    """Python's short ways to say a setting, in the config's terms."""
+    """Translate Python's short forms of settings into the config's keys."""
     if key in _SECTIONS and value is None:
         return {}
     match key, value:
@@ -250,6 +250,6 @@ def _spelled_out(key: str, value: Any) -> Any:
 def _check_device(name: str | None) -> None:
     try:
         torch.zeros(1, device=name or "cpu").cpu()
-    except Exception as error:  # each back end fails in its own way
+    except Exception as error:  # Each back end fails in its own way.
         cause = str(error).strip().splitlines()[0].split(". ")[0].rstrip(".")
         raise ValueError(f"device={name} cannot be used here ({cause}). Try device=cpu.") from None

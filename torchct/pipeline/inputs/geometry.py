@@ -10,12 +10,13 @@ import numpy as np
 
 from torchct._checks import count, finite_number, one_of
 from torchct._findings import doubt
+from torchct._memory import check_memory
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options, geometry_keys
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
 from torchct.pipeline.config.sections import Geometry, frozen
-from torchct.pipeline.inputs.limits import RAY_BYTES, check_memory
+from torchct.pipeline.inputs.limits import RAY_BYTES
 
 _CONES_DEFAULTS = {"detector": "flat", "row_offset": 0.0}
 _WORDS = "beam", "detector", "angle_unit"
@@ -23,7 +24,7 @@ _NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing"
 
 
 def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, AnyGrid | None]:
-    """The settings, filled in from the geometry file that they name; and that file's grid."""
+    """Return the settings, filled in from the geometry file that they name, and its grid."""
     if settings.file is None:
         return settings, None
     path = Path(str(settings.file)).expanduser()
@@ -88,7 +89,7 @@ class KnownGeometry:
         return replace(self, base={**self.base, "channel_pitch": 1.0})
 
     def as_stated(self, offset: float) -> float:
-        """In the file's own channels, as `geometry.offset` takes it."""
+        """Return an offset in the file's own channels, as `geometry.offset` takes it."""
         size, rest = self.binning
         return offset if size == 1 else round(offset * size + rest / 2, 2)
 
@@ -105,7 +106,7 @@ class KnownGeometry:
 
     @property
     def slice_spacing(self) -> float | None:
-        """Of a stack's slices, mm."""
+        """The distance between a stack's slices, in mm."""
         return self.settings.slice_spacing or self.base.get("slice_spacing")
 
     @property
@@ -134,13 +135,13 @@ class KnownGeometry:
         )
 
     def sizes(self) -> tuple[int | None, int | None, int | None]:
-        """(rows, views, channels), as far as they are known."""
+        """Return (rows, views, channels), as far as they are known."""
         views: Any = self.keys.get("views", self.keys.get("angles"))
         views = len(views) if hasattr(views, "__len__") else views
         return self.keys.get("rows"), views, self.keys.get("channels")
 
     def scan(self, shape: tuple[int, ...] | None = None) -> AnyScan:
-        """The data's `shape` supplies the sizes that are not known."""
+        """Make the scan. The data's `shape` supplies the sizes that are not known."""
         one_of("geometry.beam", self.beam, BEAMS)
         known = {field.name: field.default for field in fields(BEAMS[self.beam])}
         if extra := [key for key in self.stated if key not in (*known, "beam", "arc_degrees")]:
@@ -186,7 +187,7 @@ class KnownGeometry:
         return scan
 
     def _checked_views(self, keys: Mapping[str, Any]) -> int:
-        """Of a turn, once it is sure that they fit in memory."""
+        """Return the number of views in a turn, once it is sure that they fit in memory."""
         name = "views_per_turn" if self.beam == "helical" else "angles"
         views = len(keys[name]) if hasattr(keys[name], "__len__") else keys[name]
         turn = count(f"geometry.{name}", views), count("geometry.channels", keys["channels"])

@@ -2,6 +2,7 @@
 
 import math
 
+from torchct._memory import check_memory
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam, z_reach
@@ -11,7 +12,7 @@ from torchct.io.contents import world_of
 from torchct.io.placement import Placement, in_world, moved, moved_volume
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.identify import Subject
-from torchct.pipeline.inputs.limits import PIXEL_BYTES, SLICE_BYTES, check_memory
+from torchct.pipeline.inputs.limits import PIXEL_BYTES, SLICE_BYTES
 from torchct.pipeline.stream import VIEWS
 
 _LARGEST_DEFAULT_GRID = 2048
@@ -70,7 +71,7 @@ def _resized(own: Grid, settings: Settings) -> Grid:
 
 
 def _volume(subject: Subject, scan: ConeBeam, settings: Settings) -> VolumeGrid:
-    """Unless their number is stated, the slices span what the input's own do."""
+    """Return a cone's volume. Unless their number is stated, its slices span the input's own."""
     own, stated, scan = subject.own_grid, settings.grid, detached(scan)
     if not isinstance(own, VolumeGrid):
         own = scan.default_grid(_side(scan.fan()))
@@ -98,7 +99,7 @@ def _check_within_field(volume: VolumeGrid, fan: Scan) -> None:
 
 
 def _side(scan: Scan) -> int:
-    """With the axis near one end, a whole turn sees nearly twice the detector's width."""
+    """Return the default grid's side, which is wider if the axis is near the detector's end."""
     offset = abs(float(detached(scan).offset))
     return scan.channels + 2 * math.ceil(offset) * (scan.full_circle and offset > scan.channels / 8)
 

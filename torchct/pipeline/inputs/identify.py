@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchct._checks import one_of
 from torchct._findings import doubt
+from torchct._memory import check_memory
 from torchct._parameters import check_finite
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
@@ -15,21 +16,21 @@ from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.axes import with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
 from torchct.io.placement import moved
+from torchct.io.plausibility import check_line_integrals, check_unlabelled
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.geometry import KnownGeometry
-from torchct.pipeline.inputs.limits import PIXEL_BYTES, check_memory
+from torchct.pipeline.inputs.limits import PIXEL_BYTES
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.orbit import Orbit, orbit_of
 
 # The width in mm of a grid that holds each.
 _PHANTOMS = {"shoulder": 440.0, "shepp_logan": 256.0, "qa_cylinder": 256.0, "rod_oval": 440.0}
 _THORAX_GRID = Grid((512, 512), 0.8)
-_DEEPEST = 50  # no real line integral is larger
 
 
 @dataclass(frozen=True)
 class Subject:
-    """The input, understood.
+    """What is to be reconstructed, with its kind, axes and geometry settled.
 
     Attributes:
         kind: "phantom" or "image", to be scanned; or "sinogram" or "counts", as measured.
@@ -100,7 +101,7 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
             f"{name} gives its values as {units}, not HU, so it cannot be scanned. If they are HU"
             " after all, state read.units=hu."
         )
-    if units is None and not -4000 < middle.min() < -500:  # only air shows what the values are
+    if units is None and not -4000 < middle.min() < -500:  # Only air shows what the values are.
         raise ValueError(
             f"The image's values run from {middle.min():.4g} to {middle.max():.4g}, with no air at"
             " -1000. State read.units=hu, or read.units=attenuation for 1/mm; or if it is a scan,"
@@ -124,7 +125,7 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
 
 
 def _at_stated_size(contents: Contents, grid: Grid) -> Contents:
-    """read.spacing changes the pixels' size, and leaves the slices where they are."""
+    """Give the pixels the size in read.spacing, and leave the slices where they are."""
     place, own = contents.placement, contents.grid
     if place is None or own is None or own == grid:
         return contents
@@ -135,7 +136,7 @@ def _at_stated_size(contents: Contents, grid: Grid) -> Contents:
 
 def _measured(source: Source, contents: Contents, settings: Settings) -> Subject:
     name, geometry = source.name, source.geometry
-    if contents.scan is None:  # a picture's size says nothing of the result's
+    if contents.scan is None:  # A picture's size says nothing of the result's.
         contents = replace(contents, grid=None, placement=None)
     elif isinstance(contents.scan, ConeBeam) and len(contents.scan.angles) == 1:
         raise ValueError(f"{name} is a single view. Give the folder that holds the whole series.")
@@ -157,8 +158,8 @@ def _measured(source: Source, contents: Contents, settings: Settings) -> Subject
     scan = geometry.scan(contents.shape)
     if is_bare:
         sample = _middle(contents).nan_to_num(0, 0, 0)
-        _check_unlabelled(sample)
-        _check_line_integrals(sample, settings.mask.channels)
+        check_unlabelled(sample)
+        check_line_integrals(sample, settings.mask.channels)
     kind = contents.kind or "sinogram"
     return Subject(name, kind, scan, geometry, contents, geometry.grid or contents.grid)
 
@@ -166,36 +167,3 @@ def _measured(source: Source, contents: Contents, settings: Settings) -> Subject
 def _middle(contents: Contents) -> Tensor:
     at = (1, *contents.shape)[-3] // 2
     return contents.values(at, at + 1).detach().view(contents.shape[-2:])
-
-
-def _check_unlabelled(y: Tensor) -> None:
-    """Tables often come with their angles or positions, which rise as no measurement does."""
-    borders = {"first channel": y[:, 0], "last channel": y[:, -1], "first view": y[0]}
-    for name, values in borders.items():
-        steps = values.diff()
-        if len(steps) > 7 and (steps - steps.mean()).abs().max() < 0.1 * steps.mean().abs():
-            raise ValueError(
-                f"The {name} runs evenly from {values[0]:.4g} to {values[-1]:.4g}, like a list of"
-                ' angles or positions. Delete it; or in a table, title a column of angles "angle";'
-                " or state read.kind, if it was measured."
-            )
-
-
-def _check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
-    y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)]
-    profile = y.mean(0)
-    edges = (profile[0] + profile[-1]) / 2
-    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
-    deep = y.flatten().kthvalue(max(1, int(0.95 * y.numel()))).values > _DEEPEST
-    # Line integrals this even and this near 1 would be those of a slab wider than the detector.
-    low, high = y.flatten()[:: max(1, y.numel() // 10**6)].quantile(y.new_tensor([0.02, 0.98]))
-    is_faint = 0.5 < low < high < 1.25 and abs(edges - 1) < 0.1 and middle < edges
-    # In a half fan, one end sees air and the other the object's middle.
-    air, other = profile[[0, -1]].sort().values
-    is_half_fan = abs(air) < 0.05 and abs(other - 1) > 0.15 and middle > 0.4 * other
-    if deep or is_faint or (middle < 0.97 * edges > 0.1 and not is_half_fan):
-        raise ValueError(
-            f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
-            " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
-            " line integrals."
-        )

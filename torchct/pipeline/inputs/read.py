@@ -47,7 +47,7 @@ def read(settings: Settings) -> Source:
 
 
 def named_files(settings: Settings) -> list[Path]:
-    """Every file that `read` opens."""
+    """Return every file that `read` opens."""
     geometry, _ = with_its_file(settings.geometry, settings.read)
     names = (
         *(settings.input, settings.read.flats, settings.read.darks),

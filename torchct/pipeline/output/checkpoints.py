@@ -61,7 +61,7 @@ class OnDisk:
         self.staging, self.may_overwrite = self._folder / "staged", overwrite
         self.done = 0
         self.state: dict[str, Any] = {}
-        self._sums: dict[str, tuple[int, int]] = {}  # each file's length and CRC
+        self._sums: dict[str, tuple[int, int]] = {}  # Each file's length and CRC.
 
     def path(self, name: str) -> Path:
         return self._folder / f"{name}.npy"
@@ -77,7 +77,7 @@ class OnDisk:
             doubt(f"The unfinished result in {self._output} is damaged, so the run starts again.")
 
     def record(self) -> dict[str, Any] | None:
-        """This run's, if there is one. Another's is refused, unless it may be overwritten."""
+        """Return this run's record, if any. Another's is refused, unless it may be replaced."""
         try:
             record = read_json(self._folder / "state.json")
             is_intact = record.pop("seal") == _seal(record)
@@ -134,7 +134,7 @@ class OnDisk:
         return torch.from_numpy(images.reshape(-1, *images.shape[-2:])[n].copy())
 
     def clear(self) -> None:
-        """Only what we put there."""
+        """Remove the files of unfinished work, and nothing else."""
         temporary = [
             p for p in self._folder.glob(".*") if re.fullmatch(r"\.\d+\.state\.json", p.name)
         ]
@@ -154,7 +154,7 @@ def _start(file: BinaryIO, values: np.ndarray, leading: tuple[int, ...]) -> tupl
 
 
 def _checksum(path: Path, size: int) -> tuple[int, int]:
-    """Of a file's first bytes, and how many of them there are."""
+    """Return the checksum of a file's first bytes, with how many of them there are."""
     found = crc = 0
     with suppress(FileNotFoundError), path.open("rb") as file:
         while block := file.read(min(_BLOCK, size - found)):

@@ -28,7 +28,7 @@ _READ_WHOLE = 1 << 28
 
 
 def fingerprint(settings: Settings) -> str:
-    """Of the release, the settings, the data, and every file that they name.
+    """Return a hash of the release, the settings, the data, and every file that they name.
 
     A module that lives only in memory may hide any state, so no two runs with one are the same.
     """
@@ -64,7 +64,7 @@ def fingerprint(settings: Settings) -> str:
 
 
 def _add_values(digest: Any, values: Any) -> None:
-    """A slice at a time, since an array may be mapped from a larger file than fits in memory."""
+    """Hash a slice at a time, since an array may be mapped from a file that exceeds memory."""
     digest.update(repr(getattr(values, "shape", None)).encode())
     if isinstance(values, list) or getattr(values, "ndim", 0) > 2:
         for part in values:
@@ -76,7 +76,7 @@ def _add_values(digest: Any, values: Any) -> None:
 
 
 def _files_of_stages(stages: list[Any]) -> Iterator[Path]:
-    """Any setting of a stage may name a file, such as its weights; and a class has its source."""
+    """Yield the files that stages depend on: those that they name, and their classes' source."""
     for text in _texts(stages):
         if os.path.isfile(text):  # noqa: PTH113 (any text may be asked about)
             yield Path(text)
@@ -96,7 +96,7 @@ def _files_of_stages(stages: list[Any]) -> Iterator[Path]:
 
 
 def _texts(tree: Any, under: str | None = None) -> Iterator[str]:
-    """All in a tree, or those under one key."""
+    """Yield all the texts in a tree, or those under one key."""
     items = tree.items() if isinstance(tree, dict) else enumerate(tree)
     for key, value in items:
         if isinstance(value, dict | list):

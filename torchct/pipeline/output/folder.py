@@ -20,14 +20,14 @@ _DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
 
 
 def file_names(write: Write, has_prior: bool = False) -> list[str]:
-    """In the order in which they appear."""
+    """Return the files that a run writes, in the order in which they appear."""
     extras = [IMAGE_FILES[name] for name in dict.fromkeys(write.formats)] + [PRIOR] * has_prior
     return [*_ALWAYS[:-1], *extras, *["sinogram.h5"] * write.sinogram, _ALWAYS[-1]]
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system holds the lock, and drops it when the process ends, in whatever way."""
+    """Lock a folder. The system drops the lock when the process ends, in whatever way."""
     from filelock import FileLock, Timeout
 
     if folder.exists() and not folder.is_dir():
@@ -47,7 +47,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def job_record(job: Path) -> dict[str, Any]:
-    """Empty if there is none, or it is not ours."""
+    """Return a sweep job's record, which is empty if there is none or it is not ours."""
     with suppress(OSError, ValueError):
         record = read_json(job / JOB_RECORD)
         if isinstance(record, dict) and {"settings", "current"} <= record.keys():
@@ -150,7 +150,7 @@ class Folder:
         return [path] if os.path.lexists(path) else []
 
     def _earlier(self) -> list[Path]:
-        """The files that the earlier run's own record lists, in the order in which they can go."""
+        """Return the files that the earlier run's record lists, in an order for deleting."""
         try:
             metrics = read_json(self.path / "metrics.json")
             if not {"format_version", "beta_search", "spacing_mm"} <= metrics.keys():
@@ -170,9 +170,9 @@ class Folder:
         return paths
 
     def _listed_by_config(self) -> list[str]:
-        """Release 0.1 kept no list, and wrote no report.html."""
+        """Return the files of a run by release 0.1, which kept no list and wrote no report.html."""
         try:
             write = Write(**read_yaml(self.path / "config.yaml", aliases=True)["write"])
-        except Exception:  # any file may have that name
+        except Exception:  # Any file may have that name.
             write = Write()
         return [name for name in file_names(write) if name != "report.html"]

@@ -35,11 +35,11 @@ def page(report: Report, findings: Iterable[Finding], metrics: Mapping[str, Any]
         planes=_text(planes) if (planes := report.planes_png()) else None,
         curve=_text(_curve(searches, metrics["method"])) if searches else None,
     )
-    return text.encode(errors="replace")  # a file's name need not be Unicode
+    return text.encode(errors="replace")  # A file's name need not be Unicode.
 
 
 def _viewer(report: Report) -> dict[str, Any]:
-    """The previews in 16 bits, so that the page can window them."""
+    """Return the previews in 16 bits, so that the page can window them."""
     previews, water = report.pictures.previews, report.water
     images = torch.stack(list(previews.values())).nan_to_num()
     values = (images if water is None else to_hounsfield(images, water)).numpy()
@@ -74,7 +74,7 @@ def _sinogram(pictures: Pictures) -> bytes:
 
 
 def _searches(metrics: Mapping[str, Any]) -> dict[str, tuple[str, float, list[dict[str, float]]]]:
-    """By method: the setting that was searched, its chosen value, and the trials."""
+    """Return for each method the setting that was searched, its chosen value, and the trials."""
     own = {"method": metrics["method"], "settings": metrics, "search": metrics["beta_search"]}
     return {
         record["method"]: (name, record["settings"][name], record["search"])

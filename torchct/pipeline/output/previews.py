@@ -18,7 +18,7 @@ _MOST_PIXELS, _MOST_SLICES = 3 << 20, 64
 
 @dataclass(frozen=True)
 class Pictures:
-    """On the CPU, without gradients.
+    """What the reports show, on the CPU and without gradients.
 
     Attributes:
         middle: the slice whose `truth`, `baseline` (ramp FBP) and `result` are held in full.

@@ -56,7 +56,7 @@ class Report:
         return _png(figure)
 
     def planes_png(self) -> bytes | None:
-        """A cone's result in three planes."""
+        """Return a picture of a cone's result in three planes."""
         from matplotlib.figure import Figure
 
         if not self.pictures.upright:
@@ -65,7 +65,7 @@ class Report:
         return _png(figure)
 
     def _draw_planes(self, figure: Any) -> None:
-        """Along the figure's foot, through the volume's middle."""
+        """Draw three planes through the volume's middle, along the foot of a figure."""
         assert self.pictures.upright
         (along_x, along_y), (width, height) = self.pictures.upright, figure.get_size_inches()
         planes = {"xy": self.pictures.result.flip(0), "xz": along_x, "yz": along_y.flip(1)}
@@ -88,7 +88,7 @@ def _shown(image: Tensor, water: float | None) -> np.ndarray:
 
 
 def _edges(grid: AnyGrid) -> list[tuple[float, float]]:
-    """Along x, y and a volume's z, mm."""
+    """Return where the grid begins and ends along x, y and a volume's z, in mm."""
     steps = grid.spacing, grid.spacing, getattr(grid, "slice_spacing", 0.0)
     sides = zip(grid.shape[::-1], steps, getattr(grid, "center", (0.0, 0.0)), strict=False)
     return [(middle - n * step / 2, middle + n * step / 2) for n, step, middle in sides]
@@ -102,7 +102,7 @@ def _png(figure: Any) -> bytes:
 def _figure(
     title: str, images: dict[str, Tensor], grid: AnyGrid, water: float | None, below: float
 ) -> Any:
-    """The images in one window, then the last less the one before it; `below` inches stay free."""
+    """Draw the images in one window and the last two's difference, above `below` free inches."""
     from matplotlib.figure import Figure
 
     arrays = [_shown(image, water) for image in images.values()]

@@ -1,7 +1,6 @@
 """Writing a run's files."""
 
 import json
-import re
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,18 +14,17 @@ from torchct._findings import Finding
 from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.formats.scan_files import write_scan
+from torchct.io.formats.trees import write_config
 from torchct.io.placement import Placement
 from torchct.io.writing import check_stack, write_image
 from torchct.noise.models import ExponentialNoise
 from torchct.objectives.ridges import RidgePrior
-from torchct.pipeline.config.recipes import IN_MEMORY, escaped, prior_file
+from torchct.pipeline.config.recipes import IN_MEMORY, prior_file
 from torchct.pipeline.config.sections import IMAGE_FILES, Write
 from torchct.pipeline.config.settings import PATH_KEYS
 from torchct.pipeline.output.folder import PRIOR, Folder
 from torchct.pipeline.output.page import page
 from torchct.pipeline.output.report import Report
-
-_NUMBER = re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$")
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def check_formats(write: Write, placement: Placement) -> None:
 def save(
     outcome: Outcome, arrays: Mapping[str, Path], write: Write, folder: Folder, staged: Path
 ) -> None:
-    """From .npy files, which are used up. The earlier result goes only once this one is whole."""
+    """Write a result from .npy files, which it uses up. Only then does an earlier result go."""
     shutil.rmtree(staged, ignore_errors=True)
     staged.mkdir(parents=True)
     _write_arrays(outcome, arrays, write, staged)
@@ -67,13 +65,13 @@ def save(
     (staged / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
     config = outcome.config | {"output": str(folder.path.absolute()), "overwrite": False}
     config["write"] = {"formats": list(write.formats), "sinogram": write.sinogram}
-    _write_config(staged / "config.yaml", config)
+    write_config(staged / "config.yaml", config)
     arrays["image"].replace(staged / "image.npy")
     folder.publish(staged)
 
 
 def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
-    """So that a saved config runs from any folder."""
+    """Make a config's paths absolute, so that it runs from any folder."""
     config = {key: dict(v) if isinstance(v, dict) else v for key, v in config.items()}
     for group, _, key in (dotted.rpartition(".") for dotted in PATH_KEYS):
         section = config[group] if group else config
@@ -87,7 +85,7 @@ def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:
-    """The maps end with this call, before their files are moved."""
+    """Write the other formats. The memory maps end with this call, before their files move."""
     grid, placement = outcome.grid, outcome.placement
     plane = grid.plane() if isinstance(grid, VolumeGrid) else grid
     for name in dict.fromkeys(write.formats):
@@ -98,15 +96,3 @@ def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, st
     if write.sinogram:
         y = np.load(arrays["sinogram"], mmap_mode="r")
         write_scan(staged / "sinogram.h5", y, outcome.sinograms_scan, grid, placement=placement)
-
-
-def _write_config(path: Path, config: dict[str, Any]) -> None:
-    import yaml
-
-    class Dumper(yaml.SafeDumper):
-        def ignore_aliases(self, data: Any) -> bool:
-            return True
-
-    # Hydra would read a bare 1e3 as a number.
-    Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, list("+-.0123456789"))
-    path.write_text(yaml.dump(escaped(config), Dumper=Dumper, sort_keys=False), encoding="utf-8")

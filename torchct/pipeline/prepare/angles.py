@@ -24,7 +24,7 @@ def closed_if_repeated(y: Tensor, scan: Circular, geometry: KnownGeometry) -> Ci
         return scan
     if arc:
         doubt(
-            f"The last view repeats the first, so {views} views span more than {arc:g} degrees."
+            f"The last view repeats the first, so {views} views span more than a turn."
             f" State geometry.arc_degrees={arc * views / (views - 1):.6g}."
         )
         return scan

@@ -159,6 +159,6 @@ def tilt(stream: Stream, scan: Scan, force: bool) -> Untilt | None:
     note(
         "mended",
         f"The axis is tilted: the offset changes by {slope:.3g} channels a slice. Each slice was"
-        f" shifted to the offset of slice {stream.leader}.",
+        f" shifted to the offset of slice {stream.pilot_row}.",
     )
-    return Untilt(slope, stream.leader)
+    return Untilt(slope, stream.pilot_row)

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchct._memory import check_memory
 from torchct.corrections.filling import fill_masked
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.streaming import stream_views
 from torchct.noise.detector import Detector, air_counts
 from torchct.noise.models import ElectronicNoise
 from torchct.pipeline.config.settings import Settings
-from torchct.pipeline.inputs.limits import HELD_BYTES, check_memory
+from torchct.pipeline.inputs.limits import HELD_BYTES
 from torchct.pipeline.stream import Block, Stream
 
 _LEAST_COUNT = 0.5
@@ -18,7 +19,7 @@ _LEAST_COUNT = 0.5
 
 @dataclass(frozen=True)
 class CountChain:
-    """`photons` is (rows, 1, channels), through air and before any crosstalk."""
+    """Turns counts into line integrals. `photons` (rows, 1, channels) is air's own."""
 
     settings: Settings
     photons: Tensor
@@ -32,7 +33,7 @@ class CountChain:
         return ElectronicNoise((1 / self.photons).mean((0, 1)), sigma=self.sigma)
 
     def after(self, photons: Stream, shape: tuple[int, ...]) -> Stream:
-        """The line integrals of a stack whose slices have that shape."""
+        """Return the line integrals of a stream of photons, whose rows have that shape."""
         if not self.settings.detector.crosstalk:
             return photons.then(self)
         what, cure = "With crosstalk, all rows together", "Save fewer rows"

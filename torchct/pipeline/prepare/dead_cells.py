@@ -6,17 +6,15 @@ Those that show within one row are left to `corrections.BadCells`, which `defect
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from torchct._findings import doubt, note
-from torchct.corrections.filling import fill_masked
-from torchct.corrections.panel import REACH, dead_cells, in_stretches
+from torchct._findings import note
+from torchct.corrections.panel import REACH, dead_cells, fill_row, in_stretches
 from torchct.pipeline.stream import Block, Stream, joined, within
 
 _ROWS_AT_ONCE = 8
 
 
-def with_sound_panel(cells: Stream, seeks: bool) -> Stream:
+def without_dead_cells(cells: Stream, seeks: bool) -> Stream:
     """Fill in the cells that are masked in all views; and if it `seeks`, any that look dead."""
     return Stream(cells.count, _Panel(cells, seeks))
 
@@ -49,26 +47,8 @@ class _Panel:
         if found[own].any():
             note("mended", "Cells that are stuck or black in every view were found, and left out.")
         for row in (n for n in range(own.start, own.stop) if (found | stretches)[n].any()):
-            _fill(data, row, stretches[row], ~(masked | found))
+            fill_row(data.y, data.mask, data.weights, row, stretches[row], ~(masked | found))
         return data.part(own)
 
     def _read(self, rows: range, views: slice) -> Block:
         return joined(self.cells.during(views).in_blocks(rows, _ROWS_AT_ONCE), rows)
-
-
-def _fill(data: Block, row: int, stretches: Tensor, live: Tensor) -> None:
-    """Fill in a row in place. Those values count as measured, or later steps would replace them."""
-    assert data.mask is not None
-    near = slice(max(row - REACH, 0), row + REACH + 1)
-    if (filled := stretches & live[near].any(0)).any():
-        note("mended", "Stretches of dead cells were filled in from the rows beside them.")
-        for values in (t for t in (data.y, data.weights) if t is not None):
-            across = fill_masked(values[near].permute(1, 2, 0), live[near].T)
-            values[row] = torch.where(filled, across[..., row - near.start], values[row])
-        data.mask[row] |= filled
-    if not data.mask[row].any():
-        doubt(
-            f"More than {2 * REACH} of the detector's rows together are dead, or some at its end."
-            " They are taken as air, so leave out the slices that they see."
-        )
-    data.y[row] = fill_masked(data.y[row], data.mask[row].clone())

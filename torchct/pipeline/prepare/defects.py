@@ -12,11 +12,10 @@ from torch import Tensor
 from torchct._findings import muted, note
 from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stripes, Zingers
 from torchct.corrections.correction import Correction, roughness
-from torchct.corrections.filling import fill_masked
 from torchct.corrections.shading import Shading
 from torchct.geometry.volumetric import AnyScan, ViewOrder
 from torchct.pipeline.config.sections import Correct
-from torchct.pipeline.stream import Block, Step, Stream
+from torchct.pipeline.stream import Block, Stream
 
 _PROBED = 0.3, 0.7, 0.1, 0.9  # places in the stack, beside its middle
 _MOST_PROBED = 64  # if all of those are empty
@@ -46,29 +45,13 @@ class Mend:
 
 def unshading(settings: Correct, scan: AnyScan) -> Mend:
     """Return the step that stands in for missing flats. It comes before all others."""
-    return _mend(settings, scan, {"shading": Shading})
+    return mending(settings, scan, {"shading": Shading})
 
 
 def outliers(settings: Correct, scan: AnyScan) -> Mend:
     """Return the step for defects that would mislead the search for the centre of rotation."""
     kinds = {"cells": BadCells, "zingers": Zingers, "views": BlockedViews, "drift": Drift}
-    return _mend(settings, scan, kinds)
-
-
-def views_blocked_in_all_rows(settings: Correct, scan: AnyScan) -> Step:
-    """Return the step for a helix's blocked views, which it finds in the mean of the rows.
-
-    In one row alone, a thin level part of the object comes and goes as a blockage would.
-    """
-    find = _mend(settings, scan, {"views": BlockedViews})
-
-    def step(block: Block) -> Block:
-        if not find.corrections or (usable := find(Block(block.y.mean(0, True))).mask) is None:
-            return block
-        mask = usable.expand_as(block.y) if block.mask is None else usable & block.mask
-        return replace(block, y=fill_masked(block.y, mask), mask=mask)
-
-    return step
+    return mending(settings, scan, kinds)
 
 
 def without_shared_drift(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:
@@ -77,7 +60,7 @@ def without_shared_drift(stream: Stream, settings: Correct, scan: AnyScan) -> St
     Row by row a faint one would be found in some and not in others, and a solve turns such steps
     into bands. So only a strong one that is left is then taken row by row.
     """
-    drift = _mend(settings, scan, {"drift": Drift})
+    drift = mending(settings, scan, {"drift": Drift})
     if not drift.corrections:
         return stream
     shifts, said = _drifts(stream, drift)
@@ -112,16 +95,20 @@ def _without_drift(level: Tensor, slope: Tensor, block: Block) -> Block:
 
 
 def _probed_rows(stream: Stream) -> list[int]:
-    return list(dict.fromkeys([stream.leader, *(int(share * stream.count) for share in _PROBED)]))
+    return list(
+        dict.fromkeys([stream.pilot_row, *(int(share * stream.count) for share in _PROBED)])
+    )
 
 
 def once_aligned(settings: Correct, scan: AnyScan) -> Mend:
     """Return the step that needs the centre. Starved rays come last, so none fills them in."""
     stripes = partial(Stripes, float(scan.offset))
-    return _mend(settings, scan, {"stripes": stripes, "metal": StarvedRays})
+    return mending(settings, scan, {"stripes": stripes, "metal": StarvedRays})
 
 
-def _mend(settings: Correct, scan: AnyScan, kinds: Mapping[str, Callable[..., Correction]]) -> Mend:
+def mending(
+    settings: Correct, scan: AnyScan, kinds: Mapping[str, Callable[..., Correction]]
+) -> Mend:
     switches = ((make, getattr(settings, key)) for key, make in kinds.items())
     made = tuple(make(force=switch != "auto") for make, switch in switches if switch)
     return Mend(made, ViewOrder.of(scan))
@@ -129,7 +116,7 @@ def _mend(settings: Correct, scan: AnyScan, kinds: Mapping[str, Callable[..., Co
 
 def with_pilot(stream: Stream) -> Stream:
     """Choose another pilot row than the middle one, if that holds far less signal than others."""
-    middle, places = stream.leader, _probed_rows(stream)
+    middle, places = stream.pilot_row, _probed_rows(stream)
     if len(places) == 1:
         return stream
     signals = {n: signal(stream.load(n, n + 1)) for n in places}
@@ -138,7 +125,7 @@ def with_pilot(stream: Stream) -> Stream:
         signals |= {n: signal(stream.load(n, n + 1)) for n in others}
     best = max(signals, key=signals.__getitem__)
     is_enough = signals[middle] >= min(_FAINT * signals[best], _AMPLE)
-    return stream if is_enough else replace(stream, pilot=best)
+    return stream if is_enough else replace(stream, best_row=best)
 
 
 def signal(block: Block) -> float:

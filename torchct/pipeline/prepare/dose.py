@@ -9,14 +9,12 @@ from torch import Tensor
 
 from torchct._findings import note
 from torchct.io.contents import Contents
-from torchct.noise.dose import at_fraction, derived_seed, lacking_deviation
+from torchct.noise.dose import at_fraction, lacking_deviation, seeded_normal
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
-
-_BLOCK = 256  # views that share a seed
 
 ByView = Callable[[slice], ExponentialNoise]
 
@@ -91,7 +89,11 @@ class Noisier:
 
     def __call__(self, block: Block) -> Block:
         deviation = lacking_deviation(block.y, self.own(block.views), self.fraction)
-        return replace(block, y=block.y + deviation * _normal(block, self.seed))
+        return replace(
+            block,
+            y=block.y
+            + deviation * seeded_normal(block.y, block.first, block.first_view, self.seed),
+        )
 
 
 @dataclass(frozen=True)
@@ -105,15 +107,8 @@ class FewerPhotons:
     def __call__(self, block: Block) -> Block:
         left, photons = self.fraction, block.y
         lack = left * (1 - left) * photons.detach().relu() + (1 - left**2) * float(self.sigma) ** 2
-        return replace(block, y=left * photons + lack.sqrt() * _normal(block, self.seed))
-
-
-def _normal(block: Block, seed: int) -> Tensor:
-    """Draw normal noise that is the same at each sample, however the data are split in blocks."""
-    views, channels, rows = block.views, block.y.shape[-1], []
-    blocks = range(views.start // _BLOCK, -(-views.stop // _BLOCK))
-    for row in range(block.rows.start, block.rows.stop):
-        randoms = (torch.Generator().manual_seed(derived_seed(seed, row, n, 2)) for n in blocks)
-        normal = torch.cat([torch.randn(_BLOCK, channels, generator=random) for random in randoms])
-        rows.append(normal[views.start % _BLOCK :][: block.y.shape[-2]])
-    return torch.stack(rows).to(block.y)
+        return replace(
+            block,
+            y=left * photons
+            + lack.sqrt() * seeded_normal(block.y, block.first, block.first_view, self.seed),
+        )

@@ -1,23 +1,22 @@
-"""A measured helix's geometry, checked against its data."""
+"""The checks and corrections that differ for a helix, since the object moves past its rows."""
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torchct._findings import doubt, muted
-from torchct.corrections.helix import Guess, HelicalOpposites
+from torchct._findings import muted
+from torchct.corrections import BadCells, BlockedViews
+from torchct.corrections.filling import fill_masked
+from torchct.corrections.helix import HelicalOpposites, doubt_geometry
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.values import detached
+from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.orbit import Helix
-from torchct.pipeline.prepare.defects import LEAST_SIGNAL, signal
-from torchct.pipeline.stream import Stream
+from torchct.pipeline.prepare.defects import LEAST_SIGNAL, mending, signal
+from torchct.pipeline.stream import Block, Step, Stream
 
 _FEWEST_ROWS, _FEWEST_VIEWS = 3, 24
-_CLEARLY = 1.6  # The mismatch of a wrong geometry is at least so many times that of the right one.
-# A mismatch within these shares of the jitter and of the variance may be the right geometry's.
-_OF_JITTER, _OF_VARIANCE = 0.25, 2e-4
-_HOPELESS = 4.0, 0.1  # Beyond these shares, it is not.
-_SAME_VALUE = 0.3  # The data give a feed only to within about this share.
 
 
 @torch.no_grad()
@@ -37,45 +36,49 @@ def check_helix(helix: Helix, stream: Stream) -> None:
     scan = detached(helix.scan)
     if scan.rows < _FEWEST_ROWS or len(helix.turn()) < max(_FEWEST_VIEWS, scan.views_per_turn):
         return
-    turns = dict.fromkeys(map(helix.turn, (None, helix.turns // 4, 3 * helix.turns // 4)))
+    turns = helix.probed_turns()
     with muted():
         rays = HelicalOpposites((next(helix.mended(stream, turn)).y for turn in turns), scan)
-    stated = rays.mismatch(rays.stated)
-    allowed = _OF_JITTER * rays.jitter + _OF_VARIANCE * rays.variance
-    if stated <= allowed:
-        return
-    rivals = rays.rivals()
-    tried = ((rays.mismatch(g), key, g) for key, guesses in rivals.items() for g in guesses)
-    least, key, guess = min(tried, key=lambda trial: trial[0])
-    is_clear = stated > _CLEARLY * least + allowed
-    is_at_an_end = key != "turning" and guess in (rivals[key][0], rivals[key][-1])
-    if least > _HOPELESS[0] * rays.jitter + _HOPELESS[1] * rays.variance or (
-        is_clear and is_at_an_end
-    ):
-        doubt(
-            "Opposite rays of the helix disagree. Check geometry.views_per_turn, geometry.feed,"
-            " geometry.offset and read.axes."
-        )
-    elif is_clear:
-        doubt(
-            f"Opposite rays of the helix disagree. They agree far better {_how(key, guess, scan)}"
-        )
+    doubt_geometry(rays, scan)
 
 
-def _how(key: str, guess: Guess, scan: HelicalBeam) -> str:
-    if key == "turning":
-        return "if the scan turned the other way, or its channels are stored in reverse. Flip them."
-    if key != "feed":
-        stated, found = getattr(scan, key), getattr(guess, key)
-        return f"with geometry.{key} near {found:.4g} than at {stated:g}. State the true value."
-    if abs(guess.feed / scan.feed + 1) < _SAME_VALUE:
-        return (
-            "if the rows count against the table's direction. Flip the rows, or if the table moved"
-            f" the other way, state geometry.feed={-scan.feed:g}."
-        )
-    text = f"with geometry.feed near {guess.feed:.3g} mm a turn than at {scan.feed:g}."
-    from_pitch = scan.feed * scan.rows * scan.row_width
-    if abs(abs(guess.feed / from_pitch) - 1) < _SAME_VALUE:
-        feed = abs(from_pitch) if guess.feed > 0 else -abs(from_pitch)
-        return f"{text} If that is the pitch, state geometry.feed={feed:.4g}."
-    return f"{text} State the true value."
+@torch.no_grad()
+def lasting_bad_cells(helix: Helix, stream: Stream, settings: Correct) -> Step:
+    """Return the step for the bad cells that show in more than one of the probed turns.
+
+    Within one turn, a bead that passes along the axis looks like a cell that fails for a while.
+    """
+    find, turns = mending(settings, helix.scan, {"cells": BadCells}), helix.probed_turns()
+    votes = torch.zeros(stream.count, 1, helix.scan.channels)
+    with muted():
+        for turn in turns if settings.cells else ():
+            for block in stream.during(turn).in_blocks(range(stream.count), helix.rows_at_once):
+                if (usable := find(replace(block, mask=None)).mask) is not None:
+                    votes[block.rows] += ~usable.all(1, keepdim=True)
+    is_sound = votes < min(2, len(turns))
+
+    def step(block: Block) -> Block:
+        if is_sound[block.rows].all() or (usable := find(block).mask) is None:
+            return block
+        return _masked(block, usable | is_sound[block.rows])
+
+    return step
+
+
+def views_blocked_in_all_rows(settings: Correct, scan: HelicalBeam) -> Step:
+    """Return the step for blocked views, which it finds in the mean of the rows.
+
+    In one row alone, a thin level part of the object comes and goes as a blockage would.
+    """
+    find = mending(settings, scan, {"views": BlockedViews})
+
+    def step(block: Block) -> Block:
+        usable = find(Block(block.y.mean(0, True))).mask if settings.views else None
+        return block if usable is None else _masked(block, usable.expand_as(block.y))
+
+    return step
+
+
+def _masked(block: Block, usable: Tensor) -> Block:
+    mask = usable if block.mask is None else usable & block.mask
+    return replace(block, y=fill_masked(block.y, mask), mask=mask)

@@ -1,7 +1,7 @@
 """A measured scan's steps in order: take the log, mend its defects, and check its geometry."""
 
 from dataclasses import replace
-from typing import cast
+from functools import singledispatch
 
 from torchct._findings import gathering, note
 from torchct.geometry.cone import ConeBeam, binned, row_at
@@ -17,17 +17,21 @@ from torchct.pipeline.orbit import Circle, Helix, Orbit
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
 from torchct.pipeline.prepare.binning import binned_noise, binned_stream
 from torchct.pipeline.prepare.centre import aligned, tilt
-from torchct.pipeline.prepare.dead_cells import with_sound_panel
+from torchct.pipeline.prepare.dead_cells import without_dead_cells
 from torchct.pipeline.prepare.defects import (
     once_aligned,
     outliers,
     unshading,
-    views_blocked_in_all_rows,
     with_pilot,
     without_shared_drift,
 )
 from torchct.pipeline.prepare.dose import with_dose
-from torchct.pipeline.prepare.helix import check_helix, with_pilot_turn
+from torchct.pipeline.prepare.helix import (
+    check_helix,
+    lasting_bad_cells,
+    views_blocked_in_all_rows,
+    with_pilot_turn,
+)
 from torchct.pipeline.prepare.readings import line_integrals
 from torchct.pipeline.prepare.roll import aligned_cone
 from torchct.pipeline.setup import Setup
@@ -42,14 +46,13 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
     assert contents is not None
     stream, noise = line_integrals(source, subject, settings)
     if subject.orbit.has_depth:
-        stream = with_sound_panel(stream, seeks=bool(settings.correct.cells))
+        stream = without_dead_cells(stream, seeks=bool(settings.correct.cells))
     if (size := settings.read.binning) > 1:
         subject, stream = _binned(subject, size), binned_stream(stream, size)
         noise = noise and binned_noise(noise, size, contents.shape[-1])
     if from_counts and source.flats is None and contents.flats is None:
         stream = stream.then(unshading(settings.correct, subject.scan))
-    mend = {Circle: _mended_cone, Helix: _mended_helix}.get(type(subject.orbit), _mended_slices)
-    stream, orbit, offset = mend(stream, subject, settings.correct)
+    stream, orbit, offset = _mended(subject.orbit, stream, subject, settings.correct)
     where = volume_for(replace(subject, scan=orbit.scan), settings)
     setup = Setup.of(orbit, *where, settings, noise=noise, from_counts=from_counts, offset=offset)
     return (setup, stream) if from_counts else with_dose(setup, stream, contents)
@@ -62,8 +65,10 @@ def _binned(subject: Subject, size: int) -> Subject:
     return replace(subject, scan=binned(cone, size), geometry=geometry)
 
 
-def _mended_slices(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
-    scan, geometry = subject.orbit.scan, subject.geometry
+@singledispatch
+def _mended(orbit: Orbit, stream: Stream, subject: Subject, settings: Correct) -> _Mended:
+    """Mend and align a stack of slices. Each other orbit registers its own steps."""
+    scan, geometry = orbit.scan, subject.geometry
     if geometry.beam == "fan" and stream.count > 1:
         note(
             "found",
@@ -78,13 +83,14 @@ def _mended_slices(stream: Stream, subject: Subject, settings: Correct) -> _Mend
     follows = geometry.finds_offset and stream.count > 1 and settings.tilt
     untilt = tilt(stream, scan, force=settings.tilt is True) if follows else None
     stream = stream.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
-    return stream, replace(subject.orbit, scan=scan), float(scan.offset) if is_found else None
+    return stream, replace(orbit, scan=scan), float(scan.offset) if is_found else None
 
 
-def _mended_cone(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
-    cone, geometry = subject.orbit.scan, subject.geometry
+@_mended.register
+def _mended_cone(orbit: Circle, stream: Stream, subject: Subject, settings: Correct) -> _Mended:
+    cone, geometry = orbit.scan, subject.geometry
     # Only in the source's plane are opposite rays the same line.
-    raw = with_pilot(replace(stream, pilot=row_at(cone, 0)))
+    raw = with_pilot(replace(stream, best_row=row_at(cone, 0)))
     stream = raw.then(outliers(replace(settings, drift=False), cone))
     stream = without_shared_drift(stream, settings, cone)
     stream = stream.held() if stream.count == 1 else stream
@@ -95,21 +101,20 @@ def _mended_cone(stream: Stream, subject: Subject, settings: Correct) -> _Mended
     say_assumed_step(cone, geometry)
     offset = geometry.as_stated(float(cone.offset)) if is_found else None
     stream = stream.then(once_aligned(settings, detached(cone)))
-    return stream, replace(subject.orbit, scan=cone), offset
+    return stream, replace(orbit, scan=cone), offset
 
 
-def _mended_helix(stream: Stream, subject: Subject, settings: Correct) -> _Mended:
-    helix = cast(Helix, subject.orbit)
+@_mended.register
+def _mended_helix(helix: Helix, stream: Stream, subject: Subject, settings: Correct) -> _Mended:
     if subject.geometry.settings.offset == "auto":
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
     scan = detached(helix.scan)
     check_window(scan, subject.geometry.max_gigabytes)
     check_helix(helix := with_pilot_turn(helix, stream), stream)
-    steps = (
-        views_blocked_in_all_rows(settings, scan),
-        outliers(replace(settings, views=False), scan),
-    )
-    return stream.then(*steps, once_aligned(settings, scan)), helix, None
+    cells = lasting_bad_cells(helix, stream, settings)
+    others = outliers(replace(settings, cells=False, views=False), scan)
+    stream = stream.then(cells, views_blocked_in_all_rows(settings, scan), others)
+    return stream.then(once_aligned(settings, scan)), helix, None
 
 
 def _clean(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:

@@ -64,7 +64,7 @@ def _read(contents: Contents, dtype: torch.dtype, rows: slice, views: slice) -> 
 
 def _live_row(counts: Stream) -> Block:
     """Return a row near the middle. At the very middle, a tiled panel may have a gap."""
-    rows = (min(max(counts.leader + step, 0), counts.count - 1) for step in (-4, 0, 4))
+    rows = (min(max(counts.pilot_row + step, 0), counts.count - 1) for step in (-4, 0, 4))
     return sorted((filled(counts.load(n, n + 1)) for n in rows), key=lambda row: row.y.sum())[1]
 
 
@@ -102,7 +102,7 @@ def filled(block: Block) -> Block:
 
 @dataclass(frozen=True)
 class ToPhotons:
-    """Cells that are dead in the flats are masked."""
+    """Turns readings into photons, and masks the cells that are dead in the flats."""
 
     field: FlatField
 
@@ -116,7 +116,7 @@ class ToPhotons:
 
 @torch.no_grad()
 def flat_field(middle: Block, source: Source, contents: Contents) -> FlatField:
-    """The scan's own noise says how many photons a unit is: flats may be averages, or single."""
+    """Return the flat field. The scan's own noise gives its gain, as flats may be averages."""
     raw, (rows, _, channels) = filled(middle).y, (1, *contents.shape)[-3:]
     flats = _fields(source.flats, contents.flats, contents)
     darks = _fields(source.darks, contents.darks, contents)

@@ -11,14 +11,16 @@ from torchct.operators.rebinning import SliceRebinning
 from torchct.pipeline.orbit import Orbit, orbit_of
 from torchct.pipeline.prepare.dose import estimated_noise
 from torchct.pipeline.setup import Setup
-from torchct.pipeline.stream import Block, Stream, Window
+from torchct.pipeline.stream import Block, SlidingBuffer, Stream
 
 
 def rebinned(setup: Setup, stream: Stream) -> tuple[Setup, Stream]:
     helix, count, settings = setup.orbit, setup.volume.shape[0], setup.settings
     noise = setup.noise or estimated_noise(helix.sinograms(stream).middle(), settings.noise.eta)
-    window = Window(helix.axis, helix.pieces_to_mend, partial(_weighted, helix, stream, noise))
-    stream = Stream(count, partial(_sinograms, setup, window))
+    buffer = SlidingBuffer(
+        helix.axis, helix.pieces_to_mend, partial(_weighted, helix, stream, noise)
+    )
+    stream = Stream(count, partial(_sinograms, setup, buffer))
 
     # Methods that take no weights get the model, scaled by what rebinning averages away.
     with torch.no_grad():
@@ -39,10 +41,10 @@ def _weighted(helix: Orbit, data: Stream, noise: ExponentialNoise, piece: range)
         yield replace(block, mask=None, weights=weights.clamp(min=1e-6))
 
 
-def _sinograms(setup: Setup, window: Window, slices: slice, views: slice) -> Block:
+def _sinograms(setup: Setup, buffer: SlidingBuffer, slices: slice, views: slice) -> Block:
     slab = setup.narrowed(range(setup.volume.shape[0])[slices])
     rebin = SliceRebinning(slab.orbit.scan, slab.volume.slice_positions())
-    data = window.load(slab.orbit.part)
+    data = buffer.load(slab.orbit.part)
     assert data.weights is not None
     block = Block(rebin(data.y), slices.start, None, 1 / rebin.variance(1 / data.weights))
     # Each sinogram starts at the whole scan's first angle.

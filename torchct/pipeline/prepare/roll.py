@@ -29,11 +29,13 @@ _DEVIATIONS = 4
 def aligned_cone(
     raw: Stream, mended: Stream, scan: ConeBeam, geometry: KnownGeometry
 ) -> tuple[ConeBeam, bool]:
-    """As `aligned`, with the roll too. `mended` has lost its outliers."""
+    """Settle the roll, and then all that `aligned` does. `mended` is `raw` without its outliers."""
     scan = _with_roll(raw, mended, scan, geometry)
     fixed = detached(scan)
     # A roll moves the axis's shadow from row to row.
-    shift = fixed.row_positions()[mended.leader].item() * math.tan(fixed.roll) / fixed.channel_pitch
+    shift = (
+        fixed.row_positions()[mended.pilot_row].item() * math.tan(fixed.roll) / fixed.channel_pitch
+    )
     fan = replace(fixed.fan(), offset=fixed.offset - shift)
     found, is_found = aligned(_level_row(mended, fixed).y[0], fan, geometry)
     if found == fan and not is_found:
@@ -43,14 +45,14 @@ def aligned_cone(
 
 
 def _level_row(stream: Stream, scan: ConeBeam) -> Block:
-    """Where the leading row crosses the axis, but at right angles to it."""
+    """Return a row at right angles to the axis, through where the pilot row crosses that."""
     if scan.roll == 0:
         return stream.middle()
     half = half_band(scan, scan.roll)
-    rows = range(max(0, stream.leader - half), min(stream.count, stream.leader + half + 1))
+    rows = range(max(0, stream.pilot_row - half), min(stream.count, stream.pilot_row + half + 1))
     band, channel = stream.load(rows.start, rows.stop).y.detach(), torch.arange(scan.channels)
     rise = scan.fan().channel_positions() * math.tan(scan.roll) / scan.row_pitch
-    place = (stream.leader - rows.start - rise).clamp(0, len(rows) - 1)
+    place = (stream.pilot_row - rows.start - rise).clamp(0, len(rows) - 1)
     below, above = (band[at.long(), :, channel].T for at in (place.floor(), place.ceil()))
     return Block(below.lerp(above, (place - place.floor()).to(band))[None])
 
@@ -81,7 +83,7 @@ def _measured_roll(raw: Stream, mended: Stream, scan: ConeBeam, is_open: bool) -
 
 
 def _taken(roll: Roll | None, scan: ConeBeam, insists: bool) -> float:
-    """The scan's own roll is what an unsure file says, which stands if the data do not tell."""
+    """Return the roll to use. If the data do not tell, it is what an unsure file says."""
     own, scan = round(float(scan.roll), 5), replace(scan, roll=0.0)
     taken = f"It is taken as {own:g}: state geometry.roll"
     if roll is None:
@@ -112,7 +114,7 @@ def _differs(roll: Roll, scan: ConeBeam, cells: float) -> bool:
 
 
 def _by_rows(stream: Stream, scan: ConeBeam) -> Roll | None:
-    """From each row's own centre, which misleads where the object changes along z."""
+    """Find the roll from each row's own centre, which misleads if the object changes along z."""
     if (line := offsets_slope(stream, scan.fan())) is None:
         return None
     aspect = scan.channel_pitch / scan.row_pitch
@@ -120,7 +122,7 @@ def _by_rows(stream: Stream, scan: ConeBeam) -> Roll | None:
 
 
 def _steepness(stream: Stream) -> float:
-    """The power of the views' slope across rows, over that along them."""
+    """Return the power of the views' slope across rows, over that along them."""
     across = along = 0.0
     for first in np.linspace(0, stream.count - 1 - _STEP, _BANDS).round().astype(int).tolist():
         y = stream.load(first, first + _STEP + 1).y.detach()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchct import phantoms
 from torchct._findings import doubt
+from torchct._memory import check_memory
 from torchct._parameters import check_finite
 from torchct.geometry.cone import with_rows
 from torchct.geometry.grid import VolumeGrid, with_slices
@@ -27,7 +28,7 @@ from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.grids import volume_for
 from torchct.pipeline.inputs.identify import Subject
-from torchct.pipeline.inputs.limits import HELD_BYTES, check_held, check_memory
+from torchct.pipeline.inputs.limits import HELD_BYTES, check_held
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.prepare.counts import CountChain
 from torchct.pipeline.setup import Setup

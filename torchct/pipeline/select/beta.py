@@ -201,7 +201,7 @@ def seeks_model_error(stage: Stage) -> bool:
 
 
 def _is_automatic_solve(stage: Stage) -> bool:
-    """The papers' own solves, by coordinate descent or re-estimated weights, stay as they are."""
+    """Return whether its weights and end are chosen. The papers' own solves stay as they are."""
     if not (stage.pwls and stage.recipe.seeks_beta and stage.recipe.ready is None):
         return False
     return isinstance(stage.module.solver, ConjugateGradient) and not stage.module.reestimate

@@ -82,7 +82,7 @@ def _trained(plan: Plan, settings: FineTune, places: list[int], uses_truth: bool
     if beta == 0:
         raise ValueError("With beta = 0 the prior has no effect, and cannot be trained.")
     for n in range(min(settings.steps, max(len(places), 1 if uses_truth else len(_TURNS)))):
-        led = replace(plan, sinograms=replace(plan.sinograms, pilot=places[n % len(places)]))
+        led = replace(plan, sinograms=replace(plan.sinograms, best_row=places[n % len(places)]))
         trials = Trials(Pilot(led, plan.stages), _TURNS[n % len(_TURNS)])
         lessons.append(lesson := trials.lesson(plan.method, uses_truth))
         lesson.shift.fill_(math.log(beta / usual_beta(prior, trials.pilot.scales(plan.method))))
@@ -95,7 +95,7 @@ def _trained(plan: Plan, settings: FineTune, places: list[int], uses_truth: bool
                 raise
             raise ValueError(f"Fine-tuning diverged in step {step + 1}. Try {_GENTLER}.") from error
     take_in_betas(prior, lessons)
-    if not plan.method.recipe.is_auto:  # then the beta that was stated must be the best
+    if not plan.method.recipe.is_auto:  # Then the beta that was stated must be the best.
         scales = Pilot(plan, plan.stages).scales(plan.method)
         strengthen(prior, math.log(usual_beta(prior, scales) / beta))
     return prior
@@ -112,7 +112,7 @@ def _slices(plan: Plan, most: int) -> list[int]:
     spread = {int((n + 0.5) * rows.count / most) for n in range(most)} if is_stack else set()
     with muted():
         showing = [n for n in sorted(spread) if signal(rows.load(n, n + 1)) >= LEAST_SIGNAL]
-    return showing or [rows.leader]
+    return showing or [rows.pilot_row]
 
 
 def _true_error(plan: Plan, places: list[int]) -> float:
@@ -122,6 +122,6 @@ def _true_error(plan: Plan, places: list[int]) -> float:
 
 
 def _risk(plan: Plan) -> float:
-    """The second solve goes on from the first, since the difference that is sought is small."""
+    """Return the held-out error after two solves in a row, since the gain may be small."""
     trials = Trials(Pilot(plan, plan.stages))
     return [trials.errors(plan.method).mean().item() for _ in range(2)][-1]

@@ -188,9 +188,9 @@ class Pilot:
 
 
 def _judged_rows(plan: Plan) -> range:
-    leader = plan.sinograms.leader
+    pilot_row = plan.sinograms.pilot_row
     beside = _ROWS_JUDGED if plan.setup.in_3d else 0
-    return surrounded(range(leader, leader + 1), beside, plan.sinograms.count)
+    return surrounded(range(pilot_row, pilot_row + 1), beside, plan.sinograms.count)
 
 
 def _thin_slab(plan: Plan) -> Setup:

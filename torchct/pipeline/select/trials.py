@@ -59,8 +59,8 @@ class Trials:
         """Return a lesson for this image PWLS's prior. With a truth, no view need be held out."""
         pilot, imaging = self.pilot, self.pilot.imaging(stage)
         data = pilot.restored(pilot.data) if uses_truth else self._with_gaps
-        leader, truth_at = pilot.plan.sinograms.leader, pilot.plan.setup.truth_at
-        truth = truth_at(range(leader, leader + 1)) if uses_truth and truth_at else None
+        pilot_row, truth_at = pilot.plan.sinograms.pilot_row, pilot.plan.setup.truth_at
+        truth = truth_at(range(pilot_row, pilot_row + 1)) if uses_truth and truth_at else None
 
         def solve(beta: Tensor, prior: RidgePrior, solver: Solver, start: Tensor | None) -> Tensor:
             share = 1 if uses_truth else self._long_runs.share

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from torchct.pipeline.inputs.limits import memory_at_hand
+from torchct._memory import memory_at_hand
 from torchct.pipeline.solve.stage import Stage
 
 # These are in gigabytes. Slabs of a solve overlap widely, so it gains more from thick ones.
@@ -49,7 +49,8 @@ class Budget:
             return None
         if (least := self._thinnest) <= (limit := self.limit):
             return None
-        return f"its thinnest slab takes {least:.3g} GB, and slab_gigabytes allows {limit:.3g}"
+        enough = math.ceil(1000 * least) / 1000
+        return f"its thinnest slab takes {enough:g} GB, and slab_gigabytes allows {limit:.3g}"
 
     def fitting(self, slices: range) -> range:
         """Return the first of the fewest equal slabs into which these slices fit."""

@@ -150,19 +150,18 @@ def _noise(setup: Setup, sinograms: Stream, ranked: bool) -> ExponentialNoise | 
 
 def _doubt_if_cut_off(stage: Stage) -> None:
     name, setup = stage.recipe.name, stage.setup
-    is_beyond = setup.span != setup.plane and stage.recipe.asks_for("projector")
+    may_leave_grid = setup.span != setup.plane or setup.orbit.has_depth
+    is_cut = setup.truncation or (may_leave_grid and stage.recipe.asks_for("projector"))
     if stage.misses_object:
         doubt(
             f"The object reaches beyond the grid, which puts false values into {name}'s image. Use"
             " a grid that spans it, or method=kl_pwls."
         )
-    elif (
-        stage.gives_images and stage.needs.explains_rays is None and (is_beyond or setup.truncation)
-    ):
+    elif is_cut and stage.gives_images and stage.needs.explains_rays is None:
         doubt(
-            f"The object reaches beyond the {'detector' if setup.truncation else 'grid'}, and"
-            f" {name} was not made to allow for that. State needs = ct.Needs(..., explains_rays="
-            "True) if it fits projections to the data, or False if it backprojects them."
+            f"Rays pass through matter beyond the detector, the grid or the slab, and {name} was"
+            " not made to allow for that. State needs = ct.Needs(..., explains_rays=True) if it"
+            " fits projections to the data, or False if it backprojects them."
         )
 
 
@@ -170,8 +169,8 @@ def _check_can_stream(plan: Plan) -> None:
     stage, orbit = plan.imaging, plan.setup.orbit
     if orbit.has_depth and not (orbit.tries_in_3d or stage.follows_slabs):
         raise ValueError(
-            f"{stage.recipe.name} cannot be made for each part of a helix, since it is a ready"
-            " module or holds a map. Add helical.reconstruction=rebin, or pass its class."
+            f"{stage.recipe.name} cannot be made for each part of a helix: it is a ready module,"
+            " holds a map, or changes FBP's forward. Add helical.reconstruction=rebin."
         )
     if lack := Budget(stage, bool(plan.restorers)).shortfall():
         smaller = "add read.binning=2" if orbit.axis == ROWS else "lower grid.shape"

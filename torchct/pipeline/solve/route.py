@@ -17,7 +17,7 @@ from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.solve.memory import Budget
 from torchct.pipeline.solve.plan import Plan
 from torchct.pipeline.solve.stage import Stage, through
-from torchct.pipeline.stream import ROWS, Block, Window, hull, overlap, within
+from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, hull, overlap, within
 
 # Iterations on a result above this many voxels take seconds. Twice as many would not lessen its
 # error, so its solves stop within half their noise, however thick its slabs are.
@@ -45,10 +45,12 @@ class Route:
     def __init__(self, plan: Plan) -> None:
         self.plan, self._setup, orbit = plan, plan.setup, plan.setup.orbit
         self._reach = sum(stage.needs.reach for stage in plan.restorers)
-        # The windows must not refer to the route, or their data would outlive it.
-        self._mended = Window(orbit.axis, orbit.pieces_to_mend, partial(orbit.mended, plan.stream))
+        # The buffers must not refer to the route, or their data would outlive it.
+        self._mended = SlidingBuffer(
+            orbit.axis, orbit.pieces_to_mend, partial(orbit.mended, plan.stream)
+        )
         restore = partial(_restored, plan, self._mended, self._reach)
-        self._restored = Window(orbit.axis, orbit.pieces_to_restore, restore)
+        self._restored = SlidingBuffer(orbit.axis, orbit.pieces_to_restore, restore)
         self._budget = Budget(plan.imaging, bool(plan.restorers))
 
     def portions(self, slices: range) -> Iterator[range]:
@@ -135,7 +137,7 @@ class Route:
         return self._restored.load(span)
 
 
-def _restored(plan: Plan, mended: Window, reach: int, piece: range) -> Iterator[Block]:
+def _restored(plan: Plan, mended: SlidingBuffer, reach: int, piece: range) -> Iterator[Block]:
     orbit, (*earlier, last) = plan.setup.orbit, plan.restorers
     data = through(earlier, mended.load(orbit.context(piece, reach)))
     rows = within(data.cut(orbit.axis, piece).span(ROWS), data.span(ROWS))
