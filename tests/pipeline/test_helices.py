@@ -74,9 +74,9 @@ def test_views_that_end_in_the_object_are_extended():
     y = measured(VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))]))
     extended, cut = (wedge(y, grid=ct.Grid((24, 24), 6.0), correct=c) for c in ("auto", False))
     assert says(extended, "wider than the detector")
-    assert (
-        extended.image.mean().item() == pytest.approx(0.02, rel=0.015) and cut.image.mean() > 0.021
-    )
+    as_fans = ct.reconstruct(y[:, :72], HELIX.fan(), extended.grid, method="fbp").image
+    assert extended.image.mean().item() == pytest.approx(as_fans.mean().item(), rel=0.01)
+    assert abs(extended.image.mean() - 0.02) < abs(cut.image.mean() - 0.02) / 2
 
 
 @pytest.mark.parametrize(

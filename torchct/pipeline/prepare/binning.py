@@ -1,45 +1,30 @@
 """Averaging a cone's cells, for a quick preview."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchct.noise.models import ElectronicNoise, ExponentialNoise, reshaped
-from torchct.pipeline.stream import Block, Stream
-
-
-@dataclass(frozen=True)
-class _Binned:
-    cells: Stream
-    size: int
-
-    def __call__(self, rows: slice, views: slice) -> Block:
-        cells = range(rows.start * self.size, rows.stop * self.size)
-        blocks = self.cells.during(views).in_blocks(cells, self.size)
-        parts = [(self._mean(b.y), self._mask(b), self._weights(b)) for b in blocks]
-        y, mask, weights = zip(*parts, strict=True)
-        usable = torch.cat(mask)
-        known = None if weights[0] is None else torch.cat(weights)
-        return Block(torch.cat(y), rows.start, None if usable.all() else usable, known, views.start)
-
-    def _mean(self, values: Tensor) -> Tensor:
-        return _pooled(values.mean(0, keepdim=True), self.size)
-
-    def _mask(self, block: Block) -> Tensor:
-        """Masked cells have been interpolated, so one sound cell will do."""
-        return (
-            self._mean(torch.ones_like(block.y) if block.mask is None else block.mask.float()) > 0
-        )
-
-    def _weights(self, block: Block) -> Tensor | None:
-        return None if block.weights is None else self._mean(block.weights) * self.size**2
+from torchct.pipeline.stream import Block, Stream, joined
 
 
 def binned_stream(cells: Stream, size: int) -> Stream:
     """Average line integrals over squares of `size` rows and channels."""
-    return Stream(cells.count // size, _Binned(cells, size))
+
+    def binned(rows: slice, views: slice) -> Block:
+        blocks = cells.during(views).in_blocks(range(rows.start * size, rows.stop * size), size)
+        return joined((_one_row(block, size) for block in blocks), range(rows.start, rows.stop))
+
+    return Stream(cells.count // size, binned)
+
+
+def _one_row(block: Block, size: int) -> Block:
+    """Masked cells have been interpolated, so a square is usable if one of its cells is."""
+    mean = block.map(lambda t: _pooled(t.to(block.y).mean(0, keepdim=True), size))
+    mask = None if mean.mask is None or mean.mask.all() else mean.mask > 0
+    weights = None if mean.weights is None else mean.weights * size**2
+    return replace(mean, first=block.first // size, mask=mask, weights=weights)
 
 
 def binned_noise(noise: ExponentialNoise, size: int, channels: int) -> ExponentialNoise:

@@ -30,12 +30,14 @@ def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, 
     if not has_photons:
         middle = stream.middle()
         noise = known.noise or estimate_noise(middle.y, settings.noise.eta, middle.mask)
-        own = partial(_of_views, _with_sigma(noise, settings))
-    by_view = own
+        own = partial(lambda model, _: model, _with_sigma(noise, settings))
+
+    def by_view(views: slice) -> ExponentialNoise:
+        return at_fraction(own(views), fraction) if fraction else own(views)
+
     if fraction := settings.dose.fraction:
         say_lowered(fraction)
         stream = stream.then(Noisier(own, fraction, settings.seed))
-        by_view = partial(_less, own, fraction)
     if not has_photons:
         return replace(known, noise=by_view(slice(None))), stream
     note("found", "The noise is that of each view's photons, as the file gives them.")
@@ -67,14 +69,6 @@ def _with_sigma(noise: ExponentialNoise, settings: Settings) -> ExponentialNoise
     if settings.dose.sigma and settings.dose.fraction:
         return ElectronicNoise(noise.f, noise.eta, sigma=settings.dose.sigma)
     return noise
-
-
-def _of_views(noise: ExponentialNoise, _: slice) -> ExponentialNoise:
-    return noise
-
-
-def _less(own: ByView, fraction: float, views: slice) -> ExponentialNoise:
-    return at_fraction(own(views), fraction)
 
 
 def _weighted(by_view: ByView, block: Block) -> Block:
