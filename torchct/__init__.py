@@ -4,7 +4,8 @@ The public interface is this module's `__all__`, and that of the subpackages whi
 Every other module path is private.
 """
 
-from torchct import _moved, colonography, corrections, evaluation, io, learning, noise, phantoms
+from torchct import colonography, corrections, evaluation, io, learning, noise, phantoms
+from torchct._moved import restore_old_paths as _restore_old_paths
 from torchct._needs import Needs
 from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
@@ -57,7 +58,7 @@ from torchct.solvers.solution import ConvergenceWarning, Solution
 from torchct.solvers.tridiagonal import solve_tridiagonal
 from torchct.units import WATER, from_hounsfield, to_hounsfield
 
-_moved.restore_old_paths()
+_restore_old_paths()
 
 __all__ = [
     "FBP",
