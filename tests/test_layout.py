@@ -1,6 +1,7 @@
 """What import-linter cannot see."""
 
 import ast
+from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -10,11 +11,11 @@ OTHERS |= {"_are_functorch_transforms_active", "_autograd", "_top_saved_tensors_
 
 
 def test_no_folder_uses_anothers_underscored_members():
-    folders = {
-        path.parent for top in ("torchct", "experiments") for path in (ROOT / top).rglob("*.py")
-    }
-    for folder in folders:
-        nodes = [n for path in folder.glob("*.py") for n in ast.walk(ast.parse(path.read_text()))]
+    folders = defaultdict(list)
+    for path in (path for top in ("torchct", "experiments") for path in (ROOT / top).rglob("*.py")):
+        folders[path.parent.relative_to(ROOT).parts[:2]].append(path)  # A subfolder is part of it.
+    for folder, paths in folders.items():
+        nodes = [n for path in paths for n in ast.walk(ast.parse(path.read_text()))]
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {

@@ -49,10 +49,6 @@ def with_thickness(placement: Placement, thickness: float) -> Placement:
     return replace(placement, _thickness=thickness)
 
 
-def thickness_of(placement: Placement) -> float | None:
-    return placement._thickness
-
-
 def moved_volume(placement: Placement | None, old: VolumeGrid, new: VolumeGrid) -> Placement:
     """Place another grid in the same scanner. With no placement, use the scanner's origin."""
     if placement is None:

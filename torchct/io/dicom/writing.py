@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchct.io.placement import Placement, separation, thickness_of
+from torchct.io.placement import Placement, separation
 
 # A derived series shares these with its source. The standard wants them even if they are empty.
 _ALWAYS = (
@@ -63,7 +63,7 @@ def _series(placement: Placement) -> Any:
     spacing = np.linalg.norm(placement.affine[:3, 0])
     dataset.PixelSpacing = _decimals(np.array([spacing, spacing]))
     gaps = np.diff([0, 1] if placement.heights is None else placement.heights)
-    thickness = thickness_of(placement) or source.get("SliceThickness")
+    thickness = placement._thickness or source.get("SliceThickness")
     dataset.SliceThickness = (
         f"{float(thickness or separation(placement) * min(gaps, default=1)):.6g}"
     )
