@@ -21,10 +21,10 @@ ByView = Callable[[slice], ExponentialNoise]
 
 def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, Stream]:
     """Take the noise of line integrals from their file, unless it is stated, and lower the dose."""
-    settings = known.settings
+    settings, fraction = known.settings, known.settings.dose.fraction
     is_open = known.noise is None and not hasattr(settings.method.ready, "noise")
     has_photons = is_open and settings.read.binning == 1 and contents.noise(slice(1)) is not None
-    if not (has_photons or settings.dose.fraction):
+    if not (has_photons or fraction):
         return known, stream
     own: ByView = partial(_from_file, contents, settings)
     if not has_photons:
@@ -35,7 +35,7 @@ def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, 
     def by_view(views: slice) -> ExponentialNoise:
         return at_fraction(own(views), fraction) if fraction else own(views)
 
-    if fraction := settings.dose.fraction:
+    if fraction:
         say_lowered(fraction)
         stream = stream.then(Noisier(own, fraction, settings.seed))
     if not has_photons:
@@ -83,11 +83,8 @@ class Noisier:
 
     def __call__(self, block: Block) -> Block:
         deviation = lacking_deviation(block.y, self.own(block.views), self.fraction)
-        return replace(
-            block,
-            y=block.y
-            + deviation * seeded_normal(block.y, block.first, block.first_view, self.seed),
-        )
+        normal = seeded_normal(block.y, block.first, block.first_view, self.seed)
+        return replace(block, y=block.y + deviation * normal)
 
 
 @dataclass(frozen=True)
@@ -101,8 +98,5 @@ class FewerPhotons:
     def __call__(self, block: Block) -> Block:
         left, photons = self.fraction, block.y
         lack = left * (1 - left) * photons.detach().relu() + (1 - left**2) * float(self.sigma) ** 2
-        return replace(
-            block,
-            y=left * photons
-            + lack.sqrt() * seeded_normal(block.y, block.first, block.first_view, self.seed),
-        )
+        normal = seeded_normal(photons, block.first, block.first_view, self.seed)
+        return replace(block, y=left * photons + lack.sqrt() * normal)
