@@ -23,6 +23,7 @@ from support import (
 
 import torchct as ct
 from torchct.objectives.ridge_files import shipped_ridges
+from torchct.objectives.ridge_term import ridge_term
 
 EXACT = ct.ConjugateGradient(1e-12, 3000)
 SCAN, GRID = ct.ParallelBeam(60, 48, 8 / 3), ct.Grid((48, 48), 8 / 3)
@@ -78,6 +79,22 @@ def test_the_compiled_solve_ends_where_autograd_finds_no_slope(shape, axes, size
     (cost := objective(x, y)).sum().backward()
     assert x.grad.abs().max() < 1e-9
     assert relative_error(solution.costs[-1], cost.detach()) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "size"),
+    [((2, 70, 61), 2, 5), ((1, 1), 2, 7), ((2, 3, 50, 45), 3, 5), ((1, 2, 1), 3, 9)],
+)
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_the_compiled_derivatives_equal_autograds(shape, axes, size, dtype, error):
+    prior, (x, v) = shaken(size=size, axes=axes).requires_grad_(False), rand(2, *shape)
+    term = ridge_term(prior, 0.7, torch.zeros(shape, dtype=dtype), axes)
+    value, slope = term.value_and_slope(x.to(dtype))
+    found = value.flatten(), slope, term.hessian(x.to(dtype))[0].product(v.to(dtype))
+    (half_slope,) = torch.autograd.grad(0.35 * prior(x.requires_grad_()).sum(), x, None, True, True)
+    expected = 0.7 * prior(x).flatten(), half_slope, *torch.autograd.grad(half_slope, x, v)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours - theirs).norm() <= error * max(theirs.norm(), 1)
 
 
 @pytest.mark.parametrize(("convex", "axes"), [(True, 2), (False, 3)])

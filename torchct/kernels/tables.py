@@ -184,18 +184,22 @@ class Columnar(NamedTuple):
     column_step: int
 
 
-RIDGE_LANES = 64
-RIDGE_BLOCK = 7 * RIDGE_LANES  # samples whose responses to all filters stay in the cache
+RIDGE_BLOCK = 64  # samples whose responses to all filters are held together
+FILTERS_AT_ONCE, TAPS_AT_ONCE = 6, 5  # sums that stay in registers, on the way out and back
 PRODUCT = 3  # a kind of sum, beside COST, SLOPE and STIFFNESS
 
 
 class Ridges(NamedTuple):
-    """Filters and their potentials, for padded planes that lie flat, one after another."""
+    """Filters and their potentials, for padded planes that lie flat, one after another.
 
-    taps: Array  # (filters, size, size)
-    back: Array  # the taps by which sums return to the image
+    Zeros widen the rows of the first three, to whole groups of filters or of taps.
+    """
+
+    taps: Array  # (taps, filters)
+    back: Array  # (filters, taps), by which sums return to the image
+    offsets: Array  # (families of planes, taps): from the corner of a sample's padding to each tap
     floors: Array  # (filters,)
-    pieces: Array  # (filters, pieces, 3): a, b and 1 / s^2
-    inside: Array  # of a plane, in whole blocks: 1 where a filter's first tap may lie
-    stride: int  # from row to row
-    blocks_a_run: int  # enough that a run's sums reach no further than into the next run
+    pieces: Array  # (filters, 2, 3): a, b and 1 / s^2 of each kink
+    inside: Array  # of a plane, in whole blocks: 1 where such a corner lies
+    band: int  # enough samples that their sums reach no further than into the next band
+    end_slices: int  # of padding, at each end of an item

@@ -12,10 +12,14 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Vector = Any  # what the functions below return inside a kernel
 Width = tuple[int, ...]
+
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+REGISTER = 16 if "+avx512f" in _FEATURES else 8  # float32 numbers in a register, or in two
 
 
 def width_of(count: int) -> Width:
@@ -125,6 +129,20 @@ minimum, maximum = _extreme("<"), _extreme(">")
 
 
 @intrinsic
+def inverse_root(typing: Any, vector: Any) -> Any:
+    """Return 1 / sqrt(vector) to a few roundings, by a refined estimate where there is one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, loose = args[0].type, ("afn", "arcp", "contract", "ninf")
+        name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        ones = kind([1.0] * vector.count)
+        return builder.fdiv(ones, builder.call(root, args, fastmath=loose), flags=loose)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def any_of(typing: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(args[0], ir.IntType(mask.count))
@@ -209,6 +227,35 @@ def ramp(typing: Any, array: Any, width: Any) -> Any:
     return vector(array, width), lambda context, *_: context.get_value_type(vector)(steps)
 
 
+@intrinsic
+def copies(typing: Any, vector: Any, count: Any) -> Any:
+    """Return a tuple of len(count) copies of the vector."""
+    result = types.UniTuple(vector, count.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, result, [args[0]] * count.count)
+
+    return result(vector, count), emit
+
+
+@intrinsic
+def add_multiples(typing: Any, sums: Any, vector: Any, array: Any, index: Any) -> Any:
+    """Return the tuple of sums[k] + vector * array.flat[index + k]."""
+    one = VectorType(array.dtype, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        results, reading = [], one(array, types.intp)
+        for k, before in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            place = args[2], builder.add(args[3], args[3].type(k))
+            factor = builder.load(address(context, builder, reading, place, one), align=4)
+            factors = shuffle(builder, factor, factor, [0] * vector.count)
+            product = builder.fmul(args[1], factors, flags=["contract"])
+            results.append(builder.fadd(before, product, flags=["contract"]))
+        return context.make_tuple(builder, sums, results)
+
+    return sums(sums, vector, array, types.intp), emit
+
+
 def _rearrangement(picks: Callable[[int, int], Sequence[int]]) -> Any:
     """Make an intrinsic that picks from (first, second), by a rule on their two widths."""
 
@@ -259,8 +306,7 @@ def pick(typing: Any, vector: Any, indices: Any) -> Any:
     """Return vector[indices], which LLVM makes one instruction where the processor has it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        features = context.codegen().magic_tuple()[2].split(",")
-        is_narrow = "+avx2" in features and "+avx512f" not in features
+        is_narrow = "+avx2" in _FEATURES and REGISTER == 8
         if is_narrow and (vector.dtype, vector.count) == (types.float32, 16):
             return _picked_by_halves(builder, *args)
         picked = args[0].type(ir.Undefined)

@@ -12,7 +12,7 @@ from torch.nn.functional import conv2d
 from torchct._derivatives import in_forward_mode, recording
 from torchct._parameters import Setting, item_or_map
 from torchct.kernels.tables import PRODUCT, SLOPE, STIFFNESS
-from torchct.objectives.priors import Prior
+from torchct.objectives.priors import Prior, last_axes
 from torchct.objectives.ridge_sums import ridge_sums
 from torchct.objectives.ridges import RidgePrior, responses
 from torchct.objectives.terms import Curvature, Outline, Term
@@ -34,19 +34,20 @@ class RidgeTerm(Prior):
 
     @torch.no_grad()
     def value_and_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        (slope, costs), delta = self._sums(SLOPE, u), self.penalty._delta_for(u)
-        costs = (costs.sum(-1)[..., None, None] * delta**2).sum([*range(-self.axes, 0)], True)
-        return (self.beta * costs).to(u), slope * (self.beta * delta)
+        delta = self.penalty._delta_for(u)
+        slope, costs = self._sums(SLOPE, u, self.beta * delta)
+        costs = costs.sum(-1).view(*costs.shape[:-1], *[1] * (self.penalty.axes or 2))
+        return (self.beta * (costs * delta**2).sum([*range(-self.axes, 0)], True)).to(u), slope
 
     @torch.no_grad()
     def outlines(self, u: Tensor) -> list[Outline]:
-        diagonal, stiffnesses = self._sums(STIFFNESS, u)
-        means = stiffnesses.flatten(0, -2).mean(0) if u.ndim > 2 else stiffnesses
-        return [Outline(self.beta * diagonal, partial(self._response, (means / means.sum()).to(u)))]
+        diagonal, stiffnesses = self._sums(STIFFNESS, u, self.beta)
+        totals = stiffnesses.view(-1, stiffnesses.shape[-1]).sum(0)
+        return [Outline(diagonal, partial(self._response, (totals / totals.sum()).to(u)))]
 
     def hessian(self, u: Tensor) -> list[Term]:
         def times(v: Tensor) -> Tensor:
-            return self.beta.detach() * self._sums(PRODUCT, u, v)[0]
+            return self._sums(PRODUCT, u, self.beta, v)[0]
 
         return [Curvature(self.map, times, self.outlines(u))]
 
@@ -59,35 +60,26 @@ class RidgeTerm(Prior):
         return self.penalty._tables()
 
     @torch.no_grad()
-    def _sums(self, kind: int, u: Tensor, v: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the kernel's sums at u / delta, and their totals (..., filters) by slice."""
-        x, normals = u / self.penalty._delta_for(u), self.penalty._normals()
-
-        def across(axis: int) -> tuple[Tensor, Tensor]:
-            planes = _planes(x, axis)
-            return ridge_sums(self._tables, kind, planes, planes if v is None else _planes(v, axis))
-
-        if len(normals) == 1:
-            sums, totals = across(-3)
-            return sums.reshape(x.shape), totals.view(*x.shape[:-2], -1)
-        whole, total = torch.zeros_like(x), x.new_zeros((), dtype=torch.float64)
-        for axis in normals:
-            turned, (sums, totals) = whole.movedim(axis, -3), across(axis)
-            turned.add_(sums.view(turned.shape), alpha=1 / 3)
-            total = total + totals.view(*turned.shape[:-2], -1).sum(-2, keepdim=True) / 3
-        return whole, total
+    def _sums(
+        self, kind: int, u: Tensor, scale: Tensor, v: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return `scale` times the kernel's sums at u / delta, and its totals (..., filters)."""
+        axes, delta = self.penalty.axes or 2, self.penalty._delta_for(u)
+        return ridge_sums(self._tables, axes, kind, u, v, delta, scale)
 
     def _response(self, weights: Tensor, impulse: Tensor) -> Tensor:
-        """Return the response of sum_c weights_c h_c' h_c to an impulse."""
+        """Return the response of sum_c weights_c h_c' h_c to an impulse in each item's middle."""
         taps = self._tables[0].to(impulse)
         margin = taps.shape[1] - 1
         kernel = conv2d(taps[None], (taps * weights[:, None, None])[None], padding=margin)
-        response = torch.zeros_like(impulse)
+        response, sides = torch.zeros_like(impulse), impulse.shape[-(self.penalty.axes or 2) :]
+        reach = [slice(max(side // 2 - margin, 0), side // 2 + margin + 1) for side in sides]
+        near, result = last_axes(impulse, reach), last_axes(response, reach)
         for axis in self.penalty._normals():
-            turned = impulse.movedim(axis, -3) if impulse.ndim > 2 else impulse
+            turned = near.movedim(axis, -3) if near.ndim > 2 else near
             planes = conv2d(turned.reshape(-1, 1, *turned.shape[-2:]), kernel, padding=margin)
             planes = planes.view(turned.shape)
-            response += planes.movedim(-3, axis) if impulse.ndim > 2 else planes
+            result += planes.movedim(-3, axis) if near.ndim > 2 else planes
         return response
 
 
@@ -98,7 +90,7 @@ class _Slope(torch.autograd.Function):
     def forward(ctx: Any, term: RidgeTerm, u: Tensor, delta: Tensor, *tables: Tensor) -> Tensor:
         ctx.normals = term.penalty._normals()
         ctx.save_for_backward(u, delta, *tables)
-        return term._sums(SLOPE, u)[0] * delta
+        return term._sums(SLOPE, u, delta)[0]
 
     @staticmethod
     def backward(ctx: Any, push: Tensor) -> tuple[Tensor | None, ...]:
