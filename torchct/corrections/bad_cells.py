@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchct.corrections.correction import Correction, Defect, roughness, running_median
+from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.noise.filters import median, percentile, running_median
 
 CLEAR, FAINT = 6.0, 4.0  # deviations
 _WIDEST = 4  # cells in a row that can be told from the object
@@ -30,44 +31,48 @@ class BadCells(Correction):
 
     _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0."
 
-    def _find(self, y: np.ndarray) -> Defect | None:
-        from scipy.ndimage import binary_dilation
-
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y = sinogram.y
         apart = y - running_median(y, 2 * _WIDEST + 1)
-        rough = roughness(y)
-        least = (FAINT if self.force else CLEAR) * rough
-        step = y[:, 2 * _WIDEST :] - y[:, : -2 * _WIDEST]
-        step = np.concatenate(
-            [step[:, _WIDEST : 2 * _WIDEST], step, step[:, -2 * _WIDEST : -_WIDEST]], 1
-        )
-        fails = np.abs(apart) > np.maximum(least, _LEAST_CELL)
-        counts = fails.sum(0)
-        is_crossed = np.maximum(np.roll(counts, 1), np.roll(counts, -1)) > 2 + counts / 5
-        usual = running_median(counts, 2 * _WIDEST + 1)
+        least = (FAINT if self.force else CLEAR) * sinogram.roughness
+        fails = np.abs(apart) > np.maximum(least, _LEAST_CELL, out=least)
+        counts = np.bincount(np.flatnonzero(fails) % y.shape[1], minlength=y.shape[1])
+        beside = counts.take(np.arange(-1, len(counts) + 1), mode="wrap")
+        is_crossed = np.maximum(beside[:-2], beside[2:]) > 2 + counts / 5
+        whole = _is_stuck_or_noisy(sinogram) | (_is_erratic(sinogram.bends) & ~is_crossed)
+        usual = running_median(counts.astype(y.dtype), 2 * _WIDEST + 1)
+        cells = np.flatnonzero(counts > 5 + 6 * usual)
+        if len(cells):
+            cells = cells[self._is_at_fault(y, apart, fails[:, cells], cells)]
+            whole[cells] |= counts[cells] > _MOST_VIEWS * len(y)
+            cells = cells[np.abs(apart[:, cells]).max(0) > _LEAST_FAILURE]
+        if not len(cells):
+            return Defect(bad=whole) if whole.any() else None
+        bad, wide = np.tile(whole, (len(y), 1)), np.pad(fails[:, cells], [(1, 1), (0, 0)])
+        bad[:, cells] |= wide[:-2] | wide[1:-1] | wide[2:]
+        return Defect(bad=bad)
+
+    def _is_at_fault(
+        self, y: np.ndarray, apart: np.ndarray, fails: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        """Return which of some cells, which often fail, do not owe that to the object."""
+        # At the detector's ends, the step is taken further in.
+        inwards = (cells < _WIDEST).astype(int) - (cells >= y.shape[1] - _WIDEST)
+        own, middle = apart[:, cells], cells + 2 * _WIDEST * inwards
+        step = y[:, middle + _WIDEST] - y[:, middle - _WIDEST]
         # The edge of a ring about the axis also stays put, but leaves a step behind it.
-        lone = (fails * (np.abs(apart) - 4 * np.abs(step))).sum(0) > 0
-        suspect = lone & (counts > 5 + 6 * usual)
+        is_lone = (fails * (np.abs(own) - 4 * np.abs(step))).sum(0) > 0
         # A pin on the axis stands apart in every view too. `Stripes` can tell it from a weak cell.
-        typical = np.median(apart, 0)
-        is_gross = (typical > LEAST_DROP) | (np.median(y, 0) < -_LEAST_CELL)
-        is_steady = np.mean(np.abs(apart - typical) < np.abs(typical) / 2, 0) > 0.9
-        suspect &= is_gross | self.force | ~(is_steady | _moves_on(apart, fails))
-        whole = (
-            (suspect & (counts > _MOST_VIEWS * len(y)))
-            | _is_stuck_or_noisy(y, rough)
-            | (_is_erratic(y) & ~is_crossed)
-        )
-        suspect &= np.abs(apart).max(0) > _LEAST_FAILURE
-        bad = whole | binary_dilation(fails & suspect, np.ones((3, 1), bool))
-        return Defect(bad=bad) if bad.any() else None
+        typical = median(own)
+        is_gross = (typical > LEAST_DROP) | (median(y[:, cells]) < -_LEAST_CELL)
+        is_steady = np.mean(np.abs(own - typical) < np.abs(typical) / 2, 0) > 0.9
+        return is_lone & (is_gross | self.force | ~(is_steady | _moves_on(apart, fails, cells)))
 
 
-def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
-    """Return the channels whose outliers mostly come from, or move on to, a nearby channel."""
-    from scipy.ndimage import maximum_filter1d
-
-    size, ends, followed = np.abs(apart), 0, 0
-    beside = maximum_filter1d(size, 5, mode="wrap")
+def _moves_on(apart: np.ndarray, fails: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return which cells' outliers mostly come from, or move on to, a nearby channel."""
+    near = np.abs(apart.take(cells + np.arange(-2, 3)[:, None], 1, mode="wrap"))
+    size, beside, ends, followed = near[:, 2], near.max(1), 0, 0
     for here, there in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
         end = fails[here] & ~fails[there]
         ends += end.sum(0)
@@ -75,23 +80,27 @@ def _moves_on(apart: np.ndarray, fails: np.ndarray) -> np.ndarray:
     return np.greater(2 * followed, ends)
 
 
-def _is_stuck_or_noisy(y: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    jitter = np.median(np.abs(np.diff(y, 2, axis=0)), 0)
+def _is_stuck_or_noisy(sinogram: Sinogram) -> np.ndarray:
+    y = sinogram.y
+    jitter = median(np.abs(np.diff(y, 2, axis=0)))
     usual = running_median(jitter, 2 * _WIDEST + 1)
-    is_noise = usual > 0.3 * np.median(rough, 0)  # and not the object's own movement
     is_noisy = (jitter > 5 * usual) & (len(y) >= _FEWEST_VIEWS)
-    return is_noise & (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
+    is_odd = (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
+    # What is usual must be noise, and not the object's own movement.
+    return is_odd & (usual > 0.3 * sinogram.noise) if is_odd.any() else is_odd
 
 
-def _is_erratic(y: np.ndarray) -> np.ndarray:
+def _is_erratic(bends: np.ndarray) -> np.ndarray:
     """Return the cells whose offset from their neighbours changes with time or brightness."""
-    blocks = np.array_split(np.pad(np.diff(y, 2), [(0, 0), (2, 2)]), min(_BLOCKS, len(y) // 8))
-    bends = np.stack([np.median(block, 0) for block in blocks])
-    wander = _wander(bends[:, 1:-1])
+    blocks = np.array_split(bends, min(_BLOCKS, len(bends) // 8))
+    typical = np.zeros((len(blocks), bends.shape[1] + 4), bends.dtype)
+    typical[:, 2:-2] = [median(block) for block in blocks]
     # One cell bends the lines through both beside it by half as much. An edge is lopsided.
-    left, right = (_wander(side + bends[:, 1:-1] / 2) for side in (bends[:, :-2], bends[:, 2:]))
+    own = typical[:, 1:-1]
+    sides = typical[:, :-2] + own / 2, typical[:, 2:] + own / 2
+    wander, left, right = _wander(np.stack([own, *sides], 1))
     usual = np.maximum(running_median(wander, 11), np.maximum(left, right))
-    return (wander > np.maximum(5 * usual, _LEAST_WANDER)) & (len(y) >= _FEWEST_VIEWS)
+    return (wander > np.maximum(5 * usual, _LEAST_WANDER)) & (len(bends) >= _FEWEST_VIEWS)
 
 
 def _wander(blocks: np.ndarray) -> np.ndarray:
@@ -99,4 +108,4 @@ def _wander(blocks: np.ndarray) -> np.ndarray:
 
     A wire lingers in the channel where it turns back, but only for a few blocks.
     """
-    return np.percentile(np.abs(blocks - np.median(blocks, 0)), 80, axis=0)
+    return percentile(np.abs(blocks - median(blocks)), 80)

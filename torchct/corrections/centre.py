@@ -79,11 +79,11 @@ def find_centre(y: Tensor, scan: Scan, roughly: bool = False) -> Centre:
     most = _COARSE_VIEWS if roughly else rays.views
 
     def share(offset: float, views: int, stride: int = 1) -> float:
-        own, other = rays.pairs(offset, views, stride)
-        if not len(own):
+        lines, mismatch, variance = rays.compared(offset, views, stride)
+        if not lines:
             return _NONE_SHARED
         floor = 1e-3 * rays.variance + 1e-30  # or air would match air
-        return min((np.mean((own - other) ** 2) + floor) / (own.var() + other.var() + floor), 2)
+        return min((mismatch + floor) / (variance + floor), 2)
 
     reach, stride = 48 if rays.closed else 35, -(-scan.channels // _COARSE_CHANNELS)
     spacing = scan.channels / 100
@@ -118,9 +118,9 @@ def _mismatch_and_error(rays: Opposites, offset: float, views: int) -> tuple[flo
     The error is how far the offset must move to add as much mismatch as one line's noise adds.
     """
     width = 2.0  # wider than the blur, so that the noise's own bumps do not count as a valley
-    gaps = [np.subtract(*rays.pairs(offset + n * width, views)) for n in (-1, 0, 1)]
-    before, least, after = (float(np.mean(gap**2)) if len(gap) else math.nan for gap in gaps)
+    near = [rays.compared(offset + n * width, views) for n in (-1, 0, 1)]
+    before, least, after = (agreement.mismatch for agreement in near)
     rise = np.nanmean([before, after, least]) - least
-    lines = max(rays.independent(len(gaps[1])), 1)
+    lines = max(rays.independent(near[1].lines), 1)
     error = width * math.sqrt(least / (1.5 * rise * lines)) if rise > 0 else 1e3
     return least, error

@@ -1,5 +1,6 @@
 """Values for samples that were not measured."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,8 +18,16 @@ def fill_masked(y: Tensor, mask: Tensor) -> Tensor:
         mask: False at the samples to fill; it broadcasts to y.
     """
     y = real_tensor("The sinogram", y, ("views", "channels"))
-    mask = (mask != 0).expand_as(y)
-    return _interpolated(_interpolated(y, mask).mT, mask.any(-1, keepdim=True).expand_as(y).mT).mT
+    mask = (mask if mask.dtype == torch.bool else mask != 0).expand_as(y)
+    if not can_inspect(y):
+        is_seen = mask.any(-1, keepdim=True).expand_as(y)
+        return _interpolated(_interpolated(y, mask).mT, is_seen.mT).mT
+    # Few samples are masked as a rule, so only those are worked on.
+    usable, (views, channels) = mask.numpy(), y.shape[-2:]
+    y = y.clone(memory_format=torch.contiguous_format)
+    _fill_gaps(y.view(-1), np.flatnonzero(~usable), channels)
+    _fill_gaps(y.flatten(0, -2), np.flatnonzero(~usable.any(-1)), views)
+    return y
 
 
 def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
@@ -27,6 +36,23 @@ def filled(y: Tensor, weights: Setting | None) -> tuple[Tensor, Tensor]:
     if weights is None or y.numel() == 0 or (can_inspect(y) and checked.detach().min() > 0):
         return y, checked
     return fill_masked(y, checked > 0), checked
+
+
+def _fill_gaps(values: Tensor, gaps: np.ndarray, size: int) -> None:
+    """Interpolate in place at some indices of the first axis, which holds lines of that size."""
+    if not len(gaps):
+        return
+    starts = np.r_[True, (np.diff(gaps) > 1) | (gaps[1:] % size == 0)]
+    run = starts.cumsum() - 1
+    before, after = gaps[starts] - 1, gaps[np.r_[starts[1:], True]] + 1
+    has_before, has_after = (before + 1) % size > 0, after % size > 0
+    is_known = has_before | has_after
+    values[torch.from_numpy(gaps[~is_known[run]])] = 0
+    gaps, run = gaps[is_known[run]], run[is_known[run]]
+    left, right = np.where(has_before, before, after)[run], np.where(has_after, after, before)[run]
+    share = torch.from_numpy((gaps - left) / np.maximum(right - left, 1) * (right > left))
+    low, high = (values[torch.from_numpy(end)] for end in (left, right))
+    values[torch.from_numpy(gaps)] = low.lerp(high, share.to(low).view(-1, *[1] * (low.ndim - 1)))
 
 
 def _interpolated(y: Tensor, mask: Tensor) -> Tensor:

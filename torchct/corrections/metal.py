@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 import torch
 
-from torchct.corrections.correction import Correction, Defect
+from torchct.corrections.correction import Correction, Defect, Sinogram
 from torchct.noise.estimation import estimate_noise
+from torchct.noise.filters import running_maximum, running_mean, running_minimum
 
 _WIDEST = 4  # a trace is narrower than the detector over this
 _DENSE = 1.5  # the line integral by which it stands above its surroundings; bone adds about 0.5
@@ -31,7 +32,8 @@ class StarvedRays(Correction):
     _finding = "Rays behind metal or bone hold next to no photons, and were given weight 0."
     _fills = False
 
-    def _find(self, y: np.ndarray) -> Defect | None:
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y = sinogram.y
         suspect = np.ones_like(y, bool) if self.force else metal_trace(y)
         if suspect.any():
             with suppress(ValueError):  # no noise shows, so no ray is starved
@@ -49,12 +51,11 @@ def metal_traces(y: torch.Tensor) -> torch.Tensor:
 
 def metal_trace(y: np.ndarray) -> np.ndarray:
     """Return which samples of a slice (views, channels) lie behind a dense part of the object."""
-    from scipy.ndimage import grey_opening, maximum_filter1d, uniform_filter1d
-
-    smooth = uniform_filter1d(y, 3)
-    beside = grey_opening(uniform_filter1d(y, 9), (1, y.shape[1] // _WIDEST | 1))
+    smooth, width = running_mean(y, channels=3), y.shape[1] // _WIDEST | 1
+    beside = running_maximum(running_minimum(running_mean(y, channels=9), width), width)
     dense = smooth - beside > _DENSE
-    is_whole = dense.sum() > _MOST * (smooth > _AIR * max(beside.max(), _DENSE)).sum()
-    if is_whole or dense.any(1).mean() < _FEWEST_VIEWS:
+    if dense.any(1).mean() < _FEWEST_VIEWS:
         return np.zeros_like(dense)
-    return maximum_filter1d(dense, 5)
+    if dense.sum() > _MOST * (smooth > _AIR * max(beside.max(), _DENSE)).sum():
+        return np.zeros_like(dense)
+    return running_maximum(dense.astype(y.dtype), 5) > 0

@@ -9,6 +9,7 @@ from torchct.corrections.correction import deviation
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import source_distance
+from torchct.noise.filters import percentile, running_mean, running_median
 
 _OBJECT = 0.03  # of the largest line integrals
 _VIEWS_SMOOTHED = 9
@@ -21,17 +22,20 @@ def grid_holding_object(
     y: Tensor, scan: Scan, grid: Grid, middle: tuple[float, float], least_reach: float = 0.0
 ) -> Grid:
     """Widen a grid, which is centred on `middle`, until it holds the object in each slice of y."""
-    theta, s = (part.numpy() for part in scan.rays())
+    theta, s = scan.rays()
+    cos, sin = theta.cos(), theta.sin()
     if any(middle):
-        s = s - middle[0] * np.cos(theta) - middle[1] * np.sin(theta)
-    across, up = np.abs(np.cos(theta)), np.abs(np.sin(theta))
-    rows, columns = grid.shape
-    beyond = (np.abs(s) / grid.spacing - (across * columns + up * rows) / 2) / (across + up)
+        s = s - middle[0] * cos - middle[1] * sin
+    across, up, (rows, columns) = cos.abs_(), sin.abs_(), grid.shape
+    half_width = (across * (columns / 2)).add_(up, alpha=rows / 2)
+    beyond = (s.abs().div_(grid.spacing) - half_width).div_(across.add_(up)).numpy()
     lack = (least_reach + max(map(abs, middle))) / grid.spacing - max(rows, columns) / 2
     lack *= least_reach > 0
     if max(beyond.max(), lack) < _LEAST_OVERLAP:
         return grid
-    needed = max(lack, *(beyond[_in_object(plane)].max(initial=0) for plane in y.cpu().numpy()))
+    needed = max(
+        lack, *(beyond.max(initial=0, where=_in_object(plane)) for plane in y.cpu().numpy())
+    )
     margin = math.ceil(needed) + _SPARE
     # No grid may reach the source.
     room = (source_distance(scan) - math.hypot(*middle)) / grid.spacing
@@ -47,8 +51,6 @@ def grid_holding_object(
 
 
 def _in_object(y: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import median_filter, uniform_filter1d
-
-    smooth = median_filter(uniform_filter1d(y, _VIEWS_SMOOTHED, axis=0), (1, 3))
+    smooth = running_median(running_mean(y, _VIEWS_SMOOTHED), 3, "symmetric")
     noise = deviation(np.diff(y, axis=0)) / (2 * _VIEWS_SMOOTHED) ** 0.5 if len(y) > 1 else 0
-    return smooth > max(_OBJECT * np.percentile(smooth[::4], 99), 6 * noise)
+    return smooth > max(_OBJECT * percentile(smooth[::4].ravel(), 99), 6 * noise)

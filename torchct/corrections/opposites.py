@@ -1,14 +1,26 @@
 """How well a sinogram agrees with itself where a scan measures the same line twice."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.scans import Scan, rays_at
+from torchct.kernels.threads import in_parallel
+from torchct.noise.filters import filtered
 
 _BLUR = 1.5  # channels; without it, interpolation would favour the offsets that average most noise
 _FEWEST_SHARED = 0.04  # of the channels, on a whole turn; on less, a quarter
+
+
+class Agreement(NamedTuple):
+    """How many lines were compared, their mean square difference, and both readings' variance."""
+
+    lines: int
+    mismatch: float
+    variance: float
 
 
 class Opposites:
@@ -21,20 +33,21 @@ class Opposites:
     """
 
     def __init__(self, y: np.ndarray, scan: Scan) -> None:
-        from scipy.ndimage import gaussian_filter1d
-
         coverage = Coverage.of(scan.angles, math.tau)
         angles, kept = np.unique(coverage.positions.numpy().round(6), return_index=True)
         if len(angles) < 3:
             raise ValueError("Too few views to find the centre of rotation. State geometry.offset.")
-        data = gaussian_filter1d(y[kept], _BLUR, mode="nearest")
-        self.jitter = float(np.mean(np.diff(data, axis=0) ** 2))
-        self.movement, self.variance = 2 * float(data.var(0).mean()), float(data.var())
-        self.closed, self._scan, self._count = coverage.closed, scan, len(angles)
+        bell = np.exp(-0.5 * (np.arange(-4 * _BLUR, 4 * _BLUR + 1) / _BLUR) ** 2)
+        rows = np.r_[kept, kept[0]] if coverage.closed else kept
+        self._data = np.ascontiguousarray(filtered(y[rows], bell / bell.sum(), -1, "edge"))
+        data = self._data[: len(kept)]
+        self.jitter = float(np.square(steps := np.diff(data, axis=0), out=steps).mean())
+        self.movement = 2 * float(data.var(0).mean())
+        self.variance = self.movement / 2 + float(data.mean(0).var())
+        self.closed, self._scan = coverage.closed, scan
+        self._places = scan.channel_positions().numpy()
         self._step = float(np.median(np.diff(angles)))
-        if self.closed:
-            angles, data = np.r_[angles, angles[0] + math.tau], np.r_[data, data[:1]]
-        self._angles, self._data = angles, data
+        self._angles = angles = np.r_[angles, angles[0] + math.tau] if self.closed else angles
         # A scan of just half a turn meets itself only half a step beyond its first and last views.
         self._low, self._high = angles[0] - 0.75 * self._step, angles[-1] + 0.75 * self._step
         self._overlap = math.pi if self.closed else max(self._high - self._low - math.pi, 0)
@@ -44,30 +57,29 @@ class Opposites:
         """The number of views that have an opposite."""
         return max(1, round(self._overlap / self._step))
 
-    def pairs(self, offset: float, most_views: int, stride: int = 1) -> np.ndarray:
-        """Return both readings (2, lines) of every `stride`th channel, or none if few overlap."""
+    def compared(self, offset: float, most_views: int, stride: int = 1) -> Agreement:
+        """Compare every `stride`th channel with its opposite. If few have one, no line counts."""
+        from torchct.kernels.opposites import compare_opposites
+
         scan, count = self._scan, min(self.views, most_views)
         span = max(self._overlap - self._step / 2, 0)
-        views = self._low + self._step / 4 + np.linspace(0, span, count)[:, None]
-        channels = np.arange(0, scan.channels, stride)
-        places = scan.channel_positions()[::stride] + (offset - scan.offset) * scan.channel_pitch
-        opposite = views + math.pi - 2 * rays_at(scan, places)[0].numpy()
-        opposite = self._low + (opposite - self._low) % math.tau
-        mirrored = scan.channels - 1 - 2 * offset - channels
-        both = (opposite <= self._high) & (mirrored >= 0) & (mirrored <= scan.channels - 1)
-        if both.any(0).mean() < (_FEWEST_SHARED if self.closed else 0.25):
-            return np.empty((2, 0))
-        return np.stack([self._at(views, channels)[both], self._at(opposite, mirrored)[both]])
+        views = self._low + self._step / 4 + np.arange(count) * (span / max(count - 1, 1))
+        places = self._places[::stride] + (offset - scan.offset) * scan.channel_pitch
+        turns = (math.pi - 2 * rays_at(scan, torch.from_numpy(places))[0].numpy()) % math.tau
+        sums, is_shared = np.empty((count, 5)), np.zeros(len(turns), bool)
+        data = self._data, self._angles, (self._low, self._high)
+        rays = turns, float(scan.channels - 1 - 2 * offset), stride
+
+        def job(first: int, last: int) -> None:
+            compare_opposites(*data, views[first:last], *rays, sums[first:last], is_shared)
+
+        in_parallel(job, count, count * len(turns))
+        if np.count_nonzero(is_shared) / len(turns) < (_FEWEST_SHARED if self.closed else 0.25):
+            return Agreement(0, math.nan, math.nan)
+        lines, *totals = sums.sum(0).tolist()
+        own, other, squares, mismatch = (total / lines for total in totals)
+        return Agreement(int(lines), mismatch, max(squares - own**2 - other**2, 0))
 
     def independent(self, lines: int) -> float:
         """Return how many of these lines still have independent noise after the blur."""
         return lines / (2 * math.sqrt(math.pi) * _BLUR)
-
-    def _at(self, angle: np.ndarray, channel: np.ndarray) -> np.ndarray:
-        angles, data = self._angles, self._data
-        v = np.clip(np.searchsorted(angles, angle) - 1, 0, len(angles) - 2)
-        c = np.clip(channel.astype(int), 0, data.shape[1] - 2)
-        early, late = (
-            data[k, c] + (channel - c) * (data[k, c + 1] - data[k, c]) for k in (v, v + 1)
-        )
-        return early + (late - early) * (angle - angles[v]) / (angles[v + 1] - angles[v])

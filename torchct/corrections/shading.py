@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchct.corrections.correction import Correction, Defect, running_median
+from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.noise.filters import median, percentile, running_median
 
 _LEAST_SHADE = 0.05  # in line integral
 _STILL = 0.02  # The most that a shaded channel changes with the view, beside noise and flicker.
@@ -23,8 +24,8 @@ class Shading(Correction):
         " that, the shade was measured from the views and subtracted."
     )
 
-    def _find(self, y: np.ndarray) -> Defect | None:
-        half = y.shape[1] // 2
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y, half = sinogram.y, sinogram.y.shape[1] // 2
         first, last = _shade(y[:, :half]), _shade(y[:, : -half - 1 : -1])
         fainter, darker = sorted(shade[0] - shade[-1] for shade in (first, last))
         # One dark end alone may be the object, on a detector that is offset.
@@ -36,8 +37,8 @@ class Shading(Correction):
 
 def _shade(inwards: np.ndarray) -> np.ndarray:
     """Return what the channels read, from the end up to the brightest of those that are still."""
-    flicker = np.median(inwards - (profile := np.median(inwards, 0)), 1, keepdims=True)
-    steady = inwards - flicker
+    flicker = percentile((inwards - (profile := median(inwards))).T, 50)
+    steady = inwards - flicker[:, None]
     noise = np.diff(steady, axis=0).std(0) / 2**0.5
     is_still = steady.std(0) < 1.5 * noise + _STILL
     smooth = running_median(profile, 3)

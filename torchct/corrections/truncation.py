@@ -15,6 +15,7 @@ from torchct.corrections.correction import deviation
 from torchct.corrections.filling import filled
 from torchct.geometry.scans import FanBeam, Scan
 from torchct.geometry.values import plain
+from torchct.noise.filters import percentile, running_mean
 
 _END = 3  # channels whose mean is the value at an end
 _FITTED = 0.1  # of the channels, which show how the object falls off
@@ -95,25 +96,26 @@ class Truncation(nn.Module):
 
     def _overhangs(self, y: Tensor) -> Tensor:
         """Return by how many channels the object passes each end, as (2, ..., views)."""
-        planes = y.detach().cpu()[None].flatten(0, -3).double().numpy()
+        planes = y.detach().cpu()[None].flatten(0, -3).numpy()
         found = np.zeros((2, *planes.shape[:2]))
         for n, plane in enumerate(planes if self._channels >= _FEWEST else ()):
+            peak = float(percentile(plane[::4].ravel(), 99))
             for end, inwards in enumerate((plane, plane[:, ::-1])):
                 if self._margins[end]:
-                    found[end, n] = self._overhang(inwards, self._reaches[end], self._margins[end])
+                    found[end, n] = self._overhang(inwards, peak, end)
         return torch.from_numpy(found).view(2, *y.shape[:-1])
 
-    def _overhang(self, inwards: np.ndarray, reach: float, margin: int) -> np.ndarray | float:
-        from scipy.ndimage import uniform_filter1d
-
-        outer = inwards[:, : max(2 * _END, int(_FITTED * self._channels))]
-        smooth = uniform_filter1d(outer, _VIEWS_SMOOTHED, axis=0)
-        value, peak = smooth[:, :_END].mean(1), np.percentile(inwards[::4], 99)
+    def _overhang(self, inwards: np.ndarray, peak: float, end: int) -> np.ndarray | float:
+        reach, margin = self._reaches[end], self._margins[end]
+        value = running_mean(inwards[:, :_END].mean(1, np.float64), _VIEWS_SMOOTHED)
+        if value.max() <= (_FAINT if self.force else _CLEAR) * peak:
+            return 0.0
+        outer = inwards[:, : max(2 * _END, int(_FITTED * self._channels))].astype(np.float64)
+        smooth = running_mean(outer, _VIEWS_SMOOTHED)
         noise = _DEVIATIONS * deviation(outer - smooth) / _VIEWS_SMOOTHED**0.5
         # Air may read above 0, but then it does so evenly.
-        is_even = np.ptp(uniform_filter1d(smooth, _END)) < 2 * noise + _FAINT * peak
-        least = max((_FAINT if self.force else _CLEAR) * peak, noise / _END**0.5)
-        if value.max() <= least or (is_even and not self.force):
+        is_even = np.ptp(running_mean(smooth, channels=_END)) < 2 * noise + _FAINT * peak
+        if value.max() <= noise / _END**0.5 or (is_even and not self.force):
             return 0.0
         squares = (reach - np.arange(outer.shape[1])) ** 2
         # Fit over three lengths, since one may take in a hollow or a bone.
@@ -125,7 +127,7 @@ class Truncation(nn.Module):
         height = np.minimum(_FAINTEST_RIM * value / peak, 1 - 1e-9)
         radius = np.minimum(radius, reach / np.sqrt(1 - height.clip(0) ** 2))
         overhang = np.where(value > noise / _END**0.5, np.minimum(radius - reach, margin), 0)
-        return uniform_filter1d(overhang, _VIEWS_SMOOTHED).clip(0)
+        return running_mean(overhang, _VIEWS_SMOOTHED).clip(0)
 
 
 def margins(truncation: Truncation) -> tuple[int, ...]:

@@ -1,18 +1,18 @@
 """Whole views that are off: the source drifts or flickers, or something blocks the beam."""
 
+from functools import cache
+
 import numpy as np
 
-from torchct.corrections.correction import (
-    Correction,
-    Defect,
-    roughness,
-    running_median,
-)
+from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.noise.filters import filtered, median, padded, percentile, running_median
 
 _CLEAR = 3.0  # times the noise of the estimate
 _LEAST_DRIFT, _LEAST_BLOCKED = 1e-3, 0.2  # in line integral
 _FEWEST_AIR = 4
 _LONGEST_RUN = 7  # of blocked views
+_GROUPS = 16  # of channels
+_SMOOTHED = 7  # views either side
 
 
 class Drift(Correction):
@@ -29,34 +29,48 @@ class Drift(Correction):
 
     _finding = "The source's brightness changes from view to view. Each view was corrected for it."
 
-    def _find(self, y: np.ndarray) -> Defect | None:
-        noise = np.median(roughness(y), 0)
-        air = _air_channels(y, noise)
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y, air = sinogram.y, _air_channels(sinogram)
         # Use medians, which the object's edges do not move.
-        used = y[:, air] if air.sum() >= _FEWEST_AIR else y - _smoothed(y)
-        drift = np.median(used, 1)
+        used = y.compress(air, 1) if air.sum() >= _FEWEST_AIR else y - _smoothed(y)
+        drift = percentile(used.T, 50)
         # Neighbouring cells share noise, so compare two halves to find the estimate's noise.
-        first, second = (np.median(half, 1) for half in np.array_split(used, 2, axis=1))
+        first, second = (percentile(half, 50) for half in np.array_split(used.T, 2))
         chance = float(np.std(first - second)) / 2
         is_clear = drift.std() > max(_CLEAR * chance, _LEAST_DRIFT)
         return Defect(drift[:, None]) if is_clear or self.force else None
 
 
-def _smoothed(values: np.ndarray) -> np.ndarray:
-    from scipy.signal import savgol_filter
+def _smoothed(y: np.ndarray) -> np.ndarray:
+    """Fit a parabola to the views around each, which is Savitzky and Golay's filter."""
+    fit, count = _parabola_fit(), 2 * _SMOOTHED + 1
+    smooth = filtered(y, fit[_SMOOTHED], 0)
+    smooth[:_SMOOTHED], smooth[-_SMOOTHED:] = (
+        fit[:_SMOOTHED] @ y[:count],
+        fit[-_SMOOTHED:] @ y[-count:],
+    )
+    return smooth
 
-    return savgol_filter(values, 15, 2, axis=0)
+
+@cache
+def _parabola_fit() -> np.ndarray:
+    powers = np.vander(np.arange(-_SMOOTHED, _SMOOTHED + 1.0), 3)
+    return powers @ np.linalg.pinv(powers)
 
 
-def _air_channels(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _air_channels(sinogram: Sinogram) -> np.ndarray:
     """Return the end channels that track the outermost in all views and read next to nothing."""
-    air = np.zeros(y.shape[1], bool)
+    y, profile = sinogram.y, median(sinogram.y)
+    air, quarter, faintest = np.zeros(y.shape[1], bool), y.shape[1] // 4, percentile(profile, 2)
     for side in slice(None), slice(None, None, -1):
-        values, end = y[:, side][:, : y.shape[1] // 4], np.median(y[:, side][:, :3], 1)
-        follows = (values - end[:, None]).std(0) < 1.6 * noise[side][: values.shape[1]]
-        follows &= np.abs(np.median(values, 0) - np.median(end)) < 0.05
-        count = int(np.cumprod(follows).sum())
-        if count >= _FEWEST_AIR and np.median(end) <= np.percentile(np.median(y, 0), 2) + 0.05:
+        level = median(end := median(y[:, side][:, :3].T))
+        if level > faintest + 0.05:
+            continue
+        follows = (y[:, side][:, :quarter] - end[:, None]).std(0) < 1.6 * sinogram.noise[side][
+            :quarter
+        ]
+        follows &= np.abs(profile[side][:quarter] - level) < 0.05
+        if (count := int(np.cumprod(follows).sum())) >= _FEWEST_AIR:
             air[side][:count] = True
     return air
 
@@ -74,24 +88,25 @@ class BlockedViews(Correction):
 
     _finding = "Views that are blocked, or unlike those around them, were given weight 0."
 
-    def _find(self, y: np.ndarray) -> Defect | None:
-        width = 2 * _LONGEST_RUN + 1
-        groups = np.stack([part.mean(1) for part in np.array_split(y, 16, axis=1)])
-        padded = np.pad(groups, [(0, 0), (width, width)], "symmetric")
-        apart = groups - running_median(padded, width)[:, width:-width]
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y, width = sinogram.y, 2 * _LONGEST_RUN + 1
+        sizes = (y.shape[1] + np.arange(_GROUPS)[::-1]) // _GROUPS
+        groups = (np.add.reduceat(y, sizes.cumsum() - sizes, 1) / sizes.astype(y.dtype)).T
+        wide = padded(groups, width, "symmetric")
+        unlike = np.ptp(groups - running_median(wide, width)[:, width:-width], axis=0)
+        if not (bad := unlike > _LEAST_BLOCKED).any():
+            return None
         # Compare with how fast the object itself changes there. Measure that from view to view,
         # which shows the noise, and over many views, in case views are repeated.
-        pace = np.maximum(width * _pace(padded, 1, width), _pace(padded, width, width))
-        unlike = np.ptp(apart, axis=0)
-        least = np.maximum((1 if self.force else 2) * pace.max(0), _LEAST_BLOCKED)
+        pace = np.maximum(width * _pace(wide, 1, width), _pace(wide, width, width))
+        bad &= unlike > (1 if self.force else 2) * pace.max(0)
         # What only moves from one part of the detector to another is the object.
-        totals = padded.mean(0)
-        change = np.abs(totals - running_median(totals, width))[width:-width]
-        bad = (unlike > least) & (change > unlike / 20)
+        totals = wide.mean(0)
+        bad &= np.abs(totals - running_median(totals, width))[width:-width] > unlike / 20
         return Defect(bad=bad[:, None]) if bad.any() else None
 
 
-def _pace(padded: np.ndarray, lag: int, margin: int) -> np.ndarray:
+def _pace(wide: np.ndarray, lag: int, margin: int) -> np.ndarray:
     """Return the usual change over `lag` views, around each view outside the margins."""
-    changes = running_median(np.abs(padded[:, lag:] - padded[:, :-lag]), 4 * margin + 1)
-    return changes[:, margin - (lag + 1) // 2 :][:, : padded.shape[1] - 2 * margin]
+    changes = running_median(np.abs(wide[:, lag:] - wide[:, :-lag]), 4 * margin + 1)
+    return changes[:, margin - (lag + 1) // 2 :][:, : wide.shape[1] - 2 * margin]

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from torchct.corrections.bad_cells import CLEAR, FAINT, LEAST_DROP
-from torchct.corrections.correction import Correction, Defect, roughness, running_median
+from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.noise.filters import Ends, padded_indices, percentile, running_median
 
 _LEAST_ZINGER = 0.1  # in line integral
 _FEWEST_ZINGERS = 8  # unless one of them is beyond doubt
+
+_Samples = tuple[np.ndarray, np.ndarray]  # their views and channels
 
 
 class Zingers(Correction):
@@ -25,44 +28,59 @@ class Zingers(Correction):
 
     _finding = "Zingers, single readings far from all around them, were given weight 0."
 
-    def _find(self, y: np.ndarray) -> Defect | None:
-        from scipy.ndimage import maximum_filter1d, uniform_filter
-
+    def _find(self, sinogram: Sinogram) -> Defect | None:
+        y, deviations = sinogram.y, FAINT if self.force else CLEAR
         level = running_median(y, 5)
         apart = y - level
-        # The noise grows with the line integral, faster than a window follows.
-        noise = roughness(y) * np.exp(np.clip(level - uniform_filter(level, (9, 21)), 0, 4) / 2)
-        least = np.maximum((FAINT if self.force else CLEAR) * noise, _LEAST_ZINGER)
-        view, channel = np.nonzero((apart < -least) | (apart > np.maximum(least, LEAST_DROP)))
-        if not len(view):
+        least = np.maximum(deviations * sinogram.roughness, _LEAST_ZINGER)
+        found = np.flatnonzero(np.abs(apart) > least)
+        found = found[(apart.flat[found] < 0) | (apart.flat[found] > LEAST_DROP)]
+        if not len(found):
             return None
-        own, sign, least = y[view, channel], np.sign(apart[view, channel]), least[view, channel]
-        around = np.sort(sign * _neighbours(y, view, channel), 0)
+        # The noise grows with the line integral, faster than a window follows.
+        at = np.divmod(found, y.shape[1])
+        rise = level[at] - _windows(level, at, 4, 10, "symmetric").mean((1, 2))
+        least = deviations * sinogram.roughness[at] * np.exp(np.clip(rise, 0, 4) / 2)
+        least = np.maximum(least, _LEAST_ZINGER)
+        own, sign, size = y[at], np.sign(apart[at]), np.abs(apart[at])
+        neighbours = np.delete(_windows(y, at, 1, 1, "reflect").reshape(-1, 9), 4, 1)
+        around = np.sort(sign[:, None] * neighbours).T
         # One of the eight may be a zinger too.
         excess = sign * own - around[-2] - (around[-2] - around[1]) / 2
-        # The window spans the furthest that a point moves between views, if they make a turn.
-        window = 2 * math.ceil(math.pi * y.shape[1] / len(y)) + 3
-        bright, dark = (
-            np.pad(maximum_filter1d(s * apart, window), [(1, 1), (0, 0)], "reflect")
-            for s in (-1, 1)
-        )
-        match = [np.where(sign < 0, bright[v, channel], dark[v, channel]) for v in (view, view + 2)]
-        is_lone = (excess > least) & (np.maximum(*match) < np.abs(apart[view, channel]) / 2)
-        # A plate seen edge on spreads out in the next views, but its sum over channels stays.
-        sums = np.pad(uniform_filter(y, (1, 2 * window)) * 2 * window, [(1, 1), (0, 0)], "reflect")
-        gain = sums[view + 1, channel] - (sums[view, channel] + sums[view + 2, channel]) / 2
-        is_lone &= (sign < 0) | (gain > apart[view, channel] / 2)
-        outshines_air = own < min(0.0, float(np.percentile(level, 1))) - least
+        if (is_lone := (size > least) & (excess > least)).any():
+            is_lone[is_lone] = _has_no_match(y, apart, (at[0][is_lone], at[1][is_lone]))
+        if (outshines_air := (size > least) & (own < -least)).any():
+            outshines_air &= own < percentile(level.ravel(), 1) - least
         is_clear = outshines_air.any() or (is_lone & (excess > 3 * least)).any()
-        found = is_lone | outshines_air
-        if not (is_clear or found.sum() >= (1 if self.force else _FEWEST_ZINGERS)):
+        found = found[is_lone | outshines_air]
+        if not (is_clear or len(found) >= (1 if self.force else _FEWEST_ZINGERS)):
             return None
         bad = np.zeros(y.shape, bool)
-        bad[view[found], channel[found]] = True
+        bad.flat[found] = True
         return Defect(bad=bad)
 
 
-def _neighbours(y: np.ndarray, view: np.ndarray, channel: np.ndarray) -> np.ndarray:
-    """Return the eight neighbours of each sample, as (8, samples)."""
-    wide = np.pad(y, 1, "reflect")
-    return np.stack([wide[view + i, channel + j] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)])
+def _has_no_match(y: np.ndarray, apart: np.ndarray, at: _Samples) -> np.ndarray:
+    """Return which samples have nothing like them in the views before and after."""
+    # The window spans the furthest that a point moves between views, if they make a turn.
+    reach, own = math.ceil(math.pi * y.shape[1] / len(y)) + 1, apart[at]
+    beside = _windows(apart, at, 1, reach, "reflect", "symmetric")[:, ::2]
+    match = (np.sign(own)[:, None, None] * beside).max((1, 2))
+    # A plate seen edge on spreads out in the next views, but its sum over channels stays.
+    sums = _windows(y, at, 1, 2 * reach + 1, "reflect", "symmetric")[..., :-1].sum(2)
+    gain = sums[:, 1] - (sums[:, 0] + sums[:, 2]) / 2
+    return (match < np.abs(own) / 2) & ((own < 0) | (gain > own / 2))
+
+
+def _windows(y: np.ndarray, at: _Samples, views: int, channels: int, *ends: Ends) -> np.ndarray:
+    """Return what lies within so many views and channels of each sample, as (samples, ...).
+
+    `ends` says how to go on beyond the first and last views, and channels if that differs.
+    """
+    down, across = (
+        padded_indices(size, reach, end)[place[:, None] + np.arange(2 * reach + 1)]
+        for size, reach, end, place in zip(
+            y.shape, (views, channels), (ends[0], ends[-1]), at, strict=True
+        )
+    )
+    return y[down[:, :, None], across[:, None]]

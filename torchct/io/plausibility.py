@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from torchct.noise.filters import percentile
+
 _DEEPEST = 50  # no real line integral is larger
 
 
@@ -19,13 +21,13 @@ def check_unlabelled(y: Tensor) -> None:
 
 
 def check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
-    y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)]
+    y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)] if dead else y
     profile = y.mean(0)
     edges = (profile[0] + profile[-1]) / 2
     middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
-    deep = y.flatten().kthvalue(max(1, int(0.95 * y.numel()))).values > _DEEPEST
+    deep = (y <= _DEEPEST).count_nonzero() < max(1, int(0.95 * y.numel()))
     # Line integrals this even and this near 1 would be those of a slab wider than the detector.
-    low, high = y.flatten()[:: max(1, y.numel() // 10**6)].quantile(y.new_tensor([0.02, 0.98]))
+    low, high = (percentile(y.detach().numpy().ravel(), percent) for percent in (2, 98))
     is_faint = 0.5 < low < high < 1.25 and abs(edges - 1) < 0.1 and middle < edges
     # In a half fan, one end sees air and the other the object's middle.
     air, other = profile[[0, -1]].sort().values

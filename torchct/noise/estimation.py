@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchct._checks import positive_number
 from torchct._parameters import measurement
+from torchct.noise.filters import median
 from torchct.noise.models import ExponentialNoise, local_mean
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
@@ -45,11 +46,13 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
 
     place = np.linspace(-1, 1, y.shape[-1])
     cells, groups = [], min(_CHANNEL_GROUPS, scaled.shape[1] // 2)
-    for channels in np.array_split(np.arange(scaled.shape[1]), groups):
+    for group in np.array_split(np.arange(scaled.shape[1]), groups):
+        channels = slice(group[0], group[-1] + 1)
         values, depths = scaled[:, channels].ravel(), level.numpy()[:, channels].ravel()
-        kept = np.isfinite(values)
-        for part in np.array_split(values[kept][depths[kept].argsort()], _LEVELS):
-            if len(part) and (deviation := np.median(part)) > 0:
+        if not (kept := np.isfinite(values)).all():
+            values, depths = values[kept], depths[kept]
+        for part in np.array_split(values[depths.argsort()], _LEVELS):
+            if len(part) and (deviation := median(part)) > 0:
                 cells.append((place[1:-1][channels].mean(), 2 * np.log(deviation)))
     if len(cells) < groups * _LEVELS / 2:
         raise ValueError(
@@ -67,7 +70,7 @@ def _without_starved(scaled: np.ndarray, level: np.ndarray) -> np.ndarray:
     known = scaled[np.isfinite(scaled) & (scaled > 0)]
     if not known.size:
         return scaled
-    starved = level + 2 * np.log(np.median(known[::7])) > math.log(_STARVED_VARIANCE)
+    starved = level + 2 * np.log(median(known[::7])) > math.log(_STARVED_VARIANCE)
     return np.where(starved, np.nan, scaled) if starved.mean() < 0.5 else scaled
 
 

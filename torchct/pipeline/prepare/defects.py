@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchct._findings import muted, note
 from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stripes, Zingers
-from torchct.corrections.correction import Correction, roughness
+from torchct.corrections.correction import Correction, Sinogram, corrected
 from torchct.corrections.shading import Shading
 from torchct.geometry.volumetric import AnyScan, ViewOrder
+from torchct.noise.filters import median, percentile, running_mean
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.stream import Block, Stream
 
@@ -36,9 +36,7 @@ class Mend:
         if not self.corrections:
             return block
         ordered = block.map(self.order.sort)
-        y, mask = ordered.y, ordered.mask
-        for correction in self.corrections:
-            y, mask = correction(y, mask)
+        y, mask = corrected(self.corrections, ordered.y, ordered.mask)
         kept = None if mask is None or mask.all() else self.order.unsort(mask)
         return replace(block, y=self.order.unsort(y), mask=kept)
 
@@ -130,10 +128,9 @@ def with_pilot(stream: Stream) -> Stream:
 
 def signal(block: Block) -> float:
     """Return the object's contrast over the noise. For air it is below 1."""
-    from scipy.ndimage import uniform_filter
-
     y = block.y[0].detach().cpu().numpy()
     if min(y.shape) < 3:
         return 0.0
-    low, high = np.percentile(uniform_filter(y, 9), [2, 98])
-    return float((high - low) / max(np.median(roughness(y)), 1e-4))
+    smooth = running_mean(y, 9, 9).ravel()
+    contrast = percentile(smooth, 98) - percentile(smooth, 2)
+    return float(contrast / max(median(Sinogram(y).roughness.ravel()), 1e-4))
