@@ -94,18 +94,18 @@ def by_wedge(
     cutoff = fbp.cutoff / (1 if is_bare else parallel.across)
     response = ramp_response(beam, beam.channels, fbp.window, cutoff)
     slant = (1 + parallel.slopes[:, None, None] ** 2).sqrt()
-    gain = (response * _view_angle(fbp.scan) / slant).to(data)
+    response, gain = response.to(data), (_view_angle(fbp.scan) / slant).to(data)
     matrices, volume = parallel.row_matrices(data), data.new_zeros(())
     margin = (beam.channels - parallel.channels) // 2
     block: Any
     for block in fbp._blocks:
         table, first = data.new_zeros(*data.shape[:-3], *block.table_shape), 0
         for angles in block.angles.split(len(block.wedge.cos)):
-            views = parallel(data, angles, matrices)
-            filtered = filter_rows(extend(views[..., inner])[0] if extend else views, gain)
-            filtered = filtered.narrow(-1, margin, parallel.channels).movedim(-3, -1)
-            table[..., first : first + len(angles), :, : parallel.rows] = filtered
-            first += len(angles)
+            for views in parallel(data, angles, matrices):
+                filtered = filter_rows(extend(views[..., inner])[0] if extend else views, response)
+                filtered = (filtered.narrow(-1, margin, parallel.channels) * gain).movedim(-3, -1)
+                table[..., first : first + views.shape[-2], :, : parallel.rows] = filtered
+                first += views.shape[-2]
         volume = volume + block(table.flatten(-2))
     return volume.unflatten(-1, fbp.grid.shape).to(result_dtype(y))
 

@@ -1,10 +1,10 @@
 """A helix's rows, resampled to parallel rays."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchct.geometry.grid import centred_indices
 from torchct.geometry.helical import HelicalBeam
@@ -14,6 +14,7 @@ from torchct.operators.plans.aperture import neighbours
 from torchct.operators.plans.flying_spot import FlyingSpot
 
 _LEAST_FLIGHT = 0.1  # of a cell, at the axis
+_SAMPLES_AT_ONCE = 1 << 22  # Larger tensors would each get fresh pages from the system.
 
 
 class ParallelViews:
@@ -49,27 +50,39 @@ class ParallelViews:
         depths, matrices = self.scan.source_to_center * self._fan_angles.cos(), []
         for row in self._steadying.rows(self.lift + self.slopes[:, None] * depths):
             below, above, share = neighbours(row.T, self.scan.rows)
-            low, high = (one_hot(index, self.scan.rows).to(like) for index in (below, above))
-            matrices.append(low.lerp(high, share.to(like)[..., None]).mT)
+            matrix = like.new_zeros(self.channels, self.scan.rows, self.rows)
+            for index, part in (below, 1 - share), (above, share):
+                matrix.scatter_add_(1, index[:, None].to(like.device), part[:, None].to(like))
+            matrices.append(matrix)
         return matrices
 
-    def __call__(self, y: Tensor, angles: Tensor, matrices: list[Tensor] | None) -> Tensor:
-        """Return parallel views (..., rows, angles, channels); angles count from the first view."""
-        scan, total = self.scan, y.new_zeros(())
-        wanted = (angles[:, None] + self._fan_angles) * (scan.views_per_turn / math.tau)
+    def __call__(
+        self, y: Tensor, angles: Tensor, matrices: list[Tensor] | None
+    ) -> Iterator[Tensor]:
+        """Yield parallel views (..., rows, a few angles, channels), counted from the first view."""
+        wanted = (angles[:, None] + self._fan_angles) * (self.scan.views_per_turn / math.tau)
         views, weights = self._steadying.views(wanted)
         low, high = int(views.min()), int(views.max()) + 1
         # With the rows last, each sample that is picked brings a whole run of them.
         part = y[..., low:high, :].movedim(-3, -1).flatten(-3, -2).contiguous()
+        few = max(1, _SAMPLES_AT_ONCE // (self.rows * self.channels))
+        for some, shares in zip((views - low).split(few, 1), weights.split(few, 1), strict=True):
+            yield self._picked(part, some, shares, matrices)
+
+    def _picked(
+        self, y: Tensor, views: Tensor, weights: Tensor, matrices: list[Tensor] | None
+    ) -> Tensor:
+        # The channels come first, since each has a matrix of its own.
+        scan, views, weights, total = self.scan, views.mT, weights.mT.to(y), None
         for n, channel in enumerate(self._steadying.channels):
-            *sides, share = neighbours(channel, scan.channels)
-            picks = (((views[n] - low) * scan.channels + side).flatten() for side in sides)
+            *sides, share = neighbours(channel[:, None], scan.channels)
+            picks = ((views[n] * scan.channels + side).flatten() for side in sides)
             left, right = (
-                part.index_select(-2, pick.to(y.device)).unflatten(-2, wanted.shape)
+                y.index_select(-2, pick.to(y.device)).unflatten(-2, views.shape[1:])
                 for pick in picks
             )
-            rays = left.lerp(right, share.to(y)[:, None])
-            if matrices:
-                rays = torch.einsum("...vcr,crs->...vcs", rays, matrices[n])
-            total = total.addcmul(rays, weights[n].to(y)[..., None])
-        return total.movedim(-1, -3)
+            rays = left.lerp(right, share.to(y)[..., None]) * weights[n, ..., None]
+            rays = rays @ matrices[n] if matrices else rays
+            total = rays if total is None else total.add_(rays)
+        assert total is not None
+        return total.transpose(-1, -3)
