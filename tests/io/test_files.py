@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import nibabel as nib
@@ -318,3 +319,22 @@ def test_a_scan_file_keeps_the_gaps_between_its_slices():
     placement = ct.io.Placement(np.eye(4), heights=np.array([0, 0.5, 1, 3.5, 4]))
     ct.io.write_scan("a.h5", VOLUME, ct.ParallelBeam(6, 9), GRID, placement=placement)
     assert ct.io.read("a.h5").placement.heights.tolist() == [0, 0.5, 1, 3.5, 4]
+
+
+@pytest.mark.parametrize("free", [10**12, 0])
+def test_compressed_frames_are_decoded_once_if_the_disk_has_room(monkeypatch, free):
+    frames, decoded, decode = (
+        np.arange(270, dtype="u2").reshape(5, 6, 9),
+        [],
+        tifffile.TiffPage.asarray,
+    )
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
+    monkeypatch.setattr(tifffile.TiffPage, "asarray", lambda p: decoded.append(p) or decode(p))
+    for n, frame in enumerate(frames):
+        tifffile.imwrite(f"{n}.tif", frame, compression="zlib")
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("data", data=frames, chunks=(1, 6, 9), compression="gzip")
+    for contents in map(ct.io.read, ("*.tif", "a.h5")):
+        parts = [contents.values(views=slice(n, n + 2)) for n in (0, 2, 4)]
+        assert np.array_equal(torch.cat(parts, 1), frames)
+    assert len(decoded) == (5 if free else 15)

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchct._checks import one_of, positive_number, real_tensor
 from torchct.geometry.volumetric import AnyScan
+from torchct.io.decoded import DecodedFrames
 from torchct.io.placement import Placement
+from torchct.kernels.threads import in_parallel
 from torchct.noise.models import ExponentialNoise
 
 _ALL = slice(None)
@@ -48,11 +50,18 @@ class Options:
 
 @dataclass(frozen=True)
 class Pages:
-    """An array whose first axis is read on demand. `convert` takes what is wanted of page n."""
+    """An array whose first axis is read on demand. `convert` takes what is wanted of page n.
+
+    Attributes:
+        in_threads: whether several pages may be read at once.
+        decoded: keeps the pages of which only a part was wanted, if they are costly to get.
+    """
 
     shape: tuple[int, ...]
     page: Callable[[int], np.ndarray]
     convert: Callable[[int, np.ndarray], np.ndarray] = lambda n, values: values
+    in_threads: bool = False
+    decoded: DecodedFrames | None = None
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         pages = range(self.shape[0])[index[0]]
@@ -64,9 +73,24 @@ class Pages:
             result[at] = part
         return result
 
+    def read_into(self, result: np.ndarray, index: tuple[slice, ...]) -> None:
+        """Fill an array of any layout a page at a time, so that nothing is held twice."""
+        pages = range(self.shape[0])[index[0]]
+
+        def read(first: int, last: int) -> None:
+            for at in range(first, last):
+                _assign(result[at], self._part(pages[at], index[1:]))
+
+        # One thread decodes or copies while another waits for the disk.
+        in_parallel(read, len(pages), len(pages) * math.prod(self.shape[1:]) * self.in_threads)
+
     def _part(self, n: int, index: tuple[slice, ...]) -> np.ndarray:
+        if self.decoded and (page := self.decoded.get(n)) is not None:
+            return self.convert(n, page[index])
         if (page := self.page(n)).shape != self.shape[1:]:
             raise ValueError(f"image {n + 1} is {page.shape}, but the first is {self.shape[1:]}")
+        if self.decoded and page[index].size < page.size and not isinstance(page, np.memmap):
+            self.decoded.put(n, page)
         return self.convert(n, page[index])
 
 
@@ -135,8 +159,14 @@ class Contents:
         if isinstance(self._array, Tensor):
             return self._array[tuple(index)].permute(self._order()).to("cpu", dtype).contiguous()
         with reading(self._name):
-            part = np.flip(self._array[tuple(index)], self._flips)
-            return as_real(np.transpose(part, self._order()), dtype)
+            if not isinstance(self._array, Pages):
+                part = np.flip(self._array[tuple(index)], self._flips)
+                return as_real(np.transpose(part, self._order()), dtype)
+            sides = [len(range(n)[part]) for n, part in zip(self._array.shape, index, strict=True)]
+            result: np.ndarray = np.empty([sides[axis] for axis in self._order()], _exact(dtype))
+            as_stored = np.flip(result.transpose(np.argsort(self._order())), self._flips)
+            self._array.read_into(as_stored, tuple(index))
+            return torch.from_numpy(result).to(dtype)
 
     def noise(self, views: slice = _ALL) -> ExponentialNoise | None:
         """Return a noise model with f = 1 / photons (views, channels), if the file has them."""
@@ -199,13 +229,22 @@ def from_memory(array: Any) -> Contents:
 
 def as_real(array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
     """Convert real numbers of any type, byte order and layout to a contiguous tensor."""
+    result: np.ndarray = np.empty(array.shape, _exact(dtype))
+    _assign(result, array)
+    return torch.from_numpy(result).to(dtype)
+
+
+def _exact(dtype: torch.dtype) -> type:
+    return np.float64 if dtype == torch.float64 else np.float32
+
+
+def _assign(result: np.ndarray, array: np.ndarray) -> None:
     if array.dtype.kind not in "fiu":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
     if isinstance(array, np.ma.MaskedArray):  # what it hides must not be taken for data
         array = np.ma.filled(array.astype(np.float64), np.nan)
     with np.errstate(over="ignore", invalid="ignore"):
-        exact = np.float64 if dtype == torch.float64 else np.float32
-        return torch.from_numpy(np.array(array, dtype=exact, order="C")).to(dtype)
+        result[...] = array
 
 
 @contextmanager

@@ -95,6 +95,7 @@ def _pixels(
         (len(files), *shape),
         lambda n: np.frombuffer(_bytes(files[n], table["pixels"][n], size), dtype).reshape(shape),
         lambda n, stored: stored * slopes[n] + intercepts[n],
+        in_threads=True,
     ), shape == cells
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchct.io.contents import Options
+from torchct.io.contents import Options, Pages
+from torchct.io.decoded import DecodedFrames
 from torchct.io.links import Links
 
 SPARE = "@spare"  # marks an array that is taken only if there is no other, or by name
@@ -53,6 +54,16 @@ def links_in(file: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     file.visititems_links(found.__setitem__)
     return found
+
+
+def by_frames(array: Any) -> Any:
+    """Return a data set so that each frame is decoded once, if it is compressed frame by frame."""
+    chunks = getattr(array, "chunks", None) or ()
+    if len(chunks) != 3 or chunks[:2] != (1, array.shape[1]):
+        return array
+    if not array.id.get_create_plist().get_nfilters():
+        return array
+    return Pages(array.shape, array.__getitem__, decoded=DecodedFrames(len(array)))
 
 
 def whole(array: Any, options: Options) -> np.ndarray:

@@ -14,7 +14,7 @@ from torchct.geometry.scans import FanBeam
 from torchct.io.angles import named_unit
 from torchct.io.astra import PROJECTION_MARKS, VOLUME_MARKS, astra_geometry, groups_with
 from torchct.io.contents import Contents, Options, as_real
-from torchct.io.formats.hdf5 import SPARE, Unreachable, text_of, whole
+from torchct.io.formats.hdf5 import SPARE, Unreachable, by_frames, text_of, whole
 from torchct.io.formats.scan_files import FORMAT, read_scan_file
 
 _ORGANISERS_SHAPE = 512, 512
@@ -41,7 +41,7 @@ def interpret(named: dict[str, Any], options: Options) -> Contents:
     def beside(names: tuple[str, ...]) -> str | None:
         return next((k for n in names for k in named if k.lower() == f"{prefix}{n}".lower()), None)
 
-    contents = Contents(named[name], _KINDS.get(last.lower()))
+    contents = Contents(by_frames(named[name]), _KINDS.get(last.lower()))
     if f"{prefix}parameters.distanceSourceOrigin" in named:
         return _helsinki(contents, _within(named, f"{prefix}parameters."))
     scan, grid = astra_geometry(_astra_entries(named, name))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchct.io.contents import Contents, Options, Pages, reading
+from torchct.io.decoded import DecodedFrames
 from torchct.io.formats.imagej import calibration, with_its_scale
 from torchct.io.links import Links
 
@@ -66,7 +67,13 @@ def one_a_file(paths: Sequence[Path], options: Options) -> Pages:
 
     shape = len(paths), *opened(0).shape[1:]
     options.check_size(shape)
-    return Pages(shape, lambda n: opened(n).page(0), lambda n, part: opened(n).convert(0, part))
+    return Pages(
+        shape,
+        lambda n: opened(n).page(0),
+        lambda n, part: opened(n).convert(0, part),
+        in_threads=True,
+        decoded=DecodedFrames(len(paths)),
+    )
 
 
 def _opened(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages, dict[str, Any]]:
@@ -89,7 +96,13 @@ def _opened(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages
         about["is_stack"] = len(planes) > 1 or whole[0].ndim > 2
         about["resolution"] = whole[0].keyframe.resolution
     calibrated = calibration(about)
-    pages = Pages((len(planes), *shape), lambda n: planes[n](), lambda _, part: calibrated(part))
+    pages = Pages(
+        (len(planes), *shape),
+        lambda n: planes[n](),
+        lambda _, part: calibrated(part),
+        in_threads=True,
+        decoded=DecodedFrames(len(planes)),
+    )
     return pages, about
 
 

@@ -1,6 +1,7 @@
 """The parameter file of the University of Helsinki's scanner, with its TIFF files."""
 
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -80,4 +81,4 @@ def _levelled(frames: Pages) -> tuple[Pages, float | None]:
         level = frames.page(n)[corner].mean(dtype=np.float64)
         return np.float32(air / level if level > air / 2 else 1)  # a blocked view stays dark
 
-    return Pages(frames.shape, frames.page, lambda n, values: values * gain(n)), air
+    return replace(frames, convert=lambda n, values: values * gain(n)), air

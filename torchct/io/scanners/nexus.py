@@ -14,7 +14,7 @@ from torchct.geometry.cone import ConeBeam
 from torchct.geometry.scans import ParallelBeam
 from torchct.io.angles import in_radians, named_unit
 from torchct.io.contents import Contents, Options, as_real
-from torchct.io.formats.hdf5 import links_in, text_of, whole
+from torchct.io.formats.hdf5 import by_frames, links_in, text_of, whole
 from torchct.io.links import Links
 from torchct.io.scanners.ini import millimetres
 
@@ -76,7 +76,7 @@ def read_nexus(path: Path, options: Options) -> Contents:
     geometry = entry.geometry(frames.shape[2], 2 in flips)
     entry.check_still(views, len(frames), geometry.get("channel_pitch"))
     contents = Contents(
-        _Picked(frames, views),
+        _Picked(by_frames(frames), views),
         "counts" if flats is not None or darks is not None else None,
         angles=angles,
         angle_unit=unit,

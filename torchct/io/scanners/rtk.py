@@ -14,6 +14,7 @@ import numpy as np
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.scans import ParallelBeam, within_two_turns
 from torchct.io.contents import Contents, Options, Pages, reading
+from torchct.io.decoded import DecodedFrames
 from torchct.io.formats.metaimage import MetaImage, header_of, is_metaimage, read_metaimage
 from torchct.io.formats.text import read_text
 from torchct.io.links import Links
@@ -183,4 +184,7 @@ def _joined(
     options.check_size(shape := (views, *first.shape[1:]))
     each = first.shape[0]
     # Read from a copy of each image, so that what it unpacks is not kept.
-    return first if each == views else Pages(shape, lambda n: replace(images[n // each])[n % each])
+    pages = Pages(
+        shape, lambda n: replace(images[n // each])[n % each], decoded=DecodedFrames(views)
+    )
+    return first if each == views else pages
