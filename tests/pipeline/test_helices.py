@@ -8,6 +8,8 @@ from support import relative_error, says
 
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
+from torchct.pipeline.solve import memory
+from torchct.pipeline.solve.route import Route
 
 HELIX = ct.HelicalBeam(288, 72, 48, 9.0, 6, 4.0, 400.0, 700.0, 12.0, 0.25)
 GRID, NOISE = ct.Grid((36, 36), 6.0), ct.ExponentialNoise(1 / 2e4)
@@ -68,6 +70,23 @@ def test_a_solve_in_a_region_of_interest_gets_a_wider_grid_and_keeps_its_budget(
     assert error(part) < 1.1 * error(replace(part, image=whole.image[:, 12:24, 12:24]))
     with pytest.raises(ValueError, match="thinnest slab takes"):
         ct.reconstruct(y, HELIX, GRID, slab_gigabytes=0.1, **keys)
+
+
+def test_a_helix_with_little_memory_streams_in_thin_slabs_to_the_same_image(monkeypatch):
+    y, slabs, make = measured().requires_grad_(), [], Route.__call__
+    monkeypatch.setattr(Route, "__call__", lambda *given: slabs.append(given[1]) or make(*given))
+    keys = {"method": "kl_pwls", "beta": 30.0, "noise": NOISE, "correct": False}
+    monkeypatch.setattr(memory, "_WORKING", 0)
+    with pytest.raises(ValueError, match="To go on, pass slab_gigabytes=") as refusal:
+        ct.reconstruct(y, HELIX, GRID, slab_gigabytes=1e-4, **keys)
+    keys["slab_gigabytes"] = float(str(refusal.value).rpartition("=")[2].rstrip("."))
+    thin = ct.reconstruct(y, HELIX, GRID, **keys).image
+    whole = ct.WedgeFBP(HELIX, GRID)(ct.KLPWLS(NOISE, 30.0, wrap=False)(y))
+    assert len(slabs) > 1 and relative_error(thin, whole) < 1e-5
+    found, expected = (torch.autograd.grad(x.square().sum(), y)[0] for x in (thin, whole))
+    assert relative_error(found, expected) < 1e-4
+    in_place = ct.reconstruct(y.detach(), HELIX, GRID, **keys).image
+    assert torch.equal(in_place, thin)
 
 
 def test_views_that_end_in_the_object_are_extended():

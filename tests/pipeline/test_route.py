@@ -109,23 +109,34 @@ RUNS = st.builds(
 )
 
 
-@given(st.sampled_from([ROWS, VIEWS]), st.integers(1, 4), st.lists(RUNS, min_size=1, max_size=5))
-def test_a_window_gives_each_run_and_never_remakes_what_it_holds(axis, size, runs):
-    whole, made = Block(torch.arange(18.0 * 18).view(18, 18, 1)), []
+@given(
+    st.sampled_from([(ROWS, 0), (VIEWS, 0), (VIEWS, 4)]),
+    st.integers(1, 4),
+    st.lists(RUNS, min_size=1, max_size=5),
+)
+def test_a_window_gives_each_run_and_never_remakes_what_it_holds(way, size, runs):
+    (axis, room), y, made = way, torch.arange(18.0 * 18).view(18, 18, 1), []
+    whole = Block(y, mask=y % 131 != 5)
 
     def split(span):
         return [range(n, n + size) for n in range(span.start // size * size, span.stop, size)]
 
     def work(piece):
         made.extend(piece)
-        yield whole.cut(axis, piece)
+        block = whole.cut(axis, piece)
+        yield replace(block, mask=None) if block.mask.all() else block
 
     window, before = SlidingBuffer(axis, split, work), range(0)
+    if room:
+        window.slide_in_place(room)
     for run in runs:
         made.clear()
-        block = window.load(run)
-        assert torch.equal(block.y, whole.y.narrow(axis, run.start, len(run)))
-        assert block.span(axis) == run and not {*made} & {*before}
+        block, true = window.load(run), whole.cut(axis, run)
+        assert torch.equal(block.y, y.narrow(axis, run.start, len(run)))
+        assert true.mask.all() if block.mask is None else torch.equal(block.mask, true.mask)
+        assert block.span(axis) == run
+        # Going back, it may have to make again the piece in which the last run began.
+        assert not {*made} & {*before[size - 1 if run.start < before.start else 0 :]}
         before = run
 
 

@@ -31,11 +31,20 @@ class Guess:
     turning: int = 1
 
 
+def coarsened(y: Tensor, scan: HelicalBeam) -> Tensor:
+    """Average the views and channels of some rows, as `HelicalOpposites` takes them."""
+    return avg_pool2d(y.detach().cpu().float(), _cell(scan))
+
+
+def _cell(scan: HelicalBeam) -> tuple[int, int]:
+    return max(1, scan.views_per_turn // _VIEWS_KEPT), max(1, scan.channels // _CHANNELS_KEPT)
+
+
 class HelicalOpposites:
     """Compares rays with those that cross them at their middle, about half a turn later.
 
     Args:
-        turns: some runs of views, each (rows, views, channels).
+        turns: some runs of views, each (rows, views, channels) and `coarsened`.
 
     Attributes:
         stated: what the scan says.
@@ -45,9 +54,7 @@ class HelicalOpposites:
 
     def __init__(self, turns: Iterable[Tensor], scan: HelicalBeam) -> None:
         self._scan, self.stated = scan, Guess(scan.feed, scan.views_per_turn, scan.offset)
-        views = max(1, scan.views_per_turn // _VIEWS_KEPT)
-        self._cell = views, max(1, scan.channels // _CHANNELS_KEPT)
-        self._turns = [avg_pool2d(y.detach().cpu().float(), self._cell).numpy() for y in turns]
+        self._cell, self._turns = _cell(scan), [y.numpy() for y in turns]
         self._places = np.random.default_rng(0).random((3, _LINES))
         self.jitter = float(np.mean([_typical_square(np.diff(y, axis=1)) for y in self._turns]))
         self.variance = float(np.mean([y.var() for y in self._turns]))

@@ -1,6 +1,7 @@
 """All that the route asks of a geometry: which data see which slices, and how to stream them."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -244,14 +245,16 @@ class Helix(Orbit):
 
         No rows are averaged, so the noise is that of the data themselves.
         """
-        with muted():  # This turn may not be among those that are asked for.
-            (turn,) = self.mended(stream, self.turn())
-        (rows, views, _), scan = turn.y.shape, self.scan
+        scan, rows, views = self.scan, stream.count, len(self.turn())
         fall = scan.feed / scan.views_per_turn / scan.row_width
         room, count = max(0, (rows - 3) // 2), min(rows, _ROWS_TRIED)
         shifts = (((views - 1) / 2 - torch.arange(views)) * fall).round().clamp(-room, room).long()
         index = (torch.arange(count)[:, None] + rows // 2 - count // 2 + shifts).clamp(0, rows - 1)
-        return Stream.of(replace(turn.map(lambda t: t[index, torch.arange(views)]), first_view=0))
+        began = time.perf_counter()
+        with muted():  # This turn may not be among those that are asked for.
+            (turn,) = self.mended(stream, self.turn())
+        tried = replace(turn.map(lambda t: t[index, torch.arange(views)]), first_view=0)
+        return replace(Stream.of(tried), seconds=time.perf_counter() - began)
 
     def fan_of_rows(self, fan: Scan) -> Scan:
         return replace(fan, angles=views_of(self.scan, slice(None))[0].angles)

@@ -21,7 +21,7 @@ from torchct.noise.models import ExponentialNoise, reshaped
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.orbit import Orbit
-from torchct.pipeline.stream import Block, surrounded, within
+from torchct.pipeline.stream import Block, joined, surrounded, within
 
 # An extension is a guess, so it should only settle what the measured rays leave open.
 _EXTENSION_WEIGHT = 0.01
@@ -39,8 +39,8 @@ class Setup:
         span: a grid that holds the whole object. It has the plane's pixels if they are few enough.
         truncation: extends the views, if the object is wider than the detector.
         noise: the model for the views as they are stored; None if it is not known.
-        noise_by_view: the model of some views, if it changes between them. The stream's weights
-            then follow it, and `noise` is a typical view's.
+        noise_by_view: the model of some views, if it changes between them. Blocks must then be
+            `weighted`, and `noise` is a typical view's.
         truth_at: gives some true slices, if the scan is simulated.
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
@@ -104,6 +104,15 @@ class Setup:
             noise = self._sorted_noise or estimate_noise(block.y, mask=block.mask)
             weights = noise.weights(block.y, self.order.wraps)
         return weights if block.mask is None else weights * block.mask
+
+    def weighted(self, block: Block) -> Block:
+        """Add the weights of `noise_by_view`, which would double the size of the stream."""
+        if self.noise_by_view is None or block.weights is not None:
+            return block
+        noise, order = self.noise_by_view(block.views), self.order
+        rows = (noise.weights(order.unsort(y), wrap=False) for y in block.y.split(1))
+        weights = (Block(order.sort(row), n) for n, row in enumerate(rows))
+        return replace(block, weights=joined(weights, range(len(block.y))).y)
 
     def narrowed(self, slices: range) -> Self:
         """Return the setup of some slices of the whole, which may have a step or lie beyond it."""

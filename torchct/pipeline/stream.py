@@ -1,9 +1,11 @@
 """Line integrals that are read a block at a time, and pass through steps on their way."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,6 +67,7 @@ class Stream:
         source: reads some rows and views.
         best_row: the row on which settings are chosen, if the middle one shows too little.
         views: those that it gives.
+        seconds: the time that it took to read and mend what it holds, if that was measured.
     """
 
     count: int
@@ -72,6 +75,7 @@ class Stream:
     steps: tuple[Step, ...] = ()
     best_row: int | None = None
     views: slice = field(default_factory=lambda: slice(0, None))
+    seconds: float = 0.0
 
     @classmethod
     def of(cls, block: Block) -> Self:
@@ -115,6 +119,8 @@ class Stream:
 class SlidingBuffer:
     """Holds the run of rows or views that was last asked for, since the next often overlaps it.
 
+    It also holds the last piece that was made, if that reaches further.
+
     Args:
         split: gives the pieces that cover a run, in order.
         work: makes the blocks of one piece.
@@ -127,46 +133,111 @@ class SlidingBuffer:
         work: Callable[[range], Iterable[Block]],
     ) -> None:
         self._axis, self._split, self._work = axis, split, work
-        self._held: Block | None = None
+        self._held: list[Block] = []
+        self._room: Room | None = None
         self._has_gradients = False
+
+    def slide_in_place(self, views: int) -> None:
+        """Keep all runs of up to so many views in the same memory. Each then spoils the last."""
+        self._held, self._room = [], Room(views)
+
+    def clear(self) -> None:
+        self._held, self._room = [], None
 
     def load(self, span: range) -> Block:
         if torch.is_grad_enabled() and not self._has_gradients:  # The report reads without them.
-            self._held = None
-        if self._held is None or overlap(span, self._held.span(self._axis)) != span:
-            whole = hull(self._split(span))
-            self._held = joined(self._blocks(whole), whole, self._axis)
+            self._held = []
+        if not any(overlap(span, block.span(self._axis)) == span for block in self._held):
             self._has_gradients = torch.is_grad_enabled()
-        return self._held.cut(self._axis, span)
+            try:
+                run = joined(self._blocks(span), span, self._axis, self._room)
+            except BaseException:
+                self._held = []
+                raise
+            self._held.insert(0, run)
+        runs = (block for block in self._held if overlap(span, block.span(self._axis)) == span)
+        return next(runs).cut(self._axis, span)
 
-    def _blocks(self, whole: range) -> Iterator[Block]:
+    def _blocks(self, span: range) -> Iterator[Block]:
         """Yield what is already held, and then the rest. The old run is freed before any work."""
-        kept = [self._held] if self._held else []
-        self._held, missing = None, [whole]
-        if kept and (common := overlap(whole, kept[0].span(self._axis))):
-            missing = [range(whole.start, common.start), range(common.stop, whole.stop)]
-            yield kept.pop().cut(self._axis, common).map(torch.clone)
-        kept.clear()
-        for piece in (piece for span in missing if span for piece in self._split(span)):
-            yield from self._work(piece)
+        kept, missing = self._given_up(span)
+        while kept:
+            yield kept.pop(0)
+        for gap in missing:
+            for piece in self._split(gap):
+                for block in self._work(piece):
+                    own = block.span(self._axis)
+                    self._held = [block] * (own.stop > span.stop)
+                    yield block.cut(self._axis, overlap(gap, own))
+                    del block
+
+    def _given_up(self, span: range) -> tuple[list[Block], list[range]]:
+        """Return the parts of a run that are held, and those that are missing. Forget the rest."""
+        kept, missing = [], [span]
+        for block in self._held:
+            own = block.span(self._axis)
+            kept += [block.cut(self._axis, part) for gap in missing if (part := overlap(gap, own))]
+            sides = range(span.start, own.start), range(own.stop, span.stop)
+            missing = [part for gap in missing for side in sides if (part := overlap(gap, side))]
+        self._held = [] if missing else self._held[1:]
+        return kept if self._room else [block.map(torch.clone) for block in kept], missing
 
 
-def joined(blocks: Iterable[Block], span: range, axis: int = ROWS) -> Block:
+class Room:
+    """Memory for runs of up to so many `views`, which is used again for each."""
+
+    def __init__(self, views: int) -> None:
+        self._views, self._tensors = views, dict[str, Tensor]()
+
+    def empty(self, name: str, like: Tensor, views: int) -> Tensor:
+        own = self._tensors.get(name)
+        if own is None or own.requires_grad or own.shape[VIEWS] < views:
+            own = _empty(like, (len(like), max(views, self._views), like.shape[-1]))
+        self._tensors[name] = own
+        return own[:, :views]
+
+
+def joined(
+    blocks: Iterable[Block], span: range, axis: int = ROWS, room: Room | None = None
+) -> Block:
     """Copy blocks that together fill a span into one. Each can be freed once it is copied."""
     whole: dict[str, Tensor] = {}
+    lacking = list[tuple[str, range]]()
     for block in blocks:
-        if (own := block.span(axis)) == span:
+        if (own := block.span(axis)) == span and room is None:
             return block
         for name in "y", "mask", "weights":
-            if (values := getattr(block, name)) is not None:
-                if name not in whole:
-                    shape = *values.shape[:axis], len(span), *values.shape[axis + 1 :]
-                    whole[name] = values.new_ones(shape)
-                whole[name].narrow(axis, own.start - span.start, len(own)).copy_(values)
+            if (values := getattr(block, name)) is None:
+                lacking.append((name, own))
+                continue
+            if name not in whole:
+                shape = *values.shape[:axis], len(span), *values.shape[axis + 1 :]
+                whole[name] = room.empty(name, values, len(span)) if room else _empty(values, shape)
+            _copy(values, whole[name].narrow(axis, own.start - span.start, len(own)))
         first = [block.first, block.first_view]
         del block, values
+    for name, own in lacking:
+        if name in whole:
+            whole[name].narrow(axis, own.start - span.start, len(own)).fill_(1)
     first[axis] = span.start
     return Block(whole["y"], first[ROWS], whole.get("mask"), whole.get("weights"), first[VIEWS])
+
+
+def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Allocate through numpy, which asks for huge pages. They fill several times as fast."""
+    if not like.is_cpu:
+        return like.new_empty(shape)
+    memory = np.empty(math.prod(shape) * like.element_size(), np.uint8)
+    return torch.from_numpy(memory).view(like.dtype).view(shape)
+
+
+def _copy(values: Tensor, place: Tensor) -> None:
+    """Copy values, a row at a time if they only move within a `Room`, where they may overlap."""
+    if values.untyped_storage().data_ptr() != place.untyped_storage().data_ptr():
+        place.copy_(values)
+        return
+    for n in range(len(values)):
+        place[n] = values[n].clone()
 
 
 def surrounded(rows: range, reach: int, count: int) -> range:

@@ -10,7 +10,7 @@ from torchct.geometry.helical import HelicalBeam, views_near
 # About what the kernels' lanes and tables take, with a method's working copies.
 PIXEL_BYTES, RAY_BYTES = 128, 128
 SLICE_BYTES = 1000  # far more slices than this admits could never be reconstructed
-_WINDOW_BYTES = 12  # a sample of a helix: its piece, the window, and a working copy
+_WINDOW_BYTES = 24  # a sample of a helix and its weight, a copy of both, and the turn that is read
 HELD_BYTES = 16  # a sample, where all rows are held at once and pass through a stage
 
 
@@ -21,5 +21,5 @@ def check_held(shape: Sequence[int], max_gigabytes: float) -> None:
 
 def check_window(helix: HelicalBeam, max_gigabytes: float) -> None:
     shape = helix.rows, len(views_near(helix, torch.zeros(1))), helix.channels
-    what, cure = "The views that see a few slices", "Check geometry.feed"
+    what, cure = "Rebinning the views that see a slice", "Leave out helical.reconstruction=rebin"
     check_memory(what, shape, _WINDOW_BYTES, max_gigabytes, cure)

@@ -46,6 +46,8 @@ class Previews:
         self._side = _LONGEST_SIDE if all_fit else _LONGEST_SIDE_IN_VOLUME
         pixels = math.prod(_fitted(shape, self._side))
         step = -(-len(wanted) // min(_MOST_SLICES, _MOST_PIXELS // pixels))
+        # If each baseline's data must be read anew, all of them would take as long as the run.
+        step = step if route.holds_mended else len(wanted)
         self._shown = wanted[len(wanted) // 2 % step :: step]
         self._baselines: dict[int, Tensor] = {}
         self._data: Block | None = None
@@ -56,7 +58,7 @@ class Previews:
         """Take what is shown of a chunk, while the route still holds its data."""
         if self._upright:
             self._upright |= dict(zip(slices, map(_cross, chunk.images), strict=True))
-        if shown := overlap(self._shown, slices):
+        if self._route.holds_mended and (shown := overlap(self._shown, slices)):
             if chunk.baseline is None:
                 self._keep(shown, self._route.baselines(shown))
             else:

@@ -44,7 +44,6 @@ def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, 
     turn, views = len(known.fan.angles), contents.shape[-2]
     typical = by_view(slice(max(0, (views - turn) // 2), (views + turn) // 2))
     typical.f = torch.as_tensor(typical.f).mean(0)
-    stream = stream.then(partial(_weighted, by_view))
     return replace(known, noise=typical, noise_by_view=by_view), stream
 
 
@@ -69,10 +68,6 @@ def _with_sigma(noise: ExponentialNoise, settings: Settings) -> ExponentialNoise
     if settings.dose.sigma and settings.dose.fraction:
         return ElectronicNoise(noise.f, noise.eta, sigma=settings.dose.sigma)
     return noise
-
-
-def _weighted(by_view: ByView, block: Block) -> Block:
-    return replace(block, weights=by_view(block.views).weights(block.y, wrap=False))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The checks and corrections that differ for a helix, since the object moves past its rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchct._findings import muted
 from torchct.corrections import BadCells, BlockedViews
 from torchct.corrections.filling import fill_masked
-from torchct.corrections.helix import HelicalOpposites, doubt_geometry
+from torchct.corrections.helix import HelicalOpposites, coarsened, doubt_geometry
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.values import detached
 from torchct.pipeline.config.sections import Correct
@@ -30,32 +30,55 @@ def with_pilot_turn(helix: Helix, stream: Stream) -> Helix:
     return helix
 
 
+@dataclass(frozen=True)
+class Probe:
+    """What the probed turns show.
+
+    Attributes:
+        turns: each one's data, `coarsened`.
+        votes: for each cell (rows, 1, channels), the turns in which it looks bad.
+    """
+
+    turns: list[Tensor]
+    votes: Tensor
+
+
 @torch.no_grad()
-def check_helix(helix: Helix, stream: Stream) -> None:
+@muted()
+def probed(helix: Helix, stream: Stream, settings: Correct) -> Probe:
+    """Read the probed turns once, for both the check of the geometry and the bad cells."""
+    scan, turns = detached(helix.scan), []
+    find = mending(settings, scan, {"cells": BadCells})
+    votes = torch.zeros(stream.count, 1, scan.channels)
+    for turn in helix.probed_turns():
+        coarse = []
+        for block in stream.during(turn).in_blocks(range(stream.count), helix.rows_at_once):
+            coarse += [coarsened(block.y, scan)] if _can_be_checked(helix) else []
+            if (usable := find(replace(block, mask=None)).mask) is not None:
+                votes[block.rows] += ~usable.all(1, keepdim=True)
+            del block  # It holds the whole turn.
+        turns.append(torch.cat(coarse) if coarse else torch.empty(0))
+    return Probe(turns, votes)
+
+
+def _can_be_checked(helix: Helix) -> bool:
+    is_long_enough = len(helix.turn()) >= max(_FEWEST_VIEWS, helix.scan.views_per_turn)
+    return is_long_enough and helix.scan.rows >= _FEWEST_ROWS
+
+
+def check_helix(helix: Helix, probe: Probe) -> None:
     """Doubt the feed, the views a turn, the offset or the direction, if another fits far better."""
-    scan = detached(helix.scan)
-    if scan.rows < _FEWEST_ROWS or len(helix.turn()) < max(_FEWEST_VIEWS, scan.views_per_turn):
-        return
-    turns = helix.probed_turns()
-    with muted():
-        rays = HelicalOpposites((next(helix.mended(stream, turn)).y for turn in turns), scan)
-    doubt_geometry(rays, scan)
+    if _can_be_checked(helix):
+        doubt_geometry(HelicalOpposites(probe.turns, scan := detached(helix.scan)), scan)
 
 
-@torch.no_grad()
-def lasting_bad_cells(helix: Helix, stream: Stream, settings: Correct) -> Step:
+def lasting_bad_cells(helix: Helix, probe: Probe, settings: Correct) -> Step:
     """Return the step for the bad cells that show in more than one of the probed turns.
 
     Within one turn, a bead that passes along the axis looks like a cell that fails for a while.
     """
-    find, turns = mending(settings, helix.scan, {"cells": BadCells}), helix.probed_turns()
-    votes = torch.zeros(stream.count, 1, helix.scan.channels)
-    with muted():
-        for turn in turns if settings.cells else ():
-            for block in stream.during(turn).in_blocks(range(stream.count), helix.rows_at_once):
-                if (usable := find(replace(block, mask=None)).mask) is not None:
-                    votes[block.rows] += ~usable.all(1, keepdim=True)
-    is_sound = votes < min(2, len(turns))
+    find = mending(settings, helix.scan, {"cells": BadCells})
+    is_sound = probe.votes < min(2, len(probe.turns))
 
     def step(block: Block) -> Block:
         if is_sound[block.rows].all() or (usable := find(block).mask) is None:

@@ -11,7 +11,6 @@ from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.grids import volume_for
 from torchct.pipeline.inputs.identify import Subject
-from torchct.pipeline.inputs.limits import check_window
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.orbit import Circle, Helix, Orbit
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
@@ -29,6 +28,7 @@ from torchct.pipeline.prepare.dose import with_dose
 from torchct.pipeline.prepare.helix import (
     check_helix,
     lasting_bad_cells,
+    probed,
     views_blocked_in_all_rows,
     with_pilot_turn,
 )
@@ -109,9 +109,9 @@ def _mended_helix(helix: Helix, stream: Stream, subject: Subject, settings: Corr
     if subject.geometry.settings.offset == "auto":
         raise ValueError("The offset of a helical scan cannot be found. State geometry.offset.")
     scan = detached(helix.scan)
-    check_window(scan, subject.geometry.max_gigabytes)
-    check_helix(helix := with_pilot_turn(helix, stream), stream)
-    cells = lasting_bad_cells(helix, stream, settings)
+    helix = with_pilot_turn(helix, stream)
+    check_helix(helix, probe := probed(helix, stream, settings))
+    cells = lasting_bad_cells(helix, probe, settings)
     others = outliers(replace(settings, cells=False, views=False), scan)
     stream = stream.then(cells, views_blocked_in_all_rows(settings, scan), others)
     return stream.then(once_aligned(settings, scan)), helix, None

@@ -1,7 +1,7 @@
 """From a measured scan's readings to line integrals: masks, flats, darks and the log."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -106,8 +106,12 @@ class ToPhotons:
 
     field: FlatField
 
+    @cached_property
+    def _live(self) -> Tensor:
+        return self.field.live()
+
     def __call__(self, block: Block) -> Block:
-        live, mask = self.field.live()[block.rows], block.mask
+        live, mask = self._live[block.rows], block.mask
         if not live.all():
             mask = live.expand_as(block.y) if mask is None else mask & live
         photons = block.y - self.field.dark[block.rows].to(block.y)

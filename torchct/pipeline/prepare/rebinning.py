@@ -6,8 +6,10 @@ from functools import partial
 
 import torch
 
+from torchct.geometry.values import detached
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.rebinning import SliceRebinning
+from torchct.pipeline.inputs.limits import check_window
 from torchct.pipeline.orbit import Orbit, orbit_of
 from torchct.pipeline.prepare.dose import estimated_noise
 from torchct.pipeline.setup import Setup
@@ -16,6 +18,8 @@ from torchct.pipeline.stream import Block, SlidingBuffer, Stream
 
 def rebinned(setup: Setup, stream: Stream) -> tuple[Setup, Stream]:
     helix, count, settings = setup.orbit, setup.volume.shape[0], setup.settings
+    check_window(detached(helix.scan), settings.read.max_gigabytes)
+    stream = stream.then(setup.weighted)
     noise = setup.noise or estimated_noise(helix.sinograms(stream).middle(), settings.noise.eta)
     buffer = SlidingBuffer(
         helix.axis, helix.pieces_to_mend, partial(_weighted, helix, stream, noise)

@@ -3,14 +3,20 @@
 import math
 import sys
 
+from torchct.kernels.tables import BAND
+from torchct.operators.plans.parallel_views import ParallelViews
 from torchct.pipeline.select.explain import as_keys
 from torchct.pipeline.solve.plan import Choice
 from torchct.pipeline.solve.route import Route
+from torchct.pipeline.stream import VIEWS, hull
 
 _WORTH_SAYING = 60  # seconds
 _THICKER_SLAB = 1.12  # A solve's time grows as this power of its rows, since it leaves the cache.
 _OVERHEAD = 128**2  # A solve costs as much as this many more pixels, which a batch shares.
 _FOR_THE_REPORT = 0.5  # seconds
+# What a view costs, in pixels of a fan's FBP. These are for each of its samples that is filtered or
+# restored, each sample of the wedge method's parallel views, and each voxel that it backprojects.
+_SAMPLE, _PARALLEL_SAMPLE, _VOXEL = 60, 140, 1.8
 
 
 def announce(choice: Choice, route: Route, left: range, is_quiet: bool) -> None:
@@ -33,6 +39,8 @@ def _seconds_left(choice: Choice, route: Route, left: range) -> float | None:
     if choice.seconds is None:
         return None
     stage, setup = route.plan.imaging, route.plan.setup
+    if setup.orbit.axis == VIEWS:
+        return _seconds_for_a_helix(choice.seconds, route, left)
     sizes = [stage.slab_for(chunk)[0].orbit.sinograms_held for chunk in route.portions(left)]
     power = _THICKER_SLAB if setup.in_3d and stage.solves else 1
     pilots = sum((size / choice.pilot_rows) ** power for size in sizes)
@@ -41,6 +49,28 @@ def _seconds_left(choice: Choice, route: Route, left: range) -> float | None:
         pilots *= (pixels + _OVERHEAD / len(left)) / (pixels + _OVERHEAD)
     rows = stage.slab_for(left)[0].orbit.sinograms_held
     return pilots * choice.seconds + rows * choice.row_seconds
+
+
+def _seconds_for_a_helix(pilot_seconds: float, route: Route, left: range) -> float:
+    """Its pilot is one row's fan, so compare the work of the run with the work of that."""
+    plan, stage, orbit = route.plan, route.plan.imaging, route.plan.setup.orbit
+    scan, pixels = orbit.scan, math.prod(plan.setup.plane.shape)
+    # The report's baseline may need a slab of its own.
+    chunks = [*route.portions(left), *([] if route.holds_mended else [left[:1]])]
+    slabs = [stage.slab_for(chunk)[0] for chunk in chunks]
+    runs = [stage.slab_for(left)[0], *slabs[len(slabs) - (not route.holds_mended) :]]
+    turns = [len(hull(orbit.pieces_to_mend(run.orbit.part))) / scan.views_per_turn for run in runs]
+    if stage.solves:
+        pilots = sum(slab.orbit.sinograms_held for slab in slabs)
+    else:
+        views = ParallelViews(scan)
+        work = len(plan.restorers) * _SAMPLE * scan.channels * runs[0].orbit.sinograms_held
+        for slab in slabs:
+            voxels = pixels * math.ceil(slab.volume.shape[0] / BAND) * BAND
+            a_view = _PARALLEL_SAMPLE * views.rows * views.channels + _VOXEL * voxels
+            work += a_view * len(slab.orbit.part) / scan.views_per_turn
+        pilots = work / (pixels + (1 + len(plan.restorers)) * _SAMPLE * scan.channels)
+    return pilots * pilot_seconds + sum(turns) * plan.sinograms.seconds
 
 
 def _spoken(seconds: float) -> str:

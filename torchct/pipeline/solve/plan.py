@@ -104,7 +104,7 @@ def plan_for(setup: Setup, stream: Stream, is_measured: bool, ranked: bool = Fal
     setup.orbit.check(setup.volume)
     stream = stream.then(partial(_for_the_methods, setup))
     stream = stream.held() if _is_one_slice(setup) else stream
-    sinograms = setup.orbit.sinograms(stream)
+    sinograms = setup.orbit.sinograms(stream.then(setup.weighted))
     setup = replace(setup, noise=_noise(setup, sinograms, ranked))
 
     truncation = is_measured and settings.correct.truncation
@@ -172,9 +172,8 @@ def _check_can_stream(plan: Plan) -> None:
             f"{stage.recipe.name} cannot be made for each part of a helix: it is a ready module,"
             " holds a map, or changes FBP's forward. Add helical.reconstruction=rebin."
         )
-    if lack := Budget(stage, bool(plan.restorers)).shortfall():
-        smaller = "add read.binning=2" if orbit.axis == ROWS else "lower grid.shape"
-        raise ValueError(f"{stage.recipe.name} does not fit: {lack}. Raise that, or {smaller}.")
+    if lack := (budget := Budget(stage, bool(plan.restorers))).shortfall():
+        raise ValueError(f"{stage.recipe.name} does not fit: {lack}. {budget.advice()}")
 
 
 def _candidates(setup: Setup) -> tuple[Recipe, ...]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,7 +17,7 @@ from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.solve.memory import Budget
 from torchct.pipeline.solve.plan import Plan
 from torchct.pipeline.solve.stage import Stage, through
-from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, hull, overlap, within
+from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, hull, joined, overlap, within
 
 # Iterations on a result above this many voxels take seconds. Twice as many would not lessen its
 # error, so its solves stop within half their noise, however thick its slabs are.
@@ -46,12 +46,15 @@ class Route:
         self.plan, self._setup, orbit = plan, plan.setup, plan.setup.orbit
         self._reach = sum(stage.needs.reach for stage in plan.restorers)
         # The buffers must not refer to the route, or their data would outlive it.
-        self._mended = SlidingBuffer(
-            orbit.axis, orbit.pieces_to_mend, partial(orbit.mended, plan.stream)
-        )
+        self._mended = _mended_buffer(plan, plan.stages)
         restore = partial(_restored, plan, self._mended, self._reach)
         self._restored = SlidingBuffer(orbit.axis, orbit.pieces_to_restore, restore)
         self._budget = Budget(plan.imaging, bool(plan.restorers))
+
+    @property
+    def holds_mended(self) -> bool:
+        """Whether `baselines` finds a chunk's data at hand. If not, it mends them anew."""
+        return self._budget.holds_mended
 
     def portions(self, slices: range) -> Iterator[range]:
         """Split some slices into the chunks that are made together."""
@@ -66,7 +69,13 @@ class Route:
 
     def chunks(self, wanted: range, done: int = 0) -> Iterator[tuple[range, Chunk, float]]:
         """Yield each chunk that is not yet `done`, with its slices and the seconds that it took."""
-        is_long = next(self.portions(wanted)) != wanted
+        is_long, stage = next(self.portions(wanted)) != wanted, self.plan.imaging
+        if self._budget.is_wedge:  # It keeps nothing of its data, not even for a gradient.
+            parts = (
+                stage.slab_for(slices)[0].orbit.part for slices in self.portions(wanted[done:])
+            )
+            buffer = self._restored if self.plan.restorers else self._mended
+            buffer.slide_in_place(max(map(len, parts), default=0))
         with progress_bar(is_long, total=len(wanted), initial=done, unit="slice") as bar:
             for slices in self.portions(wanted[done:]):
                 start = time.perf_counter()
@@ -107,8 +116,17 @@ class Route:
         """Return the mended data of the row that best shows a slice."""
         orbit = self._setup.orbit
         row = orbit.row_showing(self._setup.volume, index)
-        rows, seeing = range(row, row + 1), self._setup.narrowed(range(index, index + 1)).orbit
-        return self._mended.load(rows if orbit.axis == ROWS else seeing.part).cut(ROWS, rows)
+        rows, views = range(row, row + 1), self._setup.narrowed(range(index, index + 1)).orbit.part
+        if orbit.axis == ROWS:
+            return self._mended.load(rows)
+        # A helix's buffer may hold no mask, so mend the rows that went through the steps together.
+        together = range(self.plan.stream.count)[row - row % orbit.rows_at_once :]
+        ends, pieces = (
+            (together.start, together[: orbit.rows_at_once].stop),
+            orbit.pieces_to_mend(views),
+        )
+        blocks = (self.plan.stream.during(piece).load(*ends).cut(ROWS, rows) for piece in pieces)
+        return joined(blocks, hull(pieces), orbit.axis).cut(orbit.axis, views)
 
     @cached_property
     def _ramp(self) -> Stage:
@@ -121,6 +139,7 @@ class Route:
             return torch.zeros(shape, dtype=setup.settings.torch_dtype, device=setup.device)
         slab, keep = stage.slab_for(seen)
         data = self._load(slab.orbit.part, restored)
+        data = setup.weighted(data) if stage.needs.takes == "weights" else data
         stage = self.plan.widened(stage, slab, data.y).on(slab)
         if setup.orbit.has_depth and math.prod(setup.volume.shape) > _LARGE_VOLUME:
             stage = stage.with_default_accuracy(_ITS_ACCURACY)
@@ -129,16 +148,40 @@ class Route:
         return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
 
     def _load(self, span: range, restored: bool) -> Block:
+        if not (restored or self.holds_mended):
+            self._restored.clear()
+            self._mended.clear()
+            return _mended_buffer(self.plan, ()).load(span)
         if not (restored and self.plan.restorers):
             return self._mended.load(span)
-        # Read it all at once, which is faster, and leaves it at hand for the baselines.
-        orbit = self._setup.orbit
-        self._mended.load(orbit.context(hull(orbit.pieces_to_restore(span)), self._reach))
+        if self.holds_mended:  # Reading it all at once is faster, too.
+            orbit = self._setup.orbit
+            self._mended.load(orbit.context(hull(orbit.pieces_to_restore(span)), self._reach))
         return self._restored.load(span)
+
+
+def _mended_buffer(plan: Plan, stages: Sequence[Stage]) -> SlidingBuffer:
+    orbit = plan.setup.orbit
+
+    def mended(piece: range) -> Iterator[Block]:
+        blocks = orbit.mended(plan.stream, piece)
+        return blocks if orbit.axis == ROWS else map(partial(_only_for, stages), blocks)
+
+    return SlidingBuffer(orbit.axis, orbit.pieces_to_mend, mended)
 
 
 def _restored(plan: Plan, mended: SlidingBuffer, reach: int, piece: range) -> Iterator[Block]:
     orbit, (*earlier, last) = plan.setup.orbit, plan.restorers
-    data = through(earlier, mended.load(orbit.context(piece, reach)))
+    data = mended.load(orbit.context(piece, reach))
+    if any(stage.needs.takes == "weights" for stage in plan.stages):
+        data = plan.setup.weighted(data)
+    data = through(earlier, data)
     rows = within(data.cut(orbit.axis, piece).span(ROWS), data.span(ROWS))
-    yield replace(data.part(rows), y=last(data, rows)).cut(orbit.axis, piece)
+    restored = replace(data.part(rows), y=last(data, rows))
+    yield _only_for([plan.imaging], restored.cut(orbit.axis, piece))
+
+
+def _only_for(stages: Sequence[Stage], block: Block) -> Block:
+    """Drop the mask and the weights, if none of the stages that are to come takes them."""
+    is_taken = any(stage.needs.takes for stage in stages)
+    return block if is_taken else replace(block, mask=None, weights=None)
