@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import CONE, CONE_GRID, EGG, rand, relative_error
 
@@ -56,6 +56,13 @@ def test_the_projector_is_within_a_per_cent_of_exact(scan):
     st.sampled_from([0.0, 0.07]),
     st.sampled_from(["flat", "arc"]),
 )
+@example(ct.Projector, (150, 3, 18), 140, 1.2, 0.0, "flat")  # these take every length of window
+@example(ct.Projector, (150, 3, 3), 70, 4.2, 0.0, "flat")
+@example(ct.Projector, (150, 3, 3), 20, 9.0, 0.0, "flat")
+@example(ct.Projector, (30, 3, 3), 170, 0.2, 0.0, "flat")
+@example(ct.FBP, (79, 5, 6), 70, 1.4, 0.0, "flat")
+@example(ct.FBP, (79, 5, 6), 140, 0.5, 0.0, "arc")
+@example(ct.FBP, (79, 5, 6), 400, 0.2, 0.0, "flat")
 def test_the_kernels_equal_the_reference_and_their_adjoint(make, shape, rows, pitch, roll, kind):
     scan = replace(TINY, rows=rows, row_pitch=pitch, roll=roll, detector=kind, row_offset=0.1)
     grid = ct.VolumeGrid(shape, 0.9, 0.7, (0.4, -0.3, 0.35 * (1 - shape[0] % 2)))

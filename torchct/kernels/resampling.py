@@ -1,119 +1,123 @@
-"""Linear interpolation along a column at even steps, and its adjoint, without a gather.
+"""Linear interpolation along a column at even steps, and its adjoint.
 
-Both are result[j] = sum_k source[k] max(0, 1 - |start + j step - k| / width). For a vector of j,
-the taps lie on a few diagonals k - j, each of which is one load.
+Entry j of the result lies at place start + j step of the column. A vector of neighbouring j reads
+a short window of the column, so a permutation of registers does what would take a gather. Places
+count from the zero before the column's first entry, so that none is negative.
 """
 
 import numpy as np
 
 from torchct.kernels.compiler import helper
-from torchct.kernels.tables import GAP, LANES, Array
+from torchct.kernels.tables import Array
 from torchct.kernels.vectors import (
+    REGISTER,
     Vector,
     Width,
     absolute,
+    first_of,
+    gather,
     load,
     maximum,
+    minimum,
+    pick,
     ramp,
     store,
+    to_int32,
+    to_real,
     width_of,
     zeros,
 )
 
-_VECTOR = width_of(LANES)
-_THREE, _FOUR, _SIX = map(width_of, (3, 4, 6))
-_BITS = 32  # of a place's fraction
+ONE, TWO, FOUR = (width_of(count * REGISTER) for count in (1, 2, 4))  # registers
+ANY = width_of(1)  # stands for a window that is too long for the registers
+SLACK = 0.02  # of an entry, which allows for the rounding of places
 
 Column = tuple[Array, int]  # an array, and the index of the column's entry 0 in it
-Line = tuple[float, float, float]  # start, step and width
+Line = tuple[float, float]  # start and step
 
 
 @helper
-def _tap(source: Array, at: int, distance: Vector, reach: Vector) -> Vector:
-    return maximum(reach - absolute(distance), 0) * load(source, at, _VECTOR)
+def _read(source: Array, at: int, index: Vector, window: Width) -> Vector:
+    if len(window) == len(ANY):
+        return gather(source, at, index)
+    return pick(load(source, at, window), index)
 
 
 @helper
-def _put(result: Array, at: int, values: Vector, adds: bool) -> None:
-    store(result, at, values + load(result, at, _VECTOR) if adds else values)
-
-
-@helper
-def _lowest(line: Line) -> float:
-    """Return the offset from a vector's first place whose floor is the first diagonal."""
-    return min((LANES - 1) * (line[1] - 1), 0.0) - line[2] + 1
-
-
-@helper
-def _few_diagonals(
-    source: Column,
-    result: Column,
-    span: tuple[int, int],
-    line: Line,
-    adds: bool,
-    moves: Array,
-    diagonals: Width,
+def _interpolate(
+    source: Column, size: int, result: Column, span: tuple[int, int], line: Line, window: Width
 ) -> None:
-    """Resample with so few diagonals that they stay within the zeros beside a column.
-
-    Fixed-point integers follow the first diagonal, and `moves` updates the distances to it.
-    """
-    (flat, origin), (start, step, width) = source, line
-    place = start + span[0] * step
-    fixed, stride = int((place + _lowest(line) + GAP) * 2**_BITS), int(LANES * step * 2**_BITS)
-    first, whole = fixed >> _BITS, stride >> _BITS
-    moves[0], moves[1] = LANES * step - whole, LANES * step - whole - 1
-    distance = ramp(flat, _VECTOR) * (step - 1) + (place - first + GAP)
-    reach, scale = zeros(flat, _VECTOR) + width, zeros(flat, _VECTOR) + 1 / width
-    for j in range(result[1] + span[0], result[1] + span[1], LANES):
-        total = _tap(flat, origin - GAP + first, distance, reach)
-        for k in range(1, len(diagonals)):
-            total += _tap(flat, origin - GAP + first + k, distance - k, reach)
-        _put(result[0], j, total * scale, adds)
-        fixed += stride
-        distance += moves[np.uint64((fixed >> _BITS) - first - whole)]
-        first = fixed >> _BITS
+    (flat, origin), (out, own), (start, step) = source, result, line
+    j = ramp(flat, ONE) + span[0]
+    for at in range(own + span[0], own + span[1], REGISTER):
+        place = minimum(maximum(j * step + start, 0), size + 1)
+        index = to_int32(place)
+        share, lowest = place - to_real(index, place), first_of(index)
+        lower = _read(flat, origin - 1 + lowest, index - lowest, window)
+        upper = _read(flat, origin - 1 + lowest, index - lowest + 1, window)
+        store(out, at, load(out, at, ONE) + lower + (upper - lower) * share)
+        j += REGISTER
 
 
 @helper
-def _any_diagonals(
-    source: Column,
-    size: int,
-    result: Column,
-    span: tuple[int, int],
-    line: Line,
-    adds: bool,
-    diagonals: int,
+def interpolate(
+    source: Column, size: int, result: Column, span: tuple[int, int], line: Line
 ) -> None:
-    (flat, origin), (start, step, width) = source, line
-    lanes, reach = ramp(flat, _VECTOR) * (step - 1), zeros(flat, _VECTOR) + width
-    for j in range(span[0], span[1], LANES):
-        place = start + j * step
-        first = max(int(place + _lowest(line) + LANES) - LANES, 1 - LANES)
-        distance, total = lanes + (place - first), zeros(flat, _VECTOR)
-        for k in range(origin + first, origin + min(first + diagonals, size)):
-            total += _tap(flat, k, distance, reach)
-            distance -= 1
-        _put(result[0], result[1] + j, total * (1 / width), adds)
-
-
-@helper
-def resample(
-    source: Column,
-    size: int,
-    result: Column,
-    span: tuple[int, int],
-    line: Line,
-    adds: bool,
-    moves: Array,
-) -> None:
-    """Resample into the vectors of j in `span`, each of which lies near the `size` samples."""
-    diagonals = (LANES - 1) * abs(line[1] - 1) + 2 * line[2]
-    if diagonals <= len(_THREE):
-        _few_diagonals(source, result, span, line, adds, moves, _THREE)
-    elif diagonals <= len(_FOUR):
-        _few_diagonals(source, result, span, line, adds, moves, _FOUR)
-    elif diagonals <= len(_SIX):
-        _few_diagonals(source, result, span, line, adds, moves, _SIX)
+    """Add to the result's whole vectors in `span`. Zeros surround the source's `size` entries."""
+    reach = line[1] * np.float32(REGISTER - 1) + np.float32(2 + SLACK)
+    if reach < len(ONE) or size + 3 <= len(ONE):
+        _interpolate(source, size, result, span, line, ONE)
+    elif reach < len(TWO):
+        _interpolate(source, size, result, span, line, TWO)
+    elif reach < len(FOUR):
+        _interpolate(source, size, result, span, line, FOUR)
     else:
-        _any_diagonals(source, size, result, span, line, adds, int(diagonals) + 1)
+        _interpolate(source, size, result, span, line, ANY)
+
+
+@helper
+def _spread(
+    source: Column,
+    size: int,
+    result: Column,
+    span: tuple[int, int],
+    line: Line,
+    inverse: float,
+    taps: int,
+    window: Width,
+) -> None:
+    (flat, origin), (out, own), (start, step) = source, result, line
+    place = ramp(flat, ONE) + (span[0] + 1)
+    shift = np.float32(1) - (start + np.float32(1)) * inverse
+    for at in range(own + span[0], own + span[1], REGISTER):
+        index = to_int32(minimum(maximum(place * inverse + shift, 0), size - taps))
+        j, lowest, sums = to_real(index, place), first_of(index), zeros(flat, ONE)
+        index -= lowest
+        for _ in range(taps):
+            # An entry's place is rounded just as in `interpolate`, so its weights are the same.
+            weight = maximum(1 - absolute(j * step + start - place), 0)
+            sums += weight * _read(flat, origin + lowest, index, window)
+            j, index = j + 1, index + 1
+        store(out, at, sums)
+        place += REGISTER
+
+
+@helper
+def spread(
+    source: Column, size: int, result: Column, span: tuple[int, int], line: Line, inverse: float
+) -> None:
+    """Put the adjoint of `interpolate` in the result's `span`. `inverse` is 1 / step."""
+    taps = int(min(inverse + inverse + np.float32(1), np.float32(size)))
+    reach = inverse * np.float32(REGISTER - 1) + np.float32(taps) + np.float32(SLACK)
+    if size <= len(ONE):
+        _spread(source, size, result, span, line, inverse, taps, ONE)
+    elif reach < len(TWO) and taps == 2:  # the commonest loops are unrolled
+        _spread(source, size, result, span, line, inverse, 2, TWO)
+    elif reach < len(TWO) and taps == 3:
+        _spread(source, size, result, span, line, inverse, 3, TWO)
+    elif reach < len(TWO) or size <= len(TWO):
+        _spread(source, size, result, span, line, inverse, taps, TWO)
+    elif reach < len(FOUR) or size <= len(FOUR):
+        _spread(source, size, result, span, line, inverse, taps, FOUR)
+    else:
+        _spread(source, size, result, span, line, inverse, taps, ANY)

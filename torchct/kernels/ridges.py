@@ -15,6 +15,7 @@ from torchct.kernels.tables import (
     TAPS_AT_ONCE,
     Array,
     Ridges,
+    aligned_zeros,
 )
 from torchct.kernels.vectors import (
     REGISTER,
@@ -40,9 +41,7 @@ Scratch = tuple[Array, Array, Array]
 
 def new_scratch(ridges: Ridges) -> Scratch:
     size = ridges.taps.shape[1] * RIDGE_BLOCK
-    flat = np.zeros(3 * size + RIDGE_BLOCK, ridges.taps.dtype)
-    start = -flat.ctypes.data // flat.itemsize % RIDGE_BLOCK
-    of_x, of_v, sums = flat[start : start + 3 * size].reshape(3, size)
+    of_x, of_v, sums = aligned_zeros(3 * size, ridges.taps.dtype).reshape(3, size)
     return of_x, of_v, sums
 
 

@@ -7,6 +7,8 @@ position. `Rays` and `Pixels` say where. The torch path reads the same tuples, h
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Array = Any  # a tensor, or its numpy view inside a kernel
 
 BAND = 16  # table rows that are handled at once
@@ -14,9 +16,8 @@ TILE = 4  # pixels a side that coordinate descent takes through the sinogram tog
 MARGIN = 2  # zeros on both sides of a packed table's rows
 STRIDE = 8  # rows that a walk takes at once
 WALK_MARGIN = STRIDE + 2  # a walk may begin and end that far outside the image
-LANES = 8  # entries of a packed column that are read at once
-GAP = 2 * LANES  # zeros between packed columns
-BUNDLE = 64  # elements that cross a table of columns together
+LINE = 16  # float32 numbers in a line of the cache, to which packed columns are aligned
+BUNDLE = 16  # elements that cross a table of columns together
 LEAST_SLOPE = 1e-4  # so that Siddon shares a ray along a pixel's edge between both sides
 LEAST_WIDTH = 1e-15  # of a footprint's box, to divide by
 LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at its measured value
@@ -24,6 +25,15 @@ LEAST_WEIGHT = 1e-100  # keeps a sample that neither data nor penalty holds at i
 APERTURE_TAPER = 0.4  # of a helical detector's half height, over which its weight falls
 
 PARALLEL, FLAT, ARC = range(3)
+
+
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+    """Return zeros that start a line of the cache.
+
+    Unlike torch, numpy asks for huge pages, which are quicker to fault in and to address.
+    """
+    flat = np.zeros(size + LINE, dtype)
+    return flat[-flat.ctypes.data // flat.itemsize % LINE :][:size]
 
 
 class Rays(NamedTuple):
@@ -174,7 +184,10 @@ class Heights(NamedTuple):
 
 
 class Columnar(NamedTuple):
-    """Entry j of column (row, column) is at row * row_step + column * column_step + GAP + j."""
+    """Entry j of column (row, column) is at row * row_step + column * column_step + LINE + j.
+
+    At least two zeros follow each column, and four lines follow the last.
+    """
 
     flat: Array
     rows: int

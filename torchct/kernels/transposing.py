@@ -1,11 +1,11 @@
-"""Transposition between planes (height, count) and their columns, as in `Columnar`."""
+"""Transposition between planes (height, rows, columns) and a `Columnar`."""
 
 from torchct.kernels.compiler import helper, kernel
-from torchct.kernels.tables import GAP, LANES, Array
+from torchct.kernels.tables import LINE, Array, Columnar
 from torchct.kernels.vectors import Vector, head, interleave, join, load, store, tail, width_of
 
-_ONE, _TWO, _FOUR = (width_of(rows * LANES) for rows in (1, 2, 4))
-STRIP = 128  # columns at once
+_SIDE = 8
+_ONE, _TWO, _FOUR = (width_of(rows * _SIDE) for rows in (1, 2, 4))
 
 
 @helper
@@ -35,20 +35,27 @@ def _block(source: Array, at: int, step: int, result: Array, to: int, stride: in
 
 
 @kernel
-def transpose(planes: Array, flat: Array, step: int, packs: bool, first: int, last: int) -> None:
-    """Copy strips first to last of the columns into `flat` if it `packs`, or else out of it."""
-    height, count = planes.shape
-    for strip in range(first * STRIP, min(last * STRIP, count), STRIP):
-        for z in range(0, height, LANES):
-            for n in range(strip, min(strip + STRIP, count), LANES):
-                if z + LANES > height or n + LANES > count:
-                    for k in range(z, min(z + LANES, height)):
-                        for m in range(n, min(n + LANES, count)):
+def transpose(
+    planes: Array, packed: Columnar, top: int, packs: bool, first: int, last: int
+) -> None:
+    """Copy rows first to last of the planes into `packed` if it `packs`, or else out of it.
+
+    The planes' row 0 is its row `top`.
+    """
+    (height, rows, columns), flat, step = planes.shape, packed.flat, packed.column_step
+    for row in range(first, last):
+        for z in range(0, height, _SIDE):
+            for n in range(0, columns, _SIDE):
+                at = (z * rows + row) * columns + n
+                own = (top + row) * packed.row_step + n * step + LINE + z
+                if z + _SIDE > height or n + _SIDE > columns:
+                    for k in range(min(_SIDE, height - z)):
+                        for m in range(min(_SIDE, columns - n)):
                             if packs:
-                                flat[m * step + GAP + k] = planes[k, m]
+                                flat[own + m * step + k] = planes[z + k, row, n + m]
                             else:
-                                planes[k, m] = flat[m * step + GAP + k]
+                                planes[z + k, row, n + m] = flat[own + m * step + k]
                 elif packs:
-                    _block(planes, z * count + n, count, flat, n * step + GAP + z, step)
+                    _block(planes, at, rows * columns, flat, own, step)
                 else:
-                    _block(flat, n * step + GAP + z, step, planes, z * count + n, count)
+                    _block(flat, own, step, planes, at, rows * columns)

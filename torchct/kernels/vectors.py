@@ -7,6 +7,7 @@ time. LLVM splits vectors that are wider than the processor's.
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -94,8 +95,15 @@ for _symbols, _emit in [
 ]:
     for _symbol in _symbols:
         _define_operator(_symbol, _emit)
-_define_operator(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
-_define_operator(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+
+
+def _compare(symbol: str, builder: Any, left: Any, right: Any) -> Any:
+    is_whole = isinstance(left.type.element, ir.IntType)
+    return (builder.icmp_signed if is_whole else builder.fcmp_ordered)(symbol, left, right)
+
+
+_define_operator(operator.lt, partial(_compare, "<"), compares=True)
+_define_operator(operator.gt, partial(_compare, ">"), compares=True)
 
 
 def _llvm_function(name: str) -> Any:
@@ -117,7 +125,7 @@ def _extreme(comparison: str) -> Any:
     def choose(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             a, b = _operands(context, builder, signature.args, args)
-            return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+            return builder.select(_compare(comparison, builder, a, b), a, b)
 
         return _first_vector(left, right)(left, right), emit
 
@@ -149,6 +157,24 @@ def any_of(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def bits_of(typing: Any, mask: Any) -> Any:
+    """Return the integer whose bit k is mask[k]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.count)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def first_of(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], cgutils.int32_t(0))
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic
@@ -201,6 +227,52 @@ def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     return (vector(array, index, width), emit) if array.layout == "C" else None
 
 
+def _entry(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    one = VectorType(kind.dtype, 1)
+    at = address(context, builder, one(kind, types.intp), (array, index), one)
+    return builder.load(builder.bitcast(at, context.get_value_type(kind.dtype).as_pointer()))
+
+
+@intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Any:
+    """Return array.flat[index], without numba's test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _entry(context, builder, array, *args)
+
+    return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def gather(typing: Any, array: Any, origin: Any, indices: Any) -> Any:
+    """Return array.flat[origin + indices]."""
+    vector = VectorType(array.dtype, indices.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        found = context.get_value_type(vector)(ir.Undefined)
+        for lane in map(cgutils.int32_t, range(indices.count)):
+            index = builder.sext(builder.extract_element(args[2], lane), args[1].type)
+            element = _entry(context, builder, array, args[0], builder.add(args[1], index))
+            found = builder.insert_element(found, element, lane)
+        return found
+
+    return (vector(array, types.intp, indices), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring array.flat[index] into the cache. The index may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        options = map(cgutils.int32_t, (0, 3, 1))  # to read, into every level, as data
+        builder.call(function, [builder.bitcast(start, cgutils.voidptr_t), *options])
+
+    return types.void(array, types.intp), emit
+
+
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """array.flat[index : index + len(vector)] = vector"""
@@ -241,14 +313,12 @@ def copies(typing: Any, vector: Any, count: Any) -> Any:
 @intrinsic
 def add_multiples(typing: Any, sums: Any, vector: Any, array: Any, index: Any) -> Any:
     """Return the tuple of sums[k] + vector * array.flat[index + k]."""
-    one = VectorType(array.dtype, 1)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        results, reading = [], one(array, types.intp)
+        results = []
         for k, before in enumerate(cgutils.unpack_tuple(builder, args[0])):
-            place = args[2], builder.add(args[3], args[3].type(k))
-            factor = builder.load(address(context, builder, reading, place, one), align=4)
-            factors = shuffle(builder, factor, factor, [0] * vector.count)
+            factor = _entry(context, builder, array, args[2], builder.add(args[3], args[3].type(k)))
+            factors = _operands(context, builder, (vector, array.dtype), (args[1], factor))[1]
             product = builder.fmul(args[1], factors, flags=["contract"])
             results.append(builder.fadd(before, product, flags=["contract"]))
         return context.make_tuple(builder, sums, results)
@@ -283,36 +353,45 @@ head = _rearrangement(lambda n, width: range(width))
 tail = _rearrangement(lambda n, width: range(n - width, n))
 
 
-def _picked_by_halves(builder: Any, vector: Any, indices: Any) -> Any:
-    """Pick 16 floats by halves, as AVX2 permutes 8. LLVM would take 16 through memory."""
-    (low, high), places = (
-        [shuffle(builder, whole, whole, range(n, n + 8)) for n in (0, 8)]
-        for whole in (vector, indices)
-    )
-    kind = ir.FunctionType(low.type, [low.type, places[0].type])
-    permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
-    halves = [
-        builder.select(
-            builder.icmp_signed("<", at, at.type([8] * 8)),
-            *(builder.call(permute, [source, at]) for source in (low, high)),
-        )
-        for at in places
-    ]
-    return shuffle(builder, halves[0], halves[1], range(16))
+def _halves(builder: Any, vector: Any) -> list[Any]:
+    half = vector.type.count // 2
+    return [shuffle(builder, vector, vector, range(n, n + half)) for n in (0, half)]
+
+
+def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
+    """Pick float32 numbers with x86's permutations. LLVM would take them through memory."""
+    count, wanted = vector.type.count, indices.type.count
+    if wanted > REGISTER:
+        low, high = (_permuted(builder, vector, half) for half in _halves(builder, indices))
+        return shuffle(builder, low, high, range(wanted))
+    if count == REGISTER:
+        name, args = "avx2.permps" if count == 8 else "avx512.permvar.sf.512", [vector, indices]
+    elif count == 32 and REGISTER == 16:
+        low, high = _halves(builder, vector)
+        name, args = "avx512.vpermi2var.ps.512", [low, indices, high]
+    else:
+        low, high = (_permuted(builder, half, indices) for half in _halves(builder, vector))
+        sign = builder.shl(indices, indices.type([33 - count.bit_length()] * wanted))
+        return builder.select(builder.icmp_signed("<", sign, indices.type(None)), high, low)
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    permute = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
+    return builder.call(permute, args)
 
 
 @intrinsic
 def pick(typing: Any, vector: Any, indices: Any) -> Any:
-    """Return vector[indices], which LLVM makes one instruction where the processor has it."""
+    """Return vector[indices % len(vector)]. Both lengths are powers of two."""
+    result = VectorType(vector.dtype, indices.count)
+    fills_registers = min(vector.count, indices.count) >= REGISTER
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        is_narrow = "+avx2" in _FEATURES and REGISTER == 8
-        if is_narrow and (vector.dtype, vector.count) == (types.float32, 16):
-            return _picked_by_halves(builder, *args)
-        picked = args[0].type(ir.Undefined)
-        for lane in map(cgutils.int32_t, range(vector.count)):
-            element = builder.extract_element(args[0], builder.extract_element(args[1], lane))
+        if "+avx2" in _FEATURES and vector.dtype == types.float32 and fills_registers:
+            return _permuted(builder, *args)
+        picked = context.get_value_type(result)(ir.Undefined)
+        within = builder.and_(args[1], args[1].type([vector.count - 1] * indices.count))
+        for lane in map(cgutils.int32_t, range(indices.count)):
+            element = builder.extract_element(args[0], builder.extract_element(within, lane))
             picked = builder.insert_element(picked, element, lane)
         return picked
 
-    return vector(vector, indices), emit
+    return result(vector, indices), emit

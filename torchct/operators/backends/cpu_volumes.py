@@ -1,61 +1,81 @@
 """Lifted maps that share a volume (see `kernels.tables.Heights`), run by the compiled kernels."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-import numpy as np
 from torch import Tensor
 
-from torchct.kernels.tables import BAND, BUNDLE, GAP, LANES, Columnar
+from torchct.kernels.tables import BAND, BUNDLE, LINE, Columnar, Rays, aligned_zeros
 from torchct.kernels.threads import in_parallel
 from torchct.operators.backends.cpu import Pass, SampledMap, as_arrays
 
+_PIECE = 1 << 19  # samples of the data that are prepared together, and so stay in the cache
 
-def to_each(maps: Sequence[SampledMap], volume: Tensor, adjoint: bool) -> Iterator[Tensor]:
-    """Apply each map, or its adjoint, to one volume, and yield the results."""
-    source = _packed(volume)
-    for plan in maps:
-        shape = plan.table_shape if adjoint else plan.values_shape
-        result = _empty(volume, shape)
-        _apply(plan, source, result, adjoint)
-        yield _unpacked(result, volume.new_empty(shape))
+
+def to_each(
+    maps: Sequence[SampledMap], groups: Sequence[slice], volume: Tensor, adjoint: bool
+) -> Iterator[tuple[slice, Tensor]]:
+    """Apply each group's map, or its adjoint, to one volume. Yield a few views at a time."""
+    source = _zeros(volume, volume.shape, is_table=not adjoint)
+    _transpose(volume, source, 0, packs=True)
+    shapes = [plan.table_shape if adjoint else plan.values_shape for plan in maps]
+    room = _zeros(volume, max(shapes), is_table=adjoint)
+    for n, (plan, group, (height, rows, columns)) in enumerate(
+        zip(maps, groups, shapes, strict=True)
+    ):
+        if n:
+            room.flat.fill(0)
+        _apply(plan, source, result := room._replace(rows=rows), adjoint)
+        for own, views in _pieces(group, result):
+            part = volume.new_empty(height, len(own), columns)
+            _transpose(part, result, own.start, packs=False)
+            yield views, part
 
 
 def from_all(
-    maps: Sequence[SampledMap], parts: Iterable[Tensor], adjoint: bool, out: Tensor
+    maps: Sequence[SampledMap],
+    groups: Sequence[slice],
+    read: Callable[[slice], Tensor],
+    adjoint: bool,
+    out: Tensor,
 ) -> None:
-    """Apply each map, or its adjoint, to its own part of the data, and put the sum in `out`."""
-    result = _empty(out, out.shape)
-    for plan, part in zip(maps, parts, strict=True):
-        _apply(plan, _packed(part.contiguous()), result, adjoint)
-    _unpacked(result, out)
+    """Apply each group's map, or its adjoint, to the views that it reads. Put the sum in `out`."""
+    result = _zeros(out, out.shape, is_table=adjoint)
+    shapes = [plan.values_shape if adjoint else plan.table_shape for plan in maps]
+    room = _zeros(out, max(shapes), is_table=not adjoint)
+    for plan, group, (_, rows, _) in zip(maps, groups, shapes, strict=True):
+        for own, views in _pieces(group, source := room._replace(rows=rows)):
+            _transpose(read(views).contiguous(), source, own.start, packs=True)
+        _apply(plan, source, result, adjoint)
+    _transpose(out, result, 0, packs=False)
 
 
-def _empty(like: Tensor, shape: Sequence[int]) -> Columnar:
+def _pieces(group: slice, data: Columnar) -> Iterator[tuple[range, slice]]:
+    """Yield a few of a group's views at a time, as they count within it and in the whole scan."""
+    size = max(_PIECE // (data.height * data.columns), 1)
+    for first in range(0, data.rows, size):
+        views = range(group.start, group.stop, group.step)[first : first + size]
+        yield range(first, first + len(views)), slice(views.start, views.stop, views.step)
+
+
+def _zeros(like: Tensor, shape: Sequence[int], is_table: bool) -> Columnar:
+    """Return zeros. Steps are odd numbers of lines, or a ray's taps would share sets of the cache.
+
+    The rows of values follow each other without a gap, as elements give them one flat index.
+    """
     height, rows, columns = shape
-    step = height + -height % LANES + GAP
-    flat = like.new_empty(rows * columns * step + GAP).numpy()
-    in_parallel(lambda first, last: flat[first:last].fill(0), len(flat), len(flat) // LANES)
-    return Columnar(flat, rows, columns, height, columns * step, step)
+    step = (math.ceil((height + 2) / LINE) | 1) * LINE
+    row_step = (columns | is_table) * step
+    flat = aligned_zeros(rows * row_step + 5 * LINE, like.numpy().dtype)
+    return Columnar(flat, rows, columns, height, row_step, step)
 
 
-def _packed(planes: Tensor) -> Columnar:
-    _transpose(planes, packed := _empty(planes, planes.shape), packs=True)
-    return packed
+def _transpose(planes: Tensor, packed: Columnar, top: int, packs: bool) -> None:
+    from torchct.kernels.transposing import transpose
 
-
-def _unpacked(packed: Columnar, planes: Tensor) -> Tensor:
-    _transpose(planes, packed, packs=False)
-    return planes
-
-
-def _transpose(planes: Tensor, packed: Columnar, packs: bool) -> None:
-    from torchct.kernels.transposing import STRIP, transpose
-
-    flat: np.ndarray = planes.view(len(planes), -1).numpy()
-    job = partial(transpose, flat, packed.flat, packed.column_step, packs)
-    in_parallel(job, math.ceil(flat.shape[1] / STRIP), flat.size)
+    job = partial(transpose, planes.numpy(), packed, top, packs)
+    in_parallel(job, planes.shape[1], planes.numel())
 
 
 def _apply(plan: SampledMap, source: Columnar, result: Columnar, adjoint: bool) -> None:
@@ -69,15 +89,17 @@ def _apply(plan: SampledMap, source: Columnar, result: Columnar, adjoint: bool) 
 
 def _sample(table: Columnar, values: Columnar, one: Pass, spread: bool) -> None:
     """Run the kernel. Threads own separate outputs, so their number does not affect results."""
-    from torchct.kernels.sampling_3d import new_scratch, sample_columns
+    from torchct.kernels.sampling_3d import gather_pixels, gather_rays, new_scratch, spread_elements
 
     geometry = as_arrays(one.elements), as_arrays(one.heights)
     count, bands = len(one.elements.target), math.ceil(table.rows / BAND)
+    gather = gather_rays if isinstance(one.elements, Rays) else gather_pixels
+    sample = spread_elements if spread else gather
 
     def job(first: int, last: int) -> None:
         own = first * BUNDLE, min(last * BUNDLE, count)
         ranges = ((0, count), (first, last)) if spread else (own, (0, bands))
-        sample_columns(table, values, *geometry, *ranges, spread, new_scratch(table))
+        sample(table, values, *geometry, *ranges, new_scratch(table))
 
     jobs = bands if spread else math.ceil(count / BUNDLE)
-    in_parallel(job, jobs, count * table.rows * values.height // LANES)
+    in_parallel(job, jobs, count * table.rows * values.height // LINE)

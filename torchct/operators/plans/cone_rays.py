@@ -18,7 +18,6 @@ from torchct.operators.plans.lifted import LiftedMap, bundled, view_groups
 from torchct.operators.plans.roll import Unroll, is_rolled
 
 _MOST_DRIFT = 0.4  # slices by which a ray may be off its height, within a run of rows
-_BUNDLE_VIEWS = 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def projection_plan(
         lines = fan.angles[:, None] - sight.angle, sight.beside.expand(fan.shape)
         tables = ray_tables(fan, grid.plane(), "joseph", None, grid.center[:2], lines)
         for transposed, rays in tables:
-            rays = reordered(rays, bundled(rays.target, fan.channels, _BUNDLE_VIEWS))
+            rays = reordered(rays, bundled(rays.target, fan.channels))
             heights = _heights(
                 upright, _Sources(fan.angles, z, spot, sight), grid, rays, transposed, run
             )

@@ -1,6 +1,5 @@
 """FBP's plan for a cone: Feldkamp, Davis and Kress (1984)."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torchct.geometry.cone import ConeBeam, rows_through, slices_seen, with_rows
 from torchct.geometry.grid import VolumeGrid, with_slices
 from torchct.geometry.volumetric import obliquity
-from torchct.kernels.tables import BUNDLE, Heights
+from torchct.kernels.tables import Heights
 from torchct.operators.backends.cpu import Pass, SampledMap, placed
 from torchct.operators.plans.elements import reordered
 from torchct.operators.plans.filtering import ViewFilter, field_pixels
@@ -55,7 +54,7 @@ def feldkamp_plan(
 
     view_filter = ViewFilter.of(fan, window, cutoff, dtype, device)
     pixels = field_pixels(fan, slab.plane(), fan.angles, dtype, slab.center[:2])
-    pixels = reordered(pixels, bundled(pixels.target, slab.shape[2], math.isqrt(BUNDLE)))
+    pixels = reordered(pixels, bundled(pixels.target, slab.shape[2]))
     pixels, heights = (
         placed(t, dtype, device) for t in (pixels, _heights(upright, slab, len(pixels.x)))
     )

@@ -3,6 +3,7 @@
 It takes a few views at a time, so that it holds no copy of all the data.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,7 +16,8 @@ from torchct.operators.backends import cpu_volumes
 from torchct.operators.backends.cpu import SampledMap
 from torchct.operators.backends.reference import pairing
 
-_SAMPLES_AT_ONCE = 1 << 21
+_SAMPLES_AT_ONCE = 1 << 22
+_STRIP = 16  # channels, or columns of pixels
 
 # Applies a map, or its adjoint, to a stack. None stands for the compiled kernels.
 Runner = Callable[[SampledMap, Tensor, bool], Tensor] | None
@@ -46,7 +48,7 @@ class LiftedMap:
             if to_volume:
                 self._to_volume(item, out, run)
             else:
-                for views, part in zip(self.views, self._from_volume(item, run), strict=True):
+                for views, part in self._from_volume(item, run):
                     out[:, views] = self.prepare.back(part, views)
         return result
 
@@ -54,13 +56,11 @@ class LiftedMap:
         """Return a scalar whose gradient to the geometry is that of volumes . apply(data)."""
         total = volumes.new_zeros(())
         for volume, y in zip(volumes, data, strict=True):
-            parts = self._from_volume(volume, run)
+            for views, part in self._from_volume(volume, run):
+                total = total + (self.prepare(y[:, views], views) * part).sum()
             for views, plan in zip(self.views, self.maps, strict=True):
                 with torch.no_grad():
-                    part = next(parts)
-                prepared = self.prepare(y[:, views], views)
-                sides = volume[None, self.slices], prepared.detach()[None]
-                total = total + (prepared * part).sum()
+                    sides = volume[None, self.slices], self.prepare(y[:, views], views)[None]
                 total = total + pairing(plan, *(sides if self._volume_is_table else sides[::-1]))
         return total
 
@@ -69,20 +69,28 @@ class LiftedMap:
         return isinstance(self.maps[0].passes[0].elements, Rays)
 
     def _to_volume(self, y: Tensor, out: Tensor, run: Runner) -> None:
-        parts = (self.prepare(y[:, views], views) for views in self.views)
+        def read(views: slice) -> Tensor:
+            return self.prepare(y[:, views], views)
+
+        adjoint = self._volume_is_table
         if run is None:
             out[: self.slices.start], out[self.slices.stop :] = 0, 0
-            cpu_volumes.from_all(self.maps, parts, self._volume_is_table, out[self.slices])
+            cpu_volumes.from_all(self.maps, self.views, read, adjoint, out[self.slices])
             return
         out.zero_()
-        for plan, part in zip(self.maps, parts, strict=True):
-            out[self.slices] += run(plan, part.contiguous()[None], self._volume_is_table)[0]
+        for plan, views in zip(self.maps, self.views, strict=True):
+            out[self.slices] += run(plan, read(views).contiguous()[None], adjoint)[0]
 
-    def _from_volume(self, volume: Tensor, run: Runner) -> Iterator[Tensor]:
+    def _from_volume(self, volume: Tensor, run: Runner) -> Iterator[tuple[slice, Tensor]]:
+        """Yield some views at a time, with what the maps give for them."""
         volume, adjoint = volume[self.slices], not self._volume_is_table
         if run is None:
-            return cpu_volumes.to_each(self.maps, volume, adjoint)
-        return (run(plan, volume[None], adjoint)[0] for plan in self.maps)
+            yield from cpu_volumes.to_each(self.maps, self.views, volume, adjoint)
+            return
+        for views, plan in zip(self.views, self.maps, strict=True):
+            with torch.no_grad():
+                part = run(plan, volume[None], adjoint)[0]
+            yield views, part
 
 
 def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
@@ -93,7 +101,11 @@ def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
     return [slice(first, span.stop, stride) for span in spans for first in span[:stride]]
 
 
-def bundled(target: Tensor, columns: int, tall: int) -> Tensor:
-    """Order flat indices by tiles of `tall` rows, so that each tile makes a bundle."""
-    row, column = target // columns, target % columns
-    return (row // tall * columns + column // (BUNDLE // tall)).argsort(stable=True)
+def bundled(target: Tensor, columns: int) -> Tensor:
+    """Order ascending flat indices by square tiles, each of which makes a bundle.
+
+    The tiles go down a narrow strip, so that neighbours find what they read in the cache.
+    """
+    row, column, side = target // columns, target % columns, math.isqrt(BUNDLE)
+    tile = (column // _STRIP << 32) + row // side
+    return (tile * _STRIP + column % _STRIP).argsort(stable=True)
