@@ -25,6 +25,13 @@ def memory_at_hand() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def memory_in_use() -> float:
+    """Return the bytes of data that the process has mapped, or 0 if the system does not say."""
+    with suppress(AttributeError, ValueError, OSError):
+        return int(Path("/proc/self/statm").read_text().split()[5]) * os.sysconf("SC_PAGE_SIZE")
+    return 0
+
+
 def check_memory(
     what: str, shape: Sequence[int], item_bytes: int, max_gigabytes: float, cure: str
 ) -> None:

@@ -135,8 +135,9 @@ def test_a_window_gives_each_run_and_never_remakes_what_it_holds(way, size, runs
         assert torch.equal(block.y, y.narrow(axis, run.start, len(run)))
         assert true.mask.all() if block.mask is None else torch.equal(block.mask, true.mask)
         assert block.span(axis) == run
-        # Going back, it may have to make again the piece in which the last run began.
-        assert not {*made} & {*before[size - 1 if run.start < before.start else 0 :]}
+        # It may have to make again the pieces in which the last run began and ended.
+        first = before.start + (size - 1) * (run.start < before.start)
+        assert not {*made} & {*range(first, before.stop - (size - 1) * bool(room))}
         before = run
 
 

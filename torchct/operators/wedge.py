@@ -29,7 +29,8 @@ from torchct.operators.plans.elements import arctangent_series
 from torchct.operators.plans.parallel_views import ParallelViews
 from torchct.operators.plans.ramp import checked_filter, filter_rows, ramp_response
 
-_DIRECTIONS_AT_ONCE = 96
+_DIRECTIONS_AT_ONCE = 48
+_COPIES_AS_FILTERED = 4
 
 
 class WedgeFBP(nn.Module):
@@ -107,7 +108,18 @@ def by_wedge(
                 table[..., first : first + views.shape[-2], :, : parallel.rows] = filtered
                 first += views.shape[-2]
         volume = volume + block(table.flatten(-2))
+        del table  # Free it before the next is made.
     return volume.unflatten(-1, fbp.grid.shape).to(result_dtype(y))
+
+
+def working_samples(scan: HelicalBeam, voxels: int) -> float:
+    """Return about how many numbers `by_wedge` holds beside its data, for the memory's estimate."""
+    views, turn = ParallelViews(scan), scan.views_per_turn
+    directions = min(_DIRECTIONS_AT_ONCE, turn / 2)
+    table = directions * (2 * scan.views / turn + _COPIES_AS_FILTERED)
+    matrices = len(scan.spot_shifts) * scan.rows
+    part = (directions + half_fan_angle(scan) * turn / math.pi) * scan.rows * scan.channels
+    return (table + matrices) * views.rows * views.channels + part + 3 * voxels
 
 
 def _view_angle(scan: HelicalBeam) -> float:

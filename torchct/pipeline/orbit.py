@@ -25,6 +25,7 @@ from torchct.operators.wedge import WedgeFBP, by_wedge
 from torchct.pipeline.stream import ROWS, VIEWS, Block, Stream, joined, overlap, surrounded
 
 _SAMPLES_AT_ONCE, _MOST_SLICES_AT_ONCE = 1 << 23, 16
+_SAMPLES_READ_AT_ONCE = 1 << 25
 _MOST_WEDGE_BANDS, _ROWS_TRIED = 8, 9
 
 _Description = tuple[AnyScan, AnyGrid, dict[str, float]]
@@ -230,8 +231,19 @@ class Helix(Orbit):
         return _touching(pieces_of(self.scan.views, self.scan.views_per_turn), span)
 
     def mended(self, stream: Stream, piece: range) -> Iterator[Block]:
-        rows = range(stream.count)
-        yield joined(stream.during(piece).in_blocks(rows, self.rows_at_once), rows)
+        yield joined(self.in_blocks(stream, piece), range(stream.count))
+
+    @property
+    def rows_read_at_once(self) -> int:
+        """Each view's file is opened again for so many rows, lest a turn be held twice."""
+        blocks = _SAMPLES_READ_AT_ONCE // (self.rows_at_once * math.prod(self.fan.shape))
+        return min(max(blocks, 1) * self.rows_at_once, self.scan.rows)
+
+    def in_blocks(self, stream: Stream, views: range) -> Iterator[Block]:
+        """Yield some views, a few rows at a time."""
+        rows, many = range(stream.count), self.rows_read_at_once
+        for first in rows[::many]:
+            yield from stream.during(views).in_blocks(rows[first : first + many], self.rows_at_once)
 
     def pieces_to_restore(self, span: range) -> list[range]:
         return _touching(pieces_of(self.scan.views), span)

@@ -119,7 +119,7 @@ class Stream:
 class SlidingBuffer:
     """Holds the run of rows or views that was last asked for, since the next often overlaps it.
 
-    It also holds the last piece that was made, if that reaches further.
+    It also holds the last piece that was made if that reaches further, unless it slides in place.
 
     Args:
         split: gives the pieces that cover a run, in order.
@@ -167,7 +167,7 @@ class SlidingBuffer:
             for piece in self._split(gap):
                 for block in self._work(piece):
                     own = block.span(self._axis)
-                    self._held = [block] * (own.stop > span.stop)
+                    self._held = [block] * (own.stop > span.stop and not self._room)
                     yield block.cut(self._axis, overlap(gap, own))
                     del block
 

@@ -52,11 +52,10 @@ def probed(helix: Helix, stream: Stream, settings: Correct) -> Probe:
     votes = torch.zeros(stream.count, 1, scan.channels)
     for turn in helix.probed_turns():
         coarse = []
-        for block in stream.during(turn).in_blocks(range(stream.count), helix.rows_at_once):
+        for block in helix.in_blocks(stream, turn):
             coarse += [coarsened(block.y, scan)] if _can_be_checked(helix) else []
             if (usable := find(replace(block, mask=None)).mask) is not None:
                 votes[block.rows] += ~usable.all(1, keepdim=True)
-            del block  # It holds the whole turn.
         turns.append(torch.cat(coarse) if coarse else torch.empty(0))
     return Probe(turns, votes)
 

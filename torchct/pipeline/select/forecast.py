@@ -8,7 +8,7 @@ from torchct.operators.plans.parallel_views import ParallelViews
 from torchct.pipeline.select.explain import as_keys
 from torchct.pipeline.solve.plan import Choice
 from torchct.pipeline.solve.route import Route
-from torchct.pipeline.stream import VIEWS, hull
+from torchct.pipeline.stream import VIEWS
 
 _WORTH_SAYING = 60  # seconds
 _THICKER_SLAB = 1.12  # A solve's time grows as this power of its rows, since it leaves the cache.
@@ -58,19 +58,21 @@ def _seconds_for_a_helix(pilot_seconds: float, route: Route, left: range) -> flo
     # The report's baseline may need a slab of its own.
     chunks = [*route.portions(left), *([] if route.holds_mended else [left[:1]])]
     slabs = [stage.slab_for(chunk)[0] for chunk in chunks]
-    runs = [stage.slab_for(left)[0], *slabs[len(slabs) - (not route.holds_mended) :]]
-    turns = [len(hull(orbit.pieces_to_mend(run.orbit.part))) / scan.views_per_turn for run in runs]
+    # Each slab mends anew the turn in which the last one ended.
+    whole = stage.slab_for(left)[0].orbit
+    turns: float = len(orbit.pieces_to_mend(whole.part)) + len(chunks) - 1
+    turns += 0 if route.holds_mended else len(slabs[-1].orbit.part) / scan.views_per_turn
     if stage.solves:
         pilots = sum(slab.orbit.sinograms_held for slab in slabs)
     else:
         views = ParallelViews(scan)
-        work = len(plan.restorers) * _SAMPLE * scan.channels * runs[0].orbit.sinograms_held
+        work = len(plan.restorers) * _SAMPLE * scan.channels * whole.sinograms_held
         for slab in slabs:
             voxels = pixels * math.ceil(slab.volume.shape[0] / BAND) * BAND
             a_view = _PARALLEL_SAMPLE * views.rows * views.channels + _VOXEL * voxels
             work += a_view * len(slab.orbit.part) / scan.views_per_turn
         pilots = work / (pixels + (1 + len(plan.restorers)) * _SAMPLE * scan.channels)
-    return pilots * pilot_seconds + sum(turns) * plan.sinograms.seconds
+    return pilots * pilot_seconds + turns * plan.sinograms.seconds
 
 
 def _spoken(seconds: float) -> str:

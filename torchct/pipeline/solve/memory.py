@@ -5,24 +5,21 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from torchct._memory import memory_at_hand
+from torchct._memory import memory_at_hand, memory_in_use
 from torchct.operators.fbp import FBP
-from torchct.operators.plans.parallel_views import ParallelViews
+from torchct.operators.wedge import working_samples
 from torchct.pipeline.config.recipes import Recipe
-from torchct.pipeline.setup import Setup
+from torchct.pipeline.orbit import Helix
 from torchct.pipeline.solve.stage import Stage
-from torchct.pipeline.stream import ROWS, VIEWS
 
 # These are in gigabytes. Slabs of a solve overlap widely, so it gains more from thick ones.
 _USUAL_FOR_FBP, _USUAL_FOR_A_SOLVE = 2.5, 8.0
 _WHILE_READING, _WHILE_EXTENDING = 2.3, 8  # The copies of a slab's data that are held at once.
-_WORKING = 1e8  # The bytes for the few views or rows that a step takes at a time.
+_WHILE_MENDING = 3  # The copies of the rows of a helix that pass through the steps together.
 _WITH_MASK = 1.25
-_WHILE_MENDING = 6  # The copies of the rows that pass through the corrections together.
-# The wedge method takes so many directions at once, and holds so many copies of them as it filters.
-_DIRECTIONS, _WHILE_FILTERING = 96, 8
-# A chunk is worth this much more memory than the thinnest, with which the next shares its data.
-_BEYOND_THINNEST, _BEYOND_THINNEST_WEDGE = 1.5, 1.25
+_WORKING = 1e8  # The bytes for the few views or rows that a step takes at a time.
+# The default's least, over the thinnest slab. The wedge method's is mostly data that slabs share.
+_AMPLE, _AMPLE_FOR_THE_WEDGE = 1.5, 1.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Budget:
 
     @property
     def is_wedge(self) -> bool:
-        return self.stage.setup.orbit.axis == VIEWS and isinstance(self.stage.module, FBP)
+        return self._helix is not None and isinstance(self.stage.module, FBP)
 
     @cached_property
     def holds_mended(self) -> bool:
@@ -42,91 +39,44 @@ class Budget:
 
         A large helix has no room for that, and a simulated one is held whole anyway.
         """
-        setup = self.stage.setup
-        if setup.orbit.axis == ROWS or setup.truth_at or not self.follows_others:
+        if not (self._helix and self.follows_others) or self.stage.setup.truth_at:
             return True
-        return 2 * self._gigabytes(self._middle, True) <= self._usual
+        middle = self.stage.setup.volume.shape[0] // 2
+        return 2 * self._gigabytes(range(middle, middle + 1), True) <= self._usual
 
     def gigabytes(self, slices: range) -> float:
         """Return what it takes to make these slices."""
         return self._gigabytes(slices, self.follows_others and self.holds_mended)
 
-    def _gigabytes(self, slices: range, holds_twice: bool) -> float:
-        stage, (slab, _) = self.stage, self.stage.slab_for(slices)
-        (of_data, of_volume), rays = stage.needs.copies, math.prod(slab.orbit.scan.shape)
-        voxels = math.prod(slab.volume.shape)
-        if stage.solves:
-            plane = slab.span if slab.can_widen else slab.plane
-            voxels = len(slab.slices_crossed()) * math.prod(plane.shape)
-        if self.is_wedge:
-            working = _for_the_wedge(slab) + voxels * (of_volume + 1)
-        else:
-            held = max(2 * of_data, _WHILE_EXTENDING) if slab.truncation else of_data
-            working = rays * (held - 1) + voxels * of_volume
-        if slab.orbit.axis == ROWS:
-            # No slices are held while the data are read.
-            samples = max(rays * (1 + holds_twice) + working, rays * _WHILE_READING)
-        else:
-            # The last turn that was mended waits for the next slab. A turn is read whole.
-            turn, mending = self._turn, _WHILE_MENDING * slab.orbit.rows_at_once
-            reading = turn * (_WITH_MASK + mending / slab.orbit.scan.rows)
-            samples = rays * (1 + 2 * _WITH_MASK * holds_twice) + turn * _WITH_MASK
-            samples += max(working, reading)
-        return (samples * slab.settings.torch_dtype.itemsize + _WORKING) / 1e9
-
     @cached_property
     def limit(self) -> float:
         """`slab_gigabytes`. By default it grows to fit the thinnest slab, if it can."""
-        if self.stage.setup.settings.slab_gigabytes is not None:
+        settings = self.stage.setup.settings
+        # So large a solve takes hours on a helix, so it must be asked for.
+        is_unasked = self._helix and self.stage.solves and settings.method.candidates
+        if settings.slab_gigabytes is not None or is_unasked:
             return self._usual
-        ample = (_BEYOND_THINNEST_WEDGE if self.is_wedge else _BEYOND_THINNEST) * self._thinnest
+        ample = (_AMPLE_FOR_THE_WEDGE if self.is_wedge else _AMPLE) * self._thinnest
         return max(self._usual, min(ample, self._most))
-
-    @property
-    def _usual(self) -> float:
-        if (stated := self.stage.setup.settings.slab_gigabytes) is not None:
-            return stated
-        usual = _USUAL_FOR_A_SOLVE if self.stage.solves else _USUAL_FOR_FBP
-        return min(usual, memory_at_hand() / 2e9, self._most)
-
-    @property
-    def _most(self) -> float:
-        """The most that the default may be. A helix's views may take no more than a file's."""
-        setup = self.stage.setup
-        stated = setup.settings.read.max_gigabytes if setup.orbit.axis == VIEWS else math.inf
-        return min(stated, 0.75 * memory_at_hand() / 1e9)
-
-    @cached_property
-    def _turn(self) -> int:
-        """The rays of the longest piece of a helix that is mended at once."""
-        orbit = self.stage.setup.orbit
-        longest = max(map(len, orbit.pieces_to_mend(orbit.part)))
-        return longest * orbit.scan.rows * orbit.scan.channels
-
-    @property
-    def _middle(self) -> range:
-        return range(middle := self.stage.setup.volume.shape[0] // 2, middle + 1)
 
     def shortfall(self) -> str | None:
         """Say why not even one slice at a time fits, if it does not."""
         if not (self.stage.setup.orbit.has_depth and self.stage.follows_slabs):
             return None
-        if (least := self._thinnest) <= (limit := self.limit):
+        if self._thinnest <= (limit := self.limit):
             return None
-        enough = math.ceil(1000 * least) / 1000
-        return f"its thinnest slab takes {enough:g} GB, and slab_gigabytes allows {limit:.3g}"
+        return f"its thinnest slab takes {self._enough:g} GB, and slab_gigabytes allows {limit:.3g}"
 
     def advice(self) -> str:
-        """Say what would mend a `shortfall`. Only what can help is named."""
-        setup, at_hand = self.stage.setup, memory_at_hand() / 1e9
-        cures = [f"pass slab_gigabytes={math.ceil(1000 * self._thinnest) / 1000:g}"]
-        if self._thinnest > at_hand:
-            cures = [f"run it where a process can have more than these {at_hand:.3g} GB"]
-        if self.stage.solves:
-            analytic = Budget(Stage.made(Recipe("FBP", FBP), setup), follows_others=True)
-            cures += [] if analytic.shortfall() else ["take method=kl_pwls"]
-        if setup.orbit.axis == ROWS:
-            cures += [f"add read.binning={2 * setup.settings.read.binning}"]
+        """Say what would mend a `shortfall`. A coarser grid would not, if the data fill it."""
+        setup, left = self.stage.setup, (memory_at_hand() - memory_in_use()) / 1e9
+        cures = [f"pass slab_gigabytes={self._enough:g}"]
+        if self._thinnest > left:
+            cures = [f"give the process {self._thinnest - left:.2g} GB more memory"]
+        if self.stage.solves and not Budget(Stage.made(Recipe("", FBP), setup), True).shortfall():
+            cures.append("take method=kl_pwls")
+        if not self._helix:
+            cures.append(f"add read.binning={2 * setup.settings.read.binning}")
         return f"To go on, {', or '.join(cures)}."
 
     def fitting(self, slices: range) -> range:
@@ -137,17 +87,60 @@ class Budget:
         most = bisect.bisect(counts, self.limit, key=lambda n: self.gigabytes(slices[:n]))
         return slices[: math.ceil(len(slices) / math.ceil(len(slices) / max(most, 1)))]
 
+    def _gigabytes(self, slices: range, holds_twice: bool) -> float:
+        stage, (slab, _) = self.stage, self.stage.slab_for(slices)
+        (of_data, of_volume), rays = stage.needs.copies, math.prod(slab.orbit.scan.shape)
+        voxels = math.prod(slab.volume.shape)
+        if stage.solves:
+            plane = slab.span if slab.can_widen else slab.plane
+            voxels = len(slab.slices_crossed()) * math.prod(plane.shape)
+        if self.is_wedge:
+            working = working_samples(slab.orbit.scan, voxels)
+        else:
+            held = max(2 * of_data, _WHILE_EXTENDING) if slab.truncation else of_data
+            working = rays * (held - 1) + voxels * of_volume
+        # No slices are held while the data are read.
+        if self._helix:  # Its mended data are copied as they slide.
+            samples = rays * (1 + 2 * _WITH_MASK * holds_twice) + max(working, self._for_a_turn)
+        else:
+            samples = max(rays * (1 + holds_twice) + working, rays * _WHILE_READING)
+        return (samples * slab.settings.torch_dtype.itemsize + _WORKING) / 1e9
+
+    @property
+    def _helix(self) -> Helix | None:
+        return orbit if isinstance(orbit := self.stage.setup.orbit, Helix) else None
+
+    @cached_property
+    def _for_a_turn(self) -> float:
+        """The samples that it takes to read and mend the longest piece of a helix."""
+        helix = self._helix
+        assert helix is not None
+        rows = _WITH_MASK * helix.scan.rows + _WHILE_READING * helix.rows_read_at_once
+        rows += _WHILE_MENDING * helix.rows_at_once
+        return rows * max(map(len, helix.pieces_to_mend(helix.part))) * helix.scan.channels
+
+    @cached_property
+    def _usual(self) -> float:
+        if (stated := self.stage.setup.settings.slab_gigabytes) is not None:
+            return stated
+        usual = _USUAL_FOR_A_SOLVE if self.stage.solves else _USUAL_FOR_FBP
+        return min(usual, memory_at_hand() / 2e9, self._most)
+
+    @cached_property
+    def _most(self) -> float:
+        """The most that the default may be. A helix's views may take no more than a file's."""
+        most = 0.75 * (at_hand := memory_at_hand()) / 1e9
+        if not self._helix:
+            return most
+        stated = self.stage.setup.settings.read.max_gigabytes
+        return min(most, stated, max(at_hand - memory_in_use(), at_hand / 4) / 1e9)
+
+    @property
+    def _enough(self) -> float:
+        return math.ceil(1000 * self._thinnest) / 1000
+
     @cached_property
     def _thinnest(self) -> float:
         """A cone's rays are steepest at the ends, and a helix has most views in the middle."""
         count = self.stage.setup.volume.shape[0]
         return max(self.gigabytes(range(n, n + 1)) for n in (0, count // 2, count - 1))
-
-
-def _for_the_wedge(slab: Setup) -> float:
-    """Return the samples of the parallel views that the wedge method holds at once."""
-    scan, views = slab.orbit.scan, ParallelViews(slab.orbit.scan)
-    half_turns, filtering = 2 * scan.views / scan.views_per_turn, _WHILE_FILTERING
-    directions = min(_DIRECTIONS, scan.views_per_turn / 2)
-    copies = half_turns + filtering * (2 if slab.truncation else 1)
-    return copies * directions * views.rows * views.channels

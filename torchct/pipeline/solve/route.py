@@ -157,7 +157,10 @@ class Route:
         if self.holds_mended:  # Reading it all at once is faster, too.
             orbit = self._setup.orbit
             self._mended.load(orbit.context(hull(orbit.pieces_to_restore(span)), self._reach))
-        return self._restored.load(span)
+        restored_data = self._restored.load(span)
+        if not self.holds_mended:
+            self._mended.clear()
+        return restored_data
 
 
 def _mended_buffer(plan: Plan, stages: Sequence[Stage]) -> SlidingBuffer:
