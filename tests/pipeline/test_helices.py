@@ -8,7 +8,7 @@ from support import relative_error, says
 
 import torchct as ct
 from torchct.phantoms import Ellipsoid, VolumePhantom
-from torchct.pipeline.solve import memory
+from torchct.pipeline.solve import close_views, memory
 from torchct.pipeline.solve.route import Route
 
 HELIX = ct.HelicalBeam(288, 72, 48, 9.0, 6, 4.0, 400.0, 700.0, 12.0, 0.25)
@@ -87,6 +87,27 @@ def test_a_helix_with_little_memory_streams_in_thin_slabs_to_the_same_image(monk
     assert relative_error(found, expected) < 1e-4
     in_place = ct.reconstruct(y.detach(), HELIX, GRID, **keys).image
     assert torch.equal(in_place, thin)
+
+
+def test_a_solve_averages_views_that_its_grid_cannot_tell_apart(monkeypatch):
+    spots = (2e-3, 0.3, 0), (-2e-3, 0.3, 0), (2e-3, -1, 3), (-2e-3, -1, 3)
+    scan = replace(HELIX, views=601, views_per_turn=200, spot_shifts=spots)
+    grid = ct.Grid((24, 24), 9.0)
+    y, solver, views = measured(scan=scan), {"stop_after": 12}, []
+    forward, keys = ct.ImagePWLS.forward, {"beta": 1e6, "noise": NOISE, "correct": False}
+
+    def spy(self, *given, **more):
+        views.append(self.projector.scan.views_per_turn)
+        return forward(self, *given, **more)
+
+    monkeypatch.setattr(ct.ImagePWLS, "forward", spy)
+    keys |= {"method": {"name": "edge_pwls", "solver": solver}, "slices": "3:7"}
+    few = ct.reconstruct(y, scan, grid, **keys).image
+    monkeypatch.setattr(close_views, "_WIDEST_STEP", 1e-3)
+    every = ct.reconstruct(y, scan, grid, **keys).image
+    truth = BODY.volume(grid, scan.slice_positions()[3:7], oversample=2)
+    assert views == [100, 200] and relative_error(few, every) < 0.02
+    assert relative_error(few, truth) < 1.01 * relative_error(every, truth)
 
 
 def test_views_that_end_in_the_object_are_extended():

@@ -6,6 +6,7 @@ import sys
 from torchct.kernels.tables import BAND
 from torchct.operators.plans.parallel_views import ParallelViews
 from torchct.pipeline.select.explain import as_keys
+from torchct.pipeline.solve.close_views import views_together
 from torchct.pipeline.solve.plan import Choice
 from torchct.pipeline.solve.route import Route
 from torchct.pipeline.stream import VIEWS
@@ -63,7 +64,7 @@ def _seconds_for_a_helix(pilot_seconds: float, route: Route, left: range) -> flo
     turns: float = len(orbit.pieces_to_mend(whole.part)) + len(chunks) - 1
     turns += 0 if route.holds_mended else len(slabs[-1].orbit.part) / scan.views_per_turn
     if stage.solves:
-        pilots = sum(slab.orbit.sinograms_held for slab in slabs)
+        pilots = sum(slab.orbit.sinograms_held for slab in slabs) / views_together(stage)
     else:
         views = ParallelViews(scan)
         work = len(plan.restorers) * _SAMPLE * scan.channels * whole.sinograms_held

@@ -10,6 +10,7 @@ from torchct.operators.fbp import FBP
 from torchct.operators.wedge import working_samples
 from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.orbit import Helix
+from torchct.pipeline.solve.close_views import views_together
 from torchct.pipeline.solve.stage import Stage
 
 # These are in gigabytes. Slabs of a solve overlap widely, so it gains more from thick ones.
@@ -98,7 +99,9 @@ class Budget:
             working = working_samples(slab.orbit.scan, voxels)
         else:
             held = max(2 * of_data, _WHILE_EXTENDING) if slab.truncation else of_data
-            working = rays * (held - 1) + voxels * of_volume
+            # Averaged views are held beside the data and their weights.
+            copies = held - 1 if (together := views_together(stage)) == 1 else 1 + held / together
+            working = rays * copies + voxels * of_volume
         # No slices are held while the data are read.
         if self._helix:  # Its mended data are copied as they slide.
             samples = rays * (1 + 2 * _WITH_MASK * holds_twice) + max(working, self._for_a_turn)

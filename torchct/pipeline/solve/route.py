@@ -14,6 +14,7 @@ from torchct._findings import muted
 from torchct._progress import progress_bar
 from torchct.operators.fbp import FBP
 from torchct.pipeline.config.recipes import Recipe
+from torchct.pipeline.solve.close_views import averaged, views_together
 from torchct.pipeline.solve.memory import Budget
 from torchct.pipeline.solve.plan import Plan
 from torchct.pipeline.solve.stage import Stage, through
@@ -140,9 +141,12 @@ class Route:
         slab, keep = stage.slab_for(seen)
         data = self._load(slab.orbit.part, restored)
         data = setup.weighted(data) if stage.needs.takes == "weights" else data
-        stage = self.plan.widened(stage, slab, data.y).on(slab)
+        stage = self.plan.widened(stage, slab, data.y)
+        if (together := views_together(stage)) > 1:
+            stage, slab, data = averaged(stage, slab, data, together)
+        stage = stage.on(slab)
         if setup.orbit.has_depth and math.prod(setup.volume.shape) > _LARGE_VOLUME:
-            stage = stage.with_default_accuracy(_ITS_ACCURACY)
+            stage = stage.with_default_accuracy(_ITS_ACCURACY / math.sqrt(together))
         images, before = stage(data, keep), wanted.index(seen.start)
         after = len(wanted) - len(seen) - before
         return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
