@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parents[2] / "experiments"
 @pytest.mark.parametrize(
     "call",
     [
-        *("accuracy", "auto_beta", "convergence", "fidelity", "helical"),
+        *("accuracy", "auto_beta", "convergence", "fidelity", "helical", "streaming"),
         *("learn_beta", "learn_beta goal=detectability", "learn_offset", "learn_unrolled"),
     ],
 )
