@@ -25,6 +25,13 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
         return torch.autograd.grad(function(at).sum(), at, create_graph=differentiable)[0]
 
 
+def are_plain_arrays(*tensors: Tensor) -> bool:
+    """Return whether a kernel may read these on the CPU, since nothing traces what it does."""
+    is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return all(t.is_cpu for t in tensors) and not (is_traced or is_recorded or in_forward_mode())
+
+
 def in_forward_mode() -> bool:
     """Return whether tensors may carry tangents, which `requires_grad` does not show."""
     return torch.autograd.forward_ad._current_level >= 0

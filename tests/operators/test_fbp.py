@@ -1,12 +1,14 @@
 import dataclasses
 import math
 
+import numpy as np
 import pytest
 import torch
-from support import disc, relative_error, within
+from support import disc, rand, relative_error, within
 from torch.testing import assert_close
 
 import torchct as ct
+from torchct.operators.plans.ramp import filter_rows, ramp_response
 
 GRID = ct.Grid((64, 64), 1.5)
 BEAMS = {
@@ -111,3 +113,15 @@ def test_a_limited_angle_scan_warns():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ct.FBP(BEAMS["arc"], GRID, **options)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 16, 37, 128, 130])
+def test_the_filter_convolves_each_row_with_the_sampled_ramp(channels):
+    response = ramp_response(ct.ParallelBeam(1, channels, 1.0), channels, "ramp", 1.0)
+    lags = np.subtract.outer(np.arange(channels), np.arange(channels))
+    matrix = torch.tensor((lags == 0) / 4 - lags % 2 / (np.pi * lags + (lags == 0)) ** 2)
+    for rows in rand(19, 2, channels), rand(2, channels, 19).movedim(-1, -3):
+        rows[3] = 0
+        for given in rows, rows.clone().requires_grad_():
+            found = filter_rows(given, response).detach()
+            assert relative_error(found, rows @ matrix) < 1e-13 and not found[3].any()

@@ -137,6 +137,25 @@ class Wedge(NamedTuple):
     half_aperture: float
 
 
+class Picks(NamedTuple):
+    """What each parallel ray takes from each place of the focal spot, which is the first axis."""
+
+    views: Array  # (places, views, channels)
+    weights: Array
+    left: Array  # (places, channels): the first of two channels
+    shares: Array  # of the second
+    starts: Array  # the ray in our row j lies at the detector's row start + j step
+    steps: Array
+
+
+class Spectrum(NamedTuple):
+    """A convolution by twisted transforms. Each array is (size, 2): real and imaginary parts."""
+
+    gains: Array  # in bit-reversed order, and divided by the size
+    roots: Array  # exp(-2 pi i n / size)
+    twists: Array  # exp(pi i n / 2 size)
+
+
 QUADRATIC, HUBER, HYPERBOLA = range(3)
 SLOPE, STIFFNESS, COST = range(3)
 

@@ -4,8 +4,8 @@ from torchct.kernels.compiler import helper, kernel
 from torchct.kernels.tables import LINE, Array, Columnar
 from torchct.kernels.vectors import Vector, head, interleave, join, load, store, tail, width_of
 
-_SIDE = 8
-_ONE, _TWO, _FOUR = (width_of(rows * _SIDE) for rows in (1, 2, 4))
+SIDE = 8
+_ONE, _TWO, _FOUR = (width_of(rows * SIDE) for rows in (1, 2, 4))
 
 
 @helper
@@ -25,7 +25,7 @@ def _store_four(result: Array, at: int, step: int, rows: Vector) -> None:
 
 
 @helper
-def _block(source: Array, at: int, step: int, result: Array, to: int, stride: int) -> None:
+def transpose_block(source: Array, at: int, step: int, result: Array, to: int, stride: int) -> None:
     """Transpose a block of 8 x 8 by three perfect shuffles."""
     block = interleave(_load_four(source, at, step), _load_four(source, at + 4 * step, step))
     block = interleave(head(block, _FOUR), tail(block, _FOUR))
@@ -44,18 +44,18 @@ def transpose(
     """
     (height, rows, columns), flat, step = planes.shape, packed.flat, packed.column_step
     for row in range(first, last):
-        for z in range(0, height, _SIDE):
-            for n in range(0, columns, _SIDE):
+        for z in range(0, height, SIDE):
+            for n in range(0, columns, SIDE):
                 at = (z * rows + row) * columns + n
                 own = (top + row) * packed.row_step + n * step + LINE + z
-                if z + _SIDE > height or n + _SIDE > columns:
-                    for k in range(min(_SIDE, height - z)):
-                        for m in range(min(_SIDE, columns - n)):
+                if z + SIDE > height or n + SIDE > columns:
+                    for k in range(min(SIDE, height - z)):
+                        for m in range(min(SIDE, columns - n)):
                             if packs:
                                 flat[own + m * step + k] = planes[z + k, row, n + m]
                             else:
                                 planes[z + k, row, n + m] = flat[own + m * step + k]
                 elif packs:
-                    _block(planes, at, rows * columns, flat, own, step)
+                    transpose_block(planes, at, rows * columns, flat, own, step)
                 else:
-                    _block(flat, own, step, planes, at, rows * columns)
+                    transpose_block(flat, own, step, planes, at, rows * columns)

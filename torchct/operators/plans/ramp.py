@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchct._checks import one_of, positive_number
+from torchct._derivatives import are_plain_arrays
 from torchct.geometry.scans import FanBeam, Scan
-
-_SAMPLES_AT_ONCE = 1 << 19  # in the padded rows, to stay in the cache
+from torchct.operators.backends.cpu_filter import convolved
 
 # Each takes the frequency as a fraction of the cutoff.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -55,11 +55,9 @@ def ramp_response(scan: Scan, channels: int, window: str, cutoff: float) -> Tens
 
 def filter_rows(rows: Tensor, response: Tensor) -> Tensor:
     """Convolve along the last axis. The kernel is even, so this is its own adjoint."""
+    if rows.numel() and are_plain_arrays(rows, response):
+        return convolved(rows, response)
     size = 2 * (response.shape[-1] - 1)
-    together = max(1, _SAMPLES_AT_ONCE // size)
-    if response.ndim == 1 and rows.is_cpu and rows.shape[:-1].numel() > together:
-        blocks = rows.flatten(0, -2).split(together)
-        return torch.cat([filter_rows(block, response) for block in blocks]).view(rows.shape)
     spectrum = torch.fft.rfft(rows, size)
     spectrum = spectrum * response if response.requires_grad else spectrum.mul_(response)
     return torch.fft.irfft(spectrum, size)[..., : rows.shape[-1]]
