@@ -81,6 +81,19 @@ def test_the_kernels_equal_the_reference_and_gradients_check(rows):
         assert torch.autograd.gradcheck(module, y, fast_mode=True)
 
 
+@pytest.mark.parametrize("spots", [(), ((0, 0, 0), (0.02, 0, 0), (0, -2, 5), (0.02, -2, 5))])
+@pytest.mark.parametrize(("rows", "apart"), [(1, 0.1), (9, 0.7), (35, 1.5), (35, 3), (90, 11)])
+def test_the_kernels_equal_the_reference_however_far_apart_the_slices_are(spots, rows, apart):
+    scan = dataclasses.replace(helix(0.9, rows, 12), channels=70, spot_shifts=spots)
+    z, y = scan.slice_positions(apart * scan.row_width), rand(2, *scan.shape)
+    fast, plain = (
+        ct.WedgeFBP(scan, ct.Grid((5, 7), 12.0), z, backend=name) for name in ("auto", "torch")
+    )
+    expected = plain(y.clone().requires_grad_()).detach()
+    assert relative_error(fast(y), expected) < 1e-11
+    assert relative_error(fast(y.float()), expected) < 1e-4
+
+
 @pytest.mark.parametrize("pitch", [0.5, 1.3])
 def test_rebinning_propagates_the_variance(pitch):
     scan = dataclasses.replace(helix(pitch, 4, 12), channels=10)

@@ -44,6 +44,27 @@ def _read(source: Array, at: int, index: Vector, window: Width) -> Vector:
 
 
 @helper
+def between_columns(
+    source: Array,
+    at: int,
+    apart: int,
+    weights: tuple[float, float],
+    index: Vector,
+    share: Vector,
+    window: Width,
+) -> Vector:
+    """Blend the windows of two columns, and interpolate that at index + share."""
+    near, far = weights
+    if len(window) == len(ANY):
+        lower = gather(source, at, index) * near + gather(source, at + apart, index) * far
+        upper = gather(source, at + 1, index) * near + gather(source, at + apart + 1, index) * far
+    else:
+        blend = load(source, at, window) * near + load(source, at + apart, window) * far
+        lower, upper = pick(blend, index), pick(blend, index + 1)
+    return lower + (upper - lower) * share
+
+
+@helper
 def _interpolate(
     source: Column, size: int, result: Column, span: tuple[int, int], line: Line, window: Width
 ) -> None:

@@ -7,7 +7,17 @@ import numpy as np
 
 from torchct.kernels.compiler import by_table_type, helper, kernel
 from torchct.kernels.footprints import ROWS, footprint
-from torchct.kernels.resampling import ANY, FOUR, ONE, SLACK, TWO, Column, interpolate, spread
+from torchct.kernels.resampling import (
+    ANY,
+    FOUR,
+    ONE,
+    SLACK,
+    TWO,
+    Column,
+    between_columns,
+    interpolate,
+    spread,
+)
 from torchct.kernels.tables import (
     BAND,
     BUNDLE,
@@ -28,13 +38,11 @@ from torchct.kernels.vectors import (
     bits_of,
     entry,
     floor,
-    gather,
     head,
     join,
     load,
     maximum,
     minimum,
-    pick,
     prefetch,
     ramp,
     sqrt,
@@ -291,32 +299,21 @@ def _note_windows(table: Columnar, scratch: Scratch, at: int, j: int, slot: int)
 
 
 @helper
-def _between_columns(
-    table: Columnar, at: int, near: float, far: float, index: Vector, window: Width
-) -> Vector:
-    flat, right = table.flat, at + table.column_step
-    if len(window) == len(ANY):
-        return gather(flat, at, index) * near + gather(flat, right, index) * far
-    return pick(load(flat, at, window) * near + load(flat, right, window) * far, index)
-
-
-@helper
 def _sample_view(
     table: Columnar,
     scratch: Scratch,
     row: int,
     slot: int,
-    view: tuple[Vector, float, float],
+    view: tuple[Vector, tuple[float, float]],
     window: Width,
 ) -> Vector:
-    rise, near, far = view
+    rise, weights = view
     place, at = rise + entry(scratch[0], slot), entry(scratch[1], slot)
     if len(window) == len(ANY):  # lanes past the last slice would read outside the column
         place = minimum(maximum(place, 0), table.height - at % table.column_step)
     index = to_int32(place)
-    lower = _between_columns(table, row + at, near, far, index, window)
-    upper = _between_columns(table, row + at, near, far, index + 1, window)
-    return lower + (upper - lower) * (place - to_real(index, place))
+    share = place - to_real(index, place)
+    return between_columns(table.flat, row + at, table.column_step, weights, index, share, window)
 
 
 @helper
@@ -338,7 +335,7 @@ def _add_views(
     a = b = c = d = zeros(reals, ONE)
     for n in range(min(BAND, table.rows - top)):
         rise = ramp(reals, ONE) * entry(reals, at + n + _STEP)
-        view = rise, entry(reals, at + n + _NEAR), entry(reals, at + n + _FAR)
+        view = rise, (entry(reals, at + n + _NEAR), entry(reals, at + n + _FAR))
         row, slot = (top + n) * table.row_step + LINE - 1, _WINDOWS + n
         a += _sample_view(table, scratch, row, slot, view, window)
         if len(slices) == len(FOUR):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchct._checks import one_of, result_dtype
+from torchct._derivatives import are_plain_arrays
 from torchct._eager import eagerly
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam, checked_helix, half_fan_angle, source_z
@@ -26,11 +28,14 @@ from torchct.operators.plans.aperture import (
     neighbours,
 )
 from torchct.operators.plans.elements import arctangent_series
+from torchct.operators.plans.lifted import bundled
 from torchct.operators.plans.parallel_views import ParallelViews
 from torchct.operators.plans.ramp import checked_filter, filter_rows, ramp_response
 
 _DIRECTIONS_AT_ONCE = 48
 _COPIES_AS_FILTERED = 4
+_SLICES_AT_ONCE = 4 * BAND
+_STRIP = 64  # columns of pixels that share what they read from the cache
 
 
 class WedgeFBP(nn.Module):
@@ -96,19 +101,24 @@ def by_wedge(
     response = ramp_response(beam, beam.channels, fbp.window, cutoff)
     slant = (1 + parallel.slopes[:, None, None] ** 2).sqrt()
     response, gain = response.to(data), (_view_angle(fbp.scan) / slant).to(data)
-    matrices, volume = parallel.row_matrices(data), data.new_zeros(())
+    blocks: Any = fbp._blocks
+    is_compiled = blocks[0].backend == "auto" and are_plain_arrays(data)
+    rebinned, volume, table = parallel.compiled, data.new_zeros(()), data.new_zeros(())
+    if not is_compiled:
+        rebinned = partial(parallel, matrices=parallel.row_matrices(data))
     margin = (beam.channels - parallel.channels) // 2
-    block: Any
-    for block in fbp._blocks:
-        table, first = data.new_zeros(*data.shape[:-3], *block.table_shape), 0
+    for block in blocks:
+        shape, first = (*data.shape[:-3], *block.table_shape), 0
+        if not (is_compiled and table.shape == shape):  # fresh pages are slow
+            del table  # Free it before the next is made.
+            table = data.new_zeros(shape)
         for angles in block.angles.split(len(block.wedge.cos)):
-            for views in parallel(data, angles, matrices):
+            for views in rebinned(data, angles):
                 filtered = filter_rows(extend(views[..., inner])[0] if extend else views, response)
                 filtered = (filtered.narrow(-1, margin, parallel.channels) * gain).movedim(-3, -1)
                 table[..., first : first + views.shape[-2], :, : parallel.rows] = filtered
                 first += views.shape[-2]
         volume = volume + block(table.flatten(-2))
-        del table  # Free it before the next is made.
     return volume.unflatten(-1, fbp.grid.shape).to(result_dtype(y))
 
 
@@ -117,9 +127,7 @@ def working_samples(scan: HelicalBeam, voxels: int) -> float:
     views, turn = ParallelViews(scan), scan.views_per_turn
     directions = min(_DIRECTIONS_AT_ONCE, turn / 2)
     table = directions * (2 * scan.views / turn + _COPIES_AS_FILTERED)
-    matrices = len(scan.spot_shifts) * scan.rows
-    part = (directions + half_fan_angle(scan) * turn / math.pi) * scan.rows * scan.channels
-    return (table + matrices) * views.rows * views.channels + part + 3 * voxels
+    return table * views.rows * views.channels + 4 * voxels
 
 
 def _view_angle(scan: HelicalBeam) -> float:
@@ -146,6 +154,7 @@ def _backprojectors(
     scan, view_angle = parallel.scan, _view_angle(parallel.scan)
     x, y = (coordinate.flatten() for coordinate in grid.coordinates())
     target = (x**2 + y**2 <= parallel.field**2).nonzero()[:, 0]
+    target = target[bundled(target, grid.shape[1], _STRIP)]
     x, y = (pad(t[target] / parallel.step, (0, -len(target) % BAND)) for t in (x, y))
     views, directions = _views_for(parallel, z), round(math.pi / view_angle)
     block = torch.arange(len(views)) % directions // _DIRECTIONS_AT_ONCE
@@ -184,7 +193,7 @@ class _Backprojector(LinearOperator):
         super().__init__()
         self.wedge, self.angles, self.backend = wedge, angles, backend
         self.target, self.z = target, z
-        padded = 1 + (BAND - 1) * max(1, math.ceil((wedge.rows - 1) / (BAND - 1)))
+        padded = max(wedge.rows, 2)
         self.table_shape = len(angles), channels, padded
         self.input_shape = len(angles), channels * padded
         self.output_shape = len(z), math.prod(grid.shape)
@@ -194,9 +203,9 @@ class _Backprojector(LinearOperator):
         compiled = self.backend == "auto" and stack.device.type == "cpu"
         wedge, target = placed(self.wedge, stack.dtype, stack.device), self.target.to(stack.device)
         for table, volume in zip(*((result, stack) if adjoint else (stack, result)), strict=True):
-            for slices in self.z.argsort().split(BAND):
-                lanes = torch.cat([slices, slices[-1].expand(BAND - len(slices))])
-                out = stack.new_zeros(len(wedge.x), BAND)
+            for slices in self.z.argsort().split(_SLICES_AT_ONCE):
+                lanes = torch.cat([slices, slices[-1].expand(-len(slices) % BAND)])
+                out = stack.new_zeros(len(wedge.x), len(lanes))
                 where = slices[:, None].to(stack.device), target
                 if adjoint:
                     out[: len(target), : len(slices)] = volume[where].T
@@ -215,7 +224,9 @@ def _run_compiled(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint: 
     def job(first: int, last: int) -> None:
         (spread if adjoint else gather)(*arrays, new_scratch(arrays[0].dtype), first, last)
 
-    in_parallel(job, len(wedge.cos) if adjoint else len(out) // BAND, len(out) * len(table))
+    in_parallel(
+        job, len(wedge.cos) if adjoint else len(out) // BAND, out.numel() * len(table) // BAND
+    )
 
 
 def _run_reference(table: Tensor, out: Tensor, wedge: Wedge, z: Tensor, adjoint: bool) -> None:

@@ -51,6 +51,15 @@ def from_all(
     _transpose(out, result, 0, packs=False)
 
 
+def packed(planes: Tensor) -> Columnar:
+    """Return the columns of contiguous planes, without the help of other threads."""
+    from torchct.kernels.transposing import transpose
+
+    columns = _zeros(planes, planes.shape, is_table=True)
+    transpose(planes.numpy(), columns, 0, True, 0, columns.rows)
+    return columns
+
+
 def _pieces(group: slice, data: Columnar) -> Iterator[tuple[range, slice]]:
     """Yield a few of a group's views at a time, as they count within it and in the whole scan."""
     size = max(_PIECE // (data.height * data.columns), 1)

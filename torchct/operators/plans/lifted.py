@@ -17,7 +17,6 @@ from torchct.operators.backends.cpu import SampledMap
 from torchct.operators.backends.reference import pairing
 
 _SAMPLES_AT_ONCE = 1 << 22
-_STRIP = 16  # channels, or columns of pixels
 
 # Applies a map, or its adjoint, to a stack. None stands for the compiled kernels.
 Runner = Callable[[SampledMap, Tensor, bool], Tensor] | None
@@ -101,11 +100,11 @@ def view_groups(shape: tuple[int, int, int], stride: int = 1) -> list[slice]:
     return [slice(first, span.stop, stride) for span in spans for first in span[:stride]]
 
 
-def bundled(target: Tensor, columns: int) -> Tensor:
+def bundled(target: Tensor, columns: int, strip: int = 16) -> Tensor:
     """Order ascending flat indices by square tiles, each of which makes a bundle.
 
-    The tiles go down a narrow strip, so that neighbours find what they read in the cache.
+    The tiles go down a `strip` of columns, so that neighbours find what they read in the cache.
     """
     row, column, side = target // columns, target % columns, math.isqrt(BUNDLE)
-    tile = (column // _STRIP << 32) + row // side
-    return (tile * _STRIP + column % _STRIP).argsort(stable=True)
+    tile = (column // strip << 32) + row // side
+    return (tile * strip + column % strip).argsort(stable=True)

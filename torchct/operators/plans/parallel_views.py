@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,10 +12,15 @@ from torchct.geometry.grid import centred_indices
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import detector_reach
 from torchct.geometry.spots import spots_of
+from torchct.kernels.tables import LINE, Picks
+from torchct.kernels.threads import in_parallel
+from torchct.operators.backends.cpu import as_arrays, placed
+from torchct.operators.backends.cpu_volumes import packed
 from torchct.operators.plans.aperture import neighbours
 from torchct.operators.plans.flying_spot import FlyingSpot
 
 _LEAST_FLIGHT = 0.1  # of a cell, at the axis
+_STRIP = 64  # channels
 _SAMPLES_AT_ONCE = 1 << 22  # Larger tensors would each get fresh pages from the system.
 
 
@@ -47,8 +54,8 @@ class ParallelViews:
         """Return each spot place's matrix (channels, detector rows, our rows); None if steady."""
         if not self.scan.spot_shifts:
             return None
-        depths, matrices = self.scan.source_to_center * self._fan_angles.cos(), []
-        for row in self._steadying.rows(self.lift + self.slopes[:, None] * depths):
+        matrices = []
+        for row in self._rows_at(self.slopes):
             below, above, share = neighbours(row.T, self.scan.rows)
             matrix = like.new_zeros(self.channels, self.scan.rows, self.rows)
             for index, part in (below, 1 - share), (above, share):
@@ -60,14 +67,46 @@ class ParallelViews:
         self, y: Tensor, angles: Tensor, matrices: list[Tensor] | None
     ) -> Iterator[Tensor]:
         """Yield parallel views (..., rows, a few angles, channels), counted from the first view."""
-        wanted = (angles[:, None] + self._fan_angles) * (self.scan.views_per_turn / math.tau)
-        views, weights = self._steadying.views(wanted)
+        views, weights = self._views_at(angles)
         low, high = int(views.min()), int(views.max()) + 1
         # With the rows last, each sample that is picked brings a whole run of them.
         part = y[..., low:high, :].movedim(-3, -1).flatten(-3, -2).contiguous()
-        few = max(1, _SAMPLES_AT_ONCE // (self.rows * self.channels))
+        few = self._views_at_once
         for some, shares in zip((views - low).split(few, 1), weights.split(few, 1), strict=True):
             yield self._picked(part, some, shares, matrices)
+
+    def compiled(self, y: Tensor, angles: Tensor) -> Iterator[Tensor]:
+        """Yield the same views from the CPU's kernel, which gives no gradients."""
+        left, _, shares = neighbours(self._steadying.channels, self.scan.channels)
+        slopes = (
+            self.slopes[0]
+            + torch.arange(2).double() * self.row_pitch / self.scan.source_to_detector
+        )
+        starts, seconds = self._rows_at(slopes).unbind(1)
+        for some in angles.split(self._views_at_once):
+            picks = Picks(*self._views_at(some), left, shares, starts, seconds - starts)
+            picks = as_arrays(placed(picks, y.dtype, y.device))
+            out = y.new_empty(*y.shape[:-3], len(some), self.channels, self.rows)
+            for item in np.ndindex(y.shape[:-3]):
+                job = partial(_rebin_strips, y[item].detach().numpy(), picks, out[item].numpy())
+                in_parallel(job, math.ceil(self.channels / _STRIP), out[item].numel())
+            yield out.movedim(-1, -3)
+
+    @property
+    def _views_at_once(self) -> int:
+        return max(1, _SAMPLES_AT_ONCE // (self.rows * self.channels))
+
+    def _views_at(self, angles: Tensor) -> tuple[Tensor, Tensor]:
+        wanted = (angles[:, None] + self._fan_angles) * (self.scan.views_per_turn / math.tau)
+        return self._steadying.views(wanted)
+
+    def _rows_at(self, slopes: Tensor) -> Tensor:
+        """Return the detector's fractional rows for rising rays: (places, slopes, channels)."""
+        if not self.scan.spot_shifts:
+            rows = slopes * self.scan.source_to_detector / self.row_pitch + (self.rows - 1) / 2
+            return rows[:, None].expand(len(self._steadying.channels), -1, self.channels)
+        depths = self.scan.source_to_center * self._fan_angles.cos()
+        return self._steadying.rows(self.lift + slopes[:, None] * depths)
 
     def _picked(
         self, y: Tensor, views: Tensor, weights: Tensor, matrices: list[Tensor] | None
@@ -86,3 +125,18 @@ class ParallelViews:
             total = rays if total is None else total.add_(rays)
         assert total is not None
         return total.transpose(-1, -3)
+
+
+def _rebin_strips(y: np.ndarray, picks: Picks, out: np.ndarray, first: int, last: int) -> None:
+    """Fill strips of channels. Each reads few views and channels, which then stay in the cache."""
+    from torchct.kernels.parallel_rays import rebin
+
+    _, channels, rows = out.shape
+    sums = np.empty(rows + -rows % LINE, out.dtype)
+    for start in range(first * _STRIP, min(last * _STRIP, channels), _STRIP):
+        end = min(start + _STRIP, channels)
+        views, left = picks.views[..., start:end], picks.left[:, start:end]
+        view, channel = int(views.min()), int(left.min())
+        width = (left.max() + 2 - channel + 7) // 8 * 8  # whole blocks are quicker to transpose
+        part = np.ascontiguousarray(y[:, view : views.max() + 1, channel : channel + width])
+        rebin(packed(torch.from_numpy(part)), (view, channel), picks, out, sums, start, end)
