@@ -87,7 +87,7 @@ def _is_stuck_or_noisy(sinogram: Sinogram) -> np.ndarray:
     is_noisy = (jitter > 5 * usual) & (len(y) >= _FEWEST_VIEWS)
     is_odd = (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
     # What is usual must be noise, and not the object's own movement.
-    return is_odd & (usual > 0.3 * sinogram.noise) if is_odd.any() else is_odd
+    return is_odd & (usual > 0.3 * median(sinogram.roughness)) if is_odd.any() else is_odd
 
 
 def _is_erratic(bends: np.ndarray) -> np.ndarray:

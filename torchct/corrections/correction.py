@@ -49,11 +49,6 @@ class Sinogram:
         # Outliers hardly move a mean of roots. For normal noise it is 1.287 sqrt(sigma).
         return (running_mean(roots, 9, 21) / 1.287) ** 2
 
-    @cached_property
-    def noise(self) -> np.ndarray:
-        """Each channel's typical roughness."""
-        return median(self.roughness)
-
 
 class Correction(nn.Module):
     """Looks at each slice alone with `_find`, and then shifts or masks what that names."""

@@ -66,10 +66,11 @@ def _air_channels(sinogram: Sinogram) -> np.ndarray:
         level = median(end := median(y[:, side][:, :3].T))
         if level > faintest + 0.05:
             continue
-        follows = (y[:, side][:, :quarter] - end[:, None]).std(0) < 1.6 * sinogram.noise[side][
-            :quarter
-        ]
-        follows &= np.abs(profile[side][:quarter] - level) < 0.05
+        count = int(np.cumprod(np.abs(profile[side][:quarter] - level) < 0.05).sum())
+        if count < _FEWEST_AIR:
+            continue
+        noise = median(sinogram.roughness[:, side][:, :count])
+        follows = (y[:, side][:, :count] - end[:, None]).std(0) < 1.6 * noise
         if (count := int(np.cumprod(follows).sum())) >= _FEWEST_AIR:
             air[side][:count] = True
     return air

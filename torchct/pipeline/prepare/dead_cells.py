@@ -11,18 +11,19 @@ from torchct._findings import note
 from torchct.corrections.panel import REACH, dead_cells, fill_row, in_stretches
 from torchct.pipeline.stream import Block, Stream, joined, within
 
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 8  # of counts, whose steps make several copies
 
 
-def without_dead_cells(cells: Stream, seeks: bool) -> Stream:
+def without_dead_cells(cells: Stream, seeks: bool, from_counts: bool) -> Stream:
     """Fill in the cells that are masked in all views; and if it `seeks`, any that look dead."""
-    return Stream(cells.count, _Panel(cells, seeks))
+    return Stream(cells.count, _Panel(cells, seeks, from_counts))
 
 
 @dataclass(frozen=True)
 class _Panel:
     cells: Stream
     seeks: bool
+    from_counts: bool
 
     def __call__(self, rows: slice, views: slice) -> Block:
         wanted = range(self.cells.count)[rows]
@@ -51,4 +52,7 @@ class _Panel:
         return data.part(own)
 
     def _read(self, rows: range, views: slice) -> Block:
-        return joined(self.cells.during(views).in_blocks(rows, _ROWS_AT_ONCE), rows)
+        cells = self.cells.during(views)
+        if not self.from_counts:
+            return cells.load(rows.start, rows.stop)
+        return joined(cells.in_blocks(rows, _ROWS_AT_ONCE), rows)

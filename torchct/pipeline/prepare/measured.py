@@ -46,7 +46,7 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
     assert contents is not None
     stream, noise = line_integrals(source, subject, settings)
     if subject.orbit.has_depth:
-        stream = without_dead_cells(stream, seeks=bool(settings.correct.cells))
+        stream = without_dead_cells(stream, bool(settings.correct.cells), from_counts)
     if (size := settings.read.binning) > 1:
         subject, stream = _binned(subject, size), binned_stream(stream, size)
         noise = noise and binned_noise(noise, size, contents.shape[-1])

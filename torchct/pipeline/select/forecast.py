@@ -17,7 +17,7 @@ _OVERHEAD = 128**2  # A solve costs as much as this many more pixels, which a ba
 _FOR_THE_REPORT = 0.5  # seconds
 # What a view costs, in pixels of a fan's FBP. These are for each of its samples that is filtered or
 # restored, each sample of the wedge method's parallel views, and each voxel that it backprojects.
-_SAMPLE, _PARALLEL_SAMPLE, _VOXEL = 60, 140, 1.8
+_SAMPLE, _PARALLEL_SAMPLE, _VOXEL = 60, 36, 0.9
 
 
 def announce(choice: Choice, route: Route, left: range, is_quiet: bool) -> None:
