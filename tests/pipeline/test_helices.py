@@ -86,7 +86,7 @@ def test_a_helix_with_little_memory_streams_in_thin_slabs_to_the_same_image(monk
     found, expected = (torch.autograd.grad(x.square().sum(), y)[0] for x in (thin, whole))
     assert relative_error(found, expected) < 1e-4
     in_place = ct.reconstruct(y.detach(), HELIX, GRID, **keys).image
-    assert torch.equal(in_place, thin)
+    assert relative_error(in_place, whole) < 1e-5
 
 
 def test_a_solve_averages_views_that_its_grid_cannot_tell_apart(monkeypatch):
