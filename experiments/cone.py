@@ -1,7 +1,8 @@
-"""Cones and helices: speed, memory and accuracy, beside RTK in the same run."""
+"""Cones and helices: speed, memory and accuracy, beside RTK and mbirtorch in the same run."""
 
 import math
 import tempfile
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from helpers.cases import HU
 from helpers.common import Row, experiment, report, seconds, timed
 from helpers.figures import pictures
 from helpers.memory import in_fresh_process
-from helpers.peers import Rtk
+from helpers.peers import Mbirtorch, Rtk
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -84,6 +85,39 @@ def beside_rtk(config: DictConfig) -> list[Row]:
     return rows
 
 
+def beside_mbirtorch(config: DictConfig) -> list[Row]:
+    """Time warm runs of the operators on exact data, and of reconstructions of noisy data."""
+    (x, p), (scan, grid) = exact(config.mbir_size), geometry(config.mbir_size)
+    y = ct.ExponentialNoise(1 / config.photons).sample(p, torch.Generator().manual_seed(0))
+    peer, rows = Mbirtorch(scan, grid), []
+    for name, ours in operators(config.mbir_size).items():
+        given, theirs = x if name == "forward" else p, getattr(peer, name)
+        for library, work in ("torchct", ours), ("mbirtorch", theirs):
+            row: Row = {"work": name, "by": library}
+            row |= {"seconds": seconds(partial(work, given), config.repeats)}
+            if name == "forward":
+                row["from exact, %"] = difference(work(x), p)
+            elif name == "fdk":
+                row["RMSE, HU"] = tissue_rmse(work(p), x)
+            rows.append(row)
+
+    def solved(name: str, library: str, work: Callable[[], Tensor]) -> Row:
+        image, taken = timed(work)
+        return {"work": name, "by": library, "seconds": taken, "RMSE, HU": tissue_rmse(image, x)}
+
+    defaults: dict[str, Callable[[], Tensor]] = {
+        "torchct": lambda: ct.reconstruct(y, scan, grid).image,
+        "mbirtorch": partial(peer.reconstruct, y, "transmission_root", peer.default_sharpness),
+    }
+    for library, work in defaults.items():
+        work()
+        rows.append(solved("default", library, work))
+    for weights, sharpness in config.mbir_settings:
+        work = partial(peer.reconstruct, y, weights, sharpness)
+        rows.append(solved(f"{weights}, sharpness {sharpness:g}", "mbirtorch", work))
+    return rows
+
+
 def low_dose(config: DictConfig) -> list[Row]:
     (x, p), (scan, grid) = exact(config.size), geometry(config.size)
     y, error = (
@@ -147,7 +181,13 @@ def large(config: DictConfig) -> list[Row]:
     return rows
 
 
-_PARTS = {"rtk": beside_rtk, "pwls": low_dose, "helix": helix, "large": large}
+_PARTS = {
+    "rtk": beside_rtk,
+    "mbirtorch": beside_mbirtorch,
+    "pwls": low_dose,
+    "helix": helix,
+    "large": large,
+}
 
 
 @experiment("cone")

@@ -1,13 +1,19 @@
 # @package _global_
 defaults: [common, _self_]
 
-parts: [rtk, pwls, helix, large]
+parts: [rtk, mbirtorch, pwls, helix, large]
 threads: 2
 size: 256    # voxels and cells a side; the views follow in proportion
 repeats: 3
 photons: 2e3
 beta: 1e5
 cutoffs: [1.0, 0.8, 0.6, 0.5, 0.4, 0.3]
+mbir_size: 128
+mbir_settings:  # mbirtorch's weights and sharpness, about its best
+  - [transmission_root, -1.5]
+  - [transmission_root, -2]
+  - [transmission_root, -2.5]
+  - [transmission, -2]
 helix_size: 64
 helix_betas: [1e4, 3e4, 1e5]
 large: [[256, 180], [512, 360], [1024, 720]]  # sides and views; the last needs 8 GB of disk

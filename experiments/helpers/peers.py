@@ -136,6 +136,58 @@ class Rtk:
         return image
 
 
+class Mbirtorch:
+    """Its projectors, FDK and MBIR, on a flat cone and a grid of cubes about the origin.
+
+    Its data come view by view, and its volume is our (rows, columns, slices). Its offsets move the
+    object's image, where ours move the detector. It compiles on first use.
+    """
+
+    def __init__(self, scan: ct.ConeBeam, grid: ct.VolumeGrid) -> None:
+        import mbirtorch
+
+        (rows, views, channels), (slices, *plane) = scan.shape, grid.shape
+        distances = scan.source_to_detector, scan.source_to_center
+        self._model = mbirtorch.ConeBeamModel((views, rows, channels), scan.angles, *distances)
+        self._model.set_params(
+            delta_det_channel=scan.channel_pitch,
+            delta_det_row=scan.row_pitch,
+            det_channel_offset=-scan.offset * scan.channel_pitch,
+            det_row_offset=-scan.row_offset * scan.row_pitch,
+            delta_voxel=grid.spacing,
+            recon_shape=(*plane, slices),
+            recon_slice_offset=0.0,
+            verbose=0,
+        )
+        self.default_sharpness = self._model.get_params("sharpness")
+
+    def forward(self, x: Tensor) -> Tensor:
+        views = self._model.forward_project(x.movedim(0, -1).contiguous().numpy())
+        return torch.from_numpy(views).transpose(0, 1)
+
+    def back(self, y: Tensor) -> Tensor:
+        return self._volume(self._model.back_project(self._views(y)))
+
+    def fdk(self, y: Tensor) -> Tensor:
+        return self._volume(self._model.recon_fdk(self._views(y)))
+
+    def reconstruct(self, y: Tensor, weights: str, sharpness: float) -> Tensor:
+        import mbirtorch
+
+        views, order = self._views(y), np.random.default_rng(0)
+        self._model.set_params(sharpness=sharpness)
+        volume, _ = self._model.recon(
+            views, mbirtorch.gen_weights(views, weights), logfile_path=None, rng=order
+        )
+        return self._volume(volume)
+
+    def _views(self, y: Tensor) -> np.ndarray:
+        return y.transpose(0, 1).contiguous().numpy()
+
+    def _volume(self, x: np.ndarray) -> Tensor:
+        return torch.from_numpy(x).movedim(-1, 0)
+
+
 def scipy_restoration(
     detector: ct.Detector, counts: Tensor, beta: float, tol: float
 ) -> tuple[Work, Work]:
