@@ -140,11 +140,11 @@ def _with_its_water(settings: Settings, subject: Subject) -> Settings:
 
 def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
     is_new, wanted = not work.state, job.wanted
-    state = work.state or _first_state(job, findings)
+    state, image = (work.state, None) if work.state else _first_state(job, findings)
     for finding in state["findings"]:
         note(**finding)
     choice, tally = Choice(**state["choice"]), Tally(**state["tally"])
-    route = Route(plan := job.plan.as_chosen(choice))
+    route = Route(plan := job.plan.as_chosen(choice).started_at(image))
     if choice.settings[-1] and (left := wanted[work.done :]):
         if is_new:
             work.begin(state)
@@ -193,16 +193,17 @@ def _placement(job: _Job, plan: Plan) -> Placement:
     return with_thickness(placement, max(detached(job.scanned.scan).row_width, filled))
 
 
-def _first_state(job: _Job, findings: list[Finding]) -> dict[str, Any]:
-    """Choose, and return all that a run must remember if it is to resume, as plain data."""
+def _first_state(job: _Job, findings: list[Finding]) -> tuple[dict[str, Any], Tensor | None]:
+    """Choose. Return all that a run needs to resume, as plain data, and any image that was made."""
     choice = choose(job.plan, job.settings.strength)
     if job.settings.fine_tune.steps:
         choice = fine_tuned(job.plan, choice, job.settings.fine_tune, job.settings.strength)
-    return {
-        "choice": asdict(choice),
+    state = {
+        "choice": asdict(replace(choice, image=None)),
         "tally": {"seconds": time.perf_counter() - job.began},
         "findings": list(map(asdict, findings)),
     }
+    return state, choice.image
 
 
 def _beta(plan: Plan) -> Any:

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, linear or not, and with or without bounds on x."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.roughness import Roughness
 from torchct.objectives.terms import Curvature, Outline, Term, Tilt
+from torchct.operators.maps import Identity
 from torchct.solvers.accuracy import AgainstItself, AgainstNoise
 from torchct.solvers.bounds import Bounds
 from torchct.solvers.lattice import solve_lattice
@@ -25,12 +27,16 @@ from torchct.solvers.running_terms import (
     RunningTerm,
 )
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
+from torchct.solvers.state import State
 
 # A variable counts as held at a bound if this share of its Jacobi step would take it there.
 _NEAR = 0.1
 # At these iterations the preconditioner is fitted again, to x's edges and to what is held.
 _REFITS, _BOUNDED_REFITS = (25, 50, 80, 130, 200, 400), (4, 25, 80)
 _REACH = 2.0  # times the last step: how far a direction must stay within the bounds
+# A penalty that spares edges curves far less than the parabolas that bound it, and a filter
+# overshoots in the data's stiffest directions. At full strength, noise would be the last to settle.
+_OF_ITS_STIFFNESS = 0.25
 
 
 def conjugate_gradient(
@@ -43,26 +49,66 @@ def conjugate_gradient(
     if bounds.support is not None:
         problem = replace(problem, free=bounds.support.expand_as(start))
     compiled = None if bounds.is_box else solve_lattice(problem, start, stopping, preconditioning)
-    steps = _steps(problem, bounds.clamped(start), stopping, preconditioning, bounds)
-    return compiled or follow(steps, problem, stopping)
+    if compiled:
+        return compiled
+    fit = RunningMappedTerm(problem.terms[0], problem, x := bounds.clamped(start))
+    precondition = Preconditioner(preconditioning, problem, fit)
+    steps = _steps(State(problem, x, fit, precondition), stopping, bounds, is_resumed=False)
+    del x  # A volume is large.
+    return follow(steps, problem, stopping)
 
 
-def _steps(
-    problem: Problem, x: Tensor, stopping: Stopping, preconditioning: str | None, bounds: Bounds
-) -> Steps:
+def resumed(state: State, problem: Problem, stopping: Stopping, bounds: Bounds) -> Solution:
+    """Go on from a state, with a problem that has the same data. It makes no test of accuracy."""
+    if bounds.support is not None:
+        problem = replace(problem, free=bounds.support.expand_as(state.x))
+    state = state.for_problem(problem, bounds.clamped(state.x))
+    stopping = replace(stopping, tol=0, share=None)
+    # With no target, the residual's scale costs no backprojection.
+    unscaled = replace(problem, terms=[state.fit.term, *problem.terms[1:]])
+    return follow(_steps(state, stopping, bounds, is_resumed=True), unscaled, stopping)
+
+
+def perturbed(
+    state: State, problem: Problem, stopping: Stopping, bounds: Bounds, change: Tensor
+) -> Solution:
+    """Return where a state's x would lie, if the object that gave the data had this `change`.
+
+    The cost is tilted to make x its exact minimum, so what x has yet to converge does not show.
+    Variables that press on a bound stay there.
+    """
+    x, fit = state.x, state.fit
+    others = (_running(term, problem, x).gradient() for term in problem.terms[1:])
+    gradient, free = add_up([fit.gradient(), *others]), bounds.free(x)
+    if bounds.is_box and free is not None:
+        free = free & ~bounds.pressed(x, -_NEAR * gradient * state.precondition.inverse_diagonal)[0]
+    tilted = replace(problem.plus(Tilt(Identity(), gradient)), free=free)
+    # The changed image misfits the changed data just as x does the data.
+    return resumed(replace(state, x=x + tilted.held(change)), tilted, stopping, Bounds())
+
+
+def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -> Steps:
     """Take Polak-Ribiere steps, which on a quadratic are linear CG. Each costs an A and an A'.
 
     Within bounds it runs on the free variables, while those that press on a bound head straight
     for it (Bertsekas 1982). The direction is then bent so that twice the last step stays feasible.
     """
-    bounded, fit = bounds.is_box, RunningMappedTerm(problem.terms[0], problem, x)
+    problem, x, fit, precondition = start.problem, start.x, start.fit, start.precondition
+    del start
     terms = [fit, *(_running(term, problem, x) for term in problem.terms[1:])]
-    precondition = Preconditioner(preconditioning, problem, fit)
+    bounded, (first_refit, *later_refits) = bounds.is_box, _BOUNDED_REFITS
 
     def refit(free: Tensor | None) -> None:
-        precondition.fit([o for t in terms[1:] for o in _outlines(t, x, precondition.lumps)], free)
+        outlines = [o for running in terms[1:] for o in _outlines(running, x, precondition)]
+        precondition.fit(outlines, free, bounded)
 
-    refit(problem.free)
+    def state() -> State:
+        return State(problem, x, copy.copy(fit), precondition)
+
+    if is_resumed and bounded:  # What is held shows from the start.
+        first_refit = 0
+    else:
+        refit(problem.free)
     error = _gauge(problem, stopping, fit, precondition)
 
     def cost() -> Tensor:
@@ -76,7 +122,7 @@ def _steps(
         if bounded:
             jacobi = whole * precondition.inverse_diagonal
             pressed, settled = bounds.pressed(x, -_NEAR * jacobi)
-            if iteration in _BOUNDED_REFITS:
+            if iteration in (first_refit, *later_refits):
                 refit(problem.held(~pressed))
             gradient, gap = whole * ~pressed, x - settled
             scaled = torch.where(pressed, gap / reach, precondition(gradient))
@@ -86,7 +132,7 @@ def _steps(
                 refit(problem.free)
             scaled, slope = precondition(gradient), problem.norm(gradient)
         shown = settled if bounded and iteration else x
-        moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled), fit.u)
+        moving = yield Iterate(shown, cost, slope, error(x, moved, gradient, scaled), state)
 
         memory = ratio(problem.dot(gradient - previous, scaled), progress).clamp(min=0)
         previous, progress = gradient, problem.dot(gradient, scaled)
@@ -107,10 +153,16 @@ def _steps(
             running.move(step, x)
 
 
-def _outlines(running: RunningTerm, x: Tensor, lumped: bool) -> list[Outline]:
-    if lumped and isinstance(running, RunningRoughness):
-        return [running.outline()]
-    return running.term.outlines(running.term.map(x))
+def _outlines(running: RunningTerm, x: Tensor, precondition: Preconditioner) -> list[Outline]:
+    if isinstance(term := running.term, Tilt):
+        return []
+    if precondition.lumps and isinstance(running, RunningRoughness):
+        outlines = [running.outline()]
+    else:
+        outlines = term.outlines(term.map(x))
+    if term.quadratic or not precondition.filters:
+        return outlines
+    return [Outline(_OF_ITS_STIFFNESS * o.diagonal, o.response) for o in outlines]
 
 
 def _running(term: Term, problem: Problem, x: Tensor) -> RunningTerm:

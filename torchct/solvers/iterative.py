@@ -210,6 +210,10 @@ def minimise(
     if enough is not None and enough <= solver.max_iter:
         forward = replace(forward, max_iter=enough, is_planned=True)
 
+    if enough == 0 and not history:
+        zero = start.new_zeros(problem.batch)
+        return Solution(bounds.clamped(start).clone(), zero != 0, zero.long(), zero, zero[None])
+
     with without_autocast(start):
         with without_gradients():
             solution = solver._minimise(problem, start, forward)

@@ -50,22 +50,27 @@ class RunningMappedTerm(RunningTerm):
 
     def __init__(self, term: Term, problem: Problem, x: Tensor) -> None:
         super().__init__(term, problem)
-        self.u = term.map(x)
+        self.u, self.target = term.map(x), None
         if isinstance(term, LeastSquares | RobustSquares) and term.target is not None:
             # The error is far smaller than the data, and so is what rounding does to it.
             self.term, self.u = replace(term, target=None), self.u - term.target
+            self.target = term.target
         self.model = self.term.model(self.u)
+        self._gradient: Tensor | None = None
 
     def cost(self) -> Tensor:
         return self._total(self.term.values(self.u))
 
     def gradient(self) -> Tensor:
-        return self.term.map.T(self.model[0])
+        if self._gradient is None:
+            self._gradient = self.term.map.T(self.model[0])
+        return self._gradient
 
     def outlines(self) -> list[Outline]:
         return self.term.outlines(self.u)
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        self._gradient = None
         self.along = self.term.map(direction)
         return self._on_line(*self.model)
 

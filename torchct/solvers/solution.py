@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchct._progress import progress_bar
 from torchct.objectives.problem import Problem
+from torchct.solvers.state import State
 
 _FIRST_COSTS = 256
 
@@ -18,7 +19,7 @@ class Iterate(NamedTuple):
     cost: Callable[[], Tensor]
     slope: Tensor  # the gradient's norm
     error: Tensor | None = None  # estimated, over that which `Stopping.share` allows
-    misfit: Tensor | None = None  # A x - y, at every sample, whatever its weight
+    state: Callable[[], State] | None = None  # only until the next step
 
 
 Steps = Generator[Iterate, Tensor, None]  # is sent which items are still to move

@@ -33,12 +33,17 @@ def _has_levelled(risks: list[float], level: float) -> bool:
 
 
 def search(
-    risk: Callable[[float], float], start: float, level: float = 0.0, is_wary: bool = False
+    risk: Callable[[float], float],
+    start: float,
+    level: float = 0.0,
+    is_wary: bool = False,
+    rises_first: bool = False,
 ) -> BetaChoice:
     """Walk downhill in ln beta by growing steps, then take the foot of a parabola.
 
     The walk also ends where two steps have gained less than the share `level` of the risk. One
-    that `is_wary` of its risk stays within two steps of the start.
+    that `is_wary` of its risk stays within two steps of the start. The first step is down, unless
+    it `rises_first`.
     """
     risks: dict[float, float] = {}
     at = math.log(positive_number("start", start))
@@ -69,5 +74,6 @@ def search(
             )
             break
         else:
-            at += _STEP * max(1, len(risks) - 2) * (1 if best else -1)
+            rises = best or (rises_first and len(risks) == 1)
+            at += _STEP * max(1, len(risks) - 2) * (1 if rises else -1)
     return BetaChoice(math.exp(at), {math.exp(place): risks[place] for place in places})

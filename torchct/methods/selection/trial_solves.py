@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -10,10 +11,10 @@ from torchct._parameters import with_setting
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.objectives.penalties import is_smooth
 from torchct.objectives.problem import Problem
-from torchct.solvers.iterative import ConjugateGradient, bounds_kept
+from torchct.solvers.conjugate_gradient import perturbed, resumed
+from torchct.solvers.iterative import ConjugateGradient, bounds_kept, bounds_of
 from torchct.solvers.solution import Iterate, Solution, Stopping
-
-_FEWEST_ITERATIONS = 8
+from torchct.solvers.state import State
 
 
 class Settling:
@@ -22,31 +23,51 @@ class Settling:
     It has settled when the last third of the iterations has changed it by less than a `share` of
     its whole change since the start. That allowance is kept within `limits`, which are shares of
     its size: a good start leaves little to change, and a bad one would excuse too much.
+
+    Attributes:
+        state: where the solve stood when it was last seen.
     """
 
     def __init__(
-        self, observe: Callable[[Iterate], Tensor], share: float, limits: tuple[float, float]
+        self,
+        observe: Callable[[State], Tensor],
+        share: float,
+        limits: tuple[float, float],
+        fewest: int,
     ) -> None:
-        self._observe, self._share, self._limits = observe, share, limits
+        self._observe, self._share, self._limits, self._fewest = observe, share, limits, fewest
         self._seen: dict[int, Tensor] = {}
         self.iterations = -1
+        self.state: State | None = None
+
+    @property
+    def latest(self) -> Tensor:
+        return self._seen[self.iterations]
 
     def __call__(self, iterate: Iterate) -> bool:
-        self.iterations += 1
-        now = self._seen[self.iterations] = self._observe(iterate)
-        earlier = max(0, min(2 * self.iterations // 3, self.iterations - _FEWEST_ITERATIONS // 2))
+        assert iterate.state is not None
+        self.iterations, self.state = self.iterations + 1, iterate.state()
+        now = self._seen[self.iterations] = self._observe(self.state)
+        earlier = max(0, min(2 * self.iterations // 3, self.iterations - self._fewest // 2))
         self._seen = {n: seen for n, seen in self._seen.items() if n == 0 or n >= earlier}
         lately, in_all = ((now - self._seen[n]).norm() for n in (earlier, 0))
         is_little = lately <= (self._share * in_all).clamp(*(s * now.norm() for s in self._limits))
-        return self.iterations >= _FEWEST_ITERATIONS and bool(is_little)
+        return self.iterations >= self._fewest and bool(is_little)
 
 
 @dataclass(frozen=True)
 class _WatchedSolver(ConjugateGradient):
     is_done: Callable[[Iterate], bool] | None = field(default=None, kw_only=True)
+    after: State | None = field(default=None, kw_only=True)
+    change: Tensor | None = field(default=None, kw_only=True)
 
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
-        return super()._minimise(problem, start, replace(stopping, is_done=self.is_done))
+        stopping, bounds = replace(stopping, is_done=self.is_done), bounds_of(self, problem.zero)
+        if self.after is not None and self.change is not None:
+            return perturbed(self.after, problem, stopping, bounds, self.change.expand_as(start))
+        if self.after is not None and self.after.has_data_of(problem):
+            return resumed(self.after, problem, stopping, bounds)
+        return super()._minimise(problem, start, stopping)
 
 
 def for_trials(
@@ -55,10 +76,16 @@ def for_trials(
     is_done: Callable[[Iterate], bool] | None = None,
     share: float = 1.0,
     start: Tensor | None = None,
+    **resuming: Any,
 ) -> Callable[..., Tensor]:
-    """Return the method with a `share` of its beta, solved by CG if that takes its penalty."""
+    """Return the method with a `share` of its beta, solved by CG if that takes its penalty.
+
+    CG goes on from the state `after`, if that has the same data, and not from the `start`. With a
+    `change` to the object, it finds what that makes of the state's image.
+    """
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
-        twin.solver = _WatchedSolver(stop_after=most, is_done=is_done, **bounds_kept(method.solver))
+        settings = bounds_kept(method.solver) | resuming
+        twin.solver = _WatchedSolver(stop_after=most, is_done=is_done, **settings)
         twin.reestimate = False
     return partial(twin, start=start)

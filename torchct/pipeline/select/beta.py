@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small shar
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
 _LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
+_SURE_STEP = 0.6  # A factor on beta above this needs no second look.
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
 _WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
 
@@ -37,7 +39,7 @@ class Tuning:
         errors: those of the held-out views at the settings, if any were tried.
         least_at: the value that the search found.
         for_details: the same, or a lighter one that keeps faint details of `detail_width` pixels.
-        full_trial: the run on all of the pilot's data at these settings, once there has been one.
+        is_final: whether those details have been looked at.
     """
 
     def __init__(self, stage: Stage, trials: Trials, must_score: bool = False) -> None:
@@ -45,7 +47,7 @@ class Tuning:
         self.pilot = trials.pilot
         self.settings: dict[str, Any] = {}
         self.searched: str | None = None
-        self.full_trial: FullTrial | None = None
+        self.is_final = False
         self._tried: dict[float, Tensor] = {}
         self._suit_the_data()
         if stage.recipe.seeks_beta:
@@ -80,25 +82,34 @@ class Tuning:
 
     def keep_faint_details(self, rescores: bool) -> None:
         """Smooth less, until a faint detail keeps half its contrast."""
-        first, settings = self._try_in_full(), dict(self.settings)
-        details = first.faint_details()
-        if self.searched and details.image.any():
-            self.detail_width, contrast = details.width, first.contrast(details)
+        self.is_final, settings, stage = True, dict(self.settings), self.stage
+        if not self.searched:
+            return
+        details, contrast_in = self._trials.probe(stage)
+        if details.image.any():
+            self.detail_width, contrast = details.width, contrast_in(stage)
             for _ in range(_LIGHTENINGS):
                 lack = _lacking_odds(contrast)
                 factor = max(math.exp(-lack / _ODDS_POWER), 1 / _MOST_LIGHTENING)
                 if contrast >= _LEAST_CONTRAST or not self._scale(factor):
                     break
-                contrast = self._try_in_full().contrast(details)
+                contrast = _AIMED_CONTRAST if factor > _SURE_STEP else contrast_in(self.stage)
                 if contrast > _AMPLE_CONTRAST:  # The step went too far, so interpolate within it.
                     self._scale(factor ** (lack / (lack - _lacking_odds(contrast)) - 1))
-                    self._try_in_full()
             if contrast < _LEAST_CONTRAST:  # Then smoothing was not what lost it.
-                self.settings, self.full_trial = settings, first
-        self.for_details = self.settings.get(str(self.searched))
+                self.settings = settings
+        self.for_details = self.settings[self.searched]
         if rescores and self.for_details != self.least_at:
-            self.errors = self._trials.errors(self.stage)
+            self.errors = self._errors_at(self.for_details)
             vars(self).pop("risk_on_single_views", None)
+
+    def _errors_at(self, value: float) -> Tensor:
+        """Interpolate between the nearest three trials, or make another if it lies beyond them."""
+        nearest = sorted(self._tried, key=lambda at: abs(math.log(at / value)))[:3]
+        if len(nearest) < 3 or not min(nearest) <= value <= max(nearest):
+            return self._trials.errors(self.stage)
+        errors = torch.stack([self._tried[at] for at in nearest]).numpy()
+        return torch.from_numpy(np.polyfit(np.log(np.divide(nearest, value)), errors, 2)[-1])
 
     def strengthen(self, strength: float) -> None:
         if strength == 1 or not self.searched:
@@ -108,19 +119,18 @@ class Tuning:
                 "strength has no effect: FBP was chosen, and its Hann filter is at its lightest."
                 " For a sharper image, state method=fbp."
             )
-        elif self.full_trial:
-            self._try_in_full()
 
     @property
     def has_open_end(self) -> bool:
         """Whether it is an automatic solve that was not told when to stop."""
         return _is_automatic_solve(self._first) and self._first.has_open_end
 
-    def _try_in_full(self) -> FullTrial:
-        self.full_trial = FullTrial(self.pilot, self.stage)
+    def try_in_full(self) -> FullTrial:
+        """Run it on all of the pilot's data, which shows how many iterations are enough."""
+        trial = FullTrial(self.pilot, self.stage)
         if self.has_open_end:
-            self.settings["stop_after"] = self.full_trial.iterations
-        return self.full_trial
+            self.settings["stop_after"] = trial.iterations
+        return trial
 
     def _scale(self, factor: float) -> bool:
         """Smooth as with so many times the beta, and say whether that changes anything."""
@@ -154,7 +164,7 @@ class Tuning:
     def _search_beta(self) -> None:
         self.searched, is_wary = "beta", len(self._first.setup.fan.angles) < ENOUGH_VIEWS
         usual, is_solve = self._first_beta(), self._first.pwls is not None
-        found = search(self._risk, usual * self._trials.shift**is_solve, _LEVEL, is_wary)
+        found = search(self._risk, usual * self._trials.shift**is_solve, _LEVEL, is_wary, is_solve)
         beta, self._trials.shift = (
             found.beta,
             found.beta / usual if is_solve else self._trials.shift,
@@ -173,7 +183,8 @@ class Tuning:
 
     def _risk(self, value: float) -> float:
         tried = {self.searched: value} if self.searched else {}
-        self._tried[value] = self._trials.errors(self._first.set_to(self.settings | tried))
+        foreseen = self._trials.foreseen(stage := self._first.set_to(self.settings | tried))
+        self._tried[value] = self._trials.errors(stage) if foreseen is None else foreseen
         return self._tried[value].mean().item()
 
     def _first_beta(self) -> float:

@@ -8,6 +8,7 @@ from torchct._findings import doubt, note
 from torchct.geometry.scans import Scan
 from torchct.methods.open_regions import covered_arc
 from torchct.pipeline.select.beta import Tuning
+from torchct.pipeline.select.full_trial import FullTrial
 
 _KEYS = {"delta": "penalty.delta", "prior": "penalty.file", "stop_after": "solver.stop_after"}
 _WITHIN_NOISE = 1.5
@@ -70,9 +71,8 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
         note("found", f"With strength = {strength:g}, {name} takes {key} = {settings[key]:g}.")
 
 
-def explain_fit(tuning: Tuning, scan: Scan) -> None:
-    full_trial, degrees = tuning.full_trial, math.degrees(covered_arc(scan))
-    assert full_trial is not None
+def explain_fit(tuning: Tuning, full_trial: FullTrial, scan: Scan) -> None:
+    degrees = math.degrees(covered_arc(scan))
     if (misfit := full_trial.misfit) is not None:
         meaning = "So noise is their main error."
         if misfit > _WITHIN_NOISE:

@@ -44,18 +44,18 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
         return Choice(plan.method.recipe.name, [*settings, {}], None)
     best.strengthen(strength)
     explain_settings(best, strength)
-    explain_fit(best, plan.setup.fan)
+    explain_fit(best, trial := best.try_in_full(), plan.setup.fan)
     records = [
         {"method": t.name, "settings": t.settings, "risk": t.risk, "search": t.curve()}
         for t in contest
     ]
     beta_search = best.curve() if best.searched == "beta" else None
     choice = Choice(best.name, [*settings, best.settings], beta_search, records or None)
-    assert best.full_trial is not None
     # A solve that was told when to stop may take any time.
     is_timed = best.has_open_end or not best.stage.pwls
-    seconds = best.full_trial.seconds if is_timed else None
-    choice = replace(choice, misfit=best.full_trial.misfit, seconds=seconds)
+    choice = replace(choice, misfit=trial.misfit, seconds=trial.seconds if is_timed else None)
+    if best.has_open_end and plan.is_one_slice:
+        choice = replace(choice, image=trial.images)
     return replace(choice, pilot_rows=len(best.pilot.data.y), row_seconds=best.pilot.row_seconds)
 
 
@@ -84,7 +84,7 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
             if not contest and recipe is plan.candidates[-1]:
                 raise
             note("found", f"{recipe.name} could not be tried. {error}")
-    while (best := _leader(contest)).full_trial is None:
+    while not (best := _leader(contest)).is_final:
         best.keep_faint_details(rescores=True)  # This can cost it the lead.
     for finding in findings[best.name]:
         if finding.kind == "doubted":

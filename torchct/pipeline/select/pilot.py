@@ -31,6 +31,7 @@ from torchct.methods.open_regions import (
     pixel_in_channels,
 )
 from torchct.methods.scales import Scales, object_in
+from torchct.methods.selection.faint_details import FaintDetails
 from torchct.operators.fbp import FBP
 from torchct.operators.plans.redundancy import field_radius
 from torchct.pipeline.config.recipes import Recipe
@@ -69,6 +70,7 @@ class Pilot:
         self.row_seconds = (time.perf_counter() - began) / len(self.data.y)
         self.is_incomplete = is_incomplete(plan.setup.fan, plan.setup.plane)
         self.has_few_views = coarseness(plan.setup.fan, plan.setup.plane) > 1
+        self._scales: dict[float, Scales] = {}
 
     @property
     def made(self) -> slice:
@@ -165,17 +167,26 @@ class Pilot:
 
     @cached_property
     def _hann_image(self) -> Tensor:
-        images = self.images(self.hann, self.data)
-        return images[len(images) // 2]
+        return middle(self.images(self.hann, self.data))
+
+    def faint_details(self, stage: Stage, image: Tensor) -> FaintDetails:
+        """Return discs that suit an image of the stage's."""
+        setup = self.imaging(stage).setup
+        return FaintDetails(image, detached(setup.fan), setup.plane, self.scales(self.hann))
 
     def scales(self, stage: Stage) -> Scales:
         """Return the sizes of the object and of its noise, as that stage weighs the data."""
+        if stage.model_error not in self._scales:
+            self._scales[stage.model_error] = self._scales_with(stage.model_error)
+        return self._scales[stage.model_error]
+
+    def _scales_with(self, model_error: float) -> Scales:
         setup, weights = self.plan.setup, self.weights
         setup = replace(
             setup if setup.can_widen and not setup.in_3d else setup.on_span(), in_3d=False
         )
-        if stage.model_error:
-            weights = with_model_error(weights, self._edges, stage.model_error**2)
+        if model_error:
+            weights = with_model_error(weights, self._edges, model_error**2)
         with muted():
             hann = FBP(setup.fan, setup.plane, "hann")
         return Scales.of(self.data.y[self.judged], weights, setup.projector, hann)
@@ -185,6 +196,10 @@ class Pilot:
     def _edges(self) -> Tensor:
         bends = squared_bends(self.data.y[self.judged], self.plan.setup.order.wraps)
         return edge_variance(bends, self.weights)
+
+
+def middle(images: Tensor) -> Tensor:
+    return images[len(images) // 2]
 
 
 def _judged_rows(plan: Plan) -> range:

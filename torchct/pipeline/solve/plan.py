@@ -31,6 +31,7 @@ class Choice:
         seconds: the time that the method took on the pilot, if the rest will keep that pace.
         pilot_rows: the rows of data that the pilot has.
         row_seconds: the time that a row of the data took to read and mend.
+        image: the result itself, if the pilot was all of the data. It is not stored.
     """
 
     method: str
@@ -41,6 +42,7 @@ class Choice:
     seconds: float | None = None
     pilot_rows: int = 1
     row_seconds: float = 0.0
+    image: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,16 @@ class Plan:
     def is_ramp(self) -> bool:
         """Whether the result is the plain ramp FBP with which it would be compared."""
         return self.imaging.is_ramp and not (self.restorers or self.setup.truncation)
+
+    @property
+    def is_one_slice(self) -> bool:
+        return _is_one_slice(self.setup) and not self.setup.orbit.has_depth
+
+    def started_at(self, image: Tensor | None) -> "Plan":
+        """Return the plan of a solve that has already led to this image, if there is one."""
+        if image is None:
+            return self
+        return replace(self, stages=(*self.stages[:-1], self.method.started_at(image)))
 
     def widened(self, stage: Stage, slab: Setup, y: Tensor) -> Stage:
         """Return the stage on a grid that holds the object in a slab's data, if it needs one."""

@@ -41,6 +41,7 @@ class Stage:
         as_stored: whether it holds a scan whose views are in the data's order, not sorted.
         is_widenable: whether it gets extended views and a wider grid, if the object needs them.
         beta: None where the module keeps its own, or has none.
+        start: the image from which its solve starts, if not the usual one.
     """
 
     recipe: Recipe
@@ -50,6 +51,7 @@ class Stage:
     as_stored: bool
     is_widenable: bool
     beta: Any = None
+    start: Tensor | None = None
 
     @classmethod
     def first(cls, recipe: Recipe, setup: Setup) -> Self:
@@ -141,8 +143,15 @@ class Stage:
             self.pwls and self.has_open_end and self.setup.settings.torch_dtype == torch.float32
         ):
             return self
-        twin = copy.copy(self.pwls)
-        twin.solver = replace(twin.solver, accuracy=accuracy)
+        return self._with_solver(accuracy=accuracy)
+
+    def started_at(self, image: Tensor) -> Self:
+        """Return a solve that has reached this image. It goes on only for a gradient's sake."""
+        return replace(self._with_solver(stop_after=0), start=image)
+
+    def _with_solver(self, **changes: Any) -> Self:
+        twin = copy.copy(self.module)
+        twin.solver = replace(twin.solver, **changes)
         return replace(self, module=twin)
 
     @property
@@ -218,6 +227,7 @@ class Stage:
         if self.is_widenable and self.setup.truncation:
             weights = self._weights(block) if self.needs.takes == "weights" else None
             given = self.setup.extend(block.y, weights, self.model_error)
+        given |= {} if self.start is None else {"start": self.start}
         y = given.pop("y")
         result = module(y, **given | ({"keep": keep} if self.needs.keeps else {}))
         result = self.setup.cropped(result) if self.is_widenable else result

@@ -1,7 +1,10 @@
 """Cheap approximate inverses of a problem's Hessian."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -51,19 +54,29 @@ class Preconditioner:
         scaled = self._root * self._filter(self._root * gradient)
         return scaled if self._corners is None else scaled + self._corners(gradient)
 
+    def for_problem(self, problem: Problem) -> Self:
+        """Return a copy to `fit` to another problem that has the same data."""
+        twin = copy.copy(self)
+        twin._problem, twin._corners = problem, None
+        return twin
+
+    @property
+    def filters(self) -> bool:
+        return self.name in ("circulant", "directional")
+
     @property
     def lumps(self) -> bool:
         """Whether a penalty's directions may come as one outline, which takes far less memory."""
         return self._is_volume and self.name != "directional"
 
-    def fit(self, others: Sequence[Outline], free: Tensor | None) -> None:
+    def fit(self, others: Sequence[Outline], free: Tensor | None, is_bounded: bool) -> None:
         """Suit it to these further terms, and to a problem in which only `free` variables move."""
         diagonals = [outline.diagonal for outline in (*self._data, *others)]
         self.diagonal = add_up(diagonals)
         inverse = torch.where(self.diagonal > 0, 1 / self.diagonal, 0)
         self.inverse_diagonal = self._problem.held(inverse)
         self._root = self.inverse_diagonal.sqrt()
-        if self.name not in ("circulant", "directional"):
+        if not self.filters:
             return
         shares = [diagonal * self.inverse_diagonal for diagonal in diagonals]
         if self.lumps and isinstance(self._map, Projector):
@@ -76,7 +89,8 @@ class Preconditioner:
             self._filter = self._circulant(shares, spectra)
             return
         self._filter = Directional(self._root * self._noise, shares, spectra, free)
-        if free is not None or not isinstance(self._map, Projector) or self._is_volume:
+        has_corners = free is None and not is_bounded and not self._is_volume
+        if not (has_corners and isinstance(self._map, Projector)):
             self._corners = None
         elif self._corners is None and (lattice := corner_lattice(self._map)):
             rest = list(zip(diagonals[1:], spectra[1:], strict=True))
