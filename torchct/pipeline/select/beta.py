@@ -23,6 +23,7 @@ from torchct.units import WATER
 
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
+_USUAL_SHIFT = 0.45  # With chosen weights, the best beta is most often this share of the usual.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
 _LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
@@ -34,6 +35,9 @@ _WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
 class Tuning:
     """A stage's settings as they are found, and the held-out errors at each value that was tried.
 
+    A solve wins a contest only if it is clearly better than an earlier one, its `rival`. If its
+    first trial is no better, the rest of its search waits until the rival has lost the lead.
+
     Attributes:
         searched: "beta", or Hann FBP's "cutoff", if one was searched.
         errors: those of the held-out views at the settings, if any were tried.
@@ -42,23 +46,43 @@ class Tuning:
         is_final: whether those details have been looked at.
     """
 
-    def __init__(self, stage: Stage, trials: Trials, must_score: bool = False) -> None:
+    def __init__(
+        self, stage: Stage, trials: Trials, must_score: bool = False, rival: "Tuning | None" = None
+    ) -> None:
         self.name, self._first, self._trials = stage.recipe.name, stage, trials
         self.pilot = trials.pilot
         self.settings: dict[str, Any] = {}
         self.searched: str | None = None
         self.is_final = False
         self._tried: dict[float, Tensor] = {}
+        self._shift = _USUAL_SHIFT if _is_automatic_solve(stage) else 1.0
+        if rival is not None and stage.pwls:
+            self._shift = math.sqrt(self._shift * rival._shift)
         self._suit_the_data()
+        self.is_searched = True
         if stage.recipe.seeks_beta:
-            self._search_beta()
+            self.searched, first = "beta", self._first_beta() * self._shift
+            self.is_searched = rival is None or not stage.pwls or self._risk(first) < rival.risk
+            self.settings["beta"] = self._search_beta() if self.is_searched else _rounded(first)
         elif must_score and self.name == "fbp":
             self._search_cutoff()
         elif must_score:
             self._risk(0.0)
+        self._take_the_least()
+        self.detail_width = 0.0
+
+    def finish(self, rescores: bool) -> None:
+        """Take the next step towards its final settings, which a contest's leader needs."""
+        if self.is_searched:
+            self._keep_faint_details(rescores)
+        else:
+            self.settings["beta"], self.is_searched = self._search_beta(), True
+            self._take_the_least()
+            vars(self).pop("risk_on_single_views", None)
+
+    def _take_the_least(self) -> None:
         self.errors = min(self._tried.values(), key=torch.mean, default=torch.zeros(1))
         self.least_at = self.for_details = self.settings.get(str(self.searched))
-        self.detail_width = 0.0
 
     @property
     def stage(self) -> Stage:
@@ -80,7 +104,7 @@ class Tuning:
         tried = sorted(self._tried.items()) if self.searched else ()
         return [{str(self.searched): at, "risk": errors.mean().item()} for at, errors in tried]
 
-    def keep_faint_details(self, rescores: bool) -> None:
+    def _keep_faint_details(self, rescores: bool) -> None:
         """Smooth less, until a faint detail keeps half its contrast."""
         self.is_final, settings, stage = True, dict(self.settings), self.stage
         if not self.searched:
@@ -153,7 +177,7 @@ class Tuning:
 
     def _try_support(self, support: dict[str, float]) -> None:
         """Take it, unless the held-out views show matter beyond it."""
-        settings = self.settings | {"beta": self._first_beta() * self._trials.shift}
+        settings = self.settings | {"beta": self._first_beta() * self._shift}
         free, held = (
             self._trials.errors(self._first.set_to(settings | added)).mean()
             for added in ({}, support)
@@ -161,18 +185,15 @@ class Tuning:
         if held <= (1 + _COST_OF_A_SUPPORT) * free:
             self.settings |= support
 
-    def _search_beta(self) -> None:
-        self.searched, is_wary = "beta", len(self._first.setup.fan.angles) < ENOUGH_VIEWS
+    def _search_beta(self) -> float:
+        is_wary = len(self._first.setup.fan.angles) < ENOUGH_VIEWS
         usual, is_solve = self._first_beta(), self._first.pwls is not None
-        found = search(self._risk, usual * self._trials.shift**is_solve, _LEVEL, is_wary, is_solve)
-        beta, self._trials.shift = (
-            found.beta,
-            found.beta / usual if is_solve else self._trials.shift,
-        )
+        found = search(self._risk, usual * self._shift, _LEVEL, is_wary, is_solve)
+        beta, self._shift = found.beta, found.beta / usual
         if self.settings.get("model_error"):
             share = self._trials.share_beyond_noise(min(found.risks.values()))
             beta = beta_despite_shared_errors(found, usual, share, self._first.setup.scan)
-        self.settings["beta"] = _rounded(beta)
+        return _rounded(beta)
 
     def _search_cutoff(self) -> None:
         self.searched, self.settings["window"], least = "cutoff", "hann", math.inf
@@ -182,6 +203,8 @@ class Tuning:
             self.settings["cutoff"], least = cutoff, risk
 
     def _risk(self, value: float) -> float:
+        if known := [e for at, e in self._tried.items() if math.isclose(at, value)]:
+            return known[0].mean().item()
         tried = {self.searched: value} if self.searched else {}
         foreseen = self._trials.foreseen(stage := self._first.set_to(self.settings | tried))
         self._tried[value] = self._trials.errors(stage) if foreseen is None else foreseen

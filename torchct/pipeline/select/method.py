@@ -39,7 +39,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
         contest, best = _contest(plan, before)
     elif has_open_settings(plan.method):
         best = Tuning(plan.method, Trials(Pilot(plan, (*before, plan.method))))
-        best.keep_faint_details(rescores=False)
+        best.finish(rescores=False)
     else:
         return Choice(plan.method.recipe.name, [*settings, {}], None)
     best.strengthen(strength)
@@ -79,13 +79,15 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
                 trials_by_reach[reach] = trials_by_reach.get(reach) or Trials(
                     Pilot(plan, (*before, stage))
                 )
-                contest.append(Tuning(stage, trials_by_reach[reach], must_score=True))
+                solves = (tuning for tuning in contest if tuning.stage.pwls)
+                rival = min(solves, key=lambda tuning: tuning.risk, default=None)
+                contest.append(Tuning(stage, trials_by_reach[reach], True, rival))
         except ValueError as error:
             if not contest and recipe is plan.candidates[-1]:
                 raise
             note("found", f"{recipe.name} could not be tried. {error}")
     while not (best := _leader(contest)).is_final:
-        best.keep_faint_details(rescores=True)  # This can cost it the lead.
+        best.finish(rescores=True)  # This can cost it the lead.
     for finding in findings[best.name]:
         if finding.kind == "doubted":
             doubt(finding.text)

@@ -48,13 +48,10 @@ class Trials:
     A solve bridges a wide run of missing views, and FBP cannot. So a method that ends in FBP is
     tried on short runs. Its score is then moved by as much as Hann FBP's differs between the two
     kinds of run, which puts all methods on one scale.
-
-    Attributes:
-        shift: the last solve's best beta over its usual one, from which the next search starts.
     """
 
     def __init__(self, pilot: Pilot, turn: int = 0, longest: float = math.inf) -> None:
-        self.pilot, self._turn, self._longest, self.shift = pilot, turn, longest, 1.0
+        self.pilot, self._turn, self._longest = pilot, turn, longest
         self._solves: dict[str, dict[float, _Solved]] = {}
         self._best: tuple[float, _Solved | None] = math.inf, None
 
