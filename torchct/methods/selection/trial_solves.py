@@ -1,5 +1,6 @@
 """Solves that go on only for as long as they gain something."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +23,8 @@ class Settling:
 
     It has settled when the last third of the iterations has changed it by less than a `share` of
     its whole change since the start. That allowance is kept within `limits`, which are shares of
-    its size: a good start leaves little to change, and a bad one would excuse too much.
+    its size: a good start leaves little to change, and a bad one would excuse too much. An error
+    that rises and lies above a `ceiling` is not waited for.
 
     Attributes:
         state: where the solve stood when it was last seen.
@@ -34,8 +36,10 @@ class Settling:
         share: float,
         limits: tuple[float, float],
         fewest: int,
+        ceiling: float = math.inf,
     ) -> None:
         self._observe, self._share, self._limits, self._fewest = observe, share, limits, fewest
+        self._ceiling = ceiling
         self._seen: dict[int, Tensor] = {}
         self.iterations = -1
         self.state: State | None = None
@@ -52,7 +56,8 @@ class Settling:
         self._seen = {n: seen for n, seen in self._seen.items() if n == 0 or n >= earlier}
         lately, in_all = ((now - self._seen[n]).norm() for n in (earlier, 0))
         is_little = lately <= (self._share * in_all).clamp(*(s * now.norm() for s in self._limits))
-        return self.iterations >= self._fewest and bool(is_little)
+        is_lost = now.ndim == 0 and now > self._seen[earlier] > self._ceiling
+        return self.iterations >= self._fewest and bool(is_little or is_lost)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ The shipped configs are Hydra's, so its library reads them. Only plain data leav
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from importlib.resources import files
 from typing import Any
 
@@ -76,8 +76,12 @@ class Recipe:
     def has_beta(self) -> bool:
         if self.ready is not None:
             return hasattr(self.ready, "beta")
-        parameters = inspect.signature(self.source).parameters.values()
-        return any(p.name == "beta" or p.kind == p.VAR_KEYWORD for p in parameters)
+        return any(p.name == "beta" or p.kind == p.VAR_KEYWORD for p in self._parameters.values())
+
+    @cached_property
+    def _parameters(self) -> Mapping[str, inspect.Parameter]:
+        maker = self.source if self.ready is None else type(self.ready)
+        return dict(inspect.signature(maker).parameters)
 
     @property
     def needs_noise(self) -> bool:
@@ -86,14 +90,13 @@ class Recipe:
     def own_beta(self) -> Any:
         if self.ready is not None:
             return getattr(self.ready, "beta", None)
-        parameter = inspect.signature(self.source).parameters.get("beta")
+        parameter = self._parameters.get("beta")
         return (
             None if parameter is None or parameter.default is parameter.empty else parameter.default
         )
 
     def names(self, argument: str) -> bool:
-        maker = self.source if self.ready is None else type(self.ready)
-        return argument in inspect.signature(maker).parameters
+        return argument in self._parameters
 
     def asks_for(self, argument: str) -> bool:
         """Whether the constructor names it, and it has not been stated."""

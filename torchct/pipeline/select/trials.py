@@ -61,7 +61,8 @@ class Trials:
             return self._errors_of_a_solve(stage)
         if stage.bridges_gaps:
             return self._long_runs.errors(self._predicted(stage))
-        return self._handicap + self._short_runs.errors(self._predicted(stage)).mean()
+        errors = self._short_runs.errors(self._predicted(stage))
+        return errors if self._long_runs is self._short_runs else self._handicap + errors.mean()
 
     def foreseen(self, stage: Stage) -> Tensor | None:
         """Return its errors without a solve, if two trials show that its beta goes too far.
@@ -156,7 +157,7 @@ class Trials:
         earlier = nearest or self._best[1]
         share = _SETTLED_FROM_A_TRIAL if earlier else _SETTLED_AT_FIRST
         settled = share, (_LEAST_CHANGE, math.inf), _FEWEST_ITERATIONS
-        watch = Settling(lambda state: errors(state).mean(), *settled)
+        watch = Settling(lambda state: errors(state).mean(), *settled, self._best[0])
         most = _MOST_FROM_A_TRIAL if nearest else _MOST_ITERATIONS
         solved = _Solved(images := self._solve(stage, most, watch, earlier), watch.state)
         self._solves.setdefault(stage.recipe.name, {})[_place(stage)] = solved
@@ -185,6 +186,8 @@ class Trials:
         scan, (y, mask) = pilot.plan.setup.fan, (pilot.data.y, pilot.data.mask)
         longest = min(longest, self._longest)
         runs = HeldOut(y, mask, scan, pilot.judged, self._turn, longest, pilot.target)
+        with suppress(ValueError):  # The data may show no noise.
+            runs.skip_straight_edges(pilot.weights)
         if runs.has_metal:
             runs.tolerate(self._by_hann(runs))
         return runs
@@ -196,9 +199,8 @@ class Trials:
     @cached_property
     def _long_runs(self) -> HeldOut:
         scan, grid = self.pilot.plan.setup.fan, self.pilot.plan.setup.plane
-        return self._held_out(
-            max(GUARDED_RUN, _WIDEST_RUN * finest_detail(scan, grid) / view_gap(scan))
-        )
+        longest = int(_WIDEST_RUN * finest_detail(scan, grid) / view_gap(scan))
+        return self._held_out(longest) if longest > GUARDED_RUN else self._short_runs
 
     @cached_property
     def _short_runs(self) -> HeldOut:
