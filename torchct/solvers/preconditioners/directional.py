@@ -20,7 +20,7 @@ from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import add_up
 
 # Where each band begins, in octaves below Nyquist's frequency, and its number of wedges.
-_BANDS = (0, 8), (2, 8), (3, 8), (4, 4), (5, 1)
+_BANDS = (0, 4), (1.5, 8), (3, 8), (4, 4), (5, 1)
 _FEWEST_CYCLES = 4  # across the image, where the lowest band begins
 _BLOCK = 8  # the padded sides are multiples of this
 # Floor a spectrum at this share of its mean: a response cut off at the edge can ring below 0.
@@ -146,7 +146,7 @@ def _bands(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> 
             wedges = (off.clamp(max=1) * math.pi / 2).cos() ** 2 if count > 1 else 1 + 0 * off
             wedges[:, 0, 0] = 1 / count
             windows = ((below[n] - below[n + 1]) * wedges).relu().sqrt()
-            rows, columns = (2 * -(-side // 2 ** max(1, edge)) for side in shape)
+            rows, columns = (2 * -(-side // 2 ** max(1, math.ceil(edge))) for side in shape)
             windows = _corner(windows, (rows, columns)).to(device, dtype)
             together = max(1, _SAMPLES_AT_ONCE // (rows * columns))
             bands += [_Band((rows, columns), part) for part in windows.split(together)]

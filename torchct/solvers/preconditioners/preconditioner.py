@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-
 from typing import Self
 
 import torch
