@@ -104,8 +104,8 @@ class Problem:
 
     def scale(self) -> Tensor:
         """Return the norm of A' W y, by which residuals are divided."""
-        forces = [t.map.T(force) for t in self.terms if (force := t.force()) is not None]
-        return self.norm(add_up(forces or [self.zero]))
+        forces = (t.map.T(force) for t in self.terms if (force := t.force()) is not None)
+        return self.norm(add_up(forces))
 
     def hessian(self, mapped: Sequence[Tensor], free: Tensor | None) -> "Problem":
         """Return the problem x' H x, where H is half the cost's Hessian."""

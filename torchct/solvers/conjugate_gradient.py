@@ -59,14 +59,11 @@ def conjugate_gradient(
 
 
 def resumed(state: State, problem: Problem, stopping: Stopping, bounds: Bounds) -> Solution:
-    """Go on from a state, with a problem that has the same data. It makes no test of accuracy."""
+    """Go on from a state, with a problem that has the same data."""
     if bounds.support is not None:
         problem = replace(problem, free=bounds.support.expand_as(state.x))
     state = state.for_problem(problem, bounds.clamped(state.x))
-    stopping = replace(stopping, tol=0, share=None)
-    # With no target, the residual's scale costs no backprojection.
-    unscaled = replace(problem, terms=[state.fit.term, *problem.terms[1:]])
-    return follow(_steps(state, stopping, bounds, is_resumed=True), unscaled, stopping)
+    return follow(_steps(state, stopping, bounds, is_resumed=True), problem, stopping)
 
 
 def perturbed(

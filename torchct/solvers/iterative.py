@@ -45,6 +45,7 @@ _DEFAULTS = {
     torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, 1e-5, 1e-2),
     torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, 1e-10, 1e-9),
 }
+_SHORT_PLAN = 16  # To test the accuracy of so few iterations would cost more than it could save.
 
 
 @dataclass(frozen=True)
@@ -209,6 +210,8 @@ def minimise(
     enough = None if differentiate else solver.stop_after
     if enough is not None and enough <= solver.max_iter:
         forward = replace(forward, max_iter=enough, is_planned=True)
+        if enough <= _SHORT_PLAN and solver.tol is None and not history:
+            forward = replace(forward, tol=0, share=None)
 
     if enough == 0 and not history:
         zero = start.new_zeros(problem.batch)
@@ -219,7 +222,7 @@ def minimise(
             solution = solver._minimise(problem, start, forward)
         x = solution.value.detach()
         x = solver._with_gradient(x, problem, backward) if differentiate else x.contiguous()
-    if (forward.tol > 0 or x.requires_grad) and not x.is_meta:
+    if (forward.tol > 0 or forward.is_planned or x.requires_grad) and not x.is_meta:
         _check_not_lost(solution)
         if not forward.is_planned:
             _warn_if_short(solution, solver.tol, defaults.residual, x.requires_grad)

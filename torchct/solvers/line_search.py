@@ -54,7 +54,8 @@ def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
     """Find the step by secants on the slope, between one too short and one too long."""
     first = add_up(slope for slope, _ in line.first)
     # A cost is a sum of many parts, which may cancel, so its last digits are rounding.
-    slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(t.cost().abs() for t in line.terms)
+    costs = (running.cost().abs() for running in line.terms if not running.term.majorised)
+    slack = torch.finfo(step.dtype).eps ** (2 / 3) * add_up(costs)
     step = torch.where(first < 0, step.abs(), 0)
     short, short_slope, long, long_slope = 0 * step, first, step + torch.inf, first * torch.nan
     done = step == 0

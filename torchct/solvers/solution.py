@@ -69,7 +69,8 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     """Take steps until every item has converged."""
     x, cost, norm, error, _ = iterate = next(steps)
     is_done = stopping.is_done is not None and stopping.is_done(iterate)
-    scale = problem.scale()
+    is_read = stopping.tol > 0 or stopping.history or not stopping.is_planned
+    scale = problem.scale() if is_read else torch.zeros_like(norm)
     # Store costs in one block: a small tensor from each step would pin the heap between large ones.
     costs, done = norm.new_full((_FIRST_COSTS, *norm.shape), torch.nan), 0
     if stopping.history:

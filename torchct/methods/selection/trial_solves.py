@@ -91,6 +91,6 @@ def for_trials(
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
         settings = bounds_kept(method.solver) | resuming
-        twin.solver = _WatchedSolver(stop_after=most, is_done=is_done, **settings)
+        twin.solver = _WatchedSolver(0, most, stop_after=most, is_done=is_done, **settings)
         twin.reestimate = False
     return partial(twin, start=start)

@@ -213,10 +213,9 @@ class Trials:
 
     @cached_property
     def _for_solves(self) -> Block:
-        data, own = self._with_gaps, self.pilot.data.mask
-        assert data.mask is not None
-        weights = self.pilot.plan.setup.weights(data := replace(data, mask=own))
-        return replace(data, weights=weights.where(self._with_gaps.mask, _NEGLIGIBLE * weights))
+        data = replace(self._with_gaps, mask=self.pilot.data.mask)
+        weights = self.pilot.plan.setup.weights(data)
+        return replace(data, weights=weights.where(self._long_runs.mask, _NEGLIGIBLE * weights))
 
     @cached_property
     def _filled(self) -> Block:

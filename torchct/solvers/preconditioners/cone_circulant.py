@@ -20,6 +20,7 @@ from torchct.solvers.preconditioners.directional import LEAST_SPECTRUM, padded_s
 
 _HOP = 16  # slices from a window to the next, which is half its length
 _FADING = 3  # the power with which the data fade into the missing cone
+_LEAST_FREE = 1e-3  # of a window
 _REACH = 8  # voxels within which a penalty's response is taken
 
 
@@ -58,6 +59,8 @@ class ConeCirculant:
             own, weights = self._part(start, slices)
             weights = weights.square() / weights.square().sum()
             means = [(s[..., own, :, :] * weights).sum(-3, keepdim=True) for s in by_slice]
+            # The shares add up to 1 where x is free, and to 0 where it is held.
+            means = [mean / add_up(means).clamp(min=_LEAST_FREE) for mean in means]
             height = (A.grid.slice_positions()[own].to(like) * weights.flatten()).sum().abs()
             seen = (radial / radial.hypot(_slope(A, height) * along)) ** _FADING
             model = add_up(m * c for m, c in zip(means, [data * seen, *others], strict=True))
