@@ -26,7 +26,7 @@ def beta_despite_shared_errors(
     """Return the beta to take, if noise leaves this `share` of the least risk unexplained."""
     if is_short_arc(central_fan(detached(scan))):
         return found.beta * _ON_A_SHORT_ARC**share
-    most = min(usual, _MOST_STRENGTHENING * found.beta)
+    most = min(usual, _MOST_STRENGTHENING * found.beta, max(found.risks))
     beta = _strongest_within(found, _TOLERANCE * share**2, most)
     return max(beta, _IN_A_WIDE_CONE * share**2 * usual) if is_steep(scan) else beta
 
