@@ -24,7 +24,6 @@ _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all
 # Scatter, beam hardening and truncation lie below this (cycles a channel); no method mends them.
 _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
-_MOST_SKIPPED, _BEYOND_NOISE = 0.02, 5.0  # of the scored samples; and standard deviations
 _SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.
 _LOST_VARIANCE = 0.4  # The share of a sample's noise that interpolation averages away.
 
@@ -78,7 +77,6 @@ class HeldOut:
         scored = runs[:, guard : runs.shape[1] - guard].flatten(0, 1)
         self._scored = scored.clamp(max=views - 1).to(y.device)
         self._measured = self._at_scored(y[judged] if target is None else target).double()
-        self._surprise = self._at_scored(y[judged] - self.y[judged]).abs()
         self._counted = self._exists = scored < views
         if mask is not None:
             self._counted = self._counted & self._at_scored(mask[judged])
@@ -103,17 +101,6 @@ class HeldOut:
         if not self.has_metal:
             return errors
         return errors + (self._power(residual * self._on_metal).mean() - self._tolerated).relu()
-
-    def skip_straight_edges(self, weights: Tensor) -> None:
-        """Leave out the few samples that their neighbours predict worst, far beyond their noise.
-
-        A ray along a straight edge shows what no other does. It would outweigh all the rest, and
-        a solve would take many iterations to guess it.
-        """
-        surprise = self._surprise * self._at_scored(weights).sqrt()
-        usual = np.quantile(surprise.numpy(), 1 - _MOST_SKIPPED)
-        kept = (surprise <= max(usual, _BEYOND_NOISE)) | (self._on_metal > 0)
-        self._counted, self._exists = self._counted & kept, self._exists & kept
 
     def tolerate(self, projections: Tensor) -> None:
         """Count the rays through metal from now on, by as much as they fit worse than these.

@@ -186,8 +186,6 @@ class Trials:
         scan, (y, mask) = pilot.plan.setup.fan, (pilot.data.y, pilot.data.mask)
         longest = min(longest, self._longest)
         runs = HeldOut(y, mask, scan, pilot.judged, self._turn, longest, pilot.target)
-        with suppress(ValueError):  # The data may show no noise.
-            runs.skip_straight_edges(pilot.weights)
         if runs.has_metal:
             runs.tolerate(self._by_hann(runs))
         return runs
