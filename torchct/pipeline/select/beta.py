@@ -24,6 +24,7 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 _USUAL_SHIFT = 0.45  # With chosen weights, the best beta is most often this share of the usual.
+_NEARLY_ALL_NOISE = 0.15  # The share of the error that noise may then leave unexplained.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
 _LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
@@ -35,8 +36,9 @@ _WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
 class Tuning:
     """A stage's settings as they are found, and the held-out errors at each value that was tried.
 
-    A solve wins a contest only if it is clearly better than an earlier one, its `rival`. If its
-    first trial is no better, the rest of its search waits until the rival has lost the lead.
+    A solve wins a contest only if it is clearly better than an earlier one, its `rival`. Where the
+    model holds, a first beta is near the best. So if its trial is no better, the rest of the search
+    waits until the rival has lost the lead.
 
     Attributes:
         searched: "beta", or Hann FBP's "cutoff", if one was searched.
@@ -62,7 +64,8 @@ class Tuning:
         self.is_searched = True
         if stage.recipe.seeks_beta:
             self.searched, first = "beta", self._first_beta() * self._shift
-            self.is_searched = rival is None or not stage.pwls or self._risk(first) < rival.risk
+            if rival is not None and stage.pwls and rival.is_nearly_all_noise:
+                self.is_searched = self._risk(first) < rival.risk
             self.settings["beta"] = self._search_beta() if self.is_searched else _rounded(first)
         elif must_score and self.name == "fbp":
             self._search_cutoff()
@@ -93,8 +96,9 @@ class Tuning:
         return self.errors.mean().item()
 
     @property
-    def share_beyond_noise(self) -> float:
-        return self._trials.share_beyond_noise(self.risk)
+    def is_nearly_all_noise(self) -> bool:
+        """Whether the held-out views' own noise is nearly all their error, so the model holds."""
+        return self._trials.share_beyond_noise(self.risk) < _NEARLY_ALL_NOISE
 
     @cached_property
     def risk_on_single_views(self) -> float:

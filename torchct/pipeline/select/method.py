@@ -16,7 +16,6 @@ from torchct.pipeline.solve.stage import Stage
 
 _CLOSE = 0.03  # of the error
 _BY_BRIDGING, _CLOSE_ON_SINGLE_VIEWS = 0.2, 0.02  # of the error
-_NEARLY_ALL_NOISE = 0.15  # The share of the error that noise may then leave unexplained.
 _SMALL_GAP = 0.1  # of that between the best and the worst
 
 
@@ -109,7 +108,7 @@ def _winner(contest: list[Tuning]) -> Tuning:
     error, the model holds and a solve makes the most of it, so the solves then come first.
     """
     least = min(contest, key=lambda tuning: tuning.risk)
-    if least.share_beyond_noise < _NEARLY_ALL_NOISE:
+    if least.is_nearly_all_noise:
         contest = sorted(contest, key=lambda tuning: not tuning.stage.solves)
     spread = max(tuning.risk for tuning in contest) - least.risk
 

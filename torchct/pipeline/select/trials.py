@@ -24,10 +24,11 @@ from torchct.solvers.state import State
 
 # In pixels at the field's edge. A solve takes many iterations to bridge a wider run of views.
 _WIDEST_RUN = 6
-# These are shares of the error's whole change, and of the error. A first solve has far to go.
-_SETTLED_AT_FIRST, _SETTLED_FROM_A_TRIAL, _LEAST_CHANGE = 0.07, 0.3, 1e-3
+# The error may still change by these shares of its whole change, within these shares of itself.
+_SETTLED_AT_FIRST, _SETTLED_FROM_A_TRIAL, _LIMITS = 0.07, 0.3, (1e-3, 0.015)
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 7, 24, 12
 _MORE_IF_INCOMPLETE = 3
+_SIMILAR = 0.6  # in the log of beta
 _CONTRAST_SETTLED = 0.0, (0.04, 0.04), 3
 # A held-out view keeps this share of its weight, so that a solve does not fill it in afresh.
 _NEGLIGIBLE = 1e-9
@@ -103,11 +104,15 @@ class Trials:
                 images(other, change) - (first if other is stage else images(other))
             )
         details = pilot.faint_details(stage, middle(solved.images[pilot.made]))
-        return details, partial(self._kept_by_a_solve, solved, details)
+        return details, partial(self._kept_by_a_solve, details)
 
-    def _kept_by_a_solve(self, solved: _Solved, details: FaintDetails, stage: Stage) -> float:
-        pilot, before = self.pilot, solved.state
-        assert before is not None
+    def _kept_by_a_solve(self, details: FaintDetails, stage: Stage) -> float:
+        """Perturb a trial at a similar beta, since the noise that it leaves softens the penalty."""
+        if min(abs(at - _place(stage)) for at in self._solves[stage.recipe.name]) > _SIMILAR:
+            self.errors(stage)
+        pilot, solved = self.pilot, self._nearest(stage)
+        assert solved and solved.state
+        before = solved.state
 
         def kept(state: State) -> Tensor:
             return torch.tensor(details.kept_in(middle((state.x - before.x)[pilot.made])))
@@ -156,7 +161,7 @@ class Trials:
 
         earlier = nearest or self._best[1]
         share = _SETTLED_FROM_A_TRIAL if earlier else _SETTLED_AT_FIRST
-        settled = share, (_LEAST_CHANGE, math.inf), _FEWEST_ITERATIONS
+        settled = share, _LIMITS, _FEWEST_ITERATIONS
         watch = Settling(lambda state: errors(state).mean(), *settled, self._best[0])
         most = _MOST_FROM_A_TRIAL if nearest else _MOST_ITERATIONS
         solved = _Solved(images := self._solve(stage, most, watch, earlier), watch.state)
