@@ -66,14 +66,15 @@ class Trials:
         return errors if self._long_runs is self._short_runs else self._handicap + errors.mean()
 
     def foreseen(self, stage: Stage) -> Tensor | None:
-        """Return its errors without a solve, if two trials show that its beta goes too far.
+        """Return its errors without a solve, if two trials show that its beta is too light.
 
-        Their images are continued in a straight line, and so are their projections.
+        Their images are continued in a straight line, and so are their projections. Images change
+        faster as beta falls, so the line understates the harm there, and would overstate it above.
         """
         solves, place = self._solves.get(stage.recipe.name, {}), _place(stage) if stage.pwls else 0
-        if len(solves) < 2 or min(solves) <= place <= max(solves):
+        if len(solves) < 2 or place >= min(solves):
             return None
-        near, far = sorted(solves, key=lambda at: abs(at - place))[:2]
+        near, far = sorted(solves)[:2]
         if (own := solves[near].state) is None or (other := solves[far].state) is None:
             return None
         line = own.projections.lerp(other.projections, (place - near) / (far - near))
