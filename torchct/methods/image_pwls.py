@@ -26,6 +26,7 @@ from torchct.methods.model_error import (
 )
 from torchct.methods.open_regions import beyond, is_incomplete, pixel_in_channels
 from torchct.methods.prior_settings import axes_on, suited_penalty
+from torchct.methods.thinning import thinned
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.penalties import Penalty, Quadratic, is_pairwise, slices_spanned
@@ -82,6 +83,7 @@ class ImagePWLS(nn.Module):
         model_error: the typical error s of A x itself, as a line integral; "auto" takes it from the
             sharpness of each item's data. Each ray's variance then gains s^2, and up to 11 s^2 at
             edges. A ray that still misfits by more than three deviations loses weight as it does.
+            Views that lie far closer than a pixel at the field's rim are interpolated, not traced.
         nonnegative_beyond: the distance from the axis beyond which x >= 0, mm. Rays do not fix the
             image outside the scanned field, nor anywhere if they are few or their arc is short.
         support_radius: the distance from the axis beyond which x = 0, mm.
@@ -168,7 +170,8 @@ class ImagePWLS(nn.Module):
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         penalty = suited_penalty(self.penalty, A, known, trust)
         longer = Lengthening(A, known, given, self.long_object)
-        A, given = longer.projector, longer.weights
+        A = thinned(longer.projector) if self.model_error else longer.projector
+        given = longer.weights
         beta, solver = longer.continued(beta, solver, zero)
         if start is None:
             start = self._start(longer, known.detach(), solver)
