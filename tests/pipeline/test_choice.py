@@ -54,6 +54,28 @@ def test_the_default_beats_any_hann_filter_and_nears_the_best_beta(sound):
     assert error(sound.image) < 1.1 * min(swept)
 
 
+def test_a_slice_is_solved_once_and_its_stated_settings_give_the_same_image(sound, monkeypatch):
+    projections, compute = [], ct.Projector._compute
+
+    def counted(A, stack, adjoint):
+        projections.extend(stack)
+        return compute(A, stack, adjoint)
+
+    monkeypatch.setattr(ct.Projector, "_compute", counted)
+    again = ct.reconstruct(measured(), SCAN, GRID, **as_stated(sound))
+    assert torch.equal(again.image, sound.image)
+    stated = len(projections)
+    ct.reconstruct(measured(), SCAN, GRID)
+    assert len(projections) - stated < 7 * stated
+
+
+def test_a_gradient_takes_the_chosen_image_on_to_the_solution(sound):
+    ys = [measured().requires_grad_() for _ in range(2)]
+    for y, settings in zip(ys, ({}, as_stated(sound)), strict=True):
+        ct.reconstruct(y, SCAN, GRID, **settings).image.square().sum().backward()
+    assert relative_error(ys[0].grad, ys[1].grad) < 0.01
+
+
 def test_strength_scales_the_chosen_beta_and_trades_noise_for_smoothness(sound):
     lighter = ct.reconstruct(measured(), SCAN, GRID, strength=0.2)
     assert lighter.beta == pytest.approx(0.2 * sound.beta, rel=0.01)

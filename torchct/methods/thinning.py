@@ -17,10 +17,7 @@ _TURNED_ALIKE = 4  # Quarter turns map so many views onto each other, which proj
 
 
 def thinned(A: Projector) -> Projector:
-    """Return a projector that traces views a pixel apart at the field's rim, if that is fewer.
-
-    To interpolate between those blurs the rim about as much as to interpolate between pixels does.
-    """
+    """Return a projector that traces views a pixel apart at the field's rim, if that is fewer."""
     if type(A) is not Projector or A._learned or isinstance(A.scan, HelicalBeam):
         return A
     fan, order = central_fan(A.scan), ViewOrder.of(A.scan)
@@ -48,9 +45,17 @@ class _Interpolating(Projector):
         before, after = self._before.to(stack.device), self._after.to(stack.device)
         share = self._share.to(stack)
         if not adjoint:
-            views = self._traced._compute(stack, adjoint)
+            views = _sharpened(self._traced._compute(stack, adjoint))
             return views.index_select(-2, before).lerp_(views.index_select(-2, after), share)
         views = stack.new_zeros(len(stack), *self._traced.scan.shape)
         views.index_add_(-2, after, part := stack * share)
         views.index_add_(-2, before, torch.sub(stack, part, out=part))
-        return self._traced._compute(views, adjoint)
+        return self._traced._compute(_sharpened(views), adjoint)
+
+
+def _sharpened(views: Tensor) -> Tensor:
+    """Undo the mean blur of linear interpolation, in place. This is its own adjoint."""
+    steps = views.diff(dim=-2).div_(12)
+    views[..., :-1, :] -= steps
+    views[..., 1:, :] += steps
+    return views

@@ -19,7 +19,7 @@ _SETTLED, _FEWEST_ITERATIONS = 0.1, 8  # The first is a share of the image's who
 _DENSE = 2.5  # times the object's level. Metal's own changes would hide the streaks around it.
 # The most iterations, and the share of the image by which it may still change. What a scan leaves
 # open creeps on for long, and drifts towards the model's error as it does.
-_IF_COMPLETE, _IF_INCOMPLETE = (40, 0.015), (500, 0.05)
+_IF_COMPLETE, _IF_INCOMPLETE = (40, 0.012), (500, 0.05)
 
 
 class FullTrial:

@@ -54,7 +54,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     is_timed = best.has_open_end or not best.stage.pwls
     choice = replace(choice, misfit=trial.misfit, seconds=trial.seconds if is_timed else None)
     if best.has_open_end and plan.is_one_slice:
-        choice = replace(choice, image=trial.images)
+        choice = replace(choice, image=trial.images, seconds=0.0)
     return replace(choice, pilot_rows=len(best.pilot.data.y), row_seconds=best.pilot.row_seconds)
 
 
