@@ -24,7 +24,6 @@ from torchct.units import WATER
 _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 _USUAL_SHIFT = 0.45  # With chosen weights, the best beta is most often this share of the usual.
-_NEARLY_ALL_NOISE = 0.15  # The share of the error that noise may then leave unexplained.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
 _LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
@@ -64,7 +63,7 @@ class Tuning:
         self.is_searched = True
         if stage.recipe.seeks_beta:
             self.searched, first = "beta", self._first_beta() * self._shift
-            if rival is not None and stage.pwls and rival.is_nearly_all_noise:
+            if rival is not None and stage.pwls and rival.model_holds:
                 self.is_searched = self._risk(first) < rival.risk
             self.settings["beta"] = self._search_beta() if self.is_searched else _rounded(first)
         elif must_score and self.name == "fbp":
@@ -96,9 +95,8 @@ class Tuning:
         return self.errors.mean().item()
 
     @property
-    def is_nearly_all_noise(self) -> bool:
-        """Whether the held-out views' own noise is nearly all their error, so the model holds."""
-        return self._trials.share_beyond_noise(self.risk) < _NEARLY_ALL_NOISE
+    def model_holds(self) -> bool:
+        return self._trials.model_holds(self.risk)
 
     @cached_property
     def risk_on_single_views(self) -> float:

@@ -108,7 +108,7 @@ def _winner(contest: list[Tuning]) -> Tuning:
     error, the model holds and a solve makes the most of it, so the solves then come first.
     """
     least = min(contest, key=lambda tuning: tuning.risk)
-    if least.is_nearly_all_noise:
+    if least.model_holds:
         contest = sorted(contest, key=lambda tuning: not tuning.stage.solves)
     spread = max(tuning.risk for tuning in contest) - least.risk
 

@@ -22,6 +22,7 @@ from torchct.solvers.iterative import Solver
 
 # In pixels at the field's edge. A solve takes many iterations to bridge a wider run of views.
 _WIDEST_RUN = 6
+_NEARLY_ALL_NOISE = 0.15  # The share of the error that noise may then leave unexplained.
 
 
 class Trials:
@@ -53,6 +54,10 @@ class Trials:
         """Return the share of a mean error that the held-out views' own noise does not explain."""
         noise = self._long_runs.error_of_noise(self.pilot.weights)
         return 1 - noise / risk if risk > noise else 0.0
+
+    def model_holds(self, risk: float) -> bool:
+        """Return whether the held-out views' own noise is nearly all of a mean error."""
+        return self.share_beyond_noise(risk) < _NEARLY_ALL_NOISE
 
     def probe(self, stage: Stage) -> tuple[FaintDetails, Callable[[Stage], float]]:
         """Return faint details that suit its image, and the share of them that a stage keeps."""
@@ -135,7 +140,7 @@ class Trials:
 
     @cached_property
     def _solves(self) -> WarmSolves:
-        return WarmSolves(self.pilot, self._long_runs, self._with_gaps)
+        return WarmSolves(self.pilot, self._long_runs, self._with_gaps, self.model_holds)
 
     @cached_property
     def _filled(self) -> Block:

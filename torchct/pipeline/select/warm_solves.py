@@ -1,6 +1,7 @@
 """An image PWLS's trials on data with held-out views, which go on from each other."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,8 +17,8 @@ from torchct.pipeline.stream import Block
 from torchct.solvers.state import State
 
 # The error may still change by these shares of its whole change, within these shares of itself.
-_SETTLED_AT_FIRST, _SETTLED_FROM_A_TRIAL, _LIMITS = 0.07, 0.3, (1e-3, 0.015)
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 7, 24, 12
+_SETTLED, _SETTLED_FOR_A_RANK, _LIMITS = 0.07, 0.3, (1e-3, 0.015)
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 7, 24, 16
 _MORE_IF_INCOMPLETE = 3
 _CONTRAST_SETTLED, _FEWEST_FOR_A_CONTRAST = 0.06, 3  # The first is a share of the contrast.
 _SIMILAR = 0.6  # in the log of beta
@@ -41,9 +42,13 @@ class WarmSolves:
 
     Args:
         data: the pilot's, restored, with the held-out views filled in.
+        model_holds: says whether noise explains nearly all of a mean error.
     """
 
-    def __init__(self, pilot: Pilot, runs: HeldOut, data: Block) -> None:
+    def __init__(
+        self, pilot: Pilot, runs: HeldOut, data: Block, model_holds: Callable[[float], bool]
+    ) -> None:
+        self._model_holds = model_holds
         self._pilot, self._runs, self._trials = pilot, runs, list[_Solved]()
         weights = pilot.plan.setup.weights(data := replace(data, mask=pilot.data.mask))
         self._data = replace(data, weights=weights.where(runs.mask, _NEGLIGIBLE * weights))
@@ -51,12 +56,14 @@ class WarmSolves:
     def errors(self, stage: Stage) -> Tensor:
         """Solve until the held-out views' mean error settles, and return each one's."""
         own, best = self._by_nearness(stage), min(self._trials, key=lambda t: t.risk, default=None)
+        # Where the model holds, only the errors' order counts. Elsewhere their sizes move beta.
+        to_beat = best.risk if best and self._model_holds(best.risk) else math.inf
         watch = Settling(
             lambda state: self._errors_in(stage, state.projections).mean(),
-            _SETTLED_FROM_A_TRIAL if best else _SETTLED_AT_FIRST,
+            _SETTLED if to_beat == math.inf else _SETTLED_FOR_A_RANK,
             _LIMITS,
             _FEWEST_ITERATIONS,
-            ceiling=best.risk if best else math.inf,
+            ceiling=to_beat,
         )
         most, earlier = (_MOST_FROM_A_TRIAL, own[0]) if own else (_MOST_ITERATIONS, best)
         images = self._solve(stage, most, watch, earlier)
