@@ -1,13 +1,16 @@
-"""One thread pool for all kernels, sized by `torch.get_num_threads()`.
+"""Sharing a kernel's work among `torch.get_num_threads()` threads.
 
-numba's own parallel loops kill forked DataLoader workers and clash with torch's OpenMP.
+After each operation, torch's OpenMP threads spin for a while and would take the cores from any
+others. So the work goes to those same threads. numba's own parallel loops would start a rival team,
+and they kill forked DataLoader workers.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import torch
 
@@ -15,15 +18,8 @@ import torch
 _LEAST_WORK = 200_000
 # Several jobs a thread even out unequal work and busy cores.
 _JOBS_PER_THREAD = 8
-
-
-@lru_cache(maxsize=1)
-def _pool(helpers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(helpers, thread_name_prefix="torchct")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+_FIRST_PROCESS = os.getpid()
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def in_parallel(job: Callable[[int, int], object], items: int, work: int) -> None:
@@ -35,19 +31,46 @@ def in_parallel(job: Callable[[int, int], object], items: int, work: int) -> Non
         return
 
     waiting = iter([(items * n // jobs, items * (n + 1) // jobs) for n in range(jobs)])
+    errors = list[BaseException]()
 
-    def take_jobs() -> None:
-        for first, last in waiting:
-            job(first, last)
+    def take_jobs(_: object = None) -> None:
+        try:
+            for first, last in waiting:
+                if not errors:
+                    job(first, last)
+        except BaseException as error:  # It could not pass through OpenMP.
+            errors.append(error)
 
-    helpers = []
-    with suppress(RuntimeError):  # once the main thread has returned, pools take no more work
-        for _ in range(min(threads, jobs) - 1):
-            helpers.append(_pool(threads - 1).submit(take_jobs))
+    # A forked process has lost the threads that its copy of OpenMP would wait for.
+    if os.getpid() == _FIRST_PROCESS and (on_team := _torchs_team()):
+        on_team(_Task(take_jobs), None, threads, 0)
+    else:
+        _on_pool(take_jobs, threads)
+    if errors:
+        raise errors.pop(0)
+
+
+@cache
+def _torchs_team() -> Callable[..., None] | None:
+    """Return the call that runs a task on each of torch's threads, if its OpenMP has GNU's."""
     try:
-        take_jobs()
-    finally:
-        started = [future for future in helpers if not future.cancel()]
-        wait(started)
-    for future in started:
-        future.result()
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return parallel
+
+
+@lru_cache(maxsize=1)
+def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="torchct")
+
+
+def _on_pool(task: Callable[[], None], threads: int) -> None:
+    helpers = []
+    with suppress(RuntimeError):  # Once the main thread has returned, pools take no more work.
+        for _ in range(threads - 1):
+            helpers.append(_pool(threads - 1, os.getpid()).submit(task))
+    task()
+    wait([future for future in helpers if not future.cancel()])
