@@ -24,16 +24,16 @@ def pack(flat: Array, packed: Array, layout: Layout, margin: int, first: int, la
 
 
 @kernel
-def unpack(flat: Array, packed: Array, layout: Layout, margin: int) -> None:
-    """Add every lane to its place in `flat`, which is the adjoint of `pack`."""
-    rows, (_, breadth, lanes) = len(layout.starts), packed.shape
-    for top in range(0, rows, BAND):
+def unpack(
+    flat: Array, packed: Array, layout: Layout, margin: int, lane: int, first: int, last: int
+) -> None:
+    """Add rows first to last of a lane to their places in `flat`. That is the adjoint of `pack`."""
+    (_, breadth, lanes), step = packed.shape, layout.steps[lane]
+    for top in range(first, last, BAND):
         for left in range(0, layout.columns, BAND):
             right = min(left + BAND, layout.columns)
-            for lane in range(lanes):
-                for row in range(top, min(top + BAND, rows)):
-                    start, step = layout.starts[row, lane], layout.steps[lane]
-                    at = (row * breadth + margin) * lanes + lane
-                    for column in range(left, right if start >= 0 else 0):
-                        place, part = start + step * column, load(packed, at + column * lanes, _ONE)
-                        store(flat, place, load(flat, place, _ONE) + part)
+            for row in range(top, min(top + BAND, last)):
+                start, at = layout.starts[row, lane], (row * breadth + margin) * lanes + lane
+                for column in range(left, right if start >= 0 else 0):
+                    place, part = start + step * column, load(packed, at + column * lanes, _ONE)
+                    store(flat, place, load(flat, place, _ONE) + part)

@@ -67,15 +67,24 @@ def store_taps(typing: Any, table: Any, place: Any, step: Any, lanes: Any, taps:
     return types.void(table, types.int64, types.int64, lanes, taps), emit
 
 
+def _order(lanes: int, rows: int) -> list[tuple[int, int]]:
+    """Return the row and side of each share, so that a shuffle stays within 128 bits if it can."""
+    taps = [(row, side) for row in range(rows) for side in range(2)]
+    return [tap for half in range(2) for tap in taps if _half(lanes, *tap) == half]
+
+
+def _half(lanes: int, row: int, side: int) -> int:
+    return (2 * row + side) * lanes // 4 % 2
+
+
 @intrinsic
-def shares(typing: Any, place: Any, step: Any, rows: Any, repeats: Any) -> Any:
+def shares(typing: Any, place: Any, step: Any, lanes: Any, rows: Any) -> Any:
     """Return the taps' weights as 32 bits each, and what to add to them to go `rows` further.
 
     The left weight is the right one's complement, so that both wrap round by themselves.
     """
-    vector = VectorType(types.int32, 2 * rows.count * repeats.count)
-    row = [n // (2 * repeats.count) for n in range(vector.count)]
-    right = [n // repeats.count % 2 for n in range(vector.count)]
+    vector = VectorType(types.int32, 2 * rows.count)
+    row, right = zip(*_order(lanes.count, rows.count), strict=True)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         constants = context.get_value_type(vector)
@@ -92,18 +101,21 @@ def shares(typing: Any, place: Any, step: Any, rows: Any, repeats: Any) -> Any:
         both = builder.xor(places, constants([r - 1 for r in right])), change
         return context.make_tuple(builder, signature.return_type, both)
 
-    return types.UniTuple(vector, 2)(types.int64, types.int64, rows, repeats), emit
+    return types.UniTuple(vector, 2)(types.int64, types.int64, lanes, rows), emit
 
 
 @intrinsic
-def weights(typing: Any, bits: Any) -> Any:
-    """Convert `shares` to float32, in which a whole is FULL_WEIGHT."""
+def weights(typing: Any, bits: Any, lanes: Any) -> Any:
+    """Convert `shares` to float32, in which a whole is FULL_WEIGHT, and lay them out as taps."""
+    order = _order(lanes.count, bits.count // 2)
+    picks = [order.index(tap) for tap in sorted(order) for _ in range(lanes.count)]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         halved = builder.lshr(args[0], args[0].type([1] * bits.count))
-        return builder.sitofp(halved, context.get_value_type(signature.return_type))
+        reals = builder.sitofp(halved, ir.VectorType(ir.FloatType(), bits.count))
+        return shuffle(builder, reals, reals, picks)
 
-    return VectorType(types.float32, bits.count)(bits), emit
+    return VectorType(types.float32, len(picks))(bits, lanes), emit
 
 
 @intrinsic

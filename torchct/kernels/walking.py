@@ -16,16 +16,16 @@ from torchct.kernels.taps import (
     store_taps,
     weights,
 )
-from torchct.kernels.vectors import Width, load, store, stretch, width_of, zeros
+from torchct.kernels.vectors import REGISTER, Width, load, store, width_of, zeros
 
-# Lanes; rows in one vector; and the lanes as two factors: the copies of a weight that are
-# worked out, and those made from each.
-Shape = tuple[Width, Width, Width, Width]
+# Of the table that rays cross together. It fills half a core's cache, which is larger with AVX-512.
+BAND_BYTES = 600_000 if REGISTER == 16 else 300_000
+# The lanes, and the rows whose weights are worked out together.
+Shape = tuple[Width, Width]
 
 
 def shape_for(lanes: int) -> Shape:
-    rows, repeats = min(max(8 // lanes, 1), 4), lanes if lanes < 8 else 1
-    return width_of(lanes), width_of(rows), width_of(repeats), width_of(lanes // repeats)
+    return width_of(lanes), width_of(4 if lanes < 8 else 2)
 
 
 @helper
@@ -39,15 +39,14 @@ def _gather(
     scale: float,
     shape: Shape,
 ) -> None:
-    lanes, rows, repeats, copies = shape
-    bits, change = shares(place, step, rows, repeats)
-    even = odd = in_every_tap(zeros(table, lanes), rows)
+    lanes, rows = shape
+    bits, change = shares(place, step, lanes, rows)
+    sums = in_every_tap(zeros(table, lanes), rows)
     for _ in range(count):
         for _ in range(STRIDE // len(rows)):
-            taps = load_taps(table, place, step, lanes, rows)
-            even, odd = odd + stretch(weights(bits), copies) * taps, even
+            sums += weights(bits, lanes) * load_taps(table, place, step, lanes, rows)
             place, bits = place + len(rows) * step, bits + change
-    store(values, at, load(values, at, lanes) + lane_sums(even + odd, lanes) * scale)
+    store(values, at, load(values, at, lanes) + lane_sums(sums, lanes) * scale)
 
 
 @helper
@@ -61,13 +60,13 @@ def _spread(
     scale: float,
     shape: Shape,
 ) -> None:
-    lanes, rows, repeats, copies = shape
-    bits, change = shares(place, step, rows, repeats)
+    lanes, rows = shape
+    bits, change = shares(place, step, lanes, rows)
     value = in_every_tap(load(values, at, lanes) * scale, rows)
     for _ in range(count):
         for _ in range(STRIDE // len(rows)):
             taps = load_taps(table, place, step, lanes, rows)
-            store_taps(table, place, step, lanes, taps + stretch(weights(bits), copies) * value)
+            store_taps(table, place, step, lanes, taps + weights(bits, lanes) * value)
             place, bits = place + len(rows) * step, bits + change
 
 

@@ -52,7 +52,6 @@ def ridge_sums(
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    """Return a tensor's array. After its own arithmetic, torch's threads would slow ours."""
     return tensor.detach().numpy()
 
 

@@ -1,6 +1,7 @@
 """Maps that sample a table (see `kernels.tables`), run by the compiled kernels."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from torchct.kernels.tables import BAND, MARGIN, WALK_MARGIN, Layout, Pixels, Ra
 from torchct.kernels.threads import in_parallel
 
 _MOST_LANES = 16
-_BAND_BYTES = 600_000  # of the table that rays cross together, to stay in a core's cache
 
 
 class Pass(NamedTuple):
@@ -58,7 +58,7 @@ def as_arrays(table: Any) -> Any:
 
 def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     """Apply the map. Symmetries fill the lanes first, and the batch fills what is left."""
-    result = _zeros(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
     tables, values = (result, stack) if adjoint else (stack, result)
     together = _MOST_LANES // len(plan.values_layout.steps)
     for table_group, values_group in zip(
@@ -84,16 +84,6 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     return result
 
 
-def _zeros(like: Tensor, *shape: int) -> Tensor:
-    """Return zeros that torch has aligned to cache lines, and numpy has filled.
-
-    If torch filled them, its threads would go on spinning and slow ours.
-    """
-    zeros = like.new_empty(shape)
-    zeros.numpy().fill(0)
-    return zeros
-
-
 class _Packed:
     """A (rows, columns, lanes) buffer for a few items, each in all the layout's orientations."""
 
@@ -108,7 +98,7 @@ class _Packed:
         )
         self.flat, self.margin = items.view(-1).numpy(), margin
         rows, lanes = starts.shape
-        self.array = _zeros(items, rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
+        self.array = items.new_zeros(rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
 
     def read(self) -> None:
         from torchct.kernels.lanes import pack
@@ -122,7 +112,11 @@ class _Packed:
     def add_back(self) -> None:
         from torchct.kernels.lanes import unpack
 
-        unpack(self.flat, self.array, self.layout, self.margin)
+        # Lanes may add to the same place, but a lane's rows never do.
+        rows, lanes = self.layout.starts.shape
+        for lane in range(lanes):
+            job = partial(unpack, self.flat, self.array, self.layout, self.margin, lane)
+            in_parallel(job, rows, self.array.size)
 
 
 def _sample(
@@ -142,10 +136,10 @@ def _sample(
 
 
 def _walk(table: np.ndarray, values: np.ndarray, walks: Walks, spread: bool) -> None:
-    from torchct.kernels.walking import shape_for, walk
+    from torchct.kernels.walking import BAND_BYTES, shape_for, walk
 
     count, rows, lanes = len(walks.target), len(table), table.shape[-1]
-    band = BAND * int(np.clip(_BAND_BYTES // table[:BAND].nbytes, 1, max(2, rows // (8 * BAND))))
+    band = BAND * int(np.clip(BAND_BYTES // table[:BAND].nbytes, 1, max(2, rows // (8 * BAND))))
 
     def job(first: int, last: int) -> None:
         own_rows = first * band, min(last * band, rows)
