@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -18,7 +19,8 @@ _TURNED_ALIKE = 4  # Quarter turns map so many views onto each other, which proj
 
 def thinned(A: Projector) -> Projector:
     """Return a projector that traces views a pixel apart at the field's rim, if that is fewer."""
-    if type(A) is not Projector or A._learned or isinstance(A.scan, HelicalBeam):
+    has_learned_geometry = any(True for _ in chain(A.parameters(), A.buffers()))
+    if type(A) is not Projector or has_learned_geometry or isinstance(A.scan, HelicalBeam):
         return A
     fan, order = central_fan(A.scan), ViewOrder.of(A.scan)
     first = order.sort(fan.angles, -1)[0]

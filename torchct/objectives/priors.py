@@ -45,6 +45,10 @@ class Prior(Term):
     def outlines(self, u: Tensor) -> list[Outline]:
         return self.hessian(u)[0].outlines(u)
 
+    def rough_curvature(self, u: Tensor) -> Tensor:
+        """Return one entry of each item's stiffness, from which a first step is guessed."""
+        return last_axes(self.outlines(u)[0].diagonal, [slice(1)] * self.axes)
+
     def hessian(self, u: Tensor) -> list[Term]:
         with recording():
             at = u.detach().clone().requires_grad_()

@@ -45,6 +45,10 @@ class RidgeTerm(Prior):
         totals = stiffnesses.view(-1, stiffnesses.shape[-1]).sum(0)
         return [Outline(diagonal, partial(self._response, (totals / totals.sum()).to(u)))]
 
+    def rough_curvature(self, u: Tensor) -> Tensor:
+        reach = self._tables[0].shape[1]  # Nothing further away bears on the first entry.
+        return super().rough_curvature(last_axes(u, [slice(reach)] * self.axes))
+
     def hessian(self, u: Tensor) -> list[Term]:
         def times(v: Tensor) -> Tensor:
             return self._sums(PRODUCT, u, self.beta, v)[0]

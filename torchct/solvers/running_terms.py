@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchct._parameters import can_inspect
-from torchct.objectives.priors import Prior, last_axes
+from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Curvature, LeastSquares, Outline, RobustSquares, Term
 
@@ -120,7 +120,7 @@ class RunningPrior(RunningTerm):
     def __init__(self, term: Prior, problem: Problem, x: Tensor) -> None:
         super().__init__(term, problem)
         self._x, self._here = x, term.value_and_slope(x)
-        self._curvature = last_axes(term.outlines(x)[0].diagonal, [slice(1)] * term.axes)
+        self._curvature = term.rough_curvature(x)
 
     def cost(self) -> Tensor:
         return self._here[0]

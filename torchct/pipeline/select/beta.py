@@ -25,7 +25,7 @@ _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 _USUAL_SHIFT = 0.45  # With chosen weights, the best beta is most often this share of the usual.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
-_LEAST_CONTRAST, _AIMED_CONTRAST, _AMPLE_CONTRAST = 0.5, 0.53, 0.6
+_LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _SURE_STEP = 0.6  # A factor on beta above this needs no second look.
 _ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
@@ -119,8 +119,12 @@ class Tuning:
                 factor = max(math.exp(-lack / _ODDS_POWER), 1 / _MOST_LIGHTENING)
                 if contrast >= _LEAST_CONTRAST or not self._scale(factor):
                     break
-                contrast = _AIMED_CONTRAST if factor > _SURE_STEP else contrast_in(self.stage)
-                if contrast > _AMPLE_CONTRAST:  # The step went too far, so interpolate within it.
+                if factor > _SURE_STEP:
+                    contrast = _AIMED_CONTRAST
+                    break
+                if stage.pwls:  # A trial at a heavier beta would understate the contrast.
+                    self._tried[self.settings["beta"]] = self._trials.errors(self.stage)
+                if (contrast := contrast_in(self.stage)) > _AIMED_CONTRAST:  # It went too far.
                     self._scale(factor ** (lack / (lack - _lacking_odds(contrast)) - 1))
             if contrast < _LEAST_CONTRAST:  # Then smoothing was not what lost it.
                 self.settings = settings
