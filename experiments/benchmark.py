@@ -9,17 +9,16 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from helpers.cases import HU, PELVIS_SLICE, data_file, finely_projected, ge_geometry, pelvis_slice
+from helpers.cases import HU, PELVIS_SLICE, data_file, ge_geometry, pelvis_slice
 from helpers.common import Row, experiment, report, seconds, timed
 from helpers.memory import in_fresh_process
 from helpers.peers import Svmbir, astra_pair, scipy_restoration
+from helpers.whole_runs import whole_runs
 from helpers.workloads import WORKLOADS, Case, run_once
 from omegaconf import DictConfig
 
 import torchct as ct
 from torchct.evaluation import tissue_rmse
-
-_SLICES = 17
 
 
 def beside_astra(config: DictConfig) -> list[Row]:
@@ -78,17 +77,6 @@ def beside_svmbir(config: DictConfig) -> list[Row]:
             {"work": f"{name}, {iterations} iterations", "seconds": taken, "RMSE, HU": error}
         )
     return rows
-
-
-def default_run(config: DictConfig) -> list[Row]:
-    """With the centre left to be found, as for a measured scan."""
-    scan, grid = ge_geometry(config.size)
-    p = finely_projected(pelvis_slice(config), scan, grid)[0]
-    y = ct.ExponentialNoise(1 / 5e4).sample(p.expand(_SLICES, -1, -1))
-    run = partial(ct.reconstruct, scan=scan, grid=grid, geometry={"offset": "auto"})
-    forward, one = seconds(astra_pair(scan, grid)[0], 3), seconds(partial(run, y[0]), 3)
-    times = {"a slice": one, "each later slice": (timed(run, y)[1] - one) / (_SLICES - 1)}
-    return [{"work": name, "seconds": t, "of T": t / forward} for name, t in times.items()]
 
 
 def thorax_counts(views: int) -> tuple[ct.Detector, torch.Tensor]:
@@ -170,7 +158,7 @@ def startup(config: DictConfig) -> list[Row]:
 
 _PARTS = {
     "astra": beside_astra,
-    "default": default_run,
+    "default": whole_runs,
     "svmbir": beside_svmbir,
     "restoration": beside_scipy,
     "wedge": wedge,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from helpers.cases import HU
+from helpers.cases import BODY, HU, cone_geometry
 from helpers.common import Row, experiment, report, seconds, timed
 from helpers.figures import pictures
 from helpers.memory import in_fresh_process
@@ -21,28 +21,12 @@ import torchct as ct
 from torchct.evaluation import tissue_rmse
 from torchct.phantoms import Ellipsoid, VolumePhantom
 
-BODY = VolumePhantom(
-    [
-        Ellipsoid(1000 * HU, (2, -1, 1), (105, 85, 100), 0.3),
-        Ellipsoid(-800 * HU, (-40, 10, -10), (30, 40, 50)),
-        Ellipsoid(1000 * HU, (45, 15, 30), (20, 20, 20)),
-        Ellipsoid(1500 * HU, (0, 55, 0), (10, 10, 60)),
-        Ellipsoid(100 * HU, (10, -40, 0), (12, 12, 12)),
-    ]
-)
 _SHOWN: dict[str, Tensor] = {}
-
-
-def geometry(size: int, views: int | None = None) -> tuple[ct.ConeBeam, ct.VolumeGrid]:
-    """A cube of 256 mm, with offsets of a fraction of a cell."""
-    cells = size, size, 512 / size, 512 / size
-    scan = ct.ConeBeam(views or 360 * size // 256, *cells, 768.0, 1536.0, "flat", 0.3, -0.2)
-    return scan, ct.VolumeGrid((size,) * 3, 256 / size)
 
 
 @cache
 def exact(size: int) -> tuple[Tensor, Tensor]:
-    scan, grid = geometry(size)
+    scan, grid = cone_geometry(size)
     return BODY.volume(grid, oversample=2), BODY.projections(scan, subsamples=2)
 
 
@@ -52,22 +36,23 @@ def difference(value: Tensor, expected: Tensor) -> float:
 
 
 def operators(size: int) -> dict[str, Any]:
-    A, fdk = ct.Projector(*geometry(size)), ct.FBP(*geometry(size))
+    A, fdk = ct.Projector(*cone_geometry(size)), ct.FBP(*cone_geometry(size))
     return {"forward": A, "back": A.T, "fdk": fdk}
 
 
 def run_once(name: str, size: int, threads: int) -> float:
     """Returns the MB of the data and the volume."""
     torch.set_num_threads(threads)
-    scan, grid = geometry(size)
+    scan, grid = cone_geometry(size)
     given = torch.ones(grid.shape if name == "forward" else scan.shape)
     return (given.nbytes + operators(size)[name](given).nbytes) / 2**20
 
 
 def beside_rtk(config: DictConfig) -> list[Row]:
-    (x, y), (scan, grid), rows = exact(config.size), geometry(config.size), []
-    peer = Rtk(*geometry(8))
-    peer.fdk(peer.forward(peer.back(torch.ones(geometry(8)[0].shape))))  # it loads on first use
+    (x, y), (scan, grid), rows = exact(config.size), cone_geometry(config.size), []
+    peer = Rtk(*cone_geometry(8))
+    # RTK loads its filters on first use.
+    peer.fdk(peer.forward(peer.back(torch.ones(cone_geometry(8)[0].shape))))
     across, up, z = grid.coordinates()
     in_every_view = (across.hypot(up) < 125) & (z.abs() < 105)
     for name, ours in operators(config.size).items():
@@ -87,7 +72,7 @@ def beside_rtk(config: DictConfig) -> list[Row]:
 
 def beside_mbirtorch(config: DictConfig) -> list[Row]:
     """Time warm runs of the operators on exact data, and of reconstructions of noisy data."""
-    (x, p), (scan, grid) = exact(config.mbir_size), geometry(config.mbir_size)
+    (x, p), (scan, grid) = exact(config.mbir_size), cone_geometry(config.mbir_size)
     y = ct.ExponentialNoise(1 / config.photons).sample(p, torch.Generator().manual_seed(0))
     peer, rows = Mbirtorch(scan, grid), []
     for name, ours in operators(config.mbir_size).items():
@@ -119,7 +104,7 @@ def beside_mbirtorch(config: DictConfig) -> list[Row]:
 
 
 def low_dose(config: DictConfig) -> list[Row]:
-    (x, p), (scan, grid) = exact(config.size), geometry(config.size)
+    (x, p), (scan, grid) = exact(config.size), cone_geometry(config.size)
     y, error = (
         (noise := ct.ExponentialNoise(1 / config.photons)).sample(p),
         partial(tissue_rmse, reference=x),
@@ -164,7 +149,7 @@ def helix(config: DictConfig) -> list[Row]:
 def from_file(folder: Path, size: int, views: int, threads: int) -> float:
     torch.set_num_threads(threads)
     run = partial(ct.reconstruct, method="fbp", output=folder / "out", correct=False)
-    return timed(run, folder / "y.npy", *geometry(size, views))[1]
+    return timed(run, folder / "y.npy", *cone_geometry(size, views))[1]
 
 
 def large(config: DictConfig) -> list[Row]:
@@ -172,7 +157,7 @@ def large(config: DictConfig) -> list[Row]:
     rows, ball = [], VolumePhantom([Ellipsoid(ct.WATER, (0, 0, 0), (100, 100, 100))])
     for size, views in config.large:
         with tempfile.TemporaryDirectory() as folder:
-            view = ball.projections(geometry(size, 1)[0]).numpy()
+            view = ball.projections(cone_geometry(size, 1)[0]).numpy()
             np.save(Path(folder, "y.npy"), np.broadcast_to(view, (size, views, size)))
             taken, peak = in_fresh_process(from_file, Path(folder), size, views, config.threads)
             middle = np.load(Path(folder, "out/image.npy"), mmap_mode="r")[(size // 2,) * 3]

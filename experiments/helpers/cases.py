@@ -8,9 +8,19 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 import torchct as ct
+from torchct.phantoms import Ellipsoid, VolumePhantom
 
 HU = ct.WATER / 1000  # in 1/mm
 PELVIS_SLICE = "colonography/singles/1-331.dcm"
+BODY = VolumePhantom(
+    [
+        Ellipsoid(1000 * HU, (2, -1, 1), (105, 85, 100), 0.3),
+        Ellipsoid(-800 * HU, (-40, 10, -10), (30, 40, 50)),
+        Ellipsoid(1000 * HU, (45, 15, 30), (20, 20, 20)),
+        Ellipsoid(1500 * HU, (0, 55, 0), (10, 10, 60)),
+        Ellipsoid(100 * HU, (10, -40, 0), (12, 12, 12)),
+    ]
+)
 
 
 def ge_geometry(size: int, width: float = 440.0) -> tuple[ct.FanBeam, ct.Grid]:
@@ -19,6 +29,13 @@ def ge_geometry(size: int, width: float = 440.0) -> tuple[ct.FanBeam, ct.Grid]:
     detector = {"channels": 2 * round(444 * scale), "channel_pitch": 1.0239 / scale}
     scan = dataclasses.replace(ct.ge_scanner(8 * round(123 * scale)), **detector)  # type: ignore[arg-type]
     return scan, ct.Grid((size, size), width / size)
+
+
+def cone_geometry(size: int, views: int | None = None) -> tuple[ct.ConeBeam, ct.VolumeGrid]:
+    """A cube of 256 mm, with offsets of a fraction of a cell."""
+    cells = size, size, 512 / size, 512 / size
+    scan = ct.ConeBeam(views or 360 * size // 256, *cells, 768.0, 1536.0, "flat", 0.3, -0.2)
+    return scan, ct.VolumeGrid((size,) * 3, 256 / size)
 
 
 def in_water(image: Tensor, margin: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Threads, worker processes, memory and installation."""
 
 import gc
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -16,9 +17,11 @@ from support import SMALL, TINY_GRID
 from torch.utils.data import DataLoader
 
 import torchct as ct
+from torchct.kernels.threads import in_parallel
 
 ROOT = Path(__file__).parents[2]
 SCAN, GRID = ct.FanBeam(203, 200, 1.5, 300.0, 500.0), ct.Grid((128, 128), 1.0)
+PROJECTOR = ct.Projector(SCAN, GRID)
 
 
 @pytest.fixture
@@ -72,6 +75,26 @@ def test_workers_agree_with_a_parent_that_has_run_kernels(start, three_threads):
     expected = torch.stack([dataset[0], dataset[1]])
     loader = DataLoader(dataset, 2, num_workers=1, multiprocessing_context=start, timeout=120)
     torch.testing.assert_close(next(iter(loader)), expected)
+
+
+def projected(x):
+    return PROJECTOR(torch.from_numpy(x)).numpy()
+
+
+def test_a_forked_process_projects_with_threads_of_its_own(three_threads):
+    expected = projected(x := np.ones(GRID.shape, np.float32))
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert np.array_equal(pool.apply_async(projected, (x,)).get(60), expected)
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_error_in_any_thread_reaches_the_caller(error, three_threads):
+    def job(first, last):
+        if first <= 17 < last:
+            raise error("in a job")
+
+    with pytest.raises(error, match="in a job"):
+        in_parallel(job, 24, 10**9)
 
 
 @pytest.mark.slow

@@ -64,9 +64,10 @@ def test_a_slice_is_solved_once_and_its_stated_settings_give_the_same_image(soun
     monkeypatch.setattr(ct.Projector, "_compute", counted)
     again = ct.reconstruct(measured(), SCAN, GRID, **as_stated(sound))
     assert torch.equal(again.image, sound.image)
-    stated = len(projections)
+    assert len(projections) > 2 * sound.metrics["stop_after"]
+    monkeypatch.setattr("torchct.pipeline.run.announce", lambda *_, **__: projections.clear())
     ct.reconstruct(measured(), SCAN, GRID)
-    assert len(projections) - stated < 7 * stated
+    assert len(projections) < sound.metrics["stop_after"]  # These came after the choice.
 
 
 def test_a_gradient_takes_the_chosen_image_on_to_the_solution(sound):

@@ -46,6 +46,7 @@ def in_parallel(job: Callable[[int, int], object], items: int, work: int) -> Non
         on_team(_Task(take_jobs), None, threads, 0)
     else:
         _on_pool(take_jobs, threads)
+    take_jobs()  # A signal can end a task before its first line.
     if errors:
         raise errors.pop(0)
 

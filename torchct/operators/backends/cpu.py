@@ -58,7 +58,7 @@ def as_arrays(table: Any) -> Any:
 
 def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     """Apply the map. Symmetries fill the lanes first, and the batch fills what is left."""
-    result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
+    result = _zeros(stack, len(stack), *(plan.table_shape if adjoint else plan.values_shape))
     tables, values = (result, stack) if adjoint else (stack, result)
     together = _MOST_LANES // len(plan.values_layout.steps)
     for table_group, values_group in zip(
@@ -84,6 +84,16 @@ def run_compiled(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
     return result
 
 
+def _zeros(like: Tensor, *shape: int) -> Tensor:
+    """Return zeros that torch has aligned to cache lines, and numpy has filled.
+
+    In a forked process, torch would wait for threads that it no longer has.
+    """
+    zeros = like.new_empty(shape)
+    zeros.numpy().fill(0)
+    return zeros
+
+
 class _Packed:
     """A (rows, columns, lanes) buffer for a few items, each in all the layout's orientations."""
 
@@ -98,7 +108,7 @@ class _Packed:
         )
         self.flat, self.margin = items.view(-1).numpy(), margin
         rows, lanes = starts.shape
-        self.array = items.new_zeros(rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
+        self.array = _zeros(items, rows + -rows % BAND, layout.columns + 2 * margin, lanes).numpy()
 
     def read(self) -> None:
         from torchct.kernels.lanes import pack

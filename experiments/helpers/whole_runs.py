@@ -1,0 +1,93 @@
+"""The time and error of `ct.reconstruct`, beside those of another version in the same run."""
+
+import dataclasses
+import multiprocessing
+import statistics
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from multiprocessing.pool import Pool
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+import torchct as ct
+from helpers.cases import BODY, cone_geometry, finely_projected, ge_geometry, pelvis_slice
+from helpers.common import Row, seconds, timed
+from helpers.peers import astra_pair
+from torchct.evaluation import tissue_rmse
+
+_SLICE, _STACK = "a slice", "each later slice"
+
+
+def whole_runs(config: DictConfig) -> list[Row]:
+    """The versions take turns, each in a process of its own, so both meet the same load."""
+    scan, grid = _fan(config.size)
+    p, image = finely_projected(pelvis_slice(config), scan, grid)
+    slices = ct.ExponentialNoise(1 / 5e4).sample(p.expand(config.later_slices + 1, -1, -1))
+    cone, cube = _cone(config.size)
+    views = ct.ExponentialNoise(1 / 2e3).sample(BODY.projections(cone, subsamples=2))
+    volume = BODY.volume(cube, oversample=2)
+    cases = {
+        "fbp, a slice": (_fan, slices[0], image, "fbp"),
+        "fbp, a cone": (_cone, views, volume, "fbp"),
+        _SLICE: (_fan, slices[0], image, "auto"),
+        "a cone": (_cone, views, volume, "auto"),
+        _STACK: (_fan, slices, image.expand(len(slices), -1, -1), "auto"),
+    }
+    versions = {"": None} | ({"other, ": config.other} if config.other else {})
+    forward, rows = seconds(astra_pair(scan, grid)[0], 3), dict[str, Row]()
+    with ExitStack() as stack:
+        workers = {name: stack.enter_context(_worker(path)) for name, path in versions.items()}
+        for work, case in cases.items():
+            # A stack is slow, and a slice has already warmed what it needs.
+            turns = 1 if work == _STACK else config.runs + 1
+            arguments = *case, config.size, config.threads
+            runs = [{v: w.apply(_run, arguments) for v, w in workers.items()} for _ in range(turns)]
+            row = rows[work] = {"work": work}
+            for version in versions:
+                taken = statistics.median(run[version][0] for run in runs[-config.runs :])
+                if work == _STACK:
+                    taken = (taken - rows[_SLICE][f"{version}seconds"]) / config.later_slices
+                row |= {f"{version}seconds": taken, f"{version}RMSE, HU": runs[-1][version][1]}
+            row["of T"] = row["seconds"] / forward
+            if config.other:
+                row["of the other's time"] = row["seconds"] / row["other, seconds"]
+    return list(rows.values())
+
+
+def _fan(size: int) -> tuple[ct.FanBeam, ct.Grid]:
+    scan, grid = ge_geometry(size)
+    return dataclasses.replace(scan, offset=0.25), grid
+
+
+def _cone(size: int) -> tuple[ct.ConeBeam, ct.VolumeGrid]:
+    return cone_geometry(size // 4)
+
+
+def _worker(folder: str | None) -> Pool:
+    """Start a process that imports torchct from a folder, since it inherits this path."""
+    before, sys.path = sys.path, [folder, *sys.path] if folder else sys.path
+    try:
+        return multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        sys.path = before
+
+
+def _run(
+    geometry: Callable[[int], tuple[Any, Any]],
+    y: Tensor,
+    truth: Tensor,
+    method: str,
+    size: int,
+    threads: int,
+) -> tuple[float, float]:
+    """Return the seconds and the RMSE. The centre is left to be found, as for a measured scan."""
+    torch.set_num_threads(threads)
+    scan, grid = geometry(size)
+    result, taken = timed(
+        lambda: ct.reconstruct(y, scan, grid, method=method, geometry={"offset": "auto"})
+    )
+    return taken, tissue_rmse(result.image, truth)
