@@ -11,6 +11,7 @@ from torchct.kernels.resampling import (
     ANY,
     FOUR,
     ONE,
+    ONE_REACHES,
     SLACK,
     TWO,
     Column,
@@ -385,7 +386,7 @@ def gather_pixels(
                 at = n * _NOTES
                 reach = load(reals, at + _STEP, ROWS) * (min(REGISTER, size) - 1) + (2 + SLACK)
                 column = values.flat, entry(pixels.target, first + n) * values.column_step + LINE
-                if not any_of(reach > len(ONE)):
+                if not any_of(reach > ONE_REACHES):
                     _add_to_pixel(table, scratch, at, top, column, size, ONE)
                 elif not any_of(reach > len(TWO)):
                     _add_to_pixel(table, scratch, at, top, column, size, TWO)
