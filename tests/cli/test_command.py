@@ -162,6 +162,7 @@ def test_a_measured_sweep_is_ranked_and_its_table_holds_no_formula(command):
         "counts=[iterative_positive] sinogram=[wiener,kl_pwls] method=image_pwls method.beta=1e5",
     ],
 )
+@pytest.mark.slow
 def test_stages_chain_from_the_config(command, chain):
     status, text = command(
         *chain.split(), *SMALL, "phantom=qa_cylinder", "grid.spacing=6", "output=out"
@@ -190,6 +191,7 @@ def test_a_saved_config_runs_again_from_anywhere(command, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:beta has no effect")
+@pytest.mark.slow
 def test_a_sweep_of_beta_takes_in_fbp_and_flags_a_best_at_its_edge(command):
     save_disc("y.npy")
     sweep = "-m", "input=y.npy", "method=fbp,kl_pwls", *FLAT
@@ -227,6 +229,7 @@ def test_a_sweep_of_beta_takes_in_fbp_and_flags_a_best_at_its_edge(command):
         "method=image_pwls method.beta=1e6 fbp.window=hann",
     ],
 )
+@pytest.mark.slow
 def test_a_setting_that_has_no_effect_is_named(command, arguments):
     save_disc("y.npy")
     key = (

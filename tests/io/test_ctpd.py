@@ -84,6 +84,7 @@ def test_adjoints_references_and_gradients_hold_with_a_flying_spot():
     ("route", "method", "position"),
     [("wedge", "fbp", "HFS"), ("rebin", "fbp", "FFS"), ("direct", "edge_pwls", "HFS")],
 )
+@pytest.mark.slow
 def test_the_body_comes_back_at_the_tables_position(route, method, position, tmp_path):
     folder = written(tmp_path / "in", replace(SERIES, changes={0x00185100: position.encode()}))
     ct.reconstruct(

@@ -137,6 +137,7 @@ def test_a_penalty_that_is_not_convex_descends_to_a_local_minimum(penalty):
         (lambda delta: ct.TotalVariation(delta, 3), torch.tensor(0.2)),
     ],
 )
+@pytest.mark.slow
 def test_gradients_reach_a_penaltys_parameters(make, setting):
     def solve(y, w, beta, setting):
         return ct.ImagePWLS(A, ct.ExponentialNoise(1.0), beta, make(setting), EXACT)(y, w)

@@ -116,6 +116,7 @@ def test_a_local_stage_gives_the_same_streamed():
         "input=y.npy geometry.file=scan.yaml helical.reconstruction=rebin method.beta=30",
     ],
 )
+@pytest.mark.slow
 def test_the_command_reads_a_helical_scan(command, tmp_path, arguments):
     scan, detector = helix(0.9), ct.Detector(1e5)
     counts = detector.sample(BODY.projections(scan))

@@ -72,6 +72,7 @@ def test_a_part_reads_only_its_rows_and_a_few_probes(y):
     assert (data.reads[:20] == 0).sum() >= 10
 
 
+@pytest.mark.slow
 def test_the_slabs_of_a_solve_join_without_a_seam(y):
     keys = {"method": ROUGHLY, "beta": 1e6, "noise": NOISE, "correct": False}
     whole = ct.reconstruct(y, CONE, CONE_GRID, **keys).image

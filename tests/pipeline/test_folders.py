@@ -16,6 +16,8 @@ import torchct as ct
 from torchct.pipeline.output import fingerprint
 from torchct.pipeline.solve.route import Route
 
+pytestmark = pytest.mark.slow
+
 FIXED = "method.beta=10", "noise.f=1e-4", "read.axes=[slices,views,channels]"
 RUN = "input=y.npy", *HEAD, *FIXED, "output=out"
 

@@ -31,6 +31,7 @@ GRID, NOISE = ct.Grid((48, 48), 6.0), ct.ExponentialNoise(1e-4)
 @pytest.mark.parametrize(
     "name", ["htc2022/htc2022_ta_full.mat", "tooth/tooth.h5", "colonography/singles/1-331.dcm"]
 )
+@pytest.mark.slow
 def test_a_real_file_gives_the_commands_result(command, data, name):
     assert command(f"input={data / name}", "method=kl_pwls", "output=out")[0] == 0
     result = ct.reconstruct(data / name, method="kl_pwls")
