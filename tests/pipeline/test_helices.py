@@ -102,7 +102,8 @@ def test_a_solve_averages_views_that_its_grid_cannot_tell_apart(monkeypatch):
 
     monkeypatch.setattr(ct.ImagePWLS, "forward", spy)
     keys |= {"method": {"name": "edge_pwls", "solver": solver}, "slices": "3:7"}
-    few = ct.reconstruct(y, scan, grid, **keys).image
+    few = (result := ct.reconstruct(y, scan, grid, **keys)).image
+    assert says(result, "averages each 2 views")
     monkeypatch.setattr(close_views, "_WIDEST_STEP", 1e-3)
     every = ct.reconstruct(y, scan, grid, **keys).image
     truth = BODY.volume(grid, scan.slice_positions()[3:7], oversample=2)

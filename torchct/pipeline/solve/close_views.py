@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchct._findings import note
 from torchct.geometry.helical import HelicalBeam, half_fan_angle, with_views
 from torchct.geometry.spots import spots_of
 from torchct.geometry.values import detached
@@ -44,6 +45,7 @@ def averaged(stage: Stage, slab: Setup, data: Block, count: int) -> tuple[Stage,
     A mean keeps the weight of one view, since the model's error does not average away.
     """
     assert stage.pwls is not None
+    note("found", f"The solve averages each {count} views, which the grid cannot tell apart.")
     part = slab.orbit.part
     views = range(part.start + -part.start % count, part.stop - part.stop % count)
     scan, middle = with_views(
