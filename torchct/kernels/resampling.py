@@ -31,9 +31,6 @@ from torchct.kernels.vectors import (
 ONE, TWO, FOUR = (width_of(count * REGISTER) for count in (1, 2, 4))  # registers
 ANY = width_of(1)  # stands for a window that is too long for the registers
 SLACK = 0.02  # of an entry, which allows for the rounding of places
-# AVX2 is slow to pick from two registers. There `between_columns` loads the upper samples apart,
-# so that a window of one register serves for an entry more.
-ONE_REACHES = REGISTER + (REGISTER == 8)
 
 Column = tuple[Array, int]  # an array, and the index of the column's entry 0 in it
 Line = tuple[float, float]  # start and step
@@ -61,10 +58,6 @@ def between_columns(
     if len(window) == len(ANY):
         lower = gather(source, at, index) * near + gather(source, at + apart, index) * far
         upper = gather(source, at + 1, index) * near + gather(source, at + apart + 1, index) * far
-    elif len(window) < ONE_REACHES:
-        lower = pick(load(source, at, ONE) * near + load(source, at + apart, ONE) * far, index)
-        at += 1
-        upper = pick(load(source, at, ONE) * near + load(source, at + apart, ONE) * far, index)
     else:
         blend = load(source, at, window) * near + load(source, at + apart, window) * far
         lower, upper = pick(blend, index), pick(blend, index + 1)

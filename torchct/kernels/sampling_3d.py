@@ -11,7 +11,6 @@ from torchct.kernels.resampling import (
     ANY,
     FOUR,
     ONE,
-    ONE_REACHES,
     SLACK,
     TWO,
     Column,
@@ -44,6 +43,7 @@ from torchct.kernels.vectors import (
     load,
     maximum,
     minimum,
+    pick,
     prefetch,
     ramp,
     sqrt,
@@ -60,6 +60,9 @@ _NEAR, _FAR, _START, _STEP, _INVERSE, _NOTES = range(0, 6 * BAND, BAND)
 _LEFT, _LOW, _HIGH, _FIRST, _LAST = range(0, _NOTES, BAND)
 _WINDOWS = BUNDLE * _NOTES  # after the notes come a pixel's windows, for four vectors of slices
 _HELD = 1024  # entries of blended columns that wait to be resampled
+# AVX2 is slow to pick from two registers. There a pixel loads its upper samples apart, so that a
+# window of one register serves for an entry more.
+_ONE_REACHES = REGISTER + (REGISTER == 8)
 
 # Scratch holds a bundle's real and integer notes, the rows that each element meets as bits, and
 # the blended columns.
@@ -300,6 +303,12 @@ def _note_windows(table: Columnar, scratch: Scratch, at: int, j: int, slot: int)
 
 
 @helper
+def _blended(table: Columnar, at: int, weights: tuple[float, float]) -> Vector:
+    near, far = load(table.flat, at, ONE), load(table.flat, at + table.column_step, ONE)
+    return near * weights[0] + far * weights[1]
+
+
+@helper
 def _sample_view(
     table: Columnar,
     scratch: Scratch,
@@ -314,6 +323,9 @@ def _sample_view(
         place = minimum(maximum(place, 0), table.height - at % table.column_step)
     index = to_int32(place)
     share = place - to_real(index, place)
+    if len(window) == REGISTER < _ONE_REACHES:
+        lower = pick(_blended(table, row + at, weights), index)
+        return lower + (pick(_blended(table, row + at + 1, weights), index) - lower) * share
     return between_columns(table.flat, row + at, table.column_step, weights, index, share, window)
 
 
@@ -386,7 +398,7 @@ def gather_pixels(
                 at = n * _NOTES
                 reach = load(reals, at + _STEP, ROWS) * (min(REGISTER, size) - 1) + (2 + SLACK)
                 column = values.flat, entry(pixels.target, first + n) * values.column_step + LINE
-                if not any_of(reach > ONE_REACHES):
+                if not any_of(reach > _ONE_REACHES):
                     _add_to_pixel(table, scratch, at, top, column, size, ONE)
                 elif not any_of(reach > len(TWO)):
                     _add_to_pixel(table, scratch, at, top, column, size, TWO)
