@@ -4,8 +4,10 @@ import gc
 import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -95,6 +97,21 @@ def test_an_error_in_any_thread_reaches_the_caller(error, three_threads):
 
     with pytest.raises(error, match="in a job"):
         in_parallel(job, 24, 10**9)
+
+
+def test_no_interrupt_is_lost(three_threads):
+    x, before = torch.rand(GRID.shape), signal.signal(signal.SIGALRM, signal.default_int_handler)
+    expected = PROJECTOR(x)
+    try:
+        for delay in np.linspace(1e-4, 4e-3, 100):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                while signal.getitimer(signal.ITIMER_REAL)[0]:
+                    in_parallel(lambda *_: None, 24, 10**9)
+                time.sleep(1)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert torch.equal(PROJECTOR(x), expected)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Files as people save them, and as disks and networks damage them."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -338,3 +339,4 @@ def test_compressed_frames_are_decoded_once_if_the_disk_has_room(monkeypatch, fr
         parts = [contents.values(views=slice(n, n + 2)) for n in (0, 2, 4)]
         assert np.array_equal(torch.cat(parts, 1), frames)
     assert len(decoded) == (5 if free else 15)
+    assert np.array_equal(copy.deepcopy(ct.io.read("*.tif")).values(), frames)

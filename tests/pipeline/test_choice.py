@@ -70,6 +70,20 @@ def test_a_slice_is_solved_once_and_its_stated_settings_give_the_same_image(soun
     assert len(projections) < sound.metrics["stop_after"]  # These came after the choice.
 
 
+def test_a_stated_limit_on_iterations_holds_for_a_single_slice():
+    method = {"name": "edge_pwls", "solver": {"max_iter": 2}}
+    with pytest.warns(ct.ConvergenceWarning):
+        ct.reconstruct(measured(), SCAN, GRID, method=method)
+
+
+def test_the_winner_of_a_contest_has_about_the_beta_that_it_finds_alone():
+    scan, grid = ct.FanBeam(120, 96, 9.3, 541.0, 949.0), ct.Grid((64, 64), 6.9)
+    y = ct.ExponentialNoise(1 / 2e4).sample(ct.phantoms.shoulder().sinogram(scan)).float()
+    winner = ct.reconstruct(y, scan, grid)
+    alone = ct.reconstruct(y, scan, grid, method=winner.method)
+    assert alone.beta == pytest.approx(winner.beta, rel=0.2)
+
+
 def test_a_gradient_takes_the_chosen_image_on_to_the_solution(sound):
     ys = [measured().requires_grad_() for _ in range(2)]
     for y, settings in zip(ys, ({}, as_stated(sound)), strict=True):

@@ -210,6 +210,9 @@ def test_a_stopped_run_resumes_from_a_scan_file(y, monkeypatch):
 def test_a_budget_too_small_for_a_solve_is_named(y):
     with pytest.raises(ValueError, match=r"thinnest slab.*slab_gigabytes"):
         ct.reconstruct(y, CONE, method="volume_pwls", slab_gigabytes=THIN)
+    with pytest.raises(ValueError, match="kl_pwls does not fit") as refusal:
+        ct.reconstruct(y, CONE, method="kl_pwls", slab_gigabytes=0.01)
+    assert "binning" not in str(refusal.value)  # No binning would make it fit.
     assert says(ct.reconstruct(y, CONE, slab_gigabytes=THIN, slices=9), "volume_pwls was not tried")
 
 

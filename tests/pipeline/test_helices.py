@@ -111,6 +111,21 @@ def test_a_solve_averages_views_that_its_grid_cannot_tell_apart(monkeypatch):
     assert relative_error(few, truth) < 1.01 * relative_error(every, truth)
 
 
+@pytest.mark.parametrize("is_scattered", [False, True])
+def test_a_masked_sample_does_not_take_its_group_of_views_with_it(is_scattered):
+    scan, grid = replace(HELIX, views=600, views_per_turn=200), ct.Grid((24, 24), 9.0)
+    y, method = measured(scan=scan), {"name": "edge_pwls", "solver": {"stop_after": 12}}
+    lost = torch.rand(y.shape) < 0.4 if is_scattered else (torch.arange(600) % 2 == 0)[:, None]
+    keys = {"noise": NOISE, "correct": False, "slices": "3:7", "mask": {"non_finite": True}}
+    whole, masked = (
+        ct.reconstruct(data, scan, grid, method=method, beta=1e6, **keys)
+        for data in (y, y.masked_fill(lost, torch.nan))
+    )
+    assert says(masked, "averages each 2 views")
+    truth = BODY.volume(grid, scan.slice_positions()[3:7], oversample=2)
+    assert relative_error(masked.image, truth) < 1.3 * relative_error(whole.image, truth)
+
+
 def test_views_that_end_in_the_object_are_extended():
     y = measured(VolumePhantom([Ellipsoid(0.02, (0, 0, 0), (150, 150, 1e4))]))
     extended, cut = (wedge(y, grid=ct.Grid((24, 24), 6.0), correct=c) for c in ("auto", False))

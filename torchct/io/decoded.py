@@ -24,6 +24,10 @@ class DecodedFrames:
         self._file: IO[bytes] | None = None
         self._has_room = True
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        """A copy starts empty."""
+        return DecodedFrames, (self._count,)
+
     def get(self, n: int) -> np.ndarray | None:
         if self._file is None or n not in self._places:
             return None

@@ -42,25 +42,35 @@ def in_parallel(job: Callable[[int, int], object], items: int, work: int) -> Non
             errors.append(error)
 
     # A forked process has lost the threads that its copy of OpenMP would wait for.
-    if os.getpid() == _FIRST_PROCESS and (on_team := _torchs_team()):
-        on_team(_Task(take_jobs), None, threads, 0)
-    else:
-        _on_pool(take_jobs, threads)
-    take_jobs()  # A signal can end a task before its first line.
+    has_team = os.getpid() == _FIRST_PROCESS and _openmp()
+    (_on_torchs_team if has_team else _on_pool)(take_jobs, threads)
     if errors:
         raise errors.pop(0)
 
 
 @cache
-def _torchs_team() -> Callable[..., None] | None:
-    """Return the call that runs a task on each of torch's threads, if its OpenMP has GNU's."""
+def _openmp() -> tuple[Callable[..., None], Callable[[], None]] | None:
+    """Return the calls that start and end a task on torch's other threads, if it has GNU's."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
-    parallel.restype = None
-    return parallel
+    start.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint
+    start.restype = end.restype = None
+    return start, end
+
+
+def _on_torchs_team(task: Callable[[], None], threads: int) -> None:
+    """The caller takes its part outside any callback, in which a signal's error would be lost."""
+    calls, callback = _openmp(), _Task(task)
+    assert calls is not None
+    start, end = calls
+    try:
+        start(callback, None, threads)
+        task()
+    finally:
+        end()
 
 
 @lru_cache(maxsize=1)
@@ -73,5 +83,7 @@ def _on_pool(task: Callable[[], None], threads: int) -> None:
     with suppress(RuntimeError):  # Once the main thread has returned, pools take no more work.
         for _ in range(threads - 1):
             helpers.append(_pool(threads - 1, os.getpid()).submit(task))
-    task()
-    wait([future for future in helpers if not future.cancel()])
+    try:
+        task()
+    finally:
+        wait([future for future in helpers if not future.cancel()])

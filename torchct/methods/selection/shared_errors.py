@@ -33,11 +33,11 @@ def beta_despite_shared_errors(
 
 def _strongest_within(choice: BetaChoice, tolerance: float, most: float) -> float:
     """Raise beta towards `most`, until its risk has grown by the share `tolerance`."""
-    from scipy.interpolate import PchipInterpolator
-
     if choice.beta >= most or len(choice.risks) < 2:
         return choice.beta
     betas = np.geomspace(choice.beta, most, 100)
-    curve = PchipInterpolator(np.log(list(choice.risks)), list(choice.risks.values()))
-    risks = curve(np.log(betas))
+    # A curve whose least lay at a trial would make the result depend on where the search began.
+    near = sorted(choice.risks, key=lambda beta: abs(np.log(beta / choice.beta)))[:3]
+    parabola = np.polyfit(np.log(near), [choice.risks[beta] for beta in near], len(near) - 1)
+    risks = np.polyval(parabola, np.log(betas))
     return float(betas[np.cumprod(risks <= (1 + tolerance) * risks[0]).sum() - 1])

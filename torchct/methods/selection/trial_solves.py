@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -81,7 +80,8 @@ def for_trials(
     is_done: Callable[[Iterate], bool] | None = None,
     share: float = 1.0,
     start: Tensor | None = None,
-    **resuming: Any,
+    after: State | None = None,
+    change: Tensor | None = None,
 ) -> Callable[..., Tensor]:
     """Return the method with a `share` of its beta, solved by CG if that takes its penalty.
 
@@ -90,7 +90,7 @@ def for_trials(
     """
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
-        settings = bounds_kept(method.solver) | resuming
-        twin.solver = _WatchedSolver(0, most, stop_after=most, is_done=is_done, **settings)
+        plan = {"tol": 0, "max_iter": most, "stop_after": most} | bounds_kept(method.solver)
+        twin.solver = _WatchedSolver(is_done=is_done, after=after, change=change, **plan)
         twin.reestimate = False
     return partial(twin, start=start)

@@ -73,7 +73,7 @@ class Tuning:
         self._take_the_least()
         self.detail_width = 0.0
 
-    def finish(self, rescores: bool) -> None:
+    def refine(self, rescores: bool) -> None:
         """Take the next step towards its final settings, which a contest's leader needs."""
         if self.is_searched:
             self._keep_faint_details(rescores)

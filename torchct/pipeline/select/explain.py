@@ -31,7 +31,11 @@ def explain_contest(contest: list[Tuning], winner: Tuning) -> None:
     others = [tuning for tuning in contest if tuning is not winner]
     if not others or winner.risk <= 0:
         return
-    gaps = ", and ".join(f"{t.name}'s error {_compared(t.risk, winner.risk)}" for t in others)
+    gaps = ", and ".join(
+        f"{t.name}'s error {_compared(t.risk, winner.risk)}"
+        + " at the one beta tried" * (not t.is_searched)
+        for t in others
+    )
     is_least = all(winner.risk <= tuning.risk for tuning in others)
     why = "it predicts held-out views best" if is_least else "no other is clearly better"
     note("found", f"{winner.name} was chosen, since {why}: {gaps}.")

@@ -12,6 +12,7 @@ from torchct.methods.selection.trial_solves import Settling, for_trials
 from torchct.operators.plans.redundancy import field_radius
 from torchct.pipeline.select.pilot import Pilot, middle
 from torchct.pipeline.solve.stage import Stage
+from torchct.solvers.iterative import ConjugateGradient
 from torchct.solvers.state import State
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
@@ -29,6 +30,7 @@ class FullTrial:
         images: those of the pilot that are kept.
         seconds: the time that it took.
         iterations: those that an image PWLS took.
+        is_as_stated: whether an image PWLS's own solver would have taken the same steps.
         misfit: the root mean square of the residual over the noise, if the data show noise.
         unexplained: the share of the data's variance that is neither fitted nor noise.
     """
@@ -50,6 +52,11 @@ class FullTrial:
         else:
             self.images = pilot.images(stage, data)
         self.seconds, self.iterations = time.perf_counter() - began, max(watch.iterations, 0)
+        # Trials have a solver of their own, which heeds neither of these settings.
+        solver = stage.pwls.solver if stage.pwls else None
+        self.is_as_stated = isinstance(solver, ConjugateGradient) and (
+            solver.preconditioner == "auto" and solver.max_iter >= self.iterations
+        )
         self.misfit: float | None = None
         self.unexplained = 0.0
         with suppress(ValueError):  # The data may show no noise to compare with.

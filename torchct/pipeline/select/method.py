@@ -38,7 +38,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
         contest, best = _contest(plan, before)
     elif has_open_settings(plan.method):
         best = Tuning(plan.method, Trials(Pilot(plan, (*before, plan.method))))
-        best.finish(rescores=False)
+        best.refine(rescores=False)
     else:
         return Choice(plan.method.recipe.name, [*settings, {}], None)
     best.strengthen(strength)
@@ -53,7 +53,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     # A solve that was told when to stop may take any time.
     is_timed = best.has_open_end or not best.stage.pwls
     choice = replace(choice, misfit=trial.misfit, seconds=trial.seconds if is_timed else None)
-    if best.has_open_end and plan.is_one_slice:
+    if best.has_open_end and trial.is_as_stated and plan.is_one_slice:
         choice = replace(choice, image=trial.images, seconds=0.0)
     return replace(choice, pilot_rows=len(best.pilot.data.y), row_seconds=best.pilot.row_seconds)
 
@@ -86,7 +86,7 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
                 raise
             note("found", f"{recipe.name} could not be tried. {error}")
     while not (best := _leader(contest)).is_final:
-        best.finish(rescores=True)  # This can cost it the lead.
+        best.refine(rescores=True)  # This can cost it the lead.
     for finding in findings[best.name]:
         if finding.kind == "doubted":
             doubt(finding.text)

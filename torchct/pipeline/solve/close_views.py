@@ -61,11 +61,23 @@ def averaged(stage: Stage, slab: Setup, data: Block, count: int) -> tuple[Stage,
     (x, y, z), orbit = slab.volume.center, replace(slab.orbit, scan=scan, part=range(scan.views))
     slab = replace(slab, orbit=orbit, volume=replace(slab.volume, center=(x, y, z - middle)))
 
-    def mean(values: Tensor) -> Tensor:
-        groups = values.unflatten(VIEWS, (-1, count))
-        return groups.mean(VIEWS + 1) if values.is_floating_point() else groups.all(VIEWS + 1)
+    means = _means(data.cut(VIEWS, views), count, slab)
+    return replace(stage, beta=stage.pwls.beta / count), slab, means
 
-    return replace(stage, beta=stage.pwls.beta / count), slab, data.cut(VIEWS, views).map(mean)
+
+def _means(data: Block, count: int, setup: Setup) -> Block:
+    """Average the usable samples of each group, whose weight falls with their number."""
+
+    def mean(values: Tensor) -> Tensor:
+        return values.unflatten(VIEWS, (-1, count)).mean(VIEWS + 1, dtype=data.y.dtype)
+
+    means = data.map(mean)
+    if data.mask is None or (share := means.mask) is None:
+        return means
+    rows = zip(data.y.split(1), data.mask.split(1), strict=True)  # A slab is large.
+    usable = torch.cat([mean(y * mask) for y, mask in rows]) / share.clamp(min=1 / count)
+    means = replace(means, y=usable.where(share > 0, means.y), mask=share > 0)
+    return replace(means, weights=setup.weights(means) * share)
 
 
 def _spots(scan: HelicalBeam, count: int) -> Tensor:

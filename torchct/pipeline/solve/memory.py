@@ -76,8 +76,9 @@ class Budget:
             cures = [f"give the process {self._thinnest - left:.2g} GB more memory"]
         if self.stage.solves and not Budget(Stage.made(Recipe("", FBP), setup), True).shortfall():
             cures.append("take method=kl_pwls")
-        if not self._helix:
-            cures.append(f"add read.binning={2 * setup.settings.read.binning}")
+        fitting = (n for n in (2, 4, 8) if not self._helix and self._thinnest_if(n) <= self.limit)
+        if binning := next(fitting, None):
+            cures.append(f"add read.binning={binning * setup.settings.read.binning}")
         return f"To go on, {', or '.join(cures)}."
 
     def fitting(self, slices: range) -> range:
@@ -88,13 +89,16 @@ class Budget:
         most = bisect.bisect(counts, self.limit, key=lambda n: self.gigabytes(slices[:n]))
         return slices[: math.ceil(len(slices) / math.ceil(len(slices) / max(most, 1)))]
 
-    def _gigabytes(self, slices: range, holds_twice: bool) -> float:
+    def _gigabytes(self, slices: range, holds_twice: bool, binning: int = 1) -> float:
         stage, (slab, _) = self.stage, self.stage.slab_for(slices)
         (of_data, of_volume), rays = stage.needs.copies, math.prod(slab.orbit.scan.shape)
         voxels = math.prod(slab.volume.shape)
         if stage.solves:
             plane = slab.span if slab.can_widen else slab.plane
             voxels = len(slab.slices_crossed()) * math.prod(plane.shape)
+        rays //= binning  # A thin slab keeps about as many rows.
+        if slab.settings.grid.shape is slab.settings.grid.spacing is None:  # It follows the cells.
+            voxels //= binning**2
         if self.is_wedge:
             working = working_samples(slab.orbit.scan, voxels)
         else:
@@ -144,6 +148,10 @@ class Budget:
 
     @cached_property
     def _thinnest(self) -> float:
+        return self._thinnest_if(1)
+
+    def _thinnest_if(self, binning: int) -> float:
         """A cone's rays are steepest at the ends, and a helix has most views in the middle."""
-        count = self.stage.setup.volume.shape[0]
-        return max(self.gigabytes(range(n, n + 1)) for n in (0, count // 2, count - 1))
+        count, twice = self.stage.setup.volume.shape[0], self.follows_others and self.holds_mended
+        slabs = (range(n, n + 1) for n in (0, count // 2, count - 1))
+        return max(self._gigabytes(slab, twice, binning) for slab in slabs)

@@ -185,7 +185,7 @@ def _check_can_stream(plan: Plan) -> None:
             " holds a map, or changes FBP's forward. Add helical.reconstruction=rebin."
         )
     if lack := (budget := Budget(stage, bool(plan.restorers))).shortfall():
-        raise ValueError(f"{stage.recipe.name} does not fit: {lack}. {budget.advice()}")
+        raise ValueError(f"{plan.method.recipe.name} does not fit: {lack}. {budget.advice()}")
 
 
 def _candidates(setup: Setup) -> tuple[Recipe, ...]:
