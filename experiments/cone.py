@@ -55,8 +55,8 @@ def beside_rtk(config: DictConfig) -> list[Row]:
     peer.fdk(peer.forward(peer.back(torch.ones(cone_geometry(8)[0].shape))))
     across, up, z = grid.coordinates()
     in_every_view = (across.hypot(up) < 125) & (z.abs() < 105)
-    for name, ours in operators(config.size).items():
-        given = x if name == "forward" else y
+    for name in config.operators:
+        ours, given = operators(config.size)[name], x if name == "forward" else y
         theirs, taken = timed(getattr(Rtk(scan, grid), name), given)
         own, result = seconds(partial(ours, given), config.repeats), ours(given)
         held, peak = in_fresh_process(run_once, name, config.size, config.threads)

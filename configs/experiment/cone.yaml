@@ -5,6 +5,7 @@ parts: [rtk, mbirtorch, pwls, helix, large]
 threads: 2
 size: 256    # voxels and cells a side; the views follow in proportion
 repeats: 3
+operators: [forward, back, fdk]  # of the rtk part
 photons: 2e3
 beta: 1e5
 cutoffs: [1.0, 0.8, 0.6, 0.5, 0.4, 0.3]

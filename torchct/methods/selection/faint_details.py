@@ -18,6 +18,7 @@ _OF_THE_IMAGE = 1 / 60  # Noise widens a disc to at most this share of the image
 _TO_SHOW = 10  # A disc's width is this times the image's usual slope, in contrasts a pixel.
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
 _PITCH = 3  # Discs lie this many of their greatest widths apart.
+ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
 
 
 class FaintDetails:
@@ -62,6 +63,11 @@ class FaintDetails:
         """Return the share of their measured contrast that shows in an image's change."""
         kept = (change * self.image).sum() / self.image.square().sum()
         return kept.item() / self._measured_share
+
+
+def log_odds(contrast: float) -> float:
+    share = min(max(contrast, 0.01), 0.99)
+    return math.log(share / (1 - share))
 
 
 def _width_to_detect(scales: Scales) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchct._findings import doubt
 from torchct.methods.prior_settings import usual_beta, usual_delta
+from torchct.methods.selection.faint_details import ODDS_POWER, log_odds
 from torchct.methods.selection.held_out import ENOUGH_VIEWS
 from torchct.methods.selection.search import search
 from torchct.methods.selection.shared_errors import beta_despite_shared_errors
@@ -25,10 +26,9 @@ _CUTOFFS = 1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.22, 0.16, 0.11, 0.08
 _LEVEL = 1e-3  # Most of the error is the held views' own noise, so a small share of it can matter.
 _USUAL_SHIFT = 0.45  # With chosen weights, the best beta is most often this share of the usual.
 _COST_OF_A_SUPPORT = 0.1  # of the error, which even a true one may add
-_LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.53
+_LEAST_CONTRAST, _AIMED_CONTRAST = 0.5, 0.55
 _LIGHTENINGS, _MOST_LIGHTENING = 4, 5.0
 _SURE_STEP = 0.6  # A factor on beta above this needs no second look.
-_ODDS_POWER = 0.7  # The odds of a detail's contrast fall about as this power of beta.
 _WIDTH_POWER = 1 / 3  # The width of a blur grows as this power of beta.
 
 
@@ -116,13 +116,13 @@ class Tuning:
             self.detail_width, contrast = details.width, contrast_in(stage)
             for _ in range(_LIGHTENINGS):
                 lack = _lacking_odds(contrast)
-                factor = max(math.exp(-lack / _ODDS_POWER), 1 / _MOST_LIGHTENING)
+                factor = max(math.exp(-lack / ODDS_POWER), 1 / _MOST_LIGHTENING)
                 if contrast >= _LEAST_CONTRAST or not self._scale(factor):
                     break
                 if factor > _SURE_STEP:
                     contrast = _AIMED_CONTRAST
                     break
-                if stage.pwls:  # A trial at a heavier beta would understate the contrast.
+                if stage.pwls:  # So far away, the contrast needs a trial of its own.
                     self._tried[self.settings["beta"]] = self._trials.errors(self.stage)
                 if (contrast := contrast_in(self.stage)) > _AIMED_CONTRAST:  # It went too far.
                     self._scale(factor ** (lack / (lack - _lacking_odds(contrast)) - 1))
@@ -249,8 +249,7 @@ def _is_automatic_solve(stage: Stage) -> bool:
 
 def _lacking_odds(contrast: float) -> float:
     """Return how far the log of a contrast's odds lies below that of the aimed one."""
-    now, aimed = (s / (1 - s) for s in (min(max(contrast, 0.01), 0.99), _AIMED_CONTRAST))
-    return math.log(aimed / now)
+    return log_odds(_AIMED_CONTRAST) - log_odds(contrast)
 
 
 def _rounded(value: float) -> float:

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchct.methods.selection.faint_details import FaintDetails
+from torchct.methods.selection.faint_details import ODDS_POWER, FaintDetails, log_odds
 from torchct.methods.selection.held_out import HeldOut
 from torchct.methods.selection.trial_solves import Settling, for_trials
 from torchct.pipeline.select.pilot import Pilot, middle
@@ -101,7 +101,9 @@ class WarmSolves:
     def contrast(self, details: FaintDetails, stage: Stage) -> float:
         """Return the share of the details that it keeps.
 
-        They are added to a trial at a similar beta, since the noise that is left softens a penalty.
+        They are added to a trial at a similar beta. A lighter trial has more noise, which softens
+        the penalty and would flatter a heavier one. So it is probed at its own beta, and the result
+        is carried over to the stage's.
         """
         if abs(self._by_nearness(stage)[0].place - _place(stage)) > _SIMILAR:
             self.errors(stage)
@@ -113,8 +115,11 @@ class WarmSolves:
             return torch.tensor(details.kept_in(middle(change)))
 
         watch = Settling(kept, 0, (_CONTRAST_SETTLED,) * 2, _FEWEST_FOR_A_CONTRAST)
-        self._solve(stage, _MOST_FROM_A_TRIAL, watch, trial, change=details.image)
-        return watch.latest.item()
+        place = min(trial.place, _place(stage))
+        probed = stage.set_to({"beta": math.exp(place)})
+        self._solve(probed, _MOST_FROM_A_TRIAL, watch, trial, change=details.image)
+        odds = log_odds(watch.latest.item()) - ODDS_POWER * (_place(stage) - place)
+        return 1 / (1 + math.exp(-odds))
 
     def _solve(
         self, stage: Stage, most: int, watch: Settling, earlier: _Solved | None, **change: Tensor
