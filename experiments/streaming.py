@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from helpers.cases import HU
 from helpers.common import Row, experiment, report, timed
+from helpers.figures import curves, panels
 from helpers.large_scans import WATER, write_cone, write_helix
 from helpers.memory import in_fresh_process
 from omegaconf import DictConfig, OmegaConf
@@ -72,7 +73,13 @@ def main(config: DictConfig) -> None:
             "slice": partial(helices, config, scans, config.turns[:1], config.slice),
             "length": partial(helices, config, scans, config.turns, config.length),
         }
-        report(config, {part: parts[part]() for part in config.parts})
+        tables = {part: parts[part]() for part in config.parts}
+    figure = None
+    if "length" in tables:
+        figure, both = panels(2)
+        for axes, cost in zip(both, ("seconds", "MB above the imports"), strict=True):
+            curves(axes, tables["length"], "turns", cost)
+    report(config, tables, figure)
 
 
 if __name__ == "__main__":

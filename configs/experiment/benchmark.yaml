@@ -7,8 +7,8 @@ repeats: 5
 parts: [astra, default, svmbir, restoration, wedge, backward, startup]
 only: ""     # of the astra part, just the rows whose names hold this text
 other: null  # of the default part: a folder that holds another version, to be timed in turn
-runs: 3      # of each kind in that part
-later_slices: 8
+runs: 2      # of each kind in that part
+later_slices: 4
 svmbir_iterations: [10, 100]  # tried in turn, until it reaches the target
 target_rmse: 52.5
 

@@ -9,7 +9,7 @@ operators: [forward, back, fdk]  # of the rtk part
 photons: 2e3
 beta: 1e5
 cutoffs: [1.0, 0.8, 0.6, 0.5, 0.4, 0.3]
-mbir_size: 128
+mbir_size: 64
 mbir_settings:  # mbirtorch's weights and sharpness, about its best
   - [transmission_root, -1.5]
   - [transmission_root, -2]
