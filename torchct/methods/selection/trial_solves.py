@@ -90,7 +90,8 @@ def for_trials(
     """
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
-        plan = bounds_kept(method.solver) | {"tol": 0, "max_iter": most, "stop_after": most}
+        plan = bounds_kept(method.solver)
+        plan.update(tol=0, max_iter=most, stop_after=most)
         twin.solver = _WatchedSolver(is_done=is_done, after=after, change=change, **plan)
         twin.reestimate = False
     return partial(twin, start=start)
