@@ -87,8 +87,6 @@ class WarmSolves:
         near, far, *_ = own
         if near.state is None or far.state is None or near.place == far.place:
             return None
-        if not self._model_holds(near.risk):  # Then the error's size counts too.
-            return None
         share = (place - near.place) / (far.place - near.place)
         errors = self._errors_in(stage, near.state.projections.lerp(far.state.projections, share))
         return errors if errors.mean() > near.risk else None
