@@ -1,6 +1,5 @@
 """Time and memory from files to image.npy, for a cone's TIFF views and a clinical helix."""
 
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -47,7 +46,9 @@ def cones(config: DictConfig, scans: Path) -> list[Row]:
     for compression in config.compressions:
         if not (folder := scans / f"cone {config.views} {config.side} {compression}").exists():
             write_cone(folder, config.views, config.side, config.photons, compression)
-        row, _ = in_fresh_process(cone_run, folder, config.views, config.side, config.threads)
+        row, _ = in_fresh_process(
+            cone_run, folder, config.views, config.side, config.threads, checkout=config.other
+        )
         rows.append({"compression": compression} | row)
     return rows
 
@@ -57,15 +58,15 @@ def helices(config: DictConfig, scans: Path, turns: list[int], given: DictConfig
     for count in turns:
         if not (folder := scans / f"helix {count} {config.coarser}").exists():
             write_helix(folder, count, config.coarser)
-        row, peak = in_fresh_process(helix_run, folder, settings, config.threads)
+        row, peak = in_fresh_process(
+            helix_run, folder, settings, config.threads, checkout=config.other
+        )
         rows.append({"turns": count} | row | {"MB above the imports": peak})
     return rows
 
 
 @experiment("streaming")
 def main(config: DictConfig) -> None:
-    if config.checkout:  # Fresh processes inherit this path.
-        sys.path.insert(0, config.checkout)
     with tempfile.TemporaryDirectory() as temporary:
         scans = Path(config.scans or temporary)
         parts = {

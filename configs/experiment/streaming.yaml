@@ -4,7 +4,7 @@ defaults: [common, _self_]
 parts: [cone, slice, length]
 threads: 2
 scans: null     # a folder that keeps the scans for later runs; they take 4.5 GB
-checkout: null  # another copy of the repository, to be measured instead
+other: null  # another copy of the repository, to be measured instead
 
 views: 360
 side: 512

@@ -3,7 +3,9 @@
 import importlib
 import multiprocessing
 import re
+import sys
 from collections.abc import Callable
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,20 @@ def megabytes(field: str) -> float:
     return int(found[1]) / 1024 if found else float("nan")
 
 
-def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def fresh_process(checkout: str | None = None) -> Pool:
+    """Start one, which imports torchct from another `checkout` since it inherits this path."""
+    before, sys.path = sys.path, [checkout, *sys.path] if checkout else sys.path
+    try:
+        return multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        sys.path = before
+
+
+def in_fresh_process(
+    work: Callable[..., Any], *arguments: Any, checkout: str | None = None
+) -> tuple[Any, float]:
     """The result, and the peak MB above the imports."""
-    with multiprocessing.get_context("spawn").Pool(1) as fresh:
+    with fresh_process(checkout) as fresh:
         return fresh.apply(_measured, (work, *arguments))
 
 

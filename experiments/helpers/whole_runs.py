@@ -1,12 +1,9 @@
 """The time and error of `ct.reconstruct`, beside those of another version in the same run."""
 
 import dataclasses
-import multiprocessing
 import statistics
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from multiprocessing.pool import Pool
 from typing import Any
 
 import torch
@@ -16,6 +13,7 @@ from torch import Tensor
 import torchct as ct
 from helpers.cases import BODY, cone_geometry, finely_projected, ge_geometry, pelvis_slice
 from helpers.common import Row, seconds, timed
+from helpers.memory import fresh_process
 from helpers.peers import astra_pair
 from torchct.evaluation import tissue_rmse
 
@@ -40,15 +38,17 @@ def whole_runs(config: DictConfig) -> list[Row]:
     versions = {"": None} | ({"other, ": config.other} if config.other else {})
     forward, rows = seconds(astra_pair(scan, grid)[0], 3), dict[str, Row]()
     with ExitStack() as stack:
-        workers = {name: stack.enter_context(_worker(path)) for name, path in versions.items()}
+        workers = {
+            name: stack.enter_context(fresh_process(path)) for name, path in versions.items()
+        }
         for work, case in cases.items():
-            # A stack is slow, and a slice has already warmed what it needs.
-            turns = 1 if work == _STACK else config.runs + 1
+            # The first turn loads the kernels. A stack is slow, so it is timed once.
+            turns = 1 + (1 if work == _STACK else config.runs)
             arguments = *case, config.size, config.threads
             runs = [{v: w.apply(_run, arguments) for v, w in workers.items()} for _ in range(turns)]
             row = rows[work] = {"work": work}
             for version in versions:
-                taken = statistics.median(run[version][0] for run in runs[-config.runs :])
+                taken = statistics.median(run[version][0] for run in runs[1:])
                 if work == _STACK:
                     taken = (taken - rows[_SLICE][f"{version}seconds"]) / config.later_slices
                 row |= {f"{version}seconds": taken, f"{version}RMSE, HU": runs[-1][version][1]}
@@ -65,15 +65,6 @@ def _fan(size: int) -> tuple[ct.FanBeam, ct.Grid]:
 
 def _cone(size: int) -> tuple[ct.ConeBeam, ct.VolumeGrid]:
     return cone_geometry(size // 4)
-
-
-def _worker(folder: str | None) -> Pool:
-    """Start a process that imports torchct from a folder, since it inherits this path."""
-    before, sys.path = sys.path, [folder, *sys.path] if folder else sys.path
-    try:
-        return multiprocessing.get_context("spawn").Pool(1)
-    finally:
-        sys.path = before
 
 
 def _run(

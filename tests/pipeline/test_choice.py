@@ -64,10 +64,14 @@ def test_a_slice_is_solved_once_and_its_stated_settings_give_the_same_image(soun
     monkeypatch.setattr(ct.Projector, "_compute", counted)
     again = ct.reconstruct(measured(), SCAN, GRID, **as_stated(sound))
     assert torch.equal(again.image, sound.image)
-    assert len(projections) > 2 * sound.metrics["stop_after"]
-    monkeypatch.setattr("torchct.pipeline.run.announce", lambda *_, **__: projections.clear())
+    stated, until_chosen = len(projections), []
+    assert stated > 2 * sound.metrics["stop_after"]
+    monkeypatch.setattr(
+        "torchct.pipeline.run.announce", lambda *_, **__: until_chosen.append(len(projections))
+    )
     ct.reconstruct(measured(), SCAN, GRID)
-    assert len(projections) < sound.metrics["stop_after"]  # These came after the choice.
+    assert len(projections) - until_chosen[-1] < sound.metrics["stop_after"]
+    assert until_chosen[-1] - stated < 9 * stated  # This is what the choice costs.
 
 
 def test_a_stated_limit_on_iterations_holds_for_a_single_slice():

@@ -44,6 +44,13 @@ def _read(source: Array, at: int, index: Vector, window: Width) -> Vector:
 
 
 @helper
+def blended(
+    source: Array, at: int, apart: int, weights: tuple[float, float], window: Width
+) -> Vector:
+    return load(source, at, window) * weights[0] + load(source, at + apart, window) * weights[1]
+
+
+@helper
 def between_columns(
     source: Array,
     at: int,
@@ -59,7 +66,7 @@ def between_columns(
         lower = gather(source, at, index) * near + gather(source, at + apart, index) * far
         upper = gather(source, at + 1, index) * near + gather(source, at + apart + 1, index) * far
     else:
-        blend = load(source, at, window) * near + load(source, at + apart, window) * far
+        blend = blended(source, at, apart, weights, window)
         lower, upper = pick(blend, index), pick(blend, index + 1)
     return lower + (upper - lower) * share
 

@@ -82,6 +82,7 @@ def for_trials(
     start: Tensor | None = None,
     after: State | None = None,
     change: Tensor | None = None,
+    preconditioner: str | None = "auto",
 ) -> Callable[..., Tensor]:
     """Return the method with a `share` of its beta, solved by CG if that takes its penalty.
 
@@ -91,7 +92,7 @@ def for_trials(
     twin = with_setting(method, "beta", method.beta * share, may_be_zero=True)
     if is_smooth(method.penalty):
         plan = bounds_kept(method.solver)
-        plan.update(tol=0, max_iter=most, stop_after=most)
+        plan.update(tol=0, max_iter=most, stop_after=most, preconditioner=preconditioner)
         twin.solver = _WatchedSolver(is_done=is_done, after=after, change=change, **plan)
         twin.reestimate = False
     return partial(twin, start=start)

@@ -98,7 +98,9 @@ def _apply(plan: SampledMap, source: Columnar, result: Columnar, adjoint: bool) 
 
 def _sample(table: Columnar, values: Columnar, one: Pass, spread: bool) -> None:
     """Run the kernel. Threads own separate outputs, so their number does not affect results."""
-    from torchct.kernels.sampling_3d import gather_pixels, gather_rays, new_scratch, spread_elements
+    from torchct.kernels.column_notes import new_scratch
+    from torchct.kernels.sampling_3d import gather_rays, spread_elements
+    from torchct.kernels.voxel_sampling import gather_pixels
 
     geometry = as_arrays(one.elements), as_arrays(one.heights)
     count, bands = len(one.elements.target), math.ceil(table.rows / BAND)

@@ -12,7 +12,6 @@ from torchct.methods.selection.trial_solves import Settling, for_trials
 from torchct.operators.plans.redundancy import field_radius
 from torchct.pipeline.select.pilot import Pilot, middle
 from torchct.pipeline.solve.stage import Stage
-from torchct.solvers.iterative import ConjugateGradient
 from torchct.solvers.state import State
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
@@ -30,7 +29,6 @@ class FullTrial:
         images: those of the pilot that are kept.
         seconds: the time that it took.
         iterations: those that an image PWLS took.
-        is_as_stated: whether an image PWLS's own solver would have taken the same steps.
         misfit: the root mean square of the residual over the noise, if the data show noise.
         unexplained: the share of the data's variance that is neither fitted nor noise.
     """
@@ -47,16 +45,12 @@ class FullTrial:
         watch = Settling(observe, _SETTLED, (0, limit), _FEWEST_ITERATIONS)
         began, data = time.perf_counter(), pilot.restored(pilot.data)
         if stage.pwls:
-            trial = partial(for_trials, most=most, is_done=watch)
+            stated = getattr(stage.pwls.solver, "preconditioner", "auto")
+            trial = partial(for_trials, most=most, is_done=watch, preconditioner=stated)
             self.images = pilot.solved(stage, data, trial)[pilot.made]
         else:
             self.images = pilot.images(stage, data)
         self.seconds, self.iterations = time.perf_counter() - began, max(watch.iterations, 0)
-        # Trials have a solver of their own, which heeds neither of these settings.
-        solver = stage.pwls.solver if stage.pwls else None
-        self.is_as_stated = isinstance(solver, ConjugateGradient) and (
-            solver.preconditioner == "auto" and solver.max_iter >= self.iterations
-        )
         self.misfit: float | None = None
         self.unexplained = 0.0
         with suppress(ValueError):  # The data may show no noise to compare with.

@@ -11,6 +11,7 @@ from torchct.pipeline.select.beta import Tuning, has_open_settings
 from torchct.pipeline.select.explain import explain_contest, explain_fit, explain_settings
 from torchct.pipeline.select.pilot import Pilot
 from torchct.pipeline.select.trials import Trials
+from torchct.pipeline.select.warm_solves import UNSETTLED
 from torchct.pipeline.solve.plan import Choice, Plan
 from torchct.pipeline.solve.stage import Stage
 
@@ -53,7 +54,8 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     # A solve that was told when to stop may take any time.
     is_timed = best.has_open_end or not best.stage.pwls
     choice = replace(choice, misfit=trial.misfit, seconds=trial.seconds if is_timed else None)
-    if best.has_open_end and trial.is_as_stated and plan.is_one_slice:
+    is_solved = best.has_open_end and trial.iterations <= best.stage.module.solver.max_iter
+    if is_solved and plan.is_one_slice:
         choice = replace(choice, image=trial.images, seconds=0.0)
     return replace(choice, pilot_rows=len(best.pilot.data.y), row_seconds=best.pilot.row_seconds)
 
@@ -115,6 +117,9 @@ def _winner(contest: list[Tuning]) -> Tuning:
     def is_close(tuning: Tuning) -> bool:
         excess = tuning.errors - least.errors
         chance = excess.std().item() / len(excess) ** 0.5 if len(excess) > 1 else 0.0
+        # A later solve goes on from an earlier one, so it gains what that left unsettled.
+        if tuning.stage.pwls and least.stage.pwls and not least.model_holds:
+            chance = max(chance, max(UNSETTLED) * least.risk)
         return excess.mean().item() <= min(max(chance, _SMALL_GAP * spread), _CLOSE * least.risk)
 
     return next(filter(is_close, contest))

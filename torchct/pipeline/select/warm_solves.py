@@ -17,7 +17,7 @@ from torchct.pipeline.stream import Block
 from torchct.solvers.state import State
 
 # The error may still change by these shares of its whole change, within these shares of itself.
-_SETTLED, _SETTLED_FOR_A_RANK, _LIMITS = 0.07, 0.3, (1e-3, 0.015)
+_SETTLED, _SETTLED_FOR_A_RANK, UNSETTLED = 0.07, 0.3, (1e-3, 0.015)
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FROM_A_TRIAL = 7, 24, 16
 _MORE_IF_INCOMPLETE = 3
 _CONTRAST_SETTLED, _FEWEST_FOR_A_CONTRAST = 0.06, 3  # The first is a share of the contrast.
@@ -61,7 +61,7 @@ class WarmSolves:
         watch = Settling(
             lambda state: self._errors_in(stage, state.projections).mean(),
             _SETTLED if to_beat == math.inf else _SETTLED_FOR_A_RANK,
-            _LIMITS,
+            UNSETTLED,
             _FEWEST_ITERATIONS,
             ceiling=to_beat,
         )
@@ -86,6 +86,8 @@ class WarmSolves:
             return None
         near, far, *_ = own
         if near.state is None or far.state is None or near.place == far.place:
+            return None
+        if not self._model_holds(near.risk):  # Then the error's size counts too.
             return None
         share = (place - near.place) / (far.place - near.place)
         errors = self._errors_in(stage, near.state.projections.lerp(far.state.projections, share))

@@ -45,9 +45,9 @@ class Budget:
         middle = self.stage.setup.volume.shape[0] // 2
         return 2 * self._gigabytes(range(middle, middle + 1), True) <= self._usual
 
-    def gigabytes(self, slices: range) -> float:
-        """Return what it takes to make these slices."""
-        return self._gigabytes(slices, self.follows_others and self.holds_mended)
+    def gigabytes(self, slices: range, binning: int = 1) -> float:
+        """Return what it takes to make these slices, if the cells were binned further."""
+        return self._gigabytes(slices, self.follows_others and self.holds_mended, binning)
 
     @cached_property
     def limit(self) -> float:
@@ -152,6 +152,5 @@ class Budget:
 
     def _thinnest_if(self, binning: int) -> float:
         """A cone's rays are steepest at the ends, and a helix has most views in the middle."""
-        count, twice = self.stage.setup.volume.shape[0], self.follows_others and self.holds_mended
-        slabs = (range(n, n + 1) for n in (0, count // 2, count - 1))
-        return max(self._gigabytes(slab, twice, binning) for slab in slabs)
+        count = self.stage.setup.volume.shape[0]
+        return max(self.gigabytes(range(n, n + 1), binning) for n in (0, count // 2, count - 1))
