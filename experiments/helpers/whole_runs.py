@@ -17,22 +17,23 @@ from helpers.memory import fresh_process
 from helpers.peers import astra_pair
 from torchct.evaluation import tissue_rmse
 
-_SLICE, _STACK = "a slice", "each later slice"
+_PAIR, _STACK = "a stack, two slices", "a stack, each later slice"
 
 
 def whole_runs(config: DictConfig) -> list[Row]:
     """The versions take turns, each in a process of its own, so both meet the same load."""
     scan, grid = _fan(config.size)
     p, image = finely_projected(pelvis_slice(config), scan, grid)
-    slices = ct.ExponentialNoise(1 / 5e4).sample(p.expand(config.later_slices + 1, -1, -1))
+    slices = ct.ExponentialNoise(1 / 5e4).sample(p.expand(config.later_slices + 2, -1, -1))
     cone, cube = _cone(config.size)
     views = ct.ExponentialNoise(1 / 2e3).sample(BODY.projections(cone, subsamples=2))
     volume = BODY.volume(cube, oversample=2)
     cases = {
         "fbp, a slice": (_fan, slices[0], image, "fbp"),
         "fbp, a cone": (_cone, views, volume, "fbp"),
-        _SLICE: (_fan, slices[0], image, "auto"),
+        "a slice": (_fan, slices[0], image, "auto"),
         "a cone": (_cone, views, volume, "auto"),
+        _PAIR: (_fan, slices[:2], image.expand(2, -1, -1), "auto"),
         _STACK: (_fan, slices, image.expand(len(slices), -1, -1), "auto"),
     }
     versions = {"": None} | ({"other, ": config.other} if config.other else {})
@@ -41,16 +42,16 @@ def whole_runs(config: DictConfig) -> list[Row]:
         workers = {
             name: stack.enter_context(fresh_process(path)) for name, path in versions.items()
         }
-        for work, case in cases.items():
-            # The first turn loads the kernels. A stack is slow, so it is timed once.
-            turns = 1 + (1 if work == _STACK else config.runs)
+        for work, case in ((work, case) for work, case in cases.items() if config.only in work):
+            # The first turn loads the kernels. The pair does so for the stack, which is slow.
+            turns = 1 if work == _STACK else 1 + config.runs
             arguments = *case, config.size, config.threads
             runs = [{v: w.apply(_run, arguments) for v, w in workers.items()} for _ in range(turns)]
             row = rows[work] = {"work": work}
             for version in versions:
-                taken = statistics.median(run[version][0] for run in runs[1:])
+                taken = statistics.median(run[version][0] for run in runs[-config.runs :])
                 if work == _STACK:
-                    taken = (taken - rows[_SLICE][f"{version}seconds"]) / config.later_slices
+                    taken = (taken - rows[_PAIR][f"{version}seconds"]) / config.later_slices
                 row |= {f"{version}seconds": taken, f"{version}RMSE, HU": runs[-1][version][1]}
             row["of T"] = row["seconds"] / forward
             if config.other:
