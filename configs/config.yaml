@@ -33,8 +33,8 @@ read:                # needed only where a file does not say
   axes: null         # as stored, such as [views,slices,channels]
   units: null        # of an image: hu or attenuation
   spacing: null      # of an image's pixels, mm
-  flats: null        # a file of readings through air, for counts
-  darks: null
+  flats: null        # readings through air, for counts: a file, [before,after], or a number
+  darks: null        # a file, or a number
   decimal: null      # point or comma
   projections: null  # the MetaImage file that goes with RTK's geometry
   allow_gaps: false
@@ -47,13 +47,14 @@ mask:                # samples to give weight 0
   non_finite: false
 
 correct:             # a measured scan's defects: auto acts where one is clear; true forces; false
-  shading: auto      # an aperture's shadow or a fading beam, in counts that have no flats
+  shading: auto      # the shadow of a collimator; with no flats, a fading beam too
+  saturation: auto   # readings at the detector's limit get weight 0
   cells: auto        # dead, hot, stuck and intermittent ones get weight 0
   zingers: auto
   views: auto        # blocked ones get weight 0
-  drift: auto        # of the source's brightness
+  drift: auto        # of the source's brightness, or of the exposure since the flats
   metal: auto        # starved rays behind it get weight 0
-  stripes: auto      # which would become rings
+  stripes: auto      # which would become rings; or a strength, of which auto is 1
   truncation: auto   # an object wider than the detector
   tilt: auto         # of the axis, from slice to slice
 

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -12,6 +13,7 @@ from torchct.io.formats.trees import read_yaml
 from torchct.pipeline.config.settings import PATH_KEYS
 
 _PATH_KEYS = *PATH_KEYS, "output", "method.penalty.file"
+_FIELDS, _LEVEL_OR_SETS = ("read.flats", "read.darks"), r"-?[\d.]+(e[-+]?\d+)?|\[[^'\"]+\]"
 _GROUPS = {"method", "geometry", "counts", "sinogram"}
 # A saved config holds a run's settings alone. These bring back how the command behaves.
 _AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torchct"
@@ -40,6 +42,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
             f"A saved config holds its {group} whole. Change its keys one by one, as {group}.<key>,"
             " or run without --config-path."
         )
+    # It holds no `threads` either, since they belong to the machine.
+    rest = [f"++{word}" if added and word.startswith("threads=") else word for word in rest]
     flags += [f"--config-path={path}"] * (path is not None)
     flags += [f"--config-name={name}"] * (name is not None)
     return [*flags, *added, *(_quote_paths(argument, found.multirun) for argument in rest)]
@@ -51,9 +55,18 @@ def _quote_paths(argument: str, sweeping: bool) -> str:
     is_path = key in _PATH_KEYS and (key != "geometry.angles" or os.path.isfile(value))  # noqa: PTH113
     if not is_path or value in ("", "null") or value[0] in "'\"":
         return argument
+    if key in _FIELDS and re.fullmatch(_LEVEL_OR_SETS, value) and not os.path.exists(value):  # noqa: PTH110
+        sets = value[1:-1].split(",") if value[0] == "[" else None
+        return (
+            f"{key}=[{','.join(_quoted(escaped(s.strip())) for s in sets)}]" if sets else argument
+        )
     if key == "output":  # it may well be an interpolation, such as out/${method.beta}
         paths = [os.path.expanduser(value)]  # noqa: PTH111
     else:
         is_list = sweeping and not os.path.exists(value)  # noqa: PTH110
         paths = [escaped(path) for path in (value.split(",") if is_list else [value])]
-    return f"{key}=" + ",".join(QuotedString(p, Quote.single).with_quotes() for p in paths)
+    return f"{key}=" + ",".join(map(_quoted, paths))
+
+
+def _quoted(path: str) -> str:
+    return QuotedString(path, Quote.single).with_quotes()

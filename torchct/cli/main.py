@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchct._findings import doubt
+from torchct._text import printable
 from torchct._version import __version__
 from torchct.cli import sweep
 from torchct.cli.arguments import for_hydra
@@ -27,7 +28,7 @@ from torchct.pipeline.run import run_into_folder
 def _job(config: DictConfig) -> dict[str, Any]:
     job = HydraConfig.get()
     in_sweep = job.mode == RunMode.MULTIRUN
-    warnings.formatwarning = lambda message, *_, **__: f"torchct: warning: {message}\n"
+    warnings.formatwarning = _as_a_line
 
     def settings(output: str | None = None) -> Settings:
         if count := threads(config, job, in_sweep):
@@ -43,6 +44,10 @@ def _job(config: DictConfig) -> dict[str, Any]:
         return _run(settings())
 
 
+def _as_a_line(message: Warning | str, *_: object, **__: object) -> str:
+    return f"torchct: warning: {printable(str(message))}\n"
+
+
 def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
     folder = Path(str(settings.output)).expanduser()
     try:
@@ -54,7 +59,7 @@ def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
     for finding in outcome.findings:
         if finding.kind != "doubted":  # doubts have been given as warnings
             print(finding)
-    print(outcome.report.label)
+    print(printable(outcome.report.label))
     for title, name in ("For a browser", "report.html"), ("Report", "report.png"):
         print(f"{title}: {(folder / name).resolve()}")
     return outcome.metrics

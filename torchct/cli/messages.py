@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from hydra.errors import HydraException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from torchct._text import printable
 from torchct.pipeline.config.settings import no_such_setting
 
 _USERS_ERRORS = ValueError, TypeError, OSError, HydraException, OmegaConfBaseException
@@ -52,7 +53,7 @@ def message_for(error: BaseException) -> str | None:
     """Return the message for a user's error, or None for a bug, which keeps its traceback."""
     from yaml import YAMLError
 
-    text = str(error).strip()
+    text = printable(str(error).strip(), "\n\t")
     if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _is_memory(text)):
         return "The run is out of memory. Lower grid.shape, or give the process more."
     if isinstance(error, MissingMandatoryValue):

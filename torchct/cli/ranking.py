@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchct._files import atomically
+from torchct._text import printable
 from torchct.pipeline.output.folder import SWEEP_FILES
 
 _TABLE, _FIGURE = SWEEP_FILES
@@ -34,11 +35,11 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
         _draw(path, curves, score)
     for name, curve in curves.items():
         for row in (row for row in curve if row.get("best")):
-            print(f"Best: {name}, beta {row['beta']:g} (job {row['job']})")
+            print(printable(f"Best: {name}, beta {row['beta']:g} (job {row['job']})"))
             if edge := row.get("edge"):
                 print(
-                    f"torchct: warning: for {name}, the best beta is the {edge} tried, at the edge"
-                    f" of the sweep. Try {_FURTHER[edge]} ones.",
+                    f"torchct: warning: for {printable(name)}, the best beta is the {edge} tried,"
+                    f" at the edge of the sweep. Try {_FURTHER[edge]} ones.",
                     file=sys.stderr,
                 )
     if len(curves) > 1:
@@ -46,7 +47,7 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
             (row[str(score)], row["job"], name) for name, rows in curves.items() for row in rows
         )
         _, job, name = min(scored)
-        print(f"Least error of all: job {job} ({name})")
+        print(printable(f"Least error of all: job {job} ({name})"))
     print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
 
 

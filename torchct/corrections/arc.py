@@ -5,48 +5,113 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
 from torchct.corrections.centre import Centre, find_centre
 from torchct.corrections.moments import Moments
-from torchct.geometry.scans import FanBeam, Scan, within_two_turns
+from torchct.geometry.scans import FanBeam, ParallelBeam, Scan, within_two_turns
 
 _CLEARLY = 2.0  # times less mismatch
 _CLEARLY_BY_MOMENTS = 1e3
 _FEWEST_VIEWS, _DEVIATIONS = 24, 5
+_UNEXPLAINED, _REPEATED = 0.25, 0.05  # shares of how much the views differ
+_COARSE = 64  # channels
+_LEAST_OVERLAP = 20  # One view in so many must be a repeat.
+_WHOLE_WITHIN = 0.2  # views a turn
+_WHOLE = 0.03  # of the arc, by which two may differ and count as the same
 
 
 @dataclass(frozen=True)
 class Rival:
-    """Other angles that fit clearly better. `degrees` is their arc, if they are evenly spread."""
+    """Other angles that fit the data.
+
+    Attributes:
+        degrees: their arc, if they are evenly spread.
+        wins: whether they fit clearly better.
+    """
 
     scan: Scan
     centre: Centre
     degrees: float
     is_reversed: bool
+    wins: bool
 
 
-def better_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
-    """Return other angles that fit the data clearly better, or None.
+def rival_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
+    """Return other angles that fit clearly better; or as well, if the views repeat. Or None.
 
-    A fan may have turned the other way, and a parallel beam twice as far or half as far.
-    A parallel beam that turned the other way gives a mirror image, which no data can reveal.
+    A fan may have turned the other way, a parallel beam twice as far or half as far, and either
+    for several turns. A parallel beam that turned the other way gives a mirror image, which no
+    data can reveal.
     """
-    angles = scan.angles - scan.angles[0]
-    arc = math.degrees(angles[-1].item()) * len(angles) / (len(angles) - 1)
-    factor = -1 if isinstance(scan, FanBeam) else 0.5 if scan.full_circle else 2
-    if factor != -1 and min(abs(abs(arc) - usual) for usual in (180, 360)) > 5:
+    arc, is_fan = arc_of(scan), isinstance(scan, FanBeam)
+    if is_fan or min(abs(abs(arc) - usual) for usual in (180, 360)) <= 5:
+        rival = _tried(y, scan, centre, -1 if is_fan else 0.5 if scan.full_circle else 2)
+        if rival and rival.wins:
+            return rival
+    turns = _turns(y) if centre.is_misfit or not scan.full_circle else None
+    if turns is None or abs(arc) > (1 - _WHOLE) * 360 * turns:
         return None
-    other = replace(scan, angles=within_two_turns(scan.angles[0] + factor * angles))
+    factors = [way * 360 * turns / abs(arc) for way in (1, -1)[: 1 + is_fan]]
+    rivals = filter(None, (_tried(y, scan, centre, factor) for factor in factors))
+    rival = min(rivals, key=lambda rival: rival.centre.mismatch, default=None)
+    # A symmetric object repeats too, but only a whole number of times in a turn.
+    folds = 360 * turns / abs(arc)
+    return replace(rival, wins=True) if rival and abs(round(folds) / folds - 1) > _WHOLE else rival
+
+
+def arc_of(scan: Scan) -> float:
+    """Return the degrees that its views span, with a step after the last."""
+    return math.degrees(_turned(scan)[-1].item()) * len(scan.angles) / (len(scan.angles) - 1)
+
+
+def _turned(scan: Scan) -> Tensor:
+    return torch.from_numpy(np.unwrap((scan.angles - scan.angles[0]).numpy()))
+
+
+def _tried(y: Tensor, scan: Scan, centre: Centre, factor: float) -> Rival | None:
+    """Return the scan that turned so many times as far, if it fits the data."""
+    other = replace(scan, angles=within_two_turns(scan.angles[0] + factor * _turned(scan)))
     with suppress(ValueError):
         is_fan_turn = factor == -1 and scan.full_circle  # the one case that is slow in full
         if is_fan_turn and find_centre(y, other, roughly=True).mismatch > centre.mismatch:
             return None
         found = find_centre(y, other)
+        # Noise can hide that a nearly round object does not fit, so its changes must be explained.
+        left, changes = (value - centre.jitter for value in (found.mismatch, centre.movement))
+        if found.is_misfit or (abs(factor) > 1 and left > _UNEXPLAINED * changes):
+            return None
         wins = centre.mismatch > _CLEARLY * found.mismatch + _noise_margin(scan, centre)
-        if not found.is_misfit and (wins or (factor > 0 and _moments_prefer(y, other, scan))):
-            return Rival(other, found, round(factor * arc, 1), factor < 0)
+        wins = wins or (isinstance(scan, ParallelBeam) and _moments_prefer(y, other, scan))
+        return Rival(other, found, round(float(factor * arc_of(scan)), 1), factor < 0, wins)
     return None
+
+
+def _turns(y: Tensor) -> float | None:
+    """Return how many times the views go through the same cycle, if they repeat."""
+    from scipy.signal import fftconvolve
+
+    if (count := len(y)) < _FEWEST_VIEWS:
+        return None
+    views = adaptive_avg_pool1d(y.detach().cpu().double(), min(y.shape[1], _COARSE)).numpy()
+    views = views - views.mean(0)
+    products = fftconvolve(views, views[::-1], axes=0)[count - 1 :].sum(1)
+    squares = np.square(views).sum(1)
+    lags = np.arange(count - max(2, count // _LEAST_OVERLAP))
+    both = squares.cumsum()[::-1] + squares[::-1].cumsum()[::-1]
+    apart = (both - 2 * products)[lags] / (count - lags)
+    is_near = apart < apart[1] + _REPEATED * (apart.max() - apart[1])
+    has_left = np.maximum.accumulate(apart) > max(apart.max() / 2, _CLEARLY * apart[1])
+    is_least = (apart[1:-1] <= apart[:-2]) & (apart[1:-1] <= apart[2:])
+    if not len(found := 1 + np.flatnonzero((is_near & has_left)[1:-1] & is_least)):
+        return None
+    first = found[found < 1.1 * found[0]]
+    before, least, after = apart[(lag := first[apart[first].argmin()]) - 1 : lag + 2]
+    period = lag + (before - after) / (2 * (before + after - 2 * least) or 1)
+    whole = round(count / period)
+    return whole if abs(count / whole - period) < _WHOLE_WITHIN else count / period
 
 
 def repeats_first_view(y: Tensor) -> bool:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.corrections.correction import Correction
+from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.noise.filters import median, percentile, running_median
 
 CLEAR, FAINT = 6.0, 4.0  # deviations
@@ -29,7 +30,12 @@ class BadCells(Correction):
         force: whether to act on faint signs too, not only where the defect is clear.
     """
 
-    _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0."
+    _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0: {}."
+    _if_unsure = (
+        "Cells on the axis stand out in all views, as a pin or a fault would, and were left: {}."
+        " If they are faulty, list them in mask.channels."
+    )
+    _is_vetted = True
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
         y = sinogram.y
@@ -39,7 +45,8 @@ class BadCells(Correction):
         counts = np.bincount(np.flatnonzero(fails) % y.shape[1], minlength=y.shape[1])
         beside = counts.take(np.arange(-1, len(counts) + 1), mode="wrap")
         is_crossed = np.maximum(beside[:-2], beside[2:]) > 2 + counts / 5
-        whole = _is_stuck_or_noisy(sinogram) | (_is_erratic(sinogram.bends) & ~is_crossed)
+        odd = _is_stuck_or_noisy(sinogram)
+        whole, sure = odd | (_is_erratic(sinogram.bends) & ~is_crossed), _is_no_shadow(apart, odd)
         usual = running_median(counts.astype(y.dtype), 2 * _WIDEST + 1)
         cells = np.flatnonzero(counts > 5 + 6 * usual)
         if len(cells):
@@ -47,10 +54,10 @@ class BadCells(Correction):
             whole[cells] |= counts[cells] > _MOST_VIEWS * len(y)
             cells = cells[np.abs(apart[:, cells]).max(0) > _LEAST_FAILURE]
         if not len(cells):
-            return Defect(bad=whole) if whole.any() else None
+            return Defect(bad=whole, sure=sure) if whole.any() else None
         bad, wide = np.tile(whole, (len(y), 1)), np.pad(fails[:, cells], [(1, 1), (0, 0)])
         bad[:, cells] |= wide[:-2] | wide[1:-1] | wide[2:]
-        return Defect(bad=bad)
+        return Defect(bad=bad, sure=sure)
 
     def _is_at_fault(
         self, y: np.ndarray, apart: np.ndarray, fails: np.ndarray, cells: np.ndarray
@@ -88,6 +95,17 @@ def _is_stuck_or_noisy(sinogram: Sinogram) -> np.ndarray:
     is_odd = (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
     # What is usual must be noise, and not the object's own movement.
     return is_odd & (usual > 0.3 * median(sinogram.roughness)) if is_odd.any() else is_odd
+
+
+def _is_no_shadow(apart: np.ndarray, odd: np.ndarray) -> np.ndarray:
+    """Return those of the stuck or noisy cells that cannot be the starved rays behind metal.
+
+    Such rays are dark, and some of that spills into the cell beside them.
+    """
+    if not odd.any():
+        return odd
+    is_dark = np.pad(median(apart) > _LEAST_CELL, 1)
+    return odd & ~(is_dark[1:-1] & (is_dark[:-2] | is_dark[2:]))
 
 
 def _is_erratic(bends: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from torchct.corrections.opposites import Opposites
 from torchct.geometry.scans import ParallelBeam, Scan
 
 _COARSE_VIEWS, _COARSE_CHANNELS = 32, 256
+_TURNING = 1.2
 _NONE_SHARED = 3.0  # worse than any mismatch
 _WORST_MISMATCH = 0.3  # of the variance of the lines that are compared
 # Beam hardening and an uneven air level move a centre of mass by about this many channels.
@@ -40,6 +41,11 @@ class Centre:
     movement: float
     variance: float
     is_sound: bool
+
+    @property
+    def shows_turning(self) -> bool:
+        """Whether the views differ by more than their noise. A round object's fit any angles."""
+        return self.movement > _TURNING * self.jitter + 1e-5 * self.variance
 
     @property
     def is_misfit(self) -> bool:

@@ -1,9 +1,7 @@
 """What the corrections share: each looks at a slice, and then shifts or masks samples."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -11,50 +9,33 @@ from torch import Tensor, nn
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
+from torchct._extents import Extent, Place
 from torchct._findings import note
 from torchct._parameters import measurement, weights_for
+from torchct.corrections.consistency import vetted
 from torchct.corrections.filling import fill_masked
+from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.kernels.threads import in_parallel
-from torchct.noise.filters import median, padded, running_mean
 
 _FEWEST = 24  # views and channels in which a defect can be told from the object
-_MEDIAN_TO_DEVIATION = 1.4826
 _STEPS_A_SAMPLE = 50
 _LEAST_FOR_THREADS = 1 << 16  # samples of a slice; with fewer, threads only wait for the GIL
 
-
-class Defect(NamedTuple):
-    """What to subtract from a slice, and what to mask. Both broadcast to it."""
-
-    shift: np.ndarray | float = 0.0
-    bad: np.ndarray | bool = False
-
-
-class Sinogram:
-    """One slice's line integrals y (views, channels), and what several corrections ask of them."""
-
-    def __init__(self, y: np.ndarray) -> None:
-        self.y = y
-
-    @cached_property
-    def bends(self) -> np.ndarray:
-        """The second differences along the channels."""
-        return np.diff(self.y, 2)
-
-    @cached_property
-    def roughness(self) -> np.ndarray:
-        """The local deviation of the noise and the object's finest detail, at each sample."""
-        roots = padded(self.bends, 1, "edge")
-        np.sqrt(np.abs(roots, out=roots), out=roots)
-        # Outliers hardly move a mean of roots. For normal noise it is 1.287 sqrt(sigma).
-        return (running_mean(roots, 9, 21) / 1.287) ** 2
+# Makes the sinogram of the slice with this number, with what is known of its geometry.
+Described = Callable[[np.ndarray, int], Sinogram]
 
 
 class Correction(nn.Module):
-    """Looks at each slice alone with `_find`, and then shifts or masks what that names."""
+    """Looks at each slice alone with `_find`, and then shifts or masks what that names.
+
+    Its `_finding` counts each `_thing` that it changed, and `_if_unsure` each that it left.
+    """
 
     _finding: str
+    _if_unsure: str
+    _thing = "cell"
     _fills = True
+    _is_vetted = False
 
     def __init__(self, force: bool = False) -> None:
         super().__init__()
@@ -73,7 +54,7 @@ class Correction(nn.Module):
         Returns:
             The mended y, and a mask of its shape that is False where a sample should get weight 0.
         """
-        y, usable = corrected((self,), y, mask)
+        y, usable = corrected((self,), y, mask, Place())
         return y, torch.ones_like(y, dtype=torch.bool) if usable is None else usable
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
@@ -82,7 +63,11 @@ class Correction(nn.Module):
 
 @eagerly
 def corrected(
-    corrections: Sequence[Correction], y: Tensor, mask: Tensor | None
+    corrections: Sequence[Correction],
+    y: Tensor,
+    mask: Tensor | None,
+    place: Place,
+    described: Described = lambda y, _: Sinogram(y),
 ) -> tuple[Tensor, Tensor | None]:
     """Apply corrections in turn, as each one's `forward` does. The mask may stay None."""
     data = measurement("The sinogram", y, finite=False)
@@ -97,29 +82,47 @@ def corrected(
 
     def examine(first: int, last: int) -> None:
         for n in range(first, last):
-            found[n] = _defects(corrections, planes[n], None if masks is None else masks[n])
+            own_mask = None if masks is None else masks[n]
+            found[n] = _defects(corrections, described(planes[n].numpy(), n), own_mask)
 
     is_large = math.prod(planes.shape[1:]) >= _LEAST_FOR_THREADS
     in_parallel(examine, len(planes), planes.numel() * _STEPS_A_SAMPLE * is_large)
     for correction in corrections:
         if defects := {n: own[correction] for n, own in enumerate(found) if correction in own}:
-            note("mended", correction._finding)
+            _report(correction, defects, planes.shape[1:], place)
             data, usable = _without(defects, data, usable, correction._fills)
     return data.to(result_dtype(y)), usable
 
 
 def _defects(
-    corrections: Sequence[Correction], y: Tensor, usable: Tensor | None
+    corrections: Sequence[Correction], sinogram: Sinogram, usable: Tensor | None
 ) -> dict[Correction, Defect]:
     """Take one slice through all corrections while it is in the cache. They share its measures."""
-    found, sinogram = {}, Sinogram(y.numpy())
+    found, y = {}, torch.from_numpy(sinogram.y)
     for correction in corrections:
-        if (defect := correction._find(sinogram)) is not None:
-            found[correction] = defect
-            if correction is not corrections[-1]:
-                y, usable = _without({0: defect}, y, usable, correction._fills)
-                sinogram = Sinogram(y.numpy())
+        if (defect := correction._find(sinogram)) is None:
+            continue
+        is_vetted = correction._is_vetted and not correction.force
+        found[correction] = defect = vetted(defect, sinogram) if is_vetted else defect
+        if correction is not corrections[-1] and (np.any(defect.shift) or np.any(defect.bad)):
+            y, usable = _without({0: defect}, y, usable, correction._fills)
+            sinogram = Sinogram(y.numpy(), sinogram.axis, sinogram.speed)
     return found
+
+
+def _report(
+    correction: Correction, defects: Mapping[int, Defect], shape: Sequence[int], place: Place
+) -> None:
+    for n, defect in defects.items():
+        row, thing = place.moved(n), correction._thing
+        changed = np.not_equal(defect.shift, 0) | defect.bad
+        if changed.any():
+            size = float(np.abs(defect.shift).max())
+            extent = Extent.of(thing, np.broadcast_to(changed, shape)[None], row, size)
+            note("mended", correction._finding, extent)
+        if np.any(defect.unsure):
+            extent = Extent.of(thing, np.broadcast_to(defect.unsure, shape)[None], row)
+            note("found", correction._if_unsure, extent)
 
 
 def _without(
@@ -139,8 +142,3 @@ def _without(
         kept = torch.from_numpy(sound).to(y.device)
         usable = kept if usable is None else kept & usable
     return fill_masked(y, usable) if fills and usable is not None else y, usable
-
-
-def deviation(values: np.ndarray) -> float:
-    """Return the standard deviation about 0, from the median so that outliers do not count."""
-    return _MEDIAN_TO_DEVIATION * float(median(np.abs(values).ravel()))

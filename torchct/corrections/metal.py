@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 import torch
 
-from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.corrections.correction import Correction
+from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.filters import running_maximum, running_mean, running_minimum
 
@@ -29,7 +30,8 @@ class StarvedRays(Correction):
         force: whether to mask all such rays, behind metal or not.
     """
 
-    _finding = "Rays behind metal or bone hold next to no photons, and were given weight 0."
+    _finding = "Rays behind metal or bone hold next to no photons, and were given weight 0: {}."
+    _thing = "reading"
     _fills = False
 
     def _find(self, sinogram: Sinogram) -> Defect | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchct.corrections.correction import deviation
+from torchct.corrections.sinogram import deviation
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import source_distance

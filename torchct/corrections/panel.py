@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._extents import Extent, Place
 from torchct._findings import doubt, note
 from torchct.corrections.bad_cells import LEAST_DROP
 from torchct.corrections.filling import fill_masked
 
 REACH = 2  # cells either side that a cell is compared with
-_AIR = 0.1
+_AIR, _SPILL = 0.1, 0.2  # in line integral
 _VIEWS_FOR_NOISE, _FEWEST_VIEWS = 32, 24
 
 
@@ -28,8 +29,20 @@ def dead_cells(y: Tensor) -> np.ndarray:
         is_lively = usual > 1e-4
         # Air may be saturated, or free of noise; but then it is so beside the object too.
         is_telling = (np.abs(mean) > _AIR) | (is_lively.mean(1, keepdims=True) > 0.95)
-        dead |= (is_lively & is_telling & (swing < usual / 100)) | (mean - level > LEAST_DROP)
+        odd = is_lively & is_telling & (swing < usual / 100)
+        # A cell that is only dark could be a pin on the axis, which `BadCells` can tell.
+        odd |= in_stretches(mean - level > LEAST_DROP) if size[0] > 1 else False
+        dead |= odd & ~_is_a_shadow(odd, mean - level)
     return dead
+
+
+def _is_a_shadow(odd: np.ndarray, darkness: np.ndarray) -> np.ndarray:
+    """Return the runs along a row that are dark and spill over their ends. A fault ends sharply."""
+    from scipy.ndimage import label
+
+    runs, _ = label(odd, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    spills = np.pad(~odd & (darkness > _SPILL), [(0, 0), (1, 1)])
+    return odd & np.isin(runs, runs[odd & (darkness > _SPILL) & (spills[:, :-2] | spills[:, 2:])])
 
 
 def in_stretches(dead: np.ndarray) -> np.ndarray:
@@ -40,19 +53,30 @@ def in_stretches(dead: np.ndarray) -> np.ndarray:
 
 
 def fill_row(
-    y: Tensor, mask: Tensor, weights: Tensor | None, row: int, stretches: Tensor, live: Tensor
+    y: Tensor,
+    mask: Tensor,
+    weights: Tensor | None,
+    row: int,
+    stretches: Tensor,
+    live: Tensor,
+    first: int,
 ) -> None:
     """Fill in a row in place. Those values count as measured, or later steps would replace them."""
     near = slice(max(row - REACH, 0), row + REACH + 1)
     if (filled := stretches & live[near].any(0)).any():
-        note("mended", "Stretches of dead cells were filled in from the rows beside them.")
+        extent = Extent.of("cell", filled.numpy()[None, None], Place(first + row))
+        note(
+            "mended",
+            "Stretches of dead cells were filled in from the rows beside them: {}.",
+            extent,
+        )
         for values in (t for t in (y, weights) if t is not None):
             across = fill_masked(values[near].permute(1, 2, 0), live[near].T)
             values[row] = torch.where(filled, across[..., row - near.start], values[row])
         mask[row] |= filled
     if not mask[row].any():
         doubt(
-            f"More than {2 * REACH} of the detector's rows together are dead, or some at its end."
-            " They are taken as air, so leave out the slices that they see."
+            f"More than {2 * REACH} of the detector's rows together are dead or shaded, or some"
+            " at its end. They are taken as air, so leave out the slices that they see."
         )
     y[row] = fill_masked(y[row], mask[row].clone())

@@ -2,87 +2,59 @@
 
 import numpy as np
 
-from torchct._checks import finite_number
-from torchct.corrections.correction import Correction, Defect, Sinogram, deviation
-from torchct.noise.filters import median, padded, running_maximum, running_mean, running_median
+from torchct._checks import finite_number, positive_number
+from torchct.corrections.correction import Correction
+from torchct.corrections.lone_stripes import bands, passing_stripes
+from torchct.corrections.many_stripes import is_striped, many_stripes
+from torchct.corrections.mirror import best_axis
+from torchct.corrections.sinogram import Defect, Sinogram
 
-_BLOCKS = 8  # of views; what differs between them is not a stripe
-_CLEAR = 2.0  # times what noise and the object put into the mean of all views
-_OUTLYING = 2.5  # times the usual bend, which is about four deviations of an offset
-_LEAST = 1e-3  # in line integral
-_SMOOTH = 0.1  # the least that the trend may bend, as a share of the offsets
-_FEWEST_CHANNELS = 64  # in which many small offsets can be told from the object
-_ROUNDS = 12
+_BLOCKS = 24  # of views
 
 
 class Stripes(Correction):
-    """Subtracts from each channel the offset that it has in all views.
+    """Subtracts from each channel the offset that it keeps from view to view.
 
-    What the views share is split into a smooth profile, which may have edges, and independent
-    offsets. A ring about the axis in the object stays: unlike a stripe, it shows on both sides.
+    Only a round part of the object stays put too, and that shows on both sides of the axis. So
+    what differs between the two sides measures the stripes, at each width. Nothing goes where they
+    agree, and what they share stays if it stands well above the stripes.
 
     Called as `y, mask = correction(y, mask)` on line integrals (..., views, channels).
 
     Args:
         offset: the scan's, in channels.
         force: whether to act on faint signs too, not only where the defect is clear.
+        strength: the stripes are taken to be this many times as high as they measure. Above 1,
+            more of the rings go, and more of any real ones.
     """
 
-    _finding = "Some cells read too high or too low in all views. Their stripes were subtracted."
+    _finding = "Some cells read too high or too low for long. Their stripes were subtracted: {}."
+    _if_unsure = (
+        "Some stripes cannot be told from the object's edges, and stayed: {}. If rings show there,"
+        " try correct.stripes=3."
+    )
+    strength = 1.0
 
-    def __init__(self, offset: float = 0.0, force: bool = False) -> None:
+    def __init__(self, offset: float = 0.0, force: bool = False, strength: float = 1.0) -> None:
         super().__init__(force)
         self.offset = finite_number("offset", offset)
+        self.strength = positive_number("strength", strength)
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
-        blocks = np.array_split(sinogram.y, _BLOCKS)
-        profiles = np.array([block.sum(0, np.float64) / len(block) for block in blocks])
-        bends = np.diff(profiles, 2)
-        chance = deviation(bends - bends.mean(0)) / np.sqrt(_BLOCKS - 1)
-        spread = deviation(bends.mean(0))
-        lone = self._lone(profiles, usual := median(bends), spread)
-        # Integrate the median bends, which a feature that lingers in a few blocks does not move.
-        rest = np.concatenate([[0, 0], usual]).cumsum().cumsum() - lone
-        # Independent offsets make neighbouring bends alternate; an object's do not.
-        is_clear = spread > _CLEAR * chance and deviation(np.diff(rest, 3)) > 1.5 * spread > 1e-4
-        if not ((is_clear and len(rest) >= _FEWEST_CHANNELS) or (self.force and spread > 0)):
-            return Defect(lone) if lone.any() else None
-        return Defect(lone + _offsets(rest, spread / np.sqrt(6)))
-
-    def _lone(self, profiles: np.ndarray, bends: np.ndarray, spread: float) -> np.ndarray:
-        """Return the offsets of one or two cells that stand out and have no mirror image."""
-        # Remove each profile's slope, or a median would take part of an offset for slope.
-        slopes = running_median(np.diff(profiles, prepend=profiles[:, :1]), 9)
-        level = profiles - slopes.cumsum(1)
-        by_block = level - running_median(level, 5)
-        apart, count = median(by_block), profiles.shape[1]
-        bends = np.abs(padded(bends, 1, "edge"))
-        usual = np.maximum(running_median(bends, 15), spread / np.sqrt(6))
-        stands_out = np.abs(apart) > np.maximum(_OUTLYING * usual, _LEAST)
-        stands_out &= np.abs(apart) > 3 * median(np.abs(by_block - apart))
-        if not stands_out.any():
-            return np.zeros(count)
-
-        wide = padded(level, 2, "edge")
-        step = np.abs(median(wide[:, 4:] - wide[:, :-4]))
-        mirror = count - 1 - 2 * self.offset - np.arange(count)
-        across = np.interp(mirror, np.arange(count), running_maximum(bends, 5), left=0, right=0)
-        is_object = (step > np.abs(apart) / 2 + 2 * usual) | (across > bends / 3 + 2 * usual)
-        return np.where(stands_out & ~is_object, apart, 0)
+        y, axis = sinogram.y, sinogram.axis
+        profiles = _block_means(y, _BLOCKS)
+        axis = best_axis(profiles, (y.shape[1] - 1) / 2 - self.offset if axis is None else axis)
+        if (shift := bands(profiles, axis).astype(y.dtype)).any():
+            y, profiles = y - shift, profiles - shift
+        if (passing := passing_stripes(y, profiles, axis, sinogram.speed)) is not None:
+            y, shift, profiles = y - passing, shift + passing, _block_means(y - passing, _BLOCKS)
+        if not (self.force or is_striped(profiles, axis, self.strength)):
+            return Defect(shift) if shift.any() else None
+        profiles = _block_means(y, min(len(y), 2 * _BLOCKS))
+        many, stayed = many_stripes(profiles, len(y), axis, self.strength, self.force)
+        return Defect(shift + many.astype(y.dtype), unsure=stayed)
 
 
-def _offsets(profile: np.ndarray, size: float) -> np.ndarray:
-    """Subtract a trend that is smooth but for a few bends, fitted by reweighted least squares."""
-    from scipy.linalg import solveh_banded
-    from scipy.ndimage import gaussian_filter1d
-
-    trend = gaussian_filter1d(profile, 1.5, mode="nearest")
-    for _ in range(_ROUNDS):
-        weights = size**2 / (running_mean(np.diff(trend, 2) ** 2, 3) + (_SMOOTH * size) ** 2)
-        # These are the diagonals of 1 + D' W D, from the middle down, where D takes the bends.
-        bands = np.array(
-            [np.convolve(weights, taps) for taps in ((1, 4, 1), (-2, -2, 0), (1, 0, 0))]
-        )
-        bands[0] += 1
-        trend = solveh_banded(bands, profile, lower=True)
-    return profile - trend
+def _block_means(y: np.ndarray, count: int) -> np.ndarray:
+    ends = np.arange(count + 1) * len(y) // count
+    return np.add.reduceat(y, ends[:-1]) / np.diff(ends)[:, None]

@@ -11,8 +11,8 @@ from torchct._checks import count, result_dtype
 from torchct._eager import eagerly
 from torchct._findings import note
 from torchct._parameters import measurement
-from torchct.corrections.correction import deviation
 from torchct.corrections.filling import filled
+from torchct.corrections.sinogram import deviation
 from torchct.geometry.scans import FanBeam, Scan
 from torchct.geometry.values import plain
 from torchct.noise.filters import percentile, running_mean

@@ -4,19 +4,24 @@ from functools import cache
 
 import numpy as np
 
-from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.corrections.correction import Correction
+from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.noise.filters import filtered, median, padded, percentile, running_median
 
 _CLEAR = 3.0  # times the noise of the estimate
 _LEAST_DRIFT, _LEAST_BLOCKED = 1e-3, 0.2  # in line integral
-_FEWEST_AIR = 4
+_LEAST_LEVEL = 0.02  # likewise
+_FLAT = 0.02  # of air's level, by which it may rise inwards over a quarter of the detector
+_FEWEST_AIR, _VIEWS_TRIED = 4, 128
 _LONGEST_RUN = 7  # of blocked views
 _GROUPS = 16  # of channels
 _SMOOTHED = 7  # views either side
 
+DRIFT_FOUND = "The source's brightness is off, or changes from view to view. That was corrected: {}."
+
 
 class Drift(Correction):
-    """Subtracts from each view what air reads in it, if that changes from view to view.
+    """Subtracts from each view what air reads in it, if that changes or is clearly not 0.
 
     Air is those channels at the detector's ends that the object never reaches. Where there are
     none, only flicker from one view to the next is removed.
@@ -27,7 +32,7 @@ class Drift(Correction):
         force: whether to act on faint signs too, not only where the defect is clear.
     """
 
-    _finding = "The source's brightness changes from view to view. Each view was corrected for it."
+    _finding, _thing = DRIFT_FOUND, "view"
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
         y, air = sinogram.y, _air_channels(sinogram)
@@ -38,7 +43,31 @@ class Drift(Correction):
         first, second = (percentile(half, 50) for half in np.array_split(used.T, 2))
         chance = float(np.std(first - second)) / 2
         is_clear = drift.std() > max(_CLEAR * chance, _LEAST_DRIFT)
-        return Defect(drift[:, None]) if is_clear or self.force else None
+        if is_clear or self.force:
+            return Defect(drift[:, None])
+        return Defect(level) if (level := _level(y, air)) else None
+
+
+def level_of_air(sinogram: Sinogram) -> float:
+    """Return what air reads, if that is clearly not 0; or else 0."""
+    return _level(sinogram.y, _air_channels(sinogram))
+
+
+def _level(y: np.ndarray, air: np.ndarray) -> float:
+    """No object is brighter than air, and one that fills the field is not flat at both ends."""
+    if air.sum() < _FEWEST_AIR:
+        return 0.0
+    profile = median(y.compress(air, 1))
+    level, half = float(median(profile)), len(air) // 2
+    if level < -_LEAST_LEVEL:
+        return level
+    left = np.count_nonzero(air[:half])
+    sides = profile[:left], profile[left:][::-1]
+    if level < _LEAST_LEVEL or min(map(len, sides)) < _FEWEST_AIR:
+        return 0.0
+    rises = [np.subtract(*map(np.median, np.array_split(side, 2)[::-1])) for side in sides]
+    width = sum(map(len, sides)) / len(air)
+    return level if np.mean(rises) < _FLAT * level * width else 0.0
 
 
 def _smoothed(y: np.ndarray) -> np.ndarray:
@@ -60,7 +89,8 @@ def _parabola_fit() -> np.ndarray:
 
 def _air_channels(sinogram: Sinogram) -> np.ndarray:
     """Return the end channels that track the outermost in all views and read next to nothing."""
-    y, profile = sinogram.y, median(sinogram.y)
+    some = slice(None, None, -(-len(sinogram.y) // _VIEWS_TRIED))
+    y, profile = sinogram.y, median(sinogram.y[some])
     air, quarter, faintest = np.zeros(y.shape[1], bool), y.shape[1] // 4, percentile(profile, 2)
     for side in slice(None), slice(None, None, -1):
         level = median(end := median(y[:, side][:, :3].T))
@@ -69,7 +99,7 @@ def _air_channels(sinogram: Sinogram) -> np.ndarray:
         count = int(np.cumprod(np.abs(profile[side][:quarter] - level) < 0.05).sum())
         if count < _FEWEST_AIR:
             continue
-        noise = median(sinogram.roughness[:, side][:, :count])
+        noise = median(sinogram.roughness[some, side][:, :count])
         follows = (y[:, side][:, :count] - end[:, None]).std(0) < 1.6 * noise
         if (count := int(np.cumprod(follows).sum())) >= _FEWEST_AIR:
             air[side][:count] = True
@@ -87,7 +117,8 @@ class BlockedViews(Correction):
         force: whether to act on faint signs too, not only where the defect is clear.
     """
 
-    _finding = "Views that are blocked, or unlike those around them, were given weight 0."
+    _finding = "Views that are blocked, or unlike those around them, were given weight 0: {}."
+    _thing, _is_vetted = "view", True
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
         y, width = sinogram.y, 2 * _LONGEST_RUN + 1

@@ -1,21 +1,23 @@
-"""Single readings that no object explains."""
+"""Readings in a single view that no object explains."""
 
 import math
 
 import numpy as np
 
 from torchct.corrections.bad_cells import CLEAR, FAINT, LEAST_DROP
-from torchct.corrections.correction import Correction, Defect, Sinogram
+from torchct.corrections.correction import Correction
+from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.noise.filters import Ends, padded_indices, percentile, running_median
 
 _LEAST_ZINGER = 0.1  # in line integral
+_WIDEST = 6
 _FEWEST_ZINGERS = 8  # unless one of them is beyond doubt
 
 _Samples = tuple[np.ndarray, np.ndarray]  # their views and channels
 
 
 class Zingers(Correction):
-    """Masks single readings that are far too bright, or far too dark.
+    """Masks spots in a single view, up to six cells wide, that are far too bright or too dark.
 
     They have no match in the views before and after, as a feature of the object would; or they are
     brighter than air.
@@ -26,11 +28,12 @@ class Zingers(Correction):
         force: whether to act on faint signs too, not only where the defect is clear.
     """
 
-    _finding = "Zingers, single readings far from all around them, were given weight 0."
+    _finding = "Zingers, spots far from all around them in one view, were given weight 0: {}."
+    _thing, _is_vetted = "reading", True
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
         y, deviations = sinogram.y, FAINT if self.force else CLEAR
-        level = running_median(y, 5)
+        level = running_median(y, 2 * _WIDEST + 1)
         apart = y - level
         least = np.maximum(deviations * sinogram.roughness, _LEAST_ZINGER)
         found = np.flatnonzero(np.abs(apart) > least)
@@ -43,21 +46,23 @@ class Zingers(Correction):
         least = deviations * sinogram.roughness[at] * np.exp(np.clip(rise, 0, 4) / 2)
         least = np.maximum(least, _LEAST_ZINGER)
         own, sign, size = y[at], np.sign(apart[at]), np.abs(apart[at])
-        neighbours = np.delete(_windows(y, at, 1, 1, "reflect").reshape(-1, 9), 4, 1)
+        neighbours = _windows(y, at, 1, 1, "reflect")[:, ::2].reshape(-1, 6)
         around = np.sort(sign[:, None] * neighbours).T
-        # One of the eight may be a zinger too.
+        # One of the six may be a zinger too.
         excess = sign * own - around[-2] - (around[-2] - around[1]) / 2
         if (is_lone := (size > least) & (excess > least)).any():
             is_lone[is_lone] = _has_no_match(y, apart, (at[0][is_lone], at[1][is_lone]))
         if (outshines_air := (size > least) & (own < -least)).any():
             outshines_air &= own < percentile(level.ravel(), 1) - least
         is_clear = outshines_air.any() or (is_lone & (excess > 3 * least)).any()
-        found = found[is_lone | outshines_air]
-        if not (is_clear or len(found) >= (1 if self.force else _FEWEST_ZINGERS)):
+        # A spot is a run of samples that stand apart, of which one is enough to show it.
+        spot = np.cumsum((np.diff(found, prepend=-2) > 1) | (np.diff(sign, prepend=0) != 0))
+        shown = np.unique(spot[is_lone | outshines_air])
+        if not (is_clear or len(shown) >= (1 if self.force else _FEWEST_ZINGERS)):
             return None
-        bad = np.zeros(y.shape, bool)
-        bad.flat[found] = True
-        return Defect(bad=bad)
+        bad, sure = np.zeros((2, *y.shape), bool)
+        bad.flat[found], sure.flat[found] = np.isin(spot, shown), np.isin(spot, spot[outshines_air])
+        return Defect(bad=bad, sure=sure)
 
 
 def _has_no_match(y: np.ndarray, apart: np.ndarray, at: _Samples) -> np.ndarray:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import one_of, positive_number, real_tensor
+from torchct._text import printable
 from torchct.geometry.volumetric import AnyScan
 from torchct.io.decoded import DecodedFrames
 from torchct.io.placement import Placement
@@ -131,6 +132,7 @@ class Contents:
     _world: np.ndarray | None = None  # from the scanner's (x, y, z, 1) to the output's
     _photons: Pages | None = None  # (views, channels) through air
     _files: tuple[Path, ...] = ()  # all that it is read from, if its own name does not say
+    _flat_times: np.ndarray | None = None  # for each flat, how many views came before it
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -189,6 +191,10 @@ def _stored(part: slice, size: int, is_flipped: bool) -> slice:
 def geometry_keys(contents: Contents) -> Mapping[str, Any]:
     """Return the geometry settings that the file gives beside `scan`, or leaves to the data."""
     return contents._geometry
+
+
+def flat_times(contents: Contents) -> np.ndarray | None:
+    return contents._flat_times
 
 
 def world_of(contents: Contents | None) -> np.ndarray | None:
@@ -253,9 +259,8 @@ def reading(name: object) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        raise ValueError(f"Cannot read {name}: it has no {error}.") from error
+        raise ValueError(printable(f"Cannot read {name}: it has no {error}.")) from error
     except Exception as error:
         cause = str(error).rstrip(".") or "it is damaged"
-        raise ValueError(
-            cause + "." if cause.startswith("Cannot read") else f"Cannot read {name}: {cause}."
-        ) from error
+        text = cause + "." if cause.startswith("Cannot read") else f"Cannot read {name}: {cause}."
+        raise ValueError(printable(text, "\n")) from error

@@ -1,5 +1,6 @@
 """One way in for every format."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -117,11 +118,25 @@ def _sorted_out(
             "it holds no scanner's settings, and no DICOM or TIFF files. Name one file:"
             f" {what_we_read()}"
         )
+    if not leaders:
+        _check_whole(dicom or tiff, others)
     if dicom and not leaders and sum(file.parent == path for file in tiff) > 1:
         doubt(
             f"{path} holds DICOM files, which were read, and TIFF files. Give those by a pattern."
         )
     return leaders[0] if leaders else None, dicom, tiff
+
+
+def _check_whole(frames: list[Path], others: list[Path]) -> None:
+    """Refuse a file that is named as one of the frames and is none, as a stopped copy leaves it."""
+    families = set(map(_family, frames if others else ()))
+    for file in (file for file in others if _family(file) in families):
+        problem = "is damaged" if file.stat().st_size else "is empty"
+        raise ValueError(f"its frame {file.name} {problem}. Copy it again, or move it away")
+
+
+def _family(file: Path) -> tuple[Path, str]:
+    return file.parent, re.sub(r"\d+", "#", file.name.lower())
 
 
 def _listed(files: list[Path], folder: Path) -> str:

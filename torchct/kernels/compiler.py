@@ -2,10 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from torchct.kernels.caching import ForgivingCache
 
 # NaN and infinity keep their meaning. Kernels allocate nothing, so they count no references.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -25,10 +28,10 @@ _FINGERPRINT = _fingerprint()
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial loop that releases the GIL, cached on disk if any place is writable."""
     function.__qualname__ += f"_{_FINGERPRINT}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = ForgivingCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

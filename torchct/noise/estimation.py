@@ -20,6 +20,10 @@ _LEAST_F = 1e-9  # what shows less is rounding, and its weights would overflow
 _CLEAR_BLUR = 1.07  # a smaller ratio of deviations may be chance
 
 
+class NoNoise(ValueError):
+    """The data are exact, as far as they show."""
+
+
 def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> ExponentialNoise:
     """Fit an `ExponentialNoise`, with an f for each channel, to a single scan.
 
@@ -55,7 +59,7 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
             if len(part) and (deviation := median(part)) > 0:
                 cells.append((place[1:-1][channels].mean(), 2 * np.log(deviation)))
     if len(cells) < groups * _LEVELS / 2:
-        raise ValueError(
+        raise NoNoise(
             "The sinogram shows no noise, so its level cannot be found. State it: noise.f is one"
             " over the photons a ray."
         )

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchct._findings import Finding, gathering, note
+from torchct._findings import Findings, gathering, note
 from torchct._memory import check_disk, check_memory
 from torchct._version import __version__
 from torchct.geometry.values import detached
@@ -17,6 +17,7 @@ from torchct.io.placement import Placement, moved, separation, with_thickness
 from torchct.pipeline.config.settings import Settings, as_tree
 from torchct.pipeline.inputs.identify import Subject, identify
 from torchct.pipeline.inputs.read import named_files, read
+from torchct.pipeline.inputs.watch import WatchedFiles
 from torchct.pipeline.orbit import Orbit
 from torchct.pipeline.output.checkpoints import InMemory, OnDisk
 from torchct.pipeline.output.fingerprint import fingerprint
@@ -41,7 +42,7 @@ _METRICS_VERSION = 1
 
 def run_in_memory(settings: Settings) -> tuple[Outcome, dict[str, Tensor]]:
     with gathering() as findings:
-        job, kept = _prepared(settings, ranked=False), InMemory()
+        job, kept = _prepared(settings, WatchedFiles(named_files(settings)), False), InMemory()
         cure = "Give output= a folder to stream it to, or take fewer slices="
         limit = settings.read.max_gigabytes
         check_memory("The result", (len(job.wanted), job.slice_size), job.item_size, limit, cure)
@@ -53,11 +54,12 @@ def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
     """A run that is `ranked` against others estimates its error, where it has no truth."""
     path = Path(str(settings.output)).expanduser()
     names = file_names(settings.write, settings.fine_tune.steps > 0)
-    folder = Folder(path, names, named_files(settings))
+    files = WatchedFiles(named_files(settings))
+    folder = Folder(path, names, files.paths)
     work = OnDisk(path, fingerprint(settings), settings.overwrite)
     _refuse_early(folder, work)
     with gathering() as findings:
-        job = _prepared(settings, ranked)
+        job = _prepared(settings, files, ranked)
         with locked(path):
             work.resume()
             folder.check(work.may_overwrite)
@@ -80,6 +82,7 @@ class _Job:
     """A run that is ready to start. `scanned` is the orbit as measured, before any rebinning."""
 
     settings: Settings
+    files: WatchedFiles
     subject: Subject
     scanned: Orbit
     plan: Plan
@@ -105,7 +108,7 @@ def _refuse_early(folder: Folder, work: OnDisk) -> None:
     folder.check(work.may_overwrite or bool((work.record() or {}).get("overwrite")))
 
 
-def _prepared(settings: Settings, ranked: bool) -> _Job:
+def _prepared(settings: Settings, files: WatchedFiles, ranked: bool) -> _Job:
     began, source = time.perf_counter(), read(settings)
     subject = identify(source, settings)
     setup, stream = (simulate if subject.is_simulated else correct)(source, subject, settings)
@@ -119,7 +122,8 @@ def _prepared(settings: Settings, ranked: bool) -> _Job:
     if settings.fine_tune.steps:
         check_tunable(plan)
     name_unused(settings, subject, plan, ranked)
-    return _Job(_with_its_water(settings, subject), subject, scanned, plan, wanted, ranked, began)
+    settings = _with_its_water(settings, subject)
+    return _Job(settings, files, subject, scanned, plan, wanted, ranked, began)
 
 
 def _slice_range(stated: str | int | None, count: int) -> range:
@@ -138,11 +142,10 @@ def _with_its_water(settings: Settings, subject: Subject) -> Settings:
     return replace(settings, water=water)
 
 
-def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) -> Outcome:
+def _carried_out(job: _Job, work: InMemory | OnDisk, findings: Findings) -> Outcome:
     is_new, wanted = not work.state, job.wanted
     state, image = (work.state, None) if work.state else _first_state(job, findings)
-    for finding in state["findings"]:
-        note(**finding)
+    findings.resume(state)
     choice, tally = Choice(**state["choice"]), Tally(**state["tally"])
     route = Route(plan := job.plan.as_chosen(choice).started_at(image))
     if choice.settings[-1] and (left := wanted[work.done :]):
@@ -156,14 +159,16 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         leading["sinogram"] = (len(setup.orbit.rows_saved(setup.volume, wanted)),) * is_stack
     previews = Previews(route, wanted, has_three_planes=len(grid.shape) == 3)
     for slices, chunk, seconds in route.chunks(wanted, work.done):
+        job.files.check()
         tally = tally.plus(chunk, seconds, job.settings.water)
-        state |= {"tally": asdict(tally), "findings": list(map(asdict, findings))}
+        state |= {"tally": asdict(tally)} | findings.state()
         arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
         work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
         previews.see(slices, chunk)
         del chunk, arrays  # A slab is large.
 
-    pictures = previews.pictures(lambda n: work.image(n - wanted.start))
+    is_mended = any(finding.kind == "mended" for finding in findings)
+    pictures = previews.pictures(lambda n: work.image(n - wanted.start), is_mended)
     metrics = _metrics(job, plan, choice, tally) | of_geometry
     metrics["findings"] = list(map(asdict, findings))
     name = job.subject.name + " phantom" * (job.subject.kind == "phantom")
@@ -178,7 +183,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: list[Finding]) ->
         metrics,
         Report.of(name, pictures, grid, job.settings.water, metrics),
         with_absolute_paths(as_tree(job.settings)),
-        tuple(path.resolve() for path in named_files(job.settings)),
+        tuple(path.resolve() for path in job.files.paths),
         tuned_prior(plan) if "prior" in choice.settings[-1] else None,
     )
 
@@ -193,7 +198,7 @@ def _placement(job: _Job, plan: Plan) -> Placement:
     return with_thickness(placement, max(detached(job.scanned.scan).row_width, filled))
 
 
-def _first_state(job: _Job, findings: list[Finding]) -> tuple[dict[str, Any], Tensor | None]:
+def _first_state(job: _Job, findings: Findings) -> tuple[dict[str, Any], Tensor | None]:
     """Choose. Return all that a run needs to resume, as plain data, and any image that was made."""
     choice = choose(job.plan, job.settings.strength)
     if job.settings.fine_tune.steps:
@@ -201,9 +206,8 @@ def _first_state(job: _Job, findings: list[Finding]) -> tuple[dict[str, Any], Te
     state = {
         "choice": asdict(replace(choice, image=None)),
         "tally": {"seconds": time.perf_counter() - job.began},
-        "findings": list(map(asdict, findings)),
     }
-    return state, choice.image
+    return state | findings.state(), choice.image
 
 
 def _beta(plan: Plan) -> Any:

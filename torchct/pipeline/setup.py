@@ -21,7 +21,7 @@ from torchct.noise.models import ExponentialNoise, reshaped
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.orbit import Orbit
-from torchct.pipeline.stream import Block, joined, surrounded, within
+from torchct.pipeline.stream import Block, Stream, joined, surrounded, within
 
 # An extension is a guess, so it should only settle what the measured rays leave open.
 _EXTENSION_WEIGHT = 0.01
@@ -44,6 +44,7 @@ class Setup:
         truth_at: gives some true slices, if the scan is simulated.
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
+        uncorrected: a measured scan's line integrals before they were mended, for the report.
     """
 
     orbit: Orbit
@@ -61,6 +62,7 @@ class Setup:
     truth_at: Callable[[range], Tensor] | None = None
     from_counts: bool = False
     offset: float | None = None
+    uncorrected: Stream | None = None
 
     @classmethod
     def of(

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._findings import muted
+
 ROWS, VIEWS = 0, 1  # The axes along which data can be streamed.
+# Each with what its absence stands for.
+_FOR_EACH_SAMPLE = {"y": 0, "mask": 1, "weights": 1, "saturated": 0}
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Block:
         first, first_view: the place of its first row and view in the whole scan.
         mask: False where y is unusable or was filled in.
         weights: one over the variance, if that is not the noise model's.
+        saturated: True where a reading is at the detector's limit, until that joins the mask.
     """
 
     y: Tensor
@@ -27,6 +32,7 @@ class Block:
     mask: Tensor | None = None
     weights: Tensor | None = None
     first_view: int = 0
+    saturated: Tensor | None = None
 
     @property
     def rows(self) -> slice:
@@ -41,9 +47,9 @@ class Block:
         return range(own.start, own.stop)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Apply a change to y, the mask and the weights."""
-        mask, weights = (None if t is None else change(t) for t in (self.mask, self.weights))
-        return replace(self, y=change(self.y), mask=mask, weights=weights)
+        """Apply a change to y, and to all else that it holds for each sample."""
+        held: dict[str, Any] = {name: getattr(self, name) for name in _FOR_EACH_SAMPLE}
+        return replace(self, **{name: change(t) for name, t in held.items() if t is not None})
 
     def part(self, rows: slice, views: slice = slice(0, None)) -> Self:
         """Return some rows and views, which count from this block's first."""
@@ -83,6 +89,10 @@ class Stream:
 
     def then(self, *steps: Step) -> Self:
         return replace(self, steps=self.steps + steps)
+
+    def quietly(self) -> Self:
+        """Return the same data for a trial, which keeps what it finds out of the findings."""
+        return replace(self, source=muted()(self.source), steps=tuple(map(muted(), self.steps)))
 
     def during(self, views: range | slice) -> Self:
         """Return the stream of just these views of the scan."""
@@ -206,7 +216,7 @@ def joined(
     for block in blocks:
         if (own := block.span(axis)) == span and room is None:
             return block
-        for name in "y", "mask", "weights":
+        for name in _FOR_EACH_SAMPLE:
             if (values := getattr(block, name)) is None:
                 lacking.append((name, own))
                 continue
@@ -218,9 +228,9 @@ def joined(
         del block, values
     for name, own in lacking:
         if name in whole:
-            whole[name].narrow(axis, own.start - span.start, len(own)).fill_(1)
+            whole[name].narrow(axis, own.start - span.start, len(own)).fill_(_FOR_EACH_SAMPLE[name])
     first[axis] = span.start
-    return Block(whole["y"], first[ROWS], whole.get("mask"), whole.get("weights"), first[VIEWS])
+    return Block(first=first[ROWS], first_view=first[VIEWS], **whole)
 
 
 def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:

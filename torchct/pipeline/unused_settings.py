@@ -52,18 +52,16 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
         yield "read.units read.spacing", "the input is no image"
     if subject.kind == "sinogram":
         yield "detector read.flats read.darks", "the input holds line integrals, not counts"
-    has_flats = (
-        settings.read.flats is not None or getattr(subject.contents, "flats", None) is not None
-    )
-    if settings.correct.shading is True and (subject.kind != "counts" or has_flats):
-        yield "correct.shading", "it is for counts that have no flats"
+        for key in "shading", "saturation":
+            if getattr(settings.correct, key) is True:
+                yield f"correct.{key}", "it is for counts"
     if not settings.detector.crosstalk:
         yield "detector.module", "there is no detector.crosstalk"
 
     heeded = set(options_heeded(subject.contents) if subject.contents else ())
     if isinstance(subject.geometry.settings.angles, str):
         heeded.add("decimal")
-    if any(isinstance(path, str) for path in (settings.read.flats, settings.read.darks)):
+    if any(isinstance(path, str) for path in (*settings.read.sets_of_flats, settings.read.darks)):
         heeded |= {"decimal", "allow_gaps", "allow_links"}
     options = {"key", "series", "decimal", "allow_gaps", "allow_links", "projections"}
     for name in sorted(options - heeded):

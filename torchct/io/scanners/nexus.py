@@ -87,6 +87,7 @@ def read_nexus(path: Path, options: Options) -> Contents:
         _geometry=geometry,
         _world=_Z_DOWN,
         _files=tuple(entry.links.followed),
+        _flat_times=np.cumsum(keys == _VIEW)[keys == _FLAT],
     )
     return replace(contents, scan=_scan(contents))
 

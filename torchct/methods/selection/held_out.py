@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct.corrections.correction import deviation
 from torchct.corrections.filling import fill_masked
 from torchct.corrections.metal import metal_traces
+from torchct.corrections.sinogram import deviation
 from torchct.geometry.scans import Scan, detector_reach, fan_angles
 from torchct.geometry.values import detached
 from torchct.methods.open_regions import covered_arc, is_short_arc

@@ -22,7 +22,7 @@ class Read(Options):
     axes: Sequence[str] | None = None
     units: str | None = None
     spacing: float | None = None
-    flats: Any = None  # a path, or the values
+    flats: Any = None  # a path, the values or a level; or two paths, from before and after
     darks: Any = None
     binning: int = 1
 
@@ -31,6 +31,8 @@ class Read(Options):
         one_of("read.units", self.units, (None, "hu", "attenuation"))
         count("read.binning", self.binning)
         check_switch("read.allow_gaps", self.allow_gaps)
+        if isinstance(self.flats, int | float):
+            positive_number("read.flats", self.flats)
         if self.spacing is not None:
             positive_number("read.spacing", self.spacing)
         if not isinstance(self.axes, tuple | None):
@@ -43,6 +45,15 @@ class Read(Options):
         if self.kind is None and self.flats is not None:
             return "counts"
         return self.kind or ("image" if self.units or self.spacing else None)
+
+    @property
+    def sets_of_flats(self) -> tuple[Any, ...]:
+        """Several files or arrays are sets. Numbers in lists are the values of one set."""
+        if self.flats is None:
+            return ()
+        parts = self.flats if isinstance(self.flats, tuple) else ()
+        is_set = [isinstance(part, str) or getattr(part, "ndim", 0) > 2 for part in parts]
+        return parts if parts and all(is_set) else (self.flats,)
 
     def options(self) -> dict[str, Any]:
         """Return the settings that `io.read` takes."""
@@ -122,22 +133,34 @@ class Mask:
 
 @dataclass(frozen=True)
 class Correct:
-    """Each is "auto", which acts where the defect is clear; True, to force it; or False."""
+    """Each is "auto", which acts where the defect is clear; True, to force it; or False.
+
+    `stripes` may also be a strength, of which "auto" is 1.
+    """
 
     cells: bool | str = "auto"
     zingers: bool | str = "auto"
     views: bool | str = "auto"
     drift: bool | str = "auto"
     metal: bool | str = "auto"
-    stripes: bool | str = "auto"
+    stripes: bool | str | float = "auto"
     truncation: bool | str = "auto"
     tilt: bool | str = "auto"
     shading: bool | str = "auto"
+    saturation: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not (isinstance(value, bool) or value == "auto"):
-                raise ValueError(f"correct.{name} must be auto, true or false, not {value!r}.")
+            if isinstance(value, bool) or value == "auto":
+                continue
+            if name != "stripes" or isinstance(value, str | None):
+                also = ", or a strength such as 2" * (name == "stripes")
+                raise ValueError(
+                    f"correct.{name} must be auto, true or false{also}, not {value!r}."
+                )
+            check_positive(
+                "correct.stripes", finite_number("correct.stripes", value), may_be_zero=True
+            )
 
 
 @dataclass(frozen=True)

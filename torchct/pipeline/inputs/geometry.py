@@ -11,6 +11,7 @@ import numpy as np
 from torchct._checks import count, finite_number, one_of
 from torchct._findings import doubt
 from torchct._memory import check_memory
+from torchct.geometry.scans import within_two_turns
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options, geometry_keys
@@ -171,7 +172,7 @@ class KnownGeometry:
                     "Only the number of geometry.angles is used: geometry.arc_degrees spreads them."
                 )
             arc = math.radians(finite_number("geometry.arc_degrees", keys["arc_degrees"]))
-            keys["angles"] = np.arange(views) * (arc / views)
+            keys["angles"] = within_two_turns(np.arange(views) * (arc / views))
 
         # As it was given, a scan keeps what is learnable about it.
         scan = None if self.stated else self.whole

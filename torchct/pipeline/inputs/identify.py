@@ -152,8 +152,8 @@ def _measured(source: Source, contents: Contents, settings: Settings) -> Subject
     if not geometry.keys:
         geometry.scan(contents.shape)  # says what is missing
     rows, views, channels = geometry.sizes()
-    if geometry.beam == "cone" and source.flats is not None and source.flats.ndim > 1:
-        rows = rows or source.flats.shape[-2]
+    if geometry.beam == "cone" and source.flats and source.flats[0].ndim > 1:
+        rows = rows or source.flats[0].shape[-2]
     contents = with_scan_axes(contents, settings.read.axes, (rows, views, channels))
     scan = geometry.scan(contents.shape)
     if is_bare:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ class Source:
     contents: Contents | None
     geometry: KnownGeometry
     noise: ExponentialNoise | None = None
-    flats: Tensor | None = None
+    flats: tuple[Tensor, ...] = ()  # in sets, from before the scan to after it
     darks: Tensor | None = None
 
 
@@ -41,8 +42,8 @@ def read(settings: Settings) -> Source:
         contents,
         KnownGeometry.of(settings.geometry, settings.read),
         _stated_noise(settings.noise),
-        _repeats("flats", settings.read),
-        _repeats("darks", settings.read),
+        tuple(_repeats(given, "flats", settings.read) for given in settings.read.sets_of_flats),
+        None if (darks := settings.read.darks) is None else _repeats(darks, "darks", settings.read),
     )
 
 
@@ -50,7 +51,7 @@ def named_files(settings: Settings) -> list[Path]:
     """Return every file that `read` opens."""
     geometry, _ = with_its_file(settings.geometry, settings.read)
     names = (
-        *(settings.input, settings.read.flats, settings.read.darks),
+        *(settings.input, *settings.read.sets_of_flats, settings.read.darks),
         *(
             settings.noise.calibration,
             geometry.file,
@@ -70,11 +71,9 @@ def _stated_noise(settings: Noise) -> ExponentialNoise | None:
     return None if settings.f is None else ExponentialNoise(settings.f, settings.eta)  # type: ignore[arg-type]
 
 
-def _repeats(name: str, settings: Read) -> Tensor | None:
-    if isinstance(given := getattr(settings, name), str):
+def _repeats(given: Any, name: str, settings: Read) -> Tensor:
+    if isinstance(given, str):
         options = settings.options() | {"key": None, "kind": "counts", "projections": None}
         return read_fields(given, name, **options)
-    if given is None:
-        return None
     values = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float32))
     return torch.atleast_1d(values.detach().cpu().float())

@@ -40,7 +40,7 @@ def fingerprint(settings: Settings) -> str:
     noise = settings.noise
     for values in (
         settings.input,
-        settings.read.flats,
+        *settings.read.sets_of_flats,
         settings.read.darks,
         noise.f,
         noise.calibration,

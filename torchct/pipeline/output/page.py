@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from torchct._findings import Finding
-from torchct.pipeline.output.previews import Pictures
+from torchct.pipeline.output.previews import Pictures, shrunk
 from torchct.pipeline.output.report import Report, first_window
 from torchct.units import to_hounsfield
 
 _KINDS = "doubted", "mended", "found"
 _LEVELS = 0xFFFF
+_SIDE = 640  # pixels
 _MASK_COLOUR = 255, 40, 40
 _SPOKEN = {"beta": "beta", "cutoff": "cutoff of the Hann filter"}
 
@@ -32,6 +33,7 @@ def page(report: Report, findings: Iterable[Finding], metrics: Mapping[str, Any]
         findings=sorted(findings, key=lambda finding: _KINDS.index(finding.kind)),
         viewer=_viewer(report),
         sinogram=_text(_sinogram(report.pictures)),
+        mending=_mending(report.pictures),
         planes=_text(planes) if (planes := report.planes_png()) else None,
         curve=_text(_curve(searches, metrics["method"])) if searches else None,
     )
@@ -62,14 +64,41 @@ def _viewer(report: Report) -> dict[str, Any]:
 
 
 def _sinogram(pictures: Pictures) -> bytes:
-    from matplotlib.image import imsave
-
     y = pictures.sinogram.numpy()
-    low, high = first_window(y, in_hounsfield=False)
-    grey = (255 * ((y - low) / (high - low)).clip(0, 1)).astype(np.uint8)
-    colours = np.repeat(grey[..., None], 3, -1)
+    colours = np.repeat(_grey(y, first_window(y, in_hounsfield=False))[..., None], 3, -1)
     colours[pictures.masked.numpy()] = _MASK_COLOUR
-    imsave(file := io.BytesIO(), colours, format="png", pil_kwargs={"compress_level": 1})
+    return _png(colours)
+
+
+def _mending(pictures: Pictures) -> dict[str, dict[str, str]]:
+    """Return the data and their FBP before and after the corrections, and what those took out."""
+    if pictures.uncorrected is None:
+        return {}
+    rows, mended = {}, (pictures.sinogram, pictures.baseline)
+    for name, *pair in zip(("Data", "Ramp FBP"), pictures.uncorrected, mended, strict=True):
+        before, after = (shrunk(values.nan_to_num(), _SIDE).numpy() for values in pair)
+        window, removed = first_window(after, in_hounsfield=False), before - after
+        reach = float(np.percentile(np.abs(removed), 99.5) or np.abs(removed).max() or 1)
+        shown = {
+            "without corrections": _grey(before, window),
+            "with them": _grey(after, window),
+            f"what they took out, from {-reach:.2g} to {reach:.2g}": _grey(
+                removed, (-reach, reach)
+            ),
+        }
+        rows[name] = {caption: _text(_png(grey)) for caption, grey in shown.items()}
+    return rows
+
+
+def _grey(values: np.ndarray, window: tuple[float, float]) -> np.ndarray:
+    low, high = window
+    return (255 * ((values - low) / (high - low)).clip(0, 1)).astype(np.uint8)
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    from PIL import Image
+
+    Image.fromarray(pixels).save(file := io.BytesIO(), format="png", compress_level=1)
     return file.getvalue()
 
 

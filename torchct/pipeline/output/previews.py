@@ -25,6 +25,7 @@ class Pictures:
         previews: by slice, its baseline and result, (2, rows, columns); scaled down if large.
         sinogram, masked: the data as mended, and where they have weight 0; scaled down alike.
         upright: of a cone's result, the middle row and the middle column of every slice.
+        uncorrected: the `sinogram` and the `baseline` without the corrections, if any acted.
     """
 
     middle: int
@@ -36,6 +37,7 @@ class Pictures:
     masked: Tensor
     masked_share: float
     upright: tuple[Tensor, Tensor] | None = None
+    uncorrected: tuple[Tensor, Tensor] | None = None
 
 
 class Previews:
@@ -67,13 +69,13 @@ class Previews:
             self._data = self._route.sinogram(self._middle).map(torch.clone)
 
     @torch.no_grad()
-    def pictures(self, result: Callable[[int], Tensor]) -> Pictures:
+    def pictures(self, result: Callable[[int], Tensor], is_mended: bool) -> Pictures:
         """Return the pictures. Those of slices from before a run resumed are worked out now."""
         for one in [range(n, n + 1) for n in self._shown if n not in self._baselines]:
             self._keep(one, self._route.baselines(one))
         truth_at = self._route.plan.setup.truth_at
         previews = {
-            n: torch.stack([_shrunk(x.cpu(), self._side) for x in (self._baselines[n], result(n))])
+            n: torch.stack([shrunk(x.cpu(), self._side) for x in (self._baselines[n], result(n))])
             for n in self._shown
         }
         data = self._data or self._route.sinogram(self._middle)
@@ -85,11 +87,18 @@ class Previews:
             self._baselines[self._middle],
             result(self._middle).cpu(),
             previews,
-            _shrunk(y, _LONGEST_SIDE),
-            _shrunk(masked, _LONGEST_SIDE, adaptive_max_pool2d) > 0,
+            shrunk(y, _LONGEST_SIDE),
+            shrunk(masked, _LONGEST_SIDE, adaptive_max_pool2d) > 0,
             masked.mean().item(),
             self._upright_planes(result) if self._upright else None,
+            self._uncorrected() if is_mended else None,
         )
+
+    def _uncorrected(self) -> tuple[Tensor, Tensor] | None:
+        if (route := self._route.uncorrected()) is None:
+            return None
+        image = route.baselines(range(self._middle, self._middle + 1))[0].cpu()
+        return shrunk(route.sinogram(self._middle).y[0].cpu(), _LONGEST_SIDE), image
 
     def _upright_planes(self, result: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
         lines = (cross or _cross(result(n)) for n, cross in self._upright.items())
@@ -99,7 +108,7 @@ class Previews:
     def _keep(self, slices: range, baselines: Tensor) -> None:
         for n, baseline in zip(slices, baselines, strict=True):
             baseline = baseline.to("cpu", copy=True)
-            self._baselines[n] = baseline if n == self._middle else _shrunk(baseline, self._side)
+            self._baselines[n] = baseline if n == self._middle else shrunk(baseline, self._side)
 
 
 def _cross(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,5 +120,5 @@ def _fitted(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
     return tuple(max(1, n * side // max(side, *shape)) for n in shape)
 
 
-def _shrunk(image: Tensor, side: int, pool: Callable[..., Tensor] = adaptive_avg_pool2d) -> Tensor:
+def shrunk(image: Tensor, side: int, pool: Callable[..., Tensor] = adaptive_avg_pool2d) -> Tensor:
     return pool(image[None].float(), _fitted(image.shape, side))[0]

@@ -76,12 +76,19 @@ def with_absolute_paths(config: dict[str, Any]) -> dict[str, Any]:
     for group, _, key in (dotted.rpartition(".") for dotted in PATH_KEYS):
         section = config[group] if group else config
         path = section[key] if isinstance(section, dict) else None
-        if isinstance(path, str) and path != IN_MEMORY:
-            section[key] = str(Path(path).expanduser().absolute())
+        if isinstance(path, list):
+            section[key] = list(map(_absolute, path))
+        elif isinstance(path, str):
+            section[key] = _absolute(path)
     if file := prior_file(method := config["method"]):
         penalty = method["penalty"] | {"file": str(Path(file).expanduser().absolute())}
         config["method"] = method | {"penalty": penalty}
     return config
+
+
+def _absolute(value: Any) -> Any:
+    is_path = isinstance(value, str) and value != IN_MEMORY
+    return str(Path(value).expanduser().absolute()) if is_path else value
 
 
 def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:

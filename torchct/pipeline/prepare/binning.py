@@ -24,7 +24,8 @@ def _one_row(block: Block, size: int) -> Block:
     mean = block.map(lambda t: _pooled(t.to(block.y).mean(0, keepdim=True), size))
     mask = None if mean.mask is None or mean.mask.all() else mean.mask > 0
     weights = None if mean.weights is None else mean.weights * size**2
-    return replace(mean, first=block.first // size, mask=mask, weights=weights)
+    saturated = None if mean.saturated is None else mean.saturated > 0.5
+    return replace(mean, first=block.first // size, mask=mask, weights=weights, saturated=saturated)
 
 
 def binned_noise(noise: ExponentialNoise, size: int, channels: int) -> ExponentialNoise:

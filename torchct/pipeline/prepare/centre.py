@@ -1,22 +1,20 @@
-"""The geometry of a measured scan, checked against its data: arc, direction, centre and tilt."""
+"""The geometry of a measured scan, checked against its data: the centre and its tilt."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchct._findings import doubt, gathering, note
-from torchct.corrections import BadCells
-from torchct.corrections.arc import Rival, better_arc
+from torchct._findings import doubt, note
 from torchct.corrections.centre import NO_CENTRE, Centre, find_centre
 from torchct.corrections.shifting import shifted, shifted_to_nearest
-from torchct.geometry.scans import FanBeam, Scan
+from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
-from torchct.geometry.volumetric import ViewOrder
 from torchct.pipeline.inputs.geometry import KnownGeometry
-from torchct.pipeline.prepare.defects import LEAST_SIGNAL, Mend, signal
+from torchct.pipeline.prepare.defects import LEAST_SIGNAL, probed_rows, signal
+from torchct.pipeline.prepare.turning import Opinion, Row, turned
 from torchct.pipeline.stream import Block, Stream
 
 # All in channels. A smaller offset is within the search's bias, and 0 projects faster.
@@ -28,27 +26,22 @@ _LEAST_TILT = 0.3  # at a volume's ends
 _TILT_SLICES = 7
 
 
-def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]:
-    """Return the scan with its open arc and offset settled, and whether the offset was found."""
+def aligned(
+    pilot: Row, others: Iterable[Row], scan: Scan, geometry: KnownGeometry
+) -> tuple[Scan, bool]:
+    """Return the scan with its open arc and offset settled, and whether the offset was found.
+
+    The `others` are read only if the pilot row leaves a doubt.
+    """
     fixed, is_open = detached(scan), geometry.finds_offset
     try:
-        centre = find_centre(y, fixed)
+        opinion = Opinion.of(pilot, fixed)
     except ValueError as error:
         if is_open:
             _no_centre(str(error), fixed, geometry)
         return scan, False
-    if centre.is_misfit or not centre.is_sound:
-        y, centre = _without_weak_cells(y, fixed, centre)
-    rival = better_arc(y, fixed, centre)
-    if rival and geometry.finds_direction:
-        # An arc would lose a file's own first angle.
-        rest = f": {_cure(rival)} states it" if geometry.assumes_arc else ", with the file's angles"
-        note("found", f"{_how_it_turned(rival)} That was taken{rest}.")
-        scan, centre = replace(scan, angles=rival.scan.angles), rival.centre
-    elif rival:
-        doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
-    elif centre.is_misfit:
-        _object_to_angles(scan, geometry)
+    scan, centres = turned(opinion, others, scan, geometry)
+    centre = _pooled(centres)
     if not is_open:
         _check_stated(centre, float(fixed.offset), geometry)
         return scan, False
@@ -61,51 +54,35 @@ def aligned(y: Tensor, scan: Scan, geometry: KnownGeometry) -> tuple[Scan, bool]
         f"Opposite views agree best at an offset of {geometry.as_stated(offset):g} channels, give"
         f" or take {max(centre.error * geometry.binning[0], 0.01):.2f}.",
     )
-    if centre.error > _UNSURE:
+    if centre.error > _UNSURE and not centre.is_misfit:
         doubt("The data are too noisy to place the centre well. State geometry.offset if you can.")
     return replace(scan, offset=offset), True
 
 
-def _without_weak_cells(y: Tensor, scan: Scan, centre: Centre) -> tuple[Tensor, Centre]:
-    """Search again without faintly bad cells, which can hide the centre, and take a better fit."""
-    with gathering(), suppress(ValueError):
-        cleaned = Mend((BadCells(force=True),), ViewOrder.of(scan))(Block(y[None])).y[0]
-        if (found := find_centre(cleaned, scan)).is_sound and found.mismatch < centre.mismatch / 2:
-            return cleaned, found
-    return y, centre
+def _pooled(centres: list[Centre]) -> Centre:
+    """Return the first row's centre if it is sure, since the axis may be tilted; else a mean."""
+    first, sound = centres[0], [centre for centre in centres if centre.is_sound]
+    if (first.is_sound and first.error <= _UNSURE) or not sound:
+        return first
+    sound = [centre for centre in sound if not centre.is_misfit] or sound
+    offsets, errors = np.array([(c.offset, max(c.error, 1e-3)) for c in sound]).T
+    offset = np.average(offsets, weights=errors**-2)
+    scatter = max(float(np.mean(((offsets - offset) / errors) ** 2)), 1)
+    error = (scatter / np.sum(errors**-2)) ** 0.5
+    return replace(sound[0], offset=float(offset), error=float(error))
+
+
+def other_rows(stream: Stream) -> Iterator[Row]:
+    """Yield the probed rows beside the pilot that hold something."""
+    for n in probed_rows(stream)[1:]:
+        if signal(block := stream.load(n, n + 1)) > LEAST_SIGNAL:
+            yield Row(block.y[0])
 
 
 def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> None:
     if geometry.settings.offset == "auto":
         raise ValueError(reason)
     doubt(f"{reason} It is taken as {geometry.as_stated(round(scan.offset, 2)):g}.")
-
-
-def _how_it_turned(rival: Rival) -> str:
-    if rival.is_reversed:
-        way = "clockwise" if rival.degrees < 0 else "anticlockwise"
-        return (
-            f"Opposite rays agree far better if the scan turned {way}, or its detector is mirrored."
-        )
-    return f"Opposite rays agree far better if the views span {abs(rival.degrees):g} degrees."
-
-
-def _cure(rival: Rival) -> str:
-    return f"geometry.arc_degrees={rival.degrees:g}"
-
-
-def _object_to_angles(scan: Scan, geometry: KnownGeometry) -> None:
-    problem = "Rays along the same line disagree, whatever the centre"
-    if not geometry.assumes_arc:
-        doubt(f"{problem}. Check the angles, the distances, the channel pitch and read.axes.")
-        return
-    usual = (
-        "a whole turn, either way" if isinstance(scan, FanBeam) else "half a turn or a whole one"
-    )
-    raise ValueError(
-        f"{problem}, so the views do not span {usual}. State geometry.arc_degrees, negative if"
-        " clockwise, or geometry.angles."
-    )
 
 
 def _check_stated(centre: Centre, offset: float, geometry: KnownGeometry) -> None:

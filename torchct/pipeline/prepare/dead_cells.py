@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from torchct._extents import Extent, Place
 from torchct._findings import note
 from torchct.corrections.panel import REACH, dead_cells, fill_row, in_stretches
 from torchct.pipeline.stream import Block, Stream, joined, within
@@ -46,9 +47,13 @@ class _Panel:
         assert data.mask is not None
         data.mask.logical_and_(~found[:, None])
         if found[own].any():
-            note("mended", "Cells that are stuck or black in every view were found, and left out.")
+            extent = Extent.of("cell", found[own, None].numpy(), Place(wanted.start))
+            text = "Cells that are stuck or black in every view were found, and left out: {}."
+            note("mended", text, extent)
         for row in (n for n in range(own.start, own.stop) if (found | stretches)[n].any()):
-            fill_row(data.y, data.mask, data.weights, row, stretches[row], ~(masked | found))
+            fill_row(
+                data.y, data.mask, data.weights, row, stretches[row], ~(masked | found), data.first
+            )
         return data.part(own)
 
     def _read(self, rows: range, views: slice) -> Block:

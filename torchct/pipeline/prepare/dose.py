@@ -10,11 +10,13 @@ from torch import Tensor
 from torchct._findings import note
 from torchct.io.contents import Contents
 from torchct.noise.dose import at_fraction, lacking_deviation, seeded_normal
-from torchct.noise.estimation import estimate_noise
+from torchct.noise.estimation import NoNoise, estimate_noise
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
+
+_AMPLE = 1e7
 
 ByView = Callable[[slice], ExponentialNoise]
 
@@ -48,7 +50,14 @@ def with_dose(known: Setup, stream: Stream, contents: Contents) -> tuple[Setup, 
 
 
 def estimated_noise(middle: Block, eta: float) -> ExponentialNoise:
-    noise = estimate_noise(middle.y, eta, middle.mask)
+    try:
+        noise = estimate_noise(middle.y, eta, middle.mask)
+    except NoNoise:
+        note(
+            "found",
+            f"The data show no noise, and were weighted as if of {_AMPLE:.0e} photons a ray.",
+        )
+        return ExponentialNoise(1 / _AMPLE, eta)
     photons = 1 / torch.as_tensor(noise.f).min()
     note("found", f"The noise is that of {photons:.3g} photons a ray, where the beam is brightest.")
     return noise

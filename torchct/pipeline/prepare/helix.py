@@ -13,7 +13,7 @@ from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.values import detached
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.orbit import Helix
-from torchct.pipeline.prepare.defects import LEAST_SIGNAL, mending, signal
+from torchct.pipeline.prepare.defects import LEAST_SIGNAL, Axis, mending, signal
 from torchct.pipeline.stream import Block, Step, Stream
 
 _FEWEST_ROWS, _FEWEST_VIEWS = 3, 24
@@ -48,7 +48,7 @@ class Probe:
 def probed(helix: Helix, stream: Stream, settings: Correct) -> Probe:
     """Read the probed turns once, for both the check of the geometry and the bad cells."""
     scan, turns = detached(helix.scan), []
-    find = mending(settings, scan, {"cells": BadCells})
+    find = mending(settings, scan, {"cells": BadCells}, Axis.of(scan))
     votes = torch.zeros(stream.count, 1, scan.channels)
     for turn in helix.probed_turns():
         coarse = []
@@ -76,7 +76,7 @@ def lasting_bad_cells(helix: Helix, probe: Probe, settings: Correct) -> Step:
 
     Within one turn, a bead that passes along the axis looks like a cell that fails for a while.
     """
-    find = mending(settings, helix.scan, {"cells": BadCells})
+    find = mending(settings, helix.scan, {"cells": BadCells}, Axis.of(helix.scan))
     is_sound = probe.votes < min(2, len(probe.turns))
 
     def step(block: Block) -> Block:
@@ -95,7 +95,8 @@ def views_blocked_in_all_rows(settings: Correct, scan: HelicalBeam) -> Step:
     find = mending(settings, scan, {"views": BlockedViews})
 
     def step(block: Block) -> Block:
-        usable = find(Block(block.y.mean(0, True))).mask if settings.views else None
+        mean = Block(block.y.mean(0, True), first_view=block.first_view)
+        usable = find(mean).mask if settings.views else None
         return block if usable is None else _masked(block, usable.expand_as(block.y))
 
     return step

@@ -1,12 +1,12 @@
 """A measured scan's steps in order: take the log, mend its defects, and check its geometry."""
 
+import math
 from dataclasses import replace
 from functools import singledispatch
 
-from torchct._findings import gathering, note
+from torchct._findings import note
 from torchct.geometry.cone import ConeBeam, binned, row_at
 from torchct.geometry.values import detached
-from torchct.geometry.volumetric import AnyScan
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.grids import volume_for
@@ -15,16 +15,18 @@ from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.orbit import Circle, Helix, Orbit
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
 from torchct.pipeline.prepare.binning import binned_noise, binned_stream
-from torchct.pipeline.prepare.centre import aligned, tilt
+from torchct.pipeline.prepare.centre import aligned, other_rows, tilt
 from torchct.pipeline.prepare.dead_cells import without_dead_cells
 from torchct.pipeline.prepare.defects import (
+    Axis,
     once_aligned,
     outliers,
-    unshading,
+    roughly_mended,
     with_pilot,
     without_shared_drift,
 )
 from torchct.pipeline.prepare.dose import with_dose
+from torchct.pipeline.prepare.flats import has_flats
 from torchct.pipeline.prepare.helix import (
     check_helix,
     lasting_bad_cells,
@@ -32,8 +34,11 @@ from torchct.pipeline.prepare.helix import (
     views_blocked_in_all_rows,
     with_pilot_turn,
 )
-from torchct.pipeline.prepare.readings import line_integrals
+from torchct.pipeline.prepare.readings import filled, line_integrals
 from torchct.pipeline.prepare.roll import aligned_cone
+from torchct.pipeline.prepare.saturation import without_saturated
+from torchct.pipeline.prepare.shadows import unshaded
+from torchct.pipeline.prepare.turning import Row
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Stream
 
@@ -45,16 +50,19 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
     contents, from_counts = subject.contents, subject.kind == "counts"
     assert contents is not None
     stream, noise = line_integrals(source, subject, settings)
+    plain = stream.then(filled)
     if subject.orbit.has_depth:
         stream = without_dead_cells(stream, bool(settings.correct.cells), from_counts)
     if (size := settings.read.binning) > 1:
-        subject, stream = _binned(subject, size), binned_stream(stream, size)
+        subject = _binned(subject, size)
+        stream, plain = binned_stream(stream, size), binned_stream(plain, size)
         noise = noise and binned_noise(noise, size, contents.shape[-1])
-    if from_counts and source.flats is None and contents.flats is None:
-        stream = stream.then(unshading(settings.correct, subject.scan))
+    if from_counts and not has_flats(source, contents):
+        stream = unshaded(stream, settings.correct, subject.orbit)
     stream, orbit, offset = _mended(subject.orbit, stream, subject, settings.correct)
     where = volume_for(replace(subject, scan=orbit.scan), settings)
     setup = Setup.of(orbit, *where, settings, noise=noise, from_counts=from_counts, offset=offset)
+    setup = replace(setup, uncorrected=plain.quietly())
     return (setup, stream) if from_counts else with_dose(setup, stream, contents)
 
 
@@ -75,14 +83,17 @@ def _mended(orbit: Orbit, stream: Stream, subject: Subject, settings: Correct) -
             "The rows were taken as separate fans. If they are a flat panel's, that is wrong away"
             " from the middle: state geometry.beam=cone and geometry.row_pitch.",
         )
-    stream = with_pilot(stream).then(outliers(settings, scan))
-    stream = stream.held() if stream.count == 1 else stream
-    y = _clean(stream, settings, scan).middle().y[0]
-    scan, is_found = aligned(y, closed_if_repeated(y, scan, geometry), geometry)
+    stream = with_pilot(stream)
+    rough = roughly_mended(stream, scan)
+    y = rough.middle().y[0]
+    scan = closed_if_repeated(y, scan, geometry)
+    scan, is_found = aligned(Row(y), other_rows(rough), scan, geometry)
     say_assumed_step(scan, geometry)
     follows = geometry.finds_offset and stream.count > 1 and settings.tilt
-    untilt = tilt(stream, scan, force=settings.tilt is True) if follows else None
-    stream = stream.then(once_aligned(settings, detached(scan)), *[untilt] if untilt else [])
+    untilt = tilt(rough, scan, force=settings.tilt is True) if follows else None
+    axis = Axis.of(scan, -untilt.slope, untilt.pilot) if untilt else Axis.of(scan)
+    stream = stream.then(outliers(settings, scan, axis), once_aligned(settings, scan, axis))
+    stream = stream.then(without_saturated, *[untilt] if untilt else [])
     return stream, replace(orbit, scan=scan), float(scan.offset) if is_found else None
 
 
@@ -91,16 +102,18 @@ def _mended_cone(orbit: Circle, stream: Stream, subject: Subject, settings: Corr
     cone, geometry = orbit.scan, subject.geometry
     # Only in the source's plane are opposite rays the same line.
     raw = with_pilot(replace(stream, best_row=row_at(cone, 0)))
-    stream = raw.then(outliers(replace(settings, drift=False), cone))
-    stream = without_shared_drift(stream, settings, cone)
-    stream = stream.held() if stream.count == 1 else stream
-    clean = _clean(stream, settings, cone)
+    rough = roughly_mended(raw, cone)
     if geometry.whole is None:
-        cone = closed_if_repeated(clean.middle().y[0], cone, geometry)
-    cone, is_found = aligned_cone(raw, clean, cone, geometry)
+        cone = closed_if_repeated(rough.middle().y[0], cone, geometry)
+    cone, is_found = aligned_cone(raw.quietly(), rough, cone, geometry)
     say_assumed_step(cone, geometry)
     offset = geometry.as_stated(float(cone.offset)) if is_found else None
-    stream = stream.then(once_aligned(settings, detached(cone)))
+    fixed = detached(cone)
+    slope = math.tan(fixed.roll) * fixed.row_pitch / fixed.channel_pitch
+    axis = Axis.of(fixed, slope, (fixed.rows - 1) / 2 - fixed.row_offset)
+    stream = raw.then(outliers(replace(settings, drift=False), cone, axis))
+    stream = without_shared_drift(stream, settings, cone)
+    stream = stream.then(once_aligned(settings, cone, axis), without_saturated)
     return stream, replace(orbit, scan=cone), offset
 
 
@@ -112,13 +125,6 @@ def _mended_helix(helix: Helix, stream: Stream, subject: Subject, settings: Corr
     helix = with_pilot_turn(helix, stream)
     check_helix(helix, probe := probed(helix, stream, settings))
     cells = lasting_bad_cells(helix, probe, settings)
-    others = outliers(replace(settings, cells=False, views=False), scan)
+    others = outliers(replace(settings, cells=False, views=False), scan, axis := Axis.of(scan))
     stream = stream.then(cells, views_blocked_in_all_rows(settings, scan), others)
-    return stream.then(once_aligned(settings, scan)), helix, None
-
-
-def _clean(stream: Stream, settings: Correct, scan: AnyScan) -> Stream:
-    """Mend the defects that are to stay in the image too, lest they mislead the searches."""
-    if all((settings.cells, settings.zingers, settings.views, settings.drift)):
-        return stream
-    return stream.then(gathering()(outliers(Correct(), scan)))
+    return stream.then(once_aligned(settings, scan, axis), without_saturated), helix, None

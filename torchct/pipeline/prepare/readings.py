@@ -1,26 +1,25 @@
 """From a measured scan's readings to line integrals: masks, flats, darks and the log."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import torch
-from torch import Tensor
 
-from torchct._findings import doubt, muted, note
-from torchct.corrections import BadCells
+from torchct._extents import Extent, Place
+from torchct._findings import note
 from torchct.corrections.filling import fill_masked
-from torchct.io.contents import Contents, turned_like
-from torchct.noise.detector import Detector, FlatField, air_counts, blank_counts
+from torchct.io.contents import Contents
 from torchct.noise.dose import at_fraction
-from torchct.noise.estimation import estimate_noise
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.config.sections import Mask
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.identify import Subject
 from torchct.pipeline.inputs.limits import check_held
 from torchct.pipeline.inputs.read import Source
-from torchct.pipeline.prepare.counts import CountChain
 from torchct.pipeline.prepare.dose import FewerPhotons, say_lowered
+from torchct.pipeline.prepare.flats import Flats
+from torchct.pipeline.prepare.photons import ToPhotons
+from torchct.pipeline.prepare.saturation import with_saturation
 from torchct.pipeline.stream import VIEWS, Block, Stream
 
 
@@ -42,8 +41,12 @@ def line_integrals(
         return stream.then(filled), noise
 
     turn = stream.during(orbit.turn())
-    field = flat_field(_live_row(turn) if orbit.has_depth else turn.middle(), source, contents)
-    stream, chain = stream.then(ToPhotons(field)), _chain(field, settings)
+    flats = Flats.of(source, contents)
+    stream = with_saturation(stream, turn, flats.repeats, settings.correct.saturation)
+    turn = stream.during(orbit.turn())
+    middle = _live_row(turn) if orbit.has_depth else turn.middle()
+    to_photons = ToPhotons.of(flats, middle, source.noise, settings.correct)
+    stream, chain = stream.then(to_photons), to_photons.chain(settings)
     if fraction := settings.dose.fraction:
         say_lowered(fraction)
         stream = stream.then(FewerPhotons(fraction, chain.sigma, settings.seed))
@@ -86,7 +89,8 @@ class MaskSamples:
                     f"There are {int((~usable).sum())} NaN or infinite values in {self.name}. Pass"
                     " mask.non_finite=true to give them weight 0."
                 )
-            note("mended", "NaN and infinite values were given weight 0.")
+            extent = Extent.of("reading", (~usable).numpy(), Place(block.first, block.first_view))
+            note("mended", "NaN and infinite values were given weight 0: {}.", extent)
         usable[..., dead] = False
         if not self.may_lose_rows and not (is_usable := usable.flatten(1).any(1)).all():
             raise ValueError(
@@ -98,75 +102,3 @@ class MaskSamples:
 
 def filled(block: Block) -> Block:
     return block if block.mask is None else replace(block, y=fill_masked(block.y, block.mask))
-
-
-@dataclass(frozen=True)
-class ToPhotons:
-    """Turns readings into photons, and masks the cells that are dead in the flats."""
-
-    field: FlatField
-
-    @cached_property
-    def _live(self) -> Tensor:
-        return self.field.live()
-
-    def __call__(self, block: Block) -> Block:
-        live, mask = self._live[block.rows], block.mask
-        if not live.all():
-            mask = live.expand_as(block.y) if mask is None else mask & live
-        photons = block.y - self.field.dark[block.rows].to(block.y)
-        return replace(block, y=photons.div_(self.field.units_per_photon.item()), mask=mask)
-
-
-@torch.no_grad()
-def flat_field(middle: Block, source: Source, contents: Contents) -> FlatField:
-    """Return the flat field. The scan's own noise gives its gain, as flats may be averages."""
-    raw, (rows, _, channels) = filled(middle).y, (1, *contents.shape)[-3:]
-    flats = _fields(source.flats, contents.flats, contents)
-    darks = _fields(source.darks, contents.darks, contents)
-    if flats is None:
-        doubt("With no read.flats, the brightest channels stand for air.")
-        brightest = raw[0].median(0).values.topk(max(1, channels // 50)).values.median()
-        flats = brightest.expand(1, rows, channels)
-
-    unit = FlatField(flats, darks, 1.0)
-    if dead := int((~unit.live()).sum()):
-        note("mended", f"Cells that are dead in the flats were given weight 0: {dead}.")
-    air = blank_counts(unit.detector(), unit.air)
-    own_air = air[middle.rows]
-    y = (own_air / (raw - unit.dark[middle.rows]).maximum(1e-5 * own_air)).log()
-    try:
-        f = (source.noise or _noise_of_sound_cells(y, middle.mask)).f
-        units = float((torch.as_tensor(f).cpu() * own_air).median())
-    except ValueError:  # noise-free data
-        units = 1e-7 * float(air.median())
-    return FlatField(flats, darks, units)
-
-
-def _noise_of_sound_cells(y: Tensor, mask: Tensor | None) -> ExponentialNoise:
-    with muted():
-        y, mask = BadCells()(y, mask)
-    return estimate_noise(y, mask=mask)
-
-
-def _chain(field: FlatField, settings: Settings) -> CountChain:
-    photons = blank_counts(field.detector(), field.air)
-    if crosstalk := settings.detector.leak():
-        photons = photons / air_counts(Detector(1.0, crosstalk=crosstalk), photons)
-    return CountChain(settings, photons.to(settings.torch_dtype), field.detector().sigma)
-
-
-def _fields(given: Tensor | None, own: Tensor | None, contents: Contents) -> Tensor | None:
-    """Return flats or darks as (repeats, rows, channels). Given ones win over the file's own."""
-    rows, _, channels = (1, *contents.shape)[-3:]
-    if (repeats := own if given is None else given) is None:
-        return None
-    if repeats.ndim == 3 and repeats.shape[0] == rows != repeats.shape[1]:
-        repeats = repeats.transpose(0, 1)
-    is_other_height = repeats.ndim == 3 and repeats.shape[1] != rows
-    if repeats.shape[-1] != channels or repeats.numel() % (rows * channels) or is_other_height:
-        raise ValueError(
-            f"Flats and darks must be (repeats, {rows}, {channels}), not {tuple(repeats.shape)}."
-        )
-    repeats = repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)
-    return repeats if given is None else turned_like(contents, repeats)

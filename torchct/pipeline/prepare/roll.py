@@ -1,6 +1,7 @@
 """A measured cone's roll and centre, checked against its data."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,12 +15,13 @@ from torchct.corrections.roll import Roll, fit_roll, half_band
 from torchct.geometry.cone import MOST_ROLL, ConeBeam
 from torchct.geometry.values import detached
 from torchct.pipeline.inputs.geometry import KnownGeometry
-from torchct.pipeline.prepare.centre import aligned, offsets_slope
+from torchct.pipeline.prepare.centre import aligned, offsets_slope, other_rows
+from torchct.pipeline.prepare.turning import Row
 from torchct.pipeline.stream import Block, Stream
 
 _BANDS = 5
 _FIRST_ROLL = 0.01  # radians that the first bands allow for
-_FEWEST_ROWS = 8
+_FEWEST_ROWS, _ROWS_IN_A_MEAN = 8, 48
 _STEP, _MOST_STEEPNESS = 4, 0.1
 # In cells, at the detector's ends.
 _LEAST_ROLL, _UNSURE, _STATED_WITHIN = 0.15, 0.35, 1.0
@@ -37,11 +39,24 @@ def aligned_cone(
         fixed.row_positions()[mended.pilot_row].item() * math.tan(fixed.roll) / fixed.channel_pitch
     )
     fan = replace(fixed.fan(), offset=fixed.offset - shift)
-    found, is_found = aligned(_level_row(mended, fixed).y[0], fan, geometry)
+    height = fixed.row_positions()[mended.pilot_row].item() / fixed.row_pitch
+    pilot = Row(_level_row(mended, fixed).y[0], is_flat=abs(height) <= 1)
+    found, is_found = aligned(pilot, _other_rows(mended), fan, geometry)
     if found == fan and not is_found:
         return scan, False
     offset = round(found.offset + shift, 2) if is_found else scan.offset
     return replace(scan, angles=found.angles, offset=offset), is_found
+
+
+def _other_rows(stream: Stream) -> Iterator[Row]:
+    """Yield first the mean of the rows, which holds a sample at any height as a fan would."""
+    rows = range(0, stream.count, -(-stream.count // _ROWS_IN_A_MEAN))
+    if len(rows) > 1:
+        total = torch.zeros(())
+        for n in rows:
+            total = total + stream.load(n, n + 1).y[0].detach()
+        yield Row(total / len(rows), is_flat=False)
+    yield from (replace(row, is_flat=False) for row in other_rows(stream))
 
 
 def _level_row(stream: Stream, scan: ConeBeam) -> Block:

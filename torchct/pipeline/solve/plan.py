@@ -93,6 +93,11 @@ class Plan:
             return self
         return replace(self, stages=(*self.stages[:-1], self.method.started_at(image)))
 
+    def uncorrected(self) -> "Plan | None":
+        if (stream := self.setup.uncorrected) is None:
+            return None
+        return replace(self, stream=stream.then(partial(_for_the_methods, self.setup)))
+
     def widened(self, stage: Stage, slab: Setup, y: Tensor) -> Stage:
         """Return the stage on a grid that holds the object in a slab's data, if it needs one."""
         if not stage.needs.explains_rays or _is_one_slice(self.setup):

@@ -129,6 +129,13 @@ class Route:
         blocks = (self.plan.stream.during(piece).load(*ends).cut(ROWS, rows) for piece in pieces)
         return joined(blocks, hull(pieces), orbit.axis).cut(orbit.axis, views)
 
+    def uncorrected(self) -> "Route | None":
+        """Free the data, and return the same route for them as they were measured."""
+        self._restored.clear()
+        self._mended.clear()
+        plan = self.plan.uncorrected()
+        return None if plan is None else Route(plan)
+
     @cached_property
     def _ramp(self) -> Stage:
         return Stage.made(Recipe("FBP", FBP), replace(self._setup, truncation=None))

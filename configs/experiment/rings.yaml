@@ -1,0 +1,7 @@
+# @package _global_
+defaults: [common, _self_]
+
+peer: true   # algotom, from the benchmark extra
+
+quick:
+  peer: false

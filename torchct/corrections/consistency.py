@@ -1,0 +1,88 @@
+"""The test that a suspected defect must pass: no object could have given those readings.
+
+An object's shadow moves from view to view at a limited speed, and whatever stays put is round, so
+it shows on both sides of the axis. A fault of the detector heeds neither rule.
+"""
+
+import numpy as np
+import torch
+
+from torchct.corrections.filling import fill_masked
+from torchct.corrections.sinogram import Defect, Sinogram
+
+_SLOWEST_JUMP = 0.5  # radians a view; a cone's rows change a little as the object crosses them
+_LEAST_SHOWN = 0.05  # of what one sample of a change's height puts where no object has any
+_MIRRORED = 0.4  # of a feature's height, which sampling may take from its mirror image
+_ON_THE_AXIS = 1.0  # channels
+
+
+def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
+    """Return the defect without the samples that the object may explain."""
+    y = sinogram.y
+    if not np.any(defect.bad & ~np.asarray(defect.sure)):
+        return defect
+    bad = np.broadcast_to(defect.bad, y.shape).copy()
+    change = y - fill_masked(torch.from_numpy(y), torch.from_numpy(~bad)).numpy()
+    suspects, unsure = bad & ~np.asarray(defect.sure), np.zeros(y.shape[1], bool)
+    lasting = suspects.all(0)
+    if (passing := suspects & ~lasting).any():
+        rest = np.where(passing, y, y - change)
+        bad &= ~explained_by_motion(rest, change * passing, passing, sinogram.speed)
+    if lasting.any() and sinogram.axis is not None:
+        is_round, unsure = _round(y.mean(0), lasting, np.all(bad, axis=0), sinogram.axis)
+        bad &= ~is_round
+    return defect._replace(bad=bad, unsure=unsure)
+
+
+def explained_by_motion(
+    y: np.ndarray, change: np.ndarray, suspects: np.ndarray, speed: float
+) -> np.ndarray:
+    """Return the patches of suspects whose change would not lessen what moves too fast."""
+    from scipy.ndimage import label
+
+    patches, _ = label(suspects, np.ones((3, 3)))
+    own, part = patches[suspects], change[suspects]
+    fast = _too_fast(np.stack([y, change]), speed)
+    shown, expected = (np.bincount(own, part * values[suspects]) for values in fast)
+    np.maximum.at(peak := np.zeros(len(shown)), own, part**2)
+    is_defect = (shown > expected / 2) & (expected > _LEAST_SHOWN * peak / (2 * max(speed, 1)))
+    return suspects & ~is_defect[patches]
+
+
+def _too_fast(y: np.ndarray, speed: float) -> np.ndarray:
+    """Keep the waves that move faster than any point of the field (Rattey and Lindgren 1981)."""
+    from scipy.fft import dct, idct
+
+    views, channels = y.shape[-2:]
+    along_views = np.arange(views)[:, None] * (np.pi / views)
+    across = np.arange(min(channels, int(channels / speed) + 1)) * (np.pi / channels)
+    # A gradual edge keeps each patch's part to itself.
+    share = (along_views - speed * across - _SLOWEST_JUMP / 2).clip(0, 1).astype(y.dtype)
+    spectrum = dct(dct(y)[..., : len(across)], axis=-2) * share
+    return idct(idct(spectrum, axis=-2), n=channels)
+
+
+def _round(
+    profile: np.ndarray, suspects: np.ndarray, bad: np.ndarray, axis: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the suspect channels that have a mirror image, and those that are their own."""
+    from scipy.ndimage import find_objects, label
+
+    places = np.arange(len(profile))
+    is_round, is_own = np.zeros((2, len(profile)), bool)
+    for (run,) in find_objects(label(bad)[0]):
+        around = np.arange(run.start - 1, run.stop + 1)
+        if around[0] < 0 or around[-1] == len(profile) or not suspects[run].any():
+            continue
+        images = (2 * axis + slip - around for slip in (-0.25, 0.25))
+        own, *opposite = (
+            _height(np.interp(at, places, profile, np.nan, np.nan)) for at in (around, *images)
+        )
+        if any(height * own > _MIRRORED * own**2 for height in opposite):
+            is_round[run] = suspects[run]
+            is_own[run] = suspects[run] & (abs(around.mean() - axis) < _ON_THE_AXIS)
+    return is_round, is_own
+
+
+def _height(values: np.ndarray) -> float:
+    return float(values[1:-1].mean() - (values[0] + values[-1]) / 2)
