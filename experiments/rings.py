@@ -66,10 +66,9 @@ def rings(image: np.ndarray, arcs: int) -> float:
 def images_of(y: np.ndarray, known: Row, filters: dict[str, Filter]) -> dict[str, np.ndarray]:
     def fbp(y: np.ndarray, correct: bool | str, **geometry: float) -> Result:
         stated = {"beam": "parallel", "channel_pitch": 1.0, **known, **geometry}
+        keys: Row = {"method": "fbp", "correct": correct, "read": {"kind": "sinogram"}}
         with warnings.catch_warnings(action="ignore"):
-            return ct.reconstruct(
-                torch.tensor(y).float(), geometry=stated, method="fbp", correct=correct
-            )
+            return ct.reconstruct(torch.tensor(y).float(), geometry=stated, **keys)
 
     default = fbp(y, "auto")
     data = {"uncorrected": y} | {name: run(y.astype(np.float32)) for name, run in filters.items()}

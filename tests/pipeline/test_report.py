@@ -41,7 +41,7 @@ seen.windowed = set("width", 0.5);
 seen.width = parseFloat(document.getElementById("width-shown").value);
 seen.heading = document.querySelector("h1").textContent;
 seen.findings = [...document.querySelectorAll("#findings li")].map(item => item.textContent);
-seen.images = [...document.images].map(image => image.id);
+seen.images = [...document.images].filter(image => image.naturalWidth).map(image => image.id);
 seen.requests = performance.getEntriesByType("resource").length;
 document.body.textContent = JSON.stringify(seen);
 </script>"""
@@ -71,7 +71,7 @@ def test_the_controls_show_the_images_and_a_files_name_stays_text(page, tmp_path
     assert np.corrcoef(seen["result"], clipped)[0, 1] > 0.999 and seen["fbp"] != seen["result"]
     expected = (255 * ((images[0] - 0.02) / seen["width"] + 0.5)).clip(0, 255)
     assert np.abs(seen["windowed"] - expected).max() < 1.5
-    assert seen["heading"].startswith(NAME) and seen["images"] == ["curve", "sinogram"]
+    assert seen["heading"].startswith(NAME) and seen["images"] == ["curve", "sinogram", *[""] * 6]
     findings = json.loads(Path("out/metrics.json").read_text())["findings"]
     assert {*seen["findings"]} == {f"{f['kind'].capitalize()}: {f['text']}" for f in findings}
     assert seen["requests"] == 0 and "://" not in page

@@ -43,10 +43,10 @@ class BadCells(Correction):
         least = (FAINT if self.force else CLEAR) * sinogram.roughness
         fails = np.abs(apart) > np.maximum(least, _LEAST_CELL, out=least)
         counts = np.bincount(np.flatnonzero(fails) % y.shape[1], minlength=y.shape[1])
-        beside = counts.take(np.arange(-1, len(counts) + 1), mode="wrap")
-        is_crossed = np.maximum(beside[:-2], beside[2:]) > 2 + counts / 5
-        odd = _is_stuck_or_noisy(sinogram)
-        whole, sure = odd | (_is_erratic(sinogram.bends) & ~is_crossed), _is_no_shadow(apart, odd)
+        odd, erratic = _is_stuck_or_noisy(sinogram, apart), _is_erratic(sinogram.bends)
+        if erratic.any():
+            erratic[erratic] = ~_is_crossed(sinogram, apart, np.flatnonzero(erratic))
+        whole, sure = odd | erratic, _is_no_shadow(apart, odd)
         usual = running_median(counts.astype(y.dtype), 2 * _WIDEST + 1)
         cells = np.flatnonzero(counts > 5 + 6 * usual)
         if len(cells):
@@ -87,14 +87,28 @@ def _moves_on(apart: np.ndarray, fails: np.ndarray, cells: np.ndarray) -> np.nda
     return np.greater(2 * followed, ends)
 
 
-def _is_stuck_or_noisy(sinogram: Sinogram) -> np.ndarray:
+def _is_crossed(sinogram: Sinogram, apart: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return which cells share their outliers with a neighbour, as on the path of a wire."""
+    near = (cells + np.arange(-1, 2)[:, None]) % apart.shape[1]
+    sizes = np.abs(apart[:, near])
+    least = np.maximum(percentile(sizes[:, 1], 90) / 2, FAINT * sinogram.roughness[:, near])
+    before, own, after = (sizes > least).sum(0)
+    return np.maximum(before, after) > 2 + own / 10
+
+
+def _is_stuck_or_noisy(sinogram: Sinogram, apart: np.ndarray) -> np.ndarray:
     y = sinogram.y
     jitter = median(np.abs(np.diff(y, 2, axis=0)))
     usual = running_median(jitter, 2 * _WIDEST + 1)
     is_noisy = (jitter > 5 * usual) & (len(y) >= _FEWEST_VIEWS)
     is_odd = (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
+    if not is_odd.any():
+        return is_odd
+    # Behind metal the noise grows steeply, and then the readings stick at no photons.
+    is_dark = median(y) > max(LEAST_DROP, y.max() - LEAST_DROP)
+    is_odd &= ~is_dark | (np.abs(median(apart)) > _LEAST_FAILURE)
     # What is usual must be noise, and not the object's own movement.
-    return is_odd & (usual > 0.3 * median(sinogram.roughness)) if is_odd.any() else is_odd
+    return is_odd & (usual > 0.3 * median(sinogram.roughness))
 
 
 def _is_no_shadow(apart: np.ndarray, odd: np.ndarray) -> np.ndarray:

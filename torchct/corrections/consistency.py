@@ -8,12 +8,14 @@ import numpy as np
 import torch
 
 from torchct.corrections.filling import fill_masked
-from torchct.corrections.sinogram import Defect, Sinogram
+from torchct.corrections.sinogram import Defect, Sinogram, deviation
+from torchct.noise.filters import running_median
 
 _SLOWEST_JUMP = 0.5  # radians a view; a cone's rows change a little as the object crosses them
 _LEAST_SHOWN = 0.05  # of what one sample of a change's height puts where no object has any
 _MIRRORED = 0.4  # of a feature's height, which sampling may take from its mirror image
 _ON_THE_AXIS = 1.0  # channels
+_VIEWS_COMPARED, _DEVIATIONS = 31, 2.0
 
 
 def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
@@ -46,7 +48,22 @@ def explained_by_motion(
     shown, expected = (np.bincount(own, part * values[suspects]) for values in fast)
     np.maximum.at(peak := np.zeros(len(shown)), own, part**2)
     is_defect = (shown > expected / 2) & (expected > _LEAST_SHOWN * peak / (2 * max(speed, 1)))
+    is_defect &= ~_is_needed((y - change).sum(1), np.nonzero(suspects)[0], own, part)
     return suspects & ~is_defect[patches]
+
+
+def _is_needed(
+    totals: np.ndarray, views: np.ndarray, patches: np.ndarray, change: np.ndarray
+) -> np.ndarray:
+    """Return the patches without which their views would hold less of the object than others.
+
+    That tells a foil seen edge on, whose shadow shrinks faster than the views can follow.
+    """
+    gaps = running_median(totals, _VIEWS_COMPARED) - totals
+    pairs, pair = np.unique(patches * len(totals) + views, return_inverse=True)
+    (patch, view), own = np.divmod(pairs, len(totals)), np.bincount(pair, change)
+    filled, power = (np.bincount(patch, own * values) for values in (gaps[view], own))
+    return filled > power / 2 + _DEVIATIONS * deviation(np.diff(totals)) * np.sqrt(power)
 
 
 def _too_fast(y: np.ndarray, speed: float) -> np.ndarray:

@@ -12,6 +12,7 @@ _LEAST = 2e-3  # in line integral
 _OUTLYING = 6.0  # times the usual step from cell to cell, which is four deviations
 _STEADY = 3.0  # times a step's usual change from one block of views to another
 _WIDEST, _NARROW = 8, 3  # A band may span the detector over the first; the second is in cells.
+_LASTING = 0.75  # of a step, which a band keeps over the next few cells
 _SHORTEST = 5  # blocks of views
 _ALONE = 4.0  # times what the channels around it show
 
@@ -31,14 +32,22 @@ def bands(profiles: np.ndarray, axis: float) -> np.ndarray:
         return np.zeros(len(steps))
     # A step lies between two channels. On a part of a turn, an edge's mirror image may wander.
     is_step &= size > 2 * mirrored_envelope(median(np.abs(by_block)), axis + 0.5, 2)
-    return _between(steps * is_step, np.where(size > _OUTLYING / 2 * usual, steps, 0))
+    faint = np.where(size > _OUTLYING / 2 * usual, steps, 0)
+    return _between(steps * is_step, faint, steps.cumsum())
 
 
-def _between(clear: np.ndarray, faint: np.ndarray) -> np.ndarray:
+def _between(clear: np.ndarray, faint: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Pair each clear step with the nearest that undoes it, and return what lies between them."""
     sides = np.cumsum(np.diff(np.sign(faint), prepend=0) != 0) * (faint != 0)
     steps = [np.flatnonzero(sides == n) for n in np.unique(sides[faint != 0])]
     heights, offsets = [faint[step].sum() for step in steps], np.zeros(len(faint))
+
+    def lasts(n: int, width: int) -> bool:
+        """Among many stripes, a step is often undone at once by smaller ones."""
+        first, last, reach = steps[n][0], steps[n][-1], min(width, _NARROW)
+        before, after = levels[max(first - reach, 0) : max(first, 1)], levels[last : last + reach]
+        return bool((np.median(after) - np.median(before)) / heights[n] > _LASTING)
+
     pairs = [
         (steps[b][0] - steps[a][-1], a, b)
         for a, b in combinations(range(len(steps)), 2)
@@ -47,8 +56,8 @@ def _between(clear: np.ndarray, faint: np.ndarray) -> np.ndarray:
         and (clear[steps[a]].any() or clear[steps[b]].any())
     ]
     taken = set[int]()
-    for _, a, b in sorted(pairs):
-        if not taken & {a, b}:
+    for width, a, b in sorted(pairs):
+        if not taken & {a, b} and lasts(a, width) and lasts(b, width):
             taken |= {a, b}
             for n, height in (a, heights[a] - heights[b]), (b, heights[b] - heights[a]):
                 offsets[steps[n]] = faint[steps[n]] / heights[n] * height / 2

@@ -62,9 +62,9 @@ def many_stripes(
         band = Band(smooth - (smooth := blurred(profiles, width)), width, axis)
         level = min(band.level(), most)
         most = _GROWTH * level
-        gain = band.gains(level, strength, force)
-        stripes += gain * band.waves[:_WAVES]
-        gains += [gain[0]] * (level > 0)
+        found, gain = band.stripes(level, strength, force)
+        stripes += found
+        gains += [gain] * (level > 0)
     stayed = np.mean(gains[:2], 0) < 0.5 if gains else np.zeros(count, bool)
     return _cosines(views)[:_WAVES].T @ stripes, stayed
 
@@ -77,7 +77,7 @@ class Band:
     """
 
     def __init__(self, detail: np.ndarray, width: float, axis: float) -> None:
-        self._width = width
+        self._width, self._axis = width, axis
         self._window = 2 * round(4 * max(width, 1)) + 1
         # Blocks in which an edge of the object passes count for less.
         unrest = running_mean((detail - median(detail)) ** 2, 3, 2 * round(3 * width) + 1)
@@ -93,6 +93,7 @@ class Band:
         self._paired = has_opposite(len(steady), axis)
         opposite = np.where(self._paired, mirrored(steady, axis), steady)
         self._evens, odds = self._local(np.stack([steady + opposite, steady - opposite]) ** 2 / 2)
+        self._is_louder = self._powers[0] > self._local(opposite**2)
         chance, slow = ((p + mirrored_envelope(p, axis, 0)) / 2 for p in (self._chance, slow))
         # The odd part's power beyond noise, and the most that the object may have put there.
         self._excess = odds - chance
@@ -103,10 +104,17 @@ class Band:
         excess = self._excess - _WARY * (self._doubt - self._chance) * (self._width > 1)
         return _usual(excess[self._paired], self._doubt[self._paired])
 
-    def gains(self, level: float, strength: float, force: bool) -> np.ndarray:
-        """Return the share of each of the slowest waves that is taken for stripes."""
-        power = np.maximum(level, self._excess * (self._excess > 2 * self._doubt))
-        power = np.maximum(power, self._chance * force)
+    def stripes(self, level: float, strength: float, force: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the stripes' part of the slowest waves, and their share of the steady one."""
+        usual = np.maximum(level, self._chance * force)
+        strong = self._excess * (self._excess > 2 * self._doubt) * self._is_louder
+        least, gains = (self._gains(p, level, strength) for p in (usual, np.maximum(usual, strong)))
+        found = gains * self.waves[:_WAVES]
+        # Beside a strong stripe, the other side shows what belongs to the object.
+        found[0] -= (gains[0] - least[0]) * mirrored((1 - least[0]) * self.waves[0], self._axis)
+        return found, gains[0]
+
+    def _gains(self, power: np.ndarray, level: float, strength: float) -> np.ndarray:
         own = np.maximum(self._powers[:_WAVES], self._chance)
         # What both sides share, far above the stripes, is the more surely a real ring.
         own[0] *= np.maximum(self._evens * self._paired / (3 * power + _LEAST**2), 1)

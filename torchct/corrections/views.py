@@ -121,11 +121,13 @@ class BlockedViews(Correction):
     _thing, _is_vetted = "view", True
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
+        from scipy.ndimage import find_objects, label
+
         y, width = sinogram.y, 2 * _LONGEST_RUN + 1
         sizes = (y.shape[1] + np.arange(_GROUPS)[::-1]) // _GROUPS
         groups = (np.add.reduceat(y, sizes.cumsum() - sizes, 1) / sizes.astype(y.dtype)).T
         wide = padded(groups, width, "symmetric")
-        unlike = np.ptp(groups - running_median(wide, width)[:, width:-width], axis=0)
+        unlike = np.ptp(apart := groups - running_median(wide, width)[:, width:-width], axis=0)
         if not (bad := unlike > _LEAST_BLOCKED).any():
             return None
         # Compare with how fast the object itself changes there. Measure that from view to view,
@@ -133,8 +135,13 @@ class BlockedViews(Correction):
         pace = np.maximum(width * _pace(wide, 1, width), _pace(wide, width, width))
         bad &= unlike > (1 if self.force else 2) * pace.max(0)
         # What only moves from one part of the detector to another is the object.
-        totals = wide.mean(0)
-        bad &= np.abs(totals - running_median(totals, width))[width:-width] > unlike / 20
+        totals, way = wide.mean(0), np.sign(apart.max(0) + apart.min(0))
+        bad &= way * (totals - running_median(totals, width))[width:-width] > unlike / 20
+        # A block comes suddenly. The shadow of a foil narrows over the views before and after.
+        runs, _ = label(bad)
+        for (run,) in find_objects(runs):
+            beside = unlike.take([run.start - 1, run.stop], mode="clip")
+            bad[run] = beside.min() < unlike[run].max() / 3
         return Defect(bad=bad[:, None]) if bad.any() else None
 
 

@@ -16,6 +16,7 @@ from torchct.pipeline.stream import Block, Stream
 _SAMPLES = 1 << 18  # that are looked at
 _LEAST_SHARE = 0.01  # of them; fewer are hot cells and zingers
 _PILED = 3.0  # times as many as read each of the next few values
+_NEAR = 0.8  # of the limit, which some other readings reach
 _NOISY = 1.0, 3e-4  # a deviation in units of the reading, and over the limit
 
 
@@ -51,6 +52,8 @@ def _limit(readings: np.ndarray, force: bool, axis: int = 1) -> float | None:
     if force:
         return float(values[-1])
     if len(values) < 8 or counts[-1] < max(_LEAST_SHARE * len(some), _PILED * counts[-4:-1].mean()):
+        return None
+    if values[-4] < _NEAR * values[-1]:  # Stuck cells stand apart from all other readings.
         return None
     # Air reads one value in data that have no noise, too.
     top, lines = float(values[-1]), np.moveaxis(readings, axis, -1)
