@@ -37,9 +37,12 @@ def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
 
 
 def explained_by_motion(
-    y: np.ndarray, change: np.ndarray, suspects: np.ndarray, speed: float
+    y: np.ndarray, change: np.ndarray, suspects: np.ndarray, speed: float, margin: float = 0.0
 ) -> np.ndarray:
-    """Return the patches of suspects whose change would not lessen what moves too fast."""
+    """Return the patches of suspects whose change would not lessen what moves too fast.
+
+    A `margin` in line integral gives the suspects the benefit of that much noise.
+    """
     from scipy.ndimage import label
 
     patches, _ = label(suspects, np.ones((3, 3)))
@@ -47,6 +50,7 @@ def explained_by_motion(
     fast = _too_fast(np.stack([y, change]), speed)
     shown, expected = (np.bincount(own, part * values[suspects]) for values in fast)
     np.maximum.at(peak := np.zeros(len(shown)), own, part**2)
+    shown += margin * np.sqrt(expected.clip(0))
     is_defect = (shown > expected / 2) & (expected > _LEAST_SHOWN * peak / (2 * max(speed, 1)))
     is_defect &= ~_is_needed((y - change).sum(1), np.nonzero(suspects)[0], own, part)
     return suspects & ~is_defect[patches]

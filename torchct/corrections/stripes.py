@@ -6,7 +6,7 @@ from torchct._checks import finite_number, positive_number
 from torchct.corrections.correction import Correction
 from torchct.corrections.lone_stripes import bands, passing_stripes
 from torchct.corrections.many_stripes import is_striped, many_stripes
-from torchct.corrections.mirror import best_axis
+from torchct.corrections.mirror import best_axis, has_opposite
 from torchct.corrections.sinogram import Defect, Sinogram
 
 _BLOCKS = 24  # of views
@@ -44,15 +44,19 @@ class Stripes(Correction):
         y, axis = sinogram.y, sinogram.axis
         profiles = _block_means(y, _BLOCKS)
         axis = best_axis(profiles, (y.shape[1] - 1) / 2 - self.offset if axis is None else axis)
-        if (shift := bands(profiles, axis).astype(y.dtype)).any():
-            y, profiles = y - shift, profiles - shift
-        if (passing := passing_stripes(y, profiles, axis, sinogram.speed)) is not None:
-            y, shift, profiles = y - passing, shift + passing, _block_means(y - passing, _BLOCKS)
-        if not (self.force or is_striped(profiles, axis, self.strength)):
-            return Defect(shift) if shift.any() else None
-        profiles = _block_means(y, min(len(y), 2 * _BLOCKS))
-        many, stayed = many_stripes(profiles, len(y), axis, self.strength, self.force)
-        return Defect(shift + many.astype(y.dtype), unsure=stayed)
+        lone = bands(profiles, axis).astype(y.dtype)
+        profiles = profiles - lone
+        if (passing := passing_stripes(y, lone, profiles, axis, sinogram.speed)) is not None:
+            lone, profiles = lone + passing, profiles - _block_means(passing, _BLOCKS)
+        if self.force or is_striped(profiles, axis, self.strength):
+            profiles = _block_means(y - lone, min(len(y), 2 * _BLOCKS))
+            many, stayed = many_stripes(profiles, len(y), axis, self.strength, self.force)
+            return Defect(lone + many.astype(y.dtype), unsure=stayed)
+        if not lone.any():
+            return None
+        # Where the detector has no other side, a thin tube's wall looks the same.
+        is_tested = has_opposite(y.shape[1], axis) | (self.strength > 1)
+        return Defect(lone * is_tested, unsure=np.atleast_2d(lone).any(0) & ~is_tested)
 
 
 def _block_means(y: np.ndarray, count: int) -> np.ndarray:

@@ -17,7 +17,9 @@ _LONGEST_RUN = 7  # of blocked views
 _GROUPS = 16  # of channels
 _SMOOTHED = 7  # views either side
 
-DRIFT_FOUND = "The source's brightness is off, or changes from view to view. That was corrected: {}."
+DRIFT_FOUND = (
+    "The source's brightness is off, or changes from view to view. That was corrected: {}."
+)
 
 
 class Drift(Correction):
