@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchct as ct
 
-_RATIO, _KEPT, _REMOVED = "RMSE over the uncorrected", "contrast kept", "error removed"
+RATIO, KEPT, REMOVED = "RMSE over the uncorrected", "contrast kept", "error removed"
 _HARMED, _ERASED = 1.02, 0.9
 
 
@@ -41,9 +41,9 @@ def judged(seed: int, number: int) -> tuple[Row, dict[str, Tensor]]:
         return ((image - other) * in_field).norm().item()
 
     row = {"scan": number, **case.traits, "defect": defect}
-    row[_RATIO] = distance(corrected, case.truth) / distance(plain, case.truth)
-    row[_KEPT] = ((corrected * feature).sum() / (plain * feature).sum()).item()
-    row[_REMOVED] = 1 - distance(mended, plain) / distance(spoilt, plain)
+    row[RATIO] = distance(corrected, case.truth) / distance(plain, case.truth)
+    row[KEPT] = ((corrected * feature).sum() / (plain * feature).sum()).item()
+    row[REMOVED] = 1 - distance(mended, plain) / distance(spoilt, plain)
     images = {"sound": plain, "corrected": corrected, "with a defect": spoilt, "mended": mended}
     return row, {name: image[len(image) // 2].clone() for name, image in images.items()}
 
@@ -52,15 +52,15 @@ def harm(group: str, rows: list[Row]) -> Row:
     return {
         "objects": group,
         "scans": len(rows),
-        f"RMSE over {_HARMED}": sum(row[_RATIO] > _HARMED for row in rows),
-        "worst": max(row[_RATIO] for row in rows),
-        f"contrast under {_ERASED}": sum(row[_KEPT] < _ERASED for row in rows),
-        "least": min(row[_KEPT] for row in rows),
+        f"RMSE over {_HARMED}": sum(row[RATIO] > _HARMED for row in rows),
+        "worst": max(row[RATIO] for row in rows),
+        f"contrast under {_ERASED}": sum(row[KEPT] < _ERASED for row in rows),
+        "least": min(row[KEPT] for row in rows),
     }
 
 
 def gain(group: str, rows: list[Row]) -> Row:
-    shares = sorted(row[_REMOVED] for row in rows)
+    shares = sorted(row[REMOVED] for row in rows)
     removed = {"median": statistics.median(shares), "lower quartile": shares[len(shares) // 4]}
     return {"defect": group, "scans": len(rows)} | removed
 
@@ -73,7 +73,7 @@ def grouped(rows: list[Row], trait: str) -> list[tuple[str, list[Row]]]:
 @experiment("sound_scans")
 def main(config: DictConfig) -> None:
     cases = [kept(config, str(n), judged, config.seed, n) for n in range(config.scans)]
-    rows = sorted((row for row, _ in cases), key=lambda row: -row[_RATIO])
+    rows = sorted((row for row, _ in cases), key=lambda row: -row[RATIO])
     tables = {
         "Sound scans": [harm(*group) for group in grouped(rows, "object")],
         "The share of a defect's RMS that is removed": [gain(*g) for g in grouped(rows, "defect")],

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d
 
 from torchct.corrections.centre import Centre, find_centre
 from torchct.corrections.moments import Moments
 from torchct.geometry.scans import FanBeam, ParallelBeam, Scan, within_two_turns
 
 _CLEARLY = 2.0  # times less mismatch
-_CLEARLY_BY_MOMENTS = 1e3
+_BY_MOMENTS, _BY_MOMENTS_ALONE = 1e3, 20.0  # times less misfit
 _FEWEST_VIEWS, _DEVIATIONS = 24, 5
 _UNEXPLAINED, _REPEATED = 0.25, 0.05  # shares of how much the views differ
-_COARSE = 64  # channels
+_COARSE, _BLUR = 64, 5  # channels
 _LEAST_OVERLAP = 20  # One view in so many must be a repeat.
 _WHOLE_WITHIN = 0.2  # views a turn
 _WHOLE = 0.03  # of the arc, by which two may differ and count as the same
@@ -51,7 +51,12 @@ def rival_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
         rival = _tried(y, scan, centre, -1 if is_fan else 0.5 if scan.full_circle else 2)
         if rival and rival.wins:
             return rival
-    turns = _turns(y) if centre.is_misfit or not scan.full_circle else None
+    return repeating_arc(y, scan, centre)
+
+
+def repeating_arc(y: Tensor, scan: Scan, centre: Centre) -> Rival | None:
+    """Return angles of several turns, if the views repeat and fit those."""
+    arc, is_fan, turns = arc_of(scan), isinstance(scan, FanBeam), _turns(y)
     if turns is None or abs(arc) > (1 - _WHOLE) * 360 * turns:
         return None
     factors = [way * 360 * turns / abs(arc) for way in (1, -1)[: 1 + is_fan]]
@@ -81,12 +86,34 @@ def _tried(y: Tensor, scan: Scan, centre: Centre, factor: float) -> Rival | None
         found = find_centre(y, other)
         # Noise can hide that a nearly round object does not fit, so its changes must be explained.
         left, changes = (value - centre.jitter for value in (found.mismatch, centre.movement))
-        if found.is_misfit or (abs(factor) > 1 and left > _UNEXPLAINED * changes):
+        if abs(factor) > 1 and left > _UNEXPLAINED * changes:
             return None
         wins = centre.mismatch > _CLEARLY * found.mismatch + _noise_margin(scan, centre)
-        wins = wins or (isinstance(scan, ParallelBeam) and _moments_prefer(y, other, scan))
+        # Views that end where they began fit half a turn as well, if the first is symmetric.
+        if is_blind := factor in (0.5, 2) and _ends_meet(y):
+            is_mirrored = max(left, _UNEXPLAINED * changes) < _UNEXPLAINED * _between_halves(y)
+            wins = factor == 2 and (wins or is_mirrored)
+        if found.is_misfit and not (is_blind and wins):
+            return None
+        if isinstance(scan, ParallelBeam) and not wins:
+            wins = _moments_prefer(y, other, scan, _BY_MOMENTS_ALONE if is_blind else _BY_MOMENTS)
         return Rival(other, found, round(float(factor * arc_of(scan)), 1), factor < 0, wins)
     return None
+
+
+def _ends_meet(y: Tensor) -> bool:
+    before, gap, after = y.detach()[[-2, -1, 0, 1]].diff(dim=0).square().mean(1).tolist()
+    return gap < _CLEARLY * max(before, after)
+
+
+def _between_halves(y: Tensor) -> float:
+    """Return the mean square by which the later half of the views differs from the earlier.
+
+    Products of neighbouring views leave out the noise, and a blur the finest detail.
+    """
+    half = len(y) // 2
+    apart = avg_pool1d(y.detach()[:half] - y.detach()[half : 2 * half], _BLUR, 1)
+    return (apart[1:] * apart[:-1]).mean().item()
 
 
 def _turns(y: Tensor) -> float | None:
@@ -139,7 +166,7 @@ def _noise_margin(scan: Scan, centre: Centre) -> float:
     return (0.2 if scan.full_circle else 3) * centre.jitter + 1e-5 * centre.variance
 
 
-def _moments_prefer(y: Tensor, other: Scan, scan: Scan) -> bool:
+def _moments_prefer(y: Tensor, other: Scan, scan: Scan, factor: float) -> bool:
     """Return whether the moments of the projections clearly favour the other scan.
 
     They can tell even where the one view that half a turn compares is its own mirror image.
@@ -148,4 +175,4 @@ def _moments_prefer(y: Tensor, other: Scan, scan: Scan) -> bool:
     if moments is None:
         return False
     own, rival = (moments.misfit(np.asarray(s.angles)) for s in (scan, other))
-    return own > _CLEARLY_BY_MOMENTS * rival
+    return own > factor * rival

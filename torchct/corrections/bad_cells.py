@@ -13,6 +13,7 @@ _LEAST_CELL = 0.2
 LEAST_DROP = 4.0  # a wire, or a table seen edge on, also darkens single readings
 _LEAST_WANDER, _BLOCKS = 0.02, 16
 _LEAST_FAILURE = 0.7  # the least error of a cell that works in other views
+_LEAST_STUCK = 2.0  # by which a stuck cell must differ from dark neighbours
 _FEWEST_VIEWS = 48  # needed to tell an unsteady cell from an edge that passes
 _MOST_VIEWS = 0.3  # beyond this share, a cell is bad in all
 
@@ -104,11 +105,17 @@ def _is_stuck_or_noisy(sinogram: Sinogram, apart: np.ndarray) -> np.ndarray:
     is_odd = (usual > 1e-5) & ((np.ptp(y, axis=0) < usual / 10) | is_noisy)
     if not is_odd.any():
         return is_odd
-    # Behind metal the noise grows steeply, and then the readings stick at no photons.
-    is_dark = median(y) > max(LEAST_DROP, y.max() - LEAST_DROP)
-    is_odd &= ~is_dark | (np.abs(median(apart)) > _LEAST_FAILURE)
+    is_odd &= ~is_starved(median(y), median(apart))
     # What is usual must be noise, and not the object's own movement.
     return is_odd & (usual > 0.3 * median(sinogram.roughness))
+
+
+def is_starved(levels: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """Return the cells that are among the darkest, and hardly darker than those around them.
+
+    Behind metal the noise grows steeply, and then the readings stick at no photons.
+    """
+    return (levels > max(LEAST_DROP, levels.max() - LEAST_DROP)) & (abs(apart) < _LEAST_STUCK)
 
 
 def _is_no_shadow(apart: np.ndarray, odd: np.ndarray) -> np.ndarray:

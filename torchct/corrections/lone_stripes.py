@@ -7,7 +7,7 @@ import numpy as np
 from torchct.corrections.consistency import explained_by_motion
 from torchct.corrections.mirror import mirrored_envelope
 from torchct.corrections.sinogram import deviation
-from torchct.noise.filters import median, running_median
+from torchct.noise.filters import median, running_maximum, running_median
 
 _LEAST = 2e-3  # in line integral
 _OUTLYING = 6.0  # times the usual step from cell to cell, which is four deviations
@@ -15,6 +15,7 @@ _STEADY = 3.0  # times a step's usual change from one block of views to another
 _WIDEST, _NARROW = 8, 3  # A band may span the detector over the first; the second is in cells.
 _LASTING = 0.75  # of a step, which a band keeps over the next few cells
 _SHORTEST = 5  # blocks of views
+_OVER_BESIDE = 1.5  # times the most that any of the next two channels ever shows
 _DEVIATIONS = 2.0
 _ALONE = 4.0  # times what the channels around it show
 
@@ -100,8 +101,9 @@ def passing_stripes(
     activity = np.abs(ridges).mean(0)
     around = running_median(activity, 4 * _NARROW + 1)
     around = np.maximum(around, mirrored_envelope(activity, axis, 1) / 2)
-    cells = np.flatnonzero((activity > _ALONE * around) & (lasting > np.maximum(activity, _LEAST)))
-    if not len(cells):
+    is_odd = (activity > _ALONE * around) & (lasting > np.maximum(activity, _LEAST))
+    beside = running_maximum(np.abs(ridges).max(0) * ~is_odd, 5)
+    if not len(cells := np.flatnonzero(is_odd & (lasting > _OVER_BESIDE * beside))):
         return None
     y = y - known
     shift, places = np.zeros_like(y), np.arange(y.shape[1])

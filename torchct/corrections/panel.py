@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchct._extents import Extent, Place
 from torchct._findings import doubt, note
-from torchct.corrections.bad_cells import LEAST_DROP
+from torchct.corrections.bad_cells import LEAST_DROP, is_starved
 from torchct.corrections.filling import fill_masked
 
 REACH = 2  # cells either side that a cell is compared with
@@ -29,7 +29,7 @@ def dead_cells(y: Tensor) -> np.ndarray:
         is_lively = usual > 1e-4
         # Air may be saturated, or free of noise; but then it is so beside the object too.
         is_telling = (np.abs(mean) > _AIR) | (is_lively.mean(1, keepdims=True) > 0.95)
-        odd = is_lively & is_telling & (swing < usual / 100)
+        odd = is_lively & is_telling & (swing < usual / 100) & ~is_starved(mean, mean - level)
         # A cell that is only dark could be a pin on the axis, which `BadCells` can tell.
         odd |= in_stretches(mean - level > LEAST_DROP) if size[0] > 1 else False
         dead |= odd & ~_is_a_shadow(odd, mean - level)

@@ -35,7 +35,7 @@ class Zingers(Correction):
         y, deviations = sinogram.y, FAINT if self.force else CLEAR
         level = running_median(y, 2 * _WIDEST + 1)
         apart = y - level
-        least = np.maximum(deviations * sinogram.roughness, _LEAST_ZINGER)
+        least = np.clip(deviations * sinogram.roughness, _LEAST_ZINGER, LEAST_DROP)
         found = np.flatnonzero(np.abs(apart) > least)
         found = found[(apart.flat[found] < 0) | (apart.flat[found] > LEAST_DROP)]
         if not len(found):
@@ -44,7 +44,8 @@ class Zingers(Correction):
         at = np.divmod(found, y.shape[1])
         rise = level[at] - _windows(level, at, 4, 10, "symmetric").mean((1, 2))
         least = deviations * sinogram.roughness[at] * np.exp(np.clip(rise, 0, 4) / 2)
-        least = np.maximum(least, _LEAST_ZINGER)
+        # However few the photons, chance does not multiply them by fifty.
+        least = np.clip(least, _LEAST_ZINGER, np.where(apart[at] < 0, LEAST_DROP, np.inf))
         own, sign, size = y[at], np.sign(apart[at]), np.abs(apart[at])
         neighbours = _windows(y, at, 1, 1, "reflect")[:, ::2].reshape(-1, 6)
         around = np.sort(sign[:, None] * neighbours).T
@@ -54,7 +55,8 @@ class Zingers(Correction):
             is_lone[is_lone] = _has_no_match(y, apart, (at[0][is_lone], at[1][is_lone]))
         if (outshines_air := (size > least) & (own < -least)).any():
             outshines_air &= own < percentile(level.ravel(), 1) - least
-        is_clear = outshines_air.any() or (is_lone & (excess > 3 * least)).any()
+        is_gross = (excess > 3 * least) | ((sign < 0) & (excess > 1.5 * LEAST_DROP))
+        is_clear = outshines_air.any() or (is_lone & is_gross).any()
         # A spot is a run of samples that stand apart, of which one is enough to show it.
         spot = np.cumsum((np.diff(found, prepend=-2) > 1) | (np.diff(sign, prepend=0) != 0))
         shown = np.unique(spot[is_lone | outshines_air])

@@ -52,7 +52,7 @@ class Read(Options):
         if self.flats is None:
             return ()
         parts = self.flats if isinstance(self.flats, tuple) else ()
-        is_set = [isinstance(part, str) or getattr(part, "ndim", 0) > 2 for part in parts]
+        is_set = [isinstance(part, str) or getattr(part, "ndim", 0) > 1 for part in parts]
         return parts if parts and all(is_set) else (self.flats,)
 
     def options(self) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def changing_flats(flats: Flats, dark: Tensor, live: Tensor, middle: Block) -> C
     sets = torch.stack([flats.repeats[times == time].mean(0) - dark for time in when])
     beams = (sets / (flats.repeats.mean(0) - dark)).where(live & (sets > 0).all(0), 1)
     change = beams.diff(dim=0).square().mean().sqrt().item()
-    if not change:
+    if not change or _differ_by_noise_alone(flats.repeats, times, live):
         return None
     note(
         "found",
@@ -55,6 +55,16 @@ def changing_flats(flats: Flats, dark: Tensor, live: Tensor, middle: Block) -> C
         " flat was interpolated between those before and after it.",
     )
     return ChangingFlats(beams, when)
+
+
+def _differ_by_noise_alone(repeats: Tensor, times: np.ndarray, live: Tensor) -> bool:
+    """Then their mean is the quietest flat. Sets of one frame show no noise to go by."""
+    sets = [repeats[times == time].float() for time in np.unique(times)]
+    if min(map(len, sets)) < 2:
+        return False
+    noise = torch.stack([own.diff(dim=0).square().mean(0) / (2 * len(own)) for own in sets])
+    scatter = torch.stack([own.mean(0) for own in sets]).var(0)
+    return bool(scatter[live].mean() < _CLEAR * noise.mean(0)[live].mean())
 
 
 def _times_by_the_views(

@@ -55,7 +55,7 @@ def _other_rows(stream: Stream) -> Iterator[Row]:
         total = torch.zeros(())
         for n in rows:
             total = total + stream.load(n, n + 1).y[0].detach()
-        yield Row(total / len(rows), is_flat=False)
+        yield Row(total / len(rows), is_flat=False, is_mean=True)
     yield from (replace(row, is_flat=False) for row in other_rows(stream))
 
 

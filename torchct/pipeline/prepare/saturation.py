@@ -16,6 +16,8 @@ from torchct.pipeline.stream import Block, Stream
 _SAMPLES = 1 << 18  # that are looked at
 _LEAST_SHARE = 0.01  # of them; fewer are hot cells and zingers
 _PILED = 3.0  # times as many as read each of the next few values
+_SLOPE = 2  # channels over which the object's is measured
+_HELD_AS_AIR = 8  # one sample in so many
 _NEAR = 0.8  # of the limit, which some other readings reach
 _NOISY = 1.0, 3e-4  # a deviation in units of the reading, and over the limit
 
@@ -30,9 +32,10 @@ def with_saturation(
     with muted():
         rows = torch.cat([turn.load(n, n + 1).y for n in probed_rows(turn)]).nan_to_num(0, 0, 0)
     limit = _limit(rows.numpy(), force=setting is True)
-    if flats is not None and (top := _limit(flats[:8].numpy(), force=False, axis=-1)):
+    top = limit or (flats is not None and _limit(flats[:8].numpy(), force=False, axis=-1))
+    if top and flats is not None and (share := (flats == top).float().mean()) > _LEAST_SHARE:
         doubt(
-            f"{100 * (flats >= top).float().mean():.2g}% of the flats' readings are saturated at"
+            f"{100 * share:.0f}% of the flats' readings are saturated at"
             f" {top:g}, so air is brighter than they say, and the image reads too low at its edges."
             " Take them again at a shorter exposure."
         )
@@ -72,18 +75,31 @@ def _marked(limit: float, block: Block) -> Block:
 
 
 def without_saturated(block: Block) -> Block:
-    """Give saturated readings weight 0, and keep their values, which are nearer than any guess.
+    """Give saturated readings weight 0, and let the object's slopes run on into them down to air.
 
-    Those at the ends of a run count as measured. They hold the object's outline, and any step
-    that fills in masked samples then fills in the same values.
+    The ends of each slope count as measured, so any step that fills in masked samples fills in the
+    same values. So does a sprinkling of the air beyond, without which a solve would not converge.
     """
-    if (saturated := block.saturated) is None:
-        return block
-    inner = torch.zeros_like(saturated)
-    inner[..., 1:-1] = saturated[..., :-2] & saturated[..., 1:-1] & saturated[..., 2:]
-    if not inner.any():
+    if (saturated := block.saturated) is None or not saturated.any():
         return replace(block, saturated=None)
-    extent = Extent.of("reading", inner.numpy(), Place(block.first, block.first_view))
-    note("mended", "Saturated readings were given weight 0: {}.", extent)
+    y, backwards = block.y.detach(), (block.y.detach().flip(-1), saturated.flip(-1))
+    guess = torch.maximum(_continued(y, saturated), _continued(*backwards).flip(-1)).minimum(y)
+    inner, is_air = torch.zeros_like(saturated), guess <= 0
+    inner[..., 1:-1] = saturated[..., :-2] & saturated[..., 1:-1] & saturated[..., 2:]
+    inner[..., 1:-1] &= ~is_air[..., 1:-1] | (is_air[..., :-2] & is_air[..., 2:])
+    views = torch.arange(block.views.start, block.views.stop)[:, None]
+    inner &= ~is_air | ((torch.arange(y.shape[-1]) + 3 * views) % _HELD_AS_AIR > 0)
+    if inner.any():
+        extent = Extent.of("reading", inner.numpy(), Place(block.first, block.first_view))
+        note("mended", "Saturated readings were given weight 0: {}.", extent)
     mask = ~inner if block.mask is None else block.mask & ~inner
-    return replace(block, mask=mask, saturated=None)
+    return replace(block, y=block.y.where(~saturated, guess), mask=mask, saturated=None)
+
+
+def _continued(y: Tensor, saturated: Tensor) -> Tensor:
+    """Return each saturated run as the fall before it would go on, or 0."""
+    places = torch.arange(y.shape[-1])
+    last = torch.where(saturated, -1, places).cummax(-1).values
+    edge, before = (y.gather(-1, (last - back).clamp(min=0)) for back in (0, _SLOPE))
+    slope = ((before - edge) / _SLOPE).clamp(min=0)
+    return (edge - slope * (places - last)).clamp(min=0) * (last >= _SLOPE)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchct._findings import doubt, muted, note
 from torchct.corrections import BadCells
-from torchct.corrections.arc import Rival, arc_of, rival_arc
+from torchct.corrections.arc import Rival, arc_of, repeating_arc, rival_arc
 from torchct.corrections.centre import Centre, find_centre
 from torchct.geometry.scans import FanBeam, Scan
 from torchct.geometry.values import detached
@@ -18,15 +18,20 @@ from torchct.pipeline.inputs.geometry import KnownGeometry
 
 _PLAIN = 20  # A row whose views differ by so many times their noise needs no second opinion.
 _SILENT = 0.2  # The vote of a row that fits the angles, since it may fit the others as well.
+_SLANTED = 0.03  # The vote of a row outside the source's plane.
 _OVER_A_TURN = 370  # degrees
 
 
 @dataclass(frozen=True)
 class Row:
-    """A sinogram. It `is_flat` if its opposite rays are the same line, unlike most of a cone's."""
+    """A sinogram. It `is_flat` if its opposite rays are the same line, unlike most of a cone's.
+
+    A mean of a cone's rows comes close to that. One of them alone may favour the wrong direction.
+    """
 
     y: Tensor
     is_flat: bool = True
+    is_mean: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,8 @@ def turned(
 ) -> tuple[Scan, list[Centre]]:
     """Return the scan with its open arc settled, and the centres of the rows that were asked."""
     asked, fixed = [pilot], detached(scan)
-    if not (pilot.agrees and pilot.centre.movement > _PLAIN * pilot.centre.jitter):
+    is_plain = pilot.row.is_flat and pilot.centre.movement > _PLAIN * pilot.centre.jitter
+    if not (pilot.agrees and is_plain):
         asked += _opinions(others, fixed)
     telling = [opinion for opinion in asked if opinion.centre.shows_turning]
     rival = _elected(telling)
@@ -81,6 +87,10 @@ def turned(
         # An arc would lose a file's own first angle.
         rest = f": {_cure(rival)} states it" if geometry.assumes_arc else ", with the file's angles"
         note("found", f"{_how_it_turned(rival)} That was taken{rest}.")
+        if geometry.assumes_arc and (
+            longer := repeating_arc(pilot.row.y, rival.scan, rival.centre)
+        ):
+            _ask_about(longer)
         centres = (_centre_by(rival, opinion) for opinion in asked)
         return replace(scan, angles=rival.scan.angles), list(chain.from_iterable(centres))
     if rival:
@@ -88,11 +98,7 @@ def turned(
     elif telling and not any(opinion.agrees for opinion in telling):
         _object_to_angles(telling, scan, geometry)
     elif geometry.assumes_arc and telling and all(opinion.rival for opinion in telling):
-        repeating = next(opinion.rival for opinion in telling if opinion.rival)
-        doubt(
-            "The views repeat, as those of a symmetric object or of several turns do. If the scan"
-            f" made several, state {_cure(repeating)}."
-        )
+        _ask_about(next(opinion.rival for opinion in telling if opinion.rival))
         return scan, [opinion.rival.centre for opinion in telling if opinion.rival]  # Either way.
     elif geometry.finds_direction and not telling:
         note("found", "No row that was tried changes as it turns, so the angles were not checked.")
@@ -109,7 +115,8 @@ def _elected(telling: list[Opinion]) -> Rival | None:
     """Return the other angles that the most telling rows prefer, over those that want no change."""
 
     def weight(opinion: Opinion) -> float:
-        return min(opinion.centre.movement / max(opinion.centre.jitter, 1e-30), _PLAIN) - 1
+        plainness = min(opinion.centre.movement / max(opinion.centre.jitter, 1e-30), _PLAIN) - 1
+        return plainness * (1 if opinion.row.is_flat or opinion.row.is_mean else _SLANTED)
 
     def votes(degrees: float) -> float:
         alike = (o for o in telling if o.prefers and abs(o.prefers / degrees - 1) < 0.02)
@@ -142,6 +149,13 @@ def _how_it_turned(rival: Rival) -> str:
 
 def _cure(rival: Rival) -> str:
     return f"geometry.arc_degrees={rival.degrees:g}"
+
+
+def _ask_about(repeating: Rival) -> None:
+    doubt(
+        "The views repeat, as those of a symmetric object or of several turns do. If the scan made"
+        f" several, state {_cure(repeating)}."
+    )
 
 
 def _object_to_angles(telling: list[Opinion], scan: Scan, geometry: KnownGeometry) -> None:
