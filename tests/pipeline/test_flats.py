@@ -94,10 +94,10 @@ def test_a_number_gives_the_level_of_air(sound, command):
 
 def test_saturated_readings_are_named_and_have_no_weight():
     z, limit = counts(), 16383
-    keys = {"method": "edge_pwls", "beta": 1e4}
     with pytest.warns(UserWarning, match="saturated at 16383"):
-        weighed = run(z.clamp(max=limit), AIR, **keys)
-    left = run(z.clamp(max=limit), AIR, correct={"saturation": False}, **keys)
+        weighed = run(z.clamp(max=limit), AIR, correct="auto")
+        run(z.clamp(max=limit), AIR, method="edge_pwls", beta=1e5)  # It must converge.
+    left = run(z.clamp(max=limit), AIR, correct={"saturation": False})
     assert says(weighed, "Saturated readings were given weight 0") and not says(left, "aturated")
     errors = [relative_error(result.image, BODY.image(GRID, 4)) for result in (weighed, left)]
     assert errors[0] < 0.6 * errors[1]

@@ -82,7 +82,8 @@ def _shade(inwards: np.ndarray) -> np.ndarray:
     flicker = percentile((inwards - (profile := median(inwards))).T, 50)
     steady = inwards - flicker[:, None]
     noise = np.diff(steady, axis=0).std(0) / 2**0.5
-    is_still = steady.std(0) < 1.5 * noise + _STILL
+    # A few cells in a shade are unsteady, or flip between two low readings.
+    is_still = running_median(steady.std(0) - 1.5 * noise, _THIN) < _STILL
     smooth = running_median(profile, 3)
     rise = smooth - np.minimum.accumulate(smooth)
     is_falling = rise <= _UNEVEN * max(smooth[0] - smooth.min(), _LEAST_SHADE)
