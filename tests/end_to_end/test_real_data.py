@@ -130,3 +130,23 @@ def test_the_neutron_scan_is_a_whole_turn_and_loses_its_rings(data):
         return (ring.bincount(image.flatten()) / ring.bincount())[20:240].diff(n=2).abs().max()
 
     assert mended.scan.full_circle and ringing(mended.image) < 0.1 * ringing(raw.image)
+
+
+@pytest.mark.filterwarnings("ignore:With no read.flats")
+def test_two_turns_are_recognised_in_a_noisy_scan(data):
+    keys = {"geometry": {"beam": "parallel", "channel_pitch": 0.1}, "read": {"kind": "counts"}}
+    result = ct.reconstruct(data / "rings/two_turns.tif", grid=64, method="fbp", **keys)
+    step = np.degrees(np.median(np.diff(result.scan.angles.numpy())))
+    assert step == pytest.approx(1, rel=0.005)  # Its rod comes back after 360 views.
+
+
+@pytest.mark.filterwarnings("ignore:With no read.flats", "ignore:The detector is saturated")
+@pytest.mark.slow
+def test_the_air_around_the_fuse_is_empty_in_every_slice(data):
+    geometry = {"beam": "cone", "source_to_center": 70, "source_to_detector": 112}
+    geometry |= {"channel_pitch": 0.088, "row_pitch": 0.088}
+    read = {"kind": "counts", "axes": ["views", "slices", "channels"]}
+    result = ct.reconstruct(data / "cones/fuse.tif", geometry=geometry, read=read, method="fbp")
+    radius = torch.hypot(*ct.Grid((256, 256)).coordinates())
+    air = result.image[30:215, (radius > 35) & (radius < 100)]
+    assert result.scan.full_circle and air.mean(1).abs().max() < 0.003 * result.image.max()

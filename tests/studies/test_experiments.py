@@ -36,6 +36,16 @@ def test_the_default_beats_hann_on_varied_scans(study):
     assert every["worst"] < 1.05 and every["median"] < 0.7
 
 
+def test_the_corrections_spare_sound_scans(study):
+    every, *_ = study("sound_scans")["Sound scans"]
+    assert every["worst"] < 1.02 and every["least"] > 0.9
+
+
+def test_most_of_the_rings_in_measured_scans_go(study, data):
+    rows = study("rings", f"data={data}")["RMS left in half circles"]
+    assert all(row["torchct"] < 0.4 for row in rows if row["scan"] != "two turns")
+
+
 def test_pwls_on_a_helix_is_quieter_and_sharper_in_z_than_the_wedge_method(study):
     *wedges, pwls = study("cone")["helix"]
     assert all(pwls[key] < row[key] for row in wedges for key in ("width in z, mm", "noise, HU"))
