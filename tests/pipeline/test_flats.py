@@ -84,7 +84,8 @@ def test_views_may_have_another_exposure_than_the_flats(sound, exposure):
 
 
 def test_a_number_gives_the_level_of_air(sound, command):
-    assert error(result := run(z := counts(), AIR)) < sound and not says(result, "brightest chan")
+    result = run(z := counts(), AIR)
+    assert error(result) < sound and not says(result, "brightest chan")
     np.save("z.npy", z)
     keys = "geometry=parallel", "geometry.channel_pitch=1", "method=fbp", "output=out"
     assert command("input=z.npy", "read.flats=2e4", *keys)[0] == 0

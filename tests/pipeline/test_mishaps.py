@@ -43,7 +43,8 @@ def test_a_damaged_cache_of_kernels_costs_only_time(tmp_path):
     keys = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
     expected = subprocess.check_output(line, **keys)
     for pattern in "*.nbc", "*.nbi":
-        assert (files := list(tmp_path.rglob(pattern)))
+        files = list(tmp_path.rglob(pattern))
+        assert files
         for file in files:
             held = bytearray(file.read_bytes())
             held[len(held) // 3 : len(held) // 3 + 64] = bytes(64)

@@ -49,7 +49,8 @@ class Block:
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Apply a change to y, and to all else that it holds for each sample."""
         held: dict[str, Any] = {name: getattr(self, name) for name in _FOR_EACH_SAMPLE}
-        return replace(self, **{name: change(t) for name, t in held.items() if t is not None})
+        held = {name: change(t) for name, t in held.items() if t is not None}
+        return replace(self, **held)
 
     def part(self, rows: slice, views: slice = slice(0, None)) -> Self:
         """Return some rows and views, which count from this block's first."""
