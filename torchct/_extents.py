@@ -11,6 +11,7 @@ _AXES = {
     "view": ("view",),
     "reading": ("row", "view", "channel"),
 }
+_BITS = 32
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Extent:
     """Some cells, views or readings. Data that are mended twice are counted once.
 
     Attributes:
-        counts: by the row and the first view of the data that held them.
+        counts: by the row and the first view of the data that held them. Views are shared by
+            all rows, so they are the bits of these numbers instead.
         ranges: the first and the last row, view and channel.
         size: the most by which a line integral was changed, if that is of interest.
     """
@@ -57,7 +59,9 @@ class Extent:
         }
         ranges = {axis: [int(numbers[axis].min()), int(numbers[axis].max())] for axis in axes}
         if thing == "view":
-            return cls(thing, {str(place.first_view): len(views)}, ranges, size)
+            words, bits = np.divmod(numbers["view"], _BITS)
+            sums = np.bincount(words, 2.0**bits)
+            return cls(thing, {str(n): int(sums[n]) for n in np.unique(words)}, ranges, size)
         during = place.first_view if "view" in axes else ""
         counted = marked if "view" in axes else by_cell
         counts = {
@@ -66,16 +70,20 @@ class Extent:
         return cls(thing, counts, ranges, size)
 
     def joined(self, other: "Extent") -> "Extent":
-        counts = other.counts | {k: max(n, other.counts.get(k, 0)) for k, n in self.counts.items()}
+        join = int.__or__ if self.thing == "view" else max
+        counts = other.counts | {k: join(n, other.counts.get(k, 0)) for k, n in self.counts.items()}
         ends = {axis: own + other.ranges.get(axis, []) for axis, own in self.ranges.items()}
         ranges = {axis: [min(both), max(both)] for axis, both in ends.items()}
         return Extent(self.thing, counts, ranges, max(self.size, other.size))
 
     def __str__(self) -> str:
-        count = sum(self.counts.values())
+        is_views = self.thing == "view"
+        count = sum(n.bit_count() if is_views else n for n in self.counts.values())
         places = [
             f"{axis} {low}" if low == high else f"{axis}s {low} to {high}"
             for axis, (low, high) in self.ranges.items()
         ]
         size = f", by up to {self.size:.2g}" * bool(self.size)
+        if is_views:
+            return f"{count:,} of " * (count > 1) + places[0] + size
         return f"{count:,} {self.thing}{'s' * (count > 1)} in {', '.join(places)}{size}"

@@ -61,10 +61,32 @@ def test_some_scans_of_the_study():
 
 def test_what_cannot_be_told_from_a_pin_is_left_and_named():
     y = NOISE.sample(BODY.sinogram(HALF))
-    y[:, 63] += 5
+    y[:, 62:65] += torch.tensor([0.5, 5, 0.5])
     result = ct.reconstruct(y, HALF, method="fbp")
-    assert says(result, "as a pin or a fault would, and were left: 1 cell in row 0, channel 63")
+    assert says(result, "They were left: 1 cell in row 0, channel 63")
     assert not BadCells(force=True)(y)[1][:, 63].any()
+
+
+@pytest.mark.parametrize("cells", [[63], [63, 64], [40, 86]])
+@pytest.mark.parametrize("reading", [10.6, -2.3])
+def test_dead_and_hot_cells_go_from_the_axis_and_in_mirrored_pairs(cells, reading):
+    y = NOISE.sample(BODY.sinogram(HALF))
+    y[:, cells] = reading
+    result = ct.reconstruct(y, HALF, method="fbp")
+    assert says(result, f"given weight 0: {len(cells)} cell") and len(mended(result)) == 1
+
+
+def test_a_trough_in_half_a_turn_is_no_stripe():
+    x, y = (fine := ct.Grid((384, 384), 1 / 3)).coordinates()
+    trough = 0.06 * (((x.hypot(y) - 40).abs() < 1) & (y > 0)) + 0.01 * (x.hypot(y) < 30)
+    sinogram = NOISE.sample(ct.Projector(HALF, fine)(trough.float()))
+    assert not mended(ct.reconstruct(sinogram, HALF, method="fbp"))
+
+
+def test_a_finding_counts_the_blocked_views_of_all_rows():
+    y = NOISE.sample(BODY.sinogram(HALF).expand(3, -1, -1))
+    y[0, 10, :60], y[1:, 90, :60] = 6.0, 6.0
+    assert says(ct.reconstruct(y, HALF, method="fbp"), "weight 0: 2 of views 10 to 90")
 
 
 @pytest.mark.parametrize("width", [3, 6])

@@ -88,7 +88,8 @@ def test_a_number_gives_the_level_of_air(sound, command):
     assert error(result) < sound and not says(result, "brightest chan")
     np.save("z.npy", z)
     keys = "geometry=parallel", "geometry.channel_pitch=1", "method=fbp", "output=out"
-    assert command("input=z.npy", "read.flats=2e4", *keys)[0] == 0
+    for level in "2e4", "2E4", "[20000,20100]":
+        assert command("input=z.npy", f"read.flats={level}", "overwrite=true", *keys)[0] == 0
     with pytest.raises(ValueError, match=r"read\.flats"):
         run(z, -1)
 
@@ -124,6 +125,22 @@ def test_a_round_apertures_shadow_is_no_part_of_the_object(has_flats):
     z, grid = torch.poisson(AIR * beam * (-y).exp()), CONE.default_grid()
     image = ct.reconstruct(z, CONE, grid, read=read | {"kind": "counts"}, **KEYS).image
     assert relative_error(image, ct.FBP(CONE, grid, "hann")(y)) < 0.1
+
+
+def test_a_collimator_is_found_beside_a_wide_object_that_moves():
+    wide, beam = ct.phantoms.shepp_logan(125.0), torch.where((U < 4) | (U > 139), 0.02, 1)
+    result = run(counts(beam, wide))
+    assert relative_error(result.image, ct.FBP(SCAN, GRID, "hann")(wide.sinogram(SCAN))) < 0.05
+
+
+def test_a_pipe_around_the_field_is_no_aperture_if_the_level_of_air_is_given():
+    pipe = disc(76) + ct.phantoms.Ellipse(-0.02, (0, 0), (72, 72))
+    assert not says(run(counts(phantom=pipe), AIR), "shade")
+
+
+def test_flats_with_the_sample_in_them_are_doubted():
+    with pytest.warns(UserWarning, match="open beam"):
+        run(counts(), [flats(), counts()[-8:]])
 
 
 def test_a_bowtie_filter_is_no_collimator():

@@ -39,7 +39,24 @@ def test_a_finding_says_when_no_row_shows_the_arc():
 def test_a_pin_whose_first_view_is_symmetric_does_not_halve_the_arc():
     scan = turning(360, 170)
     y = Phantom([Ellipse(3.0, (2.3, 0), (0.9, 0.9))]).sinogram(scan)
-    assert fbp(ct.ExponentialNoise(3e-6).sample(y)).scan.full_circle
+    y = ct.ExponentialNoise(3e-6).sample(y)
+    with warnings.catch_warnings(action="ignore"):
+        assert not says(fbp(y, arc_degrees=360), "span 180")
+    with pytest.warns(UserWarning, match="whole one, state geometry.arc_degrees=360"):
+        fbp(y)
+
+
+@pytest.mark.parametrize("away", [0.3, 1, 5])
+@pytest.mark.parametrize("beam", ["fan", "parallel"])
+def test_a_cylinder_near_the_axis_keeps_the_usual_arc(beam, away):
+    scan = ct.FanBeam(360, 128, 2.0, 250.0, 500.0) if beam == "fan" else turning(180, 360)
+    keys = {"beam": "fan", "channel_pitch": 2, "source_to_center": 250, "source_to_detector": 500}
+    keys |= {"detector": "arc"}
+    p = Phantom([Ellipse(0.04, (away, 0), (50, 50))]).sinogram(scan)
+    for f in 1e-3, 1e-4, 1e-5:
+        with warnings.catch_warnings(action="ignore"):
+            found = fbp(ct.ExponentialNoise(f).sample(p), **keys if beam == "fan" else {}).scan
+        assert found.angles[1].abs() == pytest.approx(scan.angles[1].item())
 
 
 def test_half_a_turn_of_a_nearly_square_object_stays_half():

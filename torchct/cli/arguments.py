@@ -13,7 +13,7 @@ from torchct.io.formats.trees import read_yaml
 from torchct.pipeline.config.settings import PATH_KEYS
 
 _PATH_KEYS = *PATH_KEYS, "output", "method.penalty.file"
-_FIELDS, _LEVEL_OR_SETS = ("read.flats", "read.darks"), r"-?[\d.]+(e[-+]?\d+)?|\[[^'\"]+\]"
+_FIELDS, _NUMBER, _LIST = ("read.flats", "read.darks"), r"-?[\d.]+([eE][-+]?\d+)?", r"\[[^'\"]+\]"
 _GROUPS = {"method", "geometry", "counts", "sinogram"}
 # A saved config holds a run's settings alone. These bring back how the command behaves.
 _AS_THE_COMMAND = "hydra.searchpath=[pkg://torchct.configs]", "+application=torchct"
@@ -55,11 +55,12 @@ def _quote_paths(argument: str, sweeping: bool) -> str:
     is_path = key in _PATH_KEYS and (key != "geometry.angles" or os.path.isfile(value))  # noqa: PTH113
     if not is_path or value in ("", "null") or value[0] in "'\"":
         return argument
-    if key in _FIELDS and re.fullmatch(_LEVEL_OR_SETS, value) and not os.path.exists(value):  # noqa: PTH110
-        sets = value[1:-1].split(",") if value[0] == "[" else None
-        return (
-            f"{key}=[{','.join(_quoted(escaped(s.strip())) for s in sets)}]" if sets else argument
-        )
+    if key in _FIELDS and not os.path.exists(value):  # noqa: PTH110
+        parts = [part.strip() for part in value.strip("[]").split(",")]
+        if all(re.fullmatch(_NUMBER, part) for part in parts):
+            return argument
+        if re.fullmatch(_LIST, value):
+            return f"{key}=[{','.join(_quoted(escaped(part)) for part in parts)}]"
     if key == "output":  # it may well be an interpolation, such as out/${method.beta}
         paths = [os.path.expanduser(value)]  # noqa: PTH111
     else:

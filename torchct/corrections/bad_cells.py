@@ -33,8 +33,8 @@ class BadCells(Correction):
 
     _finding = "Dead, hot or intermittent cells were found in the data, and given weight 0: {}."
     _if_unsure = (
-        "Cells on the axis stand out in all views, as a pin or a fault would, and were left: {}."
-        " If they are faulty, list them in mask.channels."
+        "Some cells stand out in all views, as from a fault, but also as from a pin or a tube on"
+        " the axis. They were left: {}. If they are faulty, list them in mask.channels."
     )
     _is_vetted = True
 
@@ -47,13 +47,14 @@ class BadCells(Correction):
         odd, erratic = _is_stuck_or_noisy(sinogram, apart), _is_erratic(sinogram.bends)
         if erratic.any():
             erratic[erratic] = ~_is_crossed(sinogram, apart, np.flatnonzero(erratic))
-        whole, sure = odd | erratic, _is_no_shadow(apart, odd)
+        whole = odd | erratic
         usual = running_median(counts.astype(y.dtype), 2 * _WIDEST + 1)
         cells = np.flatnonzero(counts > 5 + 6 * usual)
         if len(cells):
             cells = cells[self._is_at_fault(y, apart, fails[:, cells], cells)]
             whole[cells] |= counts[cells] > _MOST_VIEWS * len(y)
             cells = cells[np.abs(apart[:, cells]).max(0) > _LEAST_FAILURE]
+        sure = _beyond_doubt(y, apart, odd, whole) if whole.any() else False
         if not len(cells):
             return Defect(bad=whole, sure=sure) if whole.any() else None
         bad, wide = np.tile(whole, (len(y), 1)), np.pad(fails[:, cells], [(1, 1), (0, 0)])
@@ -118,15 +119,23 @@ def is_starved(levels: np.ndarray, apart: np.ndarray) -> np.ndarray:
     return (levels > max(LEAST_DROP, levels.max() - LEAST_DROP)) & (abs(apart) < _LEAST_STUCK)
 
 
-def _is_no_shadow(apart: np.ndarray, odd: np.ndarray) -> np.ndarray:
-    """Return those of the stuck or noisy cells that cannot be the starved rays behind metal.
+def is_behind_metal(odd: np.ndarray, darkness: np.ndarray) -> np.ndarray:
+    """Return the runs along a row that are dark and spill over their ends. A fault ends sharply.
 
-    Such rays are dark, and some of that spills into the cell beside them.
+    Both arguments are (rows, channels).
     """
-    if not odd.any():
-        return odd
-    is_dark = np.pad(median(apart) > _LEAST_CELL, 1)
-    return odd & ~(is_dark[1:-1] & (is_dark[:-2] | is_dark[2:]))
+    from scipy.ndimage import label
+
+    runs, _ = label(odd, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    spills = np.pad(~odd & (is_dark := darkness > _LEAST_CELL), [(0, 0), (1, 1)])
+    return odd & np.isin(runs, runs[odd & is_dark & (spills[:, :-2] | spills[:, 2:])])
+
+
+def _beyond_doubt(y: np.ndarray, apart: np.ndarray, odd: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Return the bad cells that are stuck, noisy, black or far brighter than air, and no metal."""
+    darkness = median(apart)
+    sure = odd | (bad & ((darkness > LEAST_DROP) | (median(y) < -_LEAST_CELL)))
+    return sure & ~is_behind_metal(sure[None], darkness[None])[0]
 
 
 def _is_erratic(bends: np.ndarray) -> np.ndarray:

@@ -1,26 +1,31 @@
 """The test that a suspected defect must pass: no object could have given those readings.
 
 An object's shadow moves from view to view at a limited speed, and whatever stays put is round, so
-it shows on both sides of the axis. A fault of the detector heeds neither rule.
+it shows on both sides of the axis. All views hold the same amount of it, and opposite rays agree. A
+fault of the detector heeds none of these rules.
 """
 
 import numpy as np
 import torch
 
 from torchct.corrections.filling import fill_masked
+from torchct.corrections.opposites import Opposites
 from torchct.corrections.sinogram import Defect, Sinogram, deviation
 from torchct.noise.filters import running_median
 
 _SLOWEST_JUMP = 0.5  # radians a view; a cone's rows change a little as the object crosses them
 _LEAST_SHOWN = 0.05  # of what one sample of a change's height puts where no object has any
 _MIRRORED = 0.4  # of a feature's height, which sampling may take from its mirror image
-_ON_THE_AXIS = 1.0  # channels
+_LARGE_SHIFT, _VIEWS_TRIED = 0.05, 32
 _VIEWS_COMPARED, _DEVIATIONS = 31, 2.0
 
 
 def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
     """Return the defect without the samples that the object may explain."""
     y = sinogram.y
+    if _spoils_opposites(defect.shift, sinogram):
+        size = np.abs(np.atleast_2d(defect.shift)).max(0)
+        return Defect(unsure=size > size.max() / 10)
     if not np.any(defect.bad & ~np.asarray(defect.sure)):
         return defect
     bad = np.broadcast_to(defect.bad, y.shape).copy()
@@ -31,9 +36,25 @@ def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
         rest = np.where(passing, y, y - change)
         bad &= ~explained_by_motion(rest, change * passing, passing, sinogram.speed)
     if lasting.any() and sinogram.axis is not None:
-        is_round, unsure = _round(y.mean(0), lasting, np.all(bad, axis=0), sinogram.axis)
-        bad &= ~is_round
+        unsure = _round(y.mean(0), lasting, np.all(bad, axis=0), sinogram.axis)
+        bad &= ~unsure
     return defect._replace(bad=bad, unsure=unsure)
+
+
+def _spoils_opposites(shift: np.ndarray | float, sinogram: Sinogram) -> bool:
+    """Return whether opposite rays agree far better without the shift.
+
+    In half a turn a trough stays on one side of the axis, as a stripe does.
+    """
+    if (scan := sinogram.short_scan) is None or sinogram.axis is None:
+        return False
+    if np.abs(shift).max() < _LARGE_SHIFT:
+        return False
+    offset, y = (scan.channels - 1) / 2 - sinogram.axis, sinogram.y.astype(float)
+    before, after = (
+        Opposites(data, scan).compared(offset, _VIEWS_TRIED) for data in (y, y - shift)
+    )
+    return after.mismatch > 3 * before.mismatch
 
 
 def explained_by_motion(
@@ -83,14 +104,11 @@ def _too_fast(y: np.ndarray, speed: float) -> np.ndarray:
     return idct(idct(spectrum, axis=-2), n=channels)
 
 
-def _round(
-    profile: np.ndarray, suspects: np.ndarray, bad: np.ndarray, axis: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the suspect channels that have a mirror image, and those that are their own."""
+def _round(profile: np.ndarray, suspects: np.ndarray, bad: np.ndarray, axis: float) -> np.ndarray:
+    """Return the suspect channels that have a mirror image, which may be their own."""
     from scipy.ndimage import find_objects, label
 
-    places = np.arange(len(profile))
-    is_round, is_own = np.zeros((2, len(profile)), bool)
+    places, is_round = np.arange(len(profile)), np.zeros(len(profile), bool)
     for (run,) in find_objects(label(bad)[0]):
         around = np.arange(run.start - 1, run.stop + 1)
         if around[0] < 0 or around[-1] == len(profile) or not suspects[run].any():
@@ -99,10 +117,8 @@ def _round(
         own, *opposite = (
             _height(np.interp(at, places, profile, np.nan, np.nan)) for at in (around, *images)
         )
-        if any(height * own > _MIRRORED * own**2 for height in opposite):
-            is_round[run] = suspects[run]
-            is_own[run] = suspects[run] & (abs(around.mean() - axis) < _ON_THE_AXIS)
-    return is_round, is_own
+        is_round[run] = suspects[run] & any(h * own > _MIRRORED * own**2 for h in opposite)
+    return is_round
 
 
 def _height(values: np.ndarray) -> float:

@@ -17,7 +17,8 @@ from torchct.corrections.filling import fill_masked
 from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.kernels.threads import in_parallel
 
-_FEWEST = 24  # views and channels in which a defect can be told from the object
+FEWEST = 24  # views and channels in which a defect can be told from the object
+_NOTABLE = 0.1  # of a slice's largest shift
 _STEPS_A_SAMPLE = 50
 _LEAST_FOR_THREADS = 1 << 16  # samples of a slice; with fewer, threads only wait for the GIL
 
@@ -74,7 +75,7 @@ def corrected(
     data, trust = weights_for(data, None if mask is None else mask != 0)
     usable = None if mask is None else trust > 0
     data = data if usable is None else fill_masked(data, usable)
-    if min(data.shape[-2:]) < _FEWEST:
+    if min(data.shape[-2:]) < FEWEST:
         return data.to(result_dtype(y)), usable
     planes = data.detach().cpu()[None].flatten(0, -3)
     masks = None if usable is None else usable.cpu().reshape(planes.shape)
@@ -106,7 +107,7 @@ def _defects(
         found[correction] = defect = vetted(defect, sinogram) if is_vetted else defect
         if correction is not corrections[-1] and (np.any(defect.shift) or np.any(defect.bad)):
             y, usable = _without({0: defect}, y, usable, correction._fills)
-            sinogram = Sinogram(y.numpy(), sinogram.axis, sinogram.speed)
+            sinogram = Sinogram(y.numpy(), sinogram.axis, sinogram.speed, sinogram.short_scan)
     return found
 
 
@@ -115,9 +116,9 @@ def _report(
 ) -> None:
     for n, defect in defects.items():
         row, thing = place.moved(n), correction._thing
-        changed = np.not_equal(defect.shift, 0) | defect.bad
-        if changed.any():
-            size = float(np.abs(defect.shift).max())
+        size = float(np.abs(defect.shift).max())
+        changed = (np.abs(defect.shift) > _NOTABLE * size) & np.logical_not(defect.unsure)
+        if (changed := changed | defect.bad).any():
             extent = Extent.of(thing, np.broadcast_to(changed, shape)[None], row, size)
             note("mended", correction._finding, extent)
         if np.any(defect.unsure):

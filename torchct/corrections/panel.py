@@ -6,12 +6,13 @@ from torch import Tensor
 
 from torchct._extents import Extent, Place
 from torchct._findings import doubt, note
-from torchct.corrections.bad_cells import LEAST_DROP, is_starved
+from torchct.corrections.bad_cells import LEAST_DROP, is_behind_metal, is_starved
+from torchct.corrections.correction import FEWEST
 from torchct.corrections.filling import fill_masked
 
 REACH = 2  # cells either side that a cell is compared with
-_AIR, _SPILL = 0.1, 0.2  # in line integral
-_VIEWS_FOR_NOISE, _FEWEST_VIEWS = 32, 24
+_AIR = 0.1  # in line integral
+_VIEWS_FOR_NOISE = 32
 
 
 @torch.no_grad()
@@ -19,7 +20,7 @@ def dead_cells(y: Tensor) -> np.ndarray:
     """Return a mask (rows, channels) of cells that are stuck or nearly black among good ones."""
     from scipy.ndimage import median_filter
 
-    if y.shape[1] < _FEWEST_VIEWS:
+    if y.shape[1] < FEWEST:
         return np.zeros(y[:, 0].shape, bool)
     mean, swing = y.mean(1).numpy(), (y.amax(1) - y.amin(1)).numpy()
     noise = torch.stack([row[:_VIEWS_FOR_NOISE].diff(n=2, dim=0).abs().mean(0) for row in y])
@@ -32,17 +33,8 @@ def dead_cells(y: Tensor) -> np.ndarray:
         odd = is_lively & is_telling & (swing < usual / 100) & ~is_starved(mean, mean - level)
         # A cell that is only dark could be a pin on the axis, which `BadCells` can tell.
         odd |= in_stretches(mean - level > LEAST_DROP) if size[0] > 1 else False
-        dead |= odd & ~_is_a_shadow(odd, mean - level)
+        dead |= odd & ~is_behind_metal(odd, mean - level)
     return dead
-
-
-def _is_a_shadow(odd: np.ndarray, darkness: np.ndarray) -> np.ndarray:
-    """Return the runs along a row that are dark and spill over their ends. A fault ends sharply."""
-    from scipy.ndimage import label
-
-    runs, _ = label(odd, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    spills = np.pad(~odd & (darkness > _SPILL), [(0, 0), (1, 1)])
-    return odd & np.isin(runs, runs[odd & (darkness > _SPILL) & (spills[:, :-2] | spills[:, 2:])])
 
 
 def in_stretches(dead: np.ndarray) -> np.ndarray:
@@ -67,7 +59,7 @@ def fill_row(
         extent = Extent.of("cell", filled.numpy()[None, None], Place(first + row))
         note(
             "mended",
-            "Stretches of dead cells were filled in from the rows beside them: {}.",
+            "Stretches of dead or shaded cells were filled in from the rows beside them: {}.",
             extent,
         )
         for values in (t for t in (y, weights) if t is not None):

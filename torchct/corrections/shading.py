@@ -25,7 +25,8 @@ class Shading(Correction):
 
     _finding = (
         "The beam fades towards the detector's ends, alike in all views. With no flats to show"
-        " that, the shade was measured from the views and subtracted: {}."
+        " that, the shade was measured from the views and subtracted: {}. If it is a tube around"
+        " the sample, pass correct.shading=false."
     )
 
     def _find(self, sinogram: Sinogram) -> Defect | None:
@@ -37,12 +38,12 @@ class Shading(Correction):
             return None
         between = np.linspace(first[-1], last[-1], y.shape[1] - len(first) - len(last))
         # Where the object reaches into the shade, the shade seems to end too soon.
-        between = np.minimum(between, max(min(first[-1], last[-1], _brightest(y)), 0) + _UNEVEN)
+        between = np.minimum(between, max(min(first[-1], last[-1], brightest(y)), 0) + _UNEVEN)
         shade = np.concatenate([first, between, last[::-1]])
         return Defect(shade, bad=shade > max(shade.min(), 0) - np.log(_SHADOW))
 
 
-def _brightest(y: np.ndarray) -> float:
+def brightest(y: np.ndarray) -> float:
     return float(percentile(running_mean(y, channels=5).ravel(), 1))
 
 
@@ -80,10 +81,11 @@ def collimated(air: np.ndarray) -> np.ndarray:
 def _shade(inwards: np.ndarray) -> np.ndarray:
     """Return what the channels read, from the end up to the brightest of those that are still."""
     flicker = percentile((inwards - (profile := median(inwards))).T, 50)
-    steady = inwards - flicker[:, None]
-    noise = np.diff(steady, axis=0).std(0) / 2**0.5
+    # A wide object's own movement would be taken for flicker, so try the data as they are too.
+    both = np.stack([inwards, inwards - flicker[:, None]])
+    movement = (both.std(1) - 1.5 * np.diff(both, axis=1).std(1) / 2**0.5).min(0)
     # A few cells in a shade are unsteady, or flip between two low readings.
-    is_still = running_median(steady.std(0) - 1.5 * noise, _THIN) < _STILL
+    is_still = running_median(movement, _THIN) < _STILL
     smooth = running_median(profile, 3)
     rise = smooth - np.minimum.accumulate(smooth)
     is_falling = rise <= _UNEVEN * max(smooth[0] - smooth.min(), _LEAST_SHADE)

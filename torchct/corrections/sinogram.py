@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchct.geometry.scans import Scan
 from torchct.noise.filters import median, padded, running_mean
 
 _MEDIAN_TO_DEVIATION = 1.4826
@@ -32,12 +33,17 @@ class Sinogram:
     Attributes:
         axis: the channel on which the axis of rotation falls, if that is known.
         speed: the most channels by which a point of the field moves from one view to the next.
+        short_scan: its geometry, if that is known to be less than a whole turn.
     """
 
     def __init__(
-        self, y: np.ndarray, axis: float | None = None, speed: float | None = None
+        self,
+        y: np.ndarray,
+        axis: float | None = None,
+        speed: float | None = None,
+        short_scan: Scan | None = None,
     ) -> None:
-        self.y, self.axis = y, axis
+        self.y, self.axis, self.short_scan = y, axis, short_scan
         self.speed = speed or np.pi * y.shape[1] / len(y)  # That of a whole turn.
 
     @cached_property

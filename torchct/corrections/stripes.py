@@ -30,10 +30,10 @@ class Stripes(Correction):
 
     _finding = "Some cells read too high or too low for long. Their stripes were subtracted: {}."
     _if_unsure = (
-        "Some stripes cannot be told from the object's edges, and stayed: {}. If rings show there,"
-        " try correct.stripes=3."
+        "Some stripes cannot be told from the object, and stayed: {}. If rings show there,"
+        " raise correct.stripes, of which auto is 1."
     )
-    strength = 1.0
+    _is_vetted, strength = True, 1.0
 
     def __init__(self, offset: float = 0.0, force: bool = False, strength: float = 1.0) -> None:
         super().__init__(force)

@@ -22,7 +22,7 @@ class Read(Options):
     axes: Sequence[str] | None = None
     units: str | None = None
     spacing: float | None = None
-    flats: Any = None  # a path, the values or a level; or two paths, from before and after
+    flats: Any = None  # a path, the values or a level; or a list of those, in order of time
     darks: Any = None
     binning: int = 1
 
@@ -31,8 +31,8 @@ class Read(Options):
         one_of("read.units", self.units, (None, "hu", "attenuation"))
         count("read.binning", self.binning)
         check_switch("read.allow_gaps", self.allow_gaps)
-        if isinstance(self.flats, int | float):
-            positive_number("read.flats", self.flats)
+        for level in (one for one in self.sets_of_flats if isinstance(one, int | float)):
+            positive_number("read.flats", level)
         if self.spacing is not None:
             positive_number("read.spacing", self.spacing)
         if not isinstance(self.axes, tuple | None):
@@ -48,12 +48,13 @@ class Read(Options):
 
     @property
     def sets_of_flats(self) -> tuple[Any, ...]:
-        """Several files or arrays are sets. Numbers in lists are the values of one set."""
+        """Files and stacks in a list are sets. Frames or numbers are so only as a pair."""
         if self.flats is None:
             return ()
         parts = self.flats if isinstance(self.flats, tuple) else ()
-        is_set = [isinstance(part, str) or getattr(part, "ndim", 0) > 1 for part in parts]
-        return parts if parts and all(is_set) else (self.flats,)
+        are_sets = all(isinstance(part, str) or getattr(part, "ndim", 0) > 2 for part in parts)
+        is_pair = len(parts) == 2 and not any(isinstance(part, tuple) for part in parts)
+        return parts if is_pair or (parts and are_sets) else (self.flats,)
 
     def options(self) -> dict[str, Any]:
         """Return the settings that `io.read` takes."""

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._findings import note
+from torchct._findings import doubt, note
 from torchct.pipeline.prepare.flats import Flats
 from torchct.pipeline.stream import Block
 
 _CLEAR = 2.0  # times the variance that noise gives the difference of two sets
 _FOLLOWS = 0.3  # of the difference, by which the views must change from first to last
+_SUSPECT = 0.25  # of the beam
 _FEWEST_VIEWS = 8
 
 
@@ -49,11 +50,14 @@ def changing_flats(flats: Flats, dark: Tensor, live: Tensor, middle: Block) -> C
     change = beams.diff(dim=0).square().mean().sqrt().item()
     if not change or _differ_by_noise_alone(flats.repeats, times, live):
         return None
-    note(
-        "found",
-        f"The flats come in {len(when)} sets, which differ by {100 * change:.2g}% RMS. Each view's"
-        " flat was interpolated between those before and after it.",
+    text = (
+        f"The flats come in {len(when)} sets, which differ by {100 * change:.1f}% RMS. Each view's"
+        " flat was interpolated between those before and after it."
     )
+    if change > _SUSPECT:
+        doubt(f"{text} Check that all of them show the open beam, with no sample in it.")
+    else:
+        note("found", text)
     return ChangingFlats(beams, when)
 
 

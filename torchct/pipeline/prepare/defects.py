@@ -16,7 +16,7 @@ from torchct.corrections import BadCells, BlockedViews, Drift, StarvedRays, Stri
 from torchct.corrections.correction import Correction, corrected
 from torchct.corrections.sinogram import Sinogram
 from torchct.corrections.views import DRIFT_FOUND
-from torchct.geometry.scans import detector_reach
+from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyScan, ViewOrder, central_fan, source_distance
 from torchct.noise.filters import median, percentile, running_mean
@@ -37,21 +37,23 @@ class Axis:
 
     Attributes:
         channel: in row 0. It moves by `slope` channels a row.
-        speed: as for `Sinogram`.
+        speed, short_scan: as for `Sinogram`.
     """
 
     channel: float
     slope: float
     speed: float
+    short_scan: Scan | None
 
     @classmethod
     def of(cls, scan: AnyScan, slope: float = 0.0, row: float = 0.0) -> Self:
         """The scan's offset holds in that row."""
         fan = central_fan(scan := detached(scan))
-        steps = np.diff(np.unwrap(ViewOrder.of(fan).sort(fan.angles, -1).numpy()))
+        steps = np.diff(np.unwrap((angles := ViewOrder.of(fan).sort(fan.angles, -1)).numpy()))
+        short = None if fan.full_circle or len(angles) < 3 else replace(fan, angles=angles)
         nearness = 1 / max(1 - detector_reach(fan).max().item() / source_distance(scan), 0.25)
         speed = (fan.channels / 2 + abs(fan.offset)) * nearness * percentile(np.r_[0, steps], 90)
-        return cls((fan.channels - 1) / 2 - fan.offset - slope * row, slope, float(speed))
+        return cls((fan.channels - 1) / 2 - fan.offset - slope * row, slope, float(speed), short)
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Mend:
         def described(y: np.ndarray, n: int) -> Sinogram:
             if (axis := self.axis) is None:
                 return Sinogram(y)
-            return Sinogram(y, axis.channel + axis.slope * (block.first + n), axis.speed)
+            channel = axis.channel + axis.slope * (block.first + n)
+            return Sinogram(y, channel, axis.speed, axis.short_scan)
 
         ordered, indices = replace(block, saturated=None).map(self.order.sort), self.order.indices
         place = Place(block.first, block.first_view, None if indices is None else indices.numpy())

@@ -16,7 +16,7 @@ from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
 
-_AMPLE = 1e7
+AMPLE_PHOTONS = 1e7  # a ray, for data that show no noise
 
 ByView = Callable[[slice], ExponentialNoise]
 
@@ -55,9 +55,10 @@ def estimated_noise(middle: Block, eta: float) -> ExponentialNoise:
     except NoNoise:
         note(
             "found",
-            f"The data show no noise, and were weighted as if of {_AMPLE:.0e} photons a ray.",
+            f"Most of the data show no noise, so they were weighted as if of {AMPLE_PHOTONS:.0e}"
+            " photons a ray. If the object's rays are noisy, state noise.f.",
         )
-        return ExponentialNoise(1 / _AMPLE, eta)
+        return ExponentialNoise(1 / AMPLE_PHOTONS, eta)
     photons = 1 / torch.as_tensor(noise.f).min()
     note("found", f"The noise is that of {photons:.3g} photons a ray, where the beam is brightest.")
     return noise

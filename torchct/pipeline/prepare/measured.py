@@ -36,7 +36,7 @@ from torchct.pipeline.prepare.helix import (
 )
 from torchct.pipeline.prepare.readings import filled, line_integrals
 from torchct.pipeline.prepare.roll import aligned_cone
-from torchct.pipeline.prepare.saturation import without_saturated
+from torchct.pipeline.prepare.saturation import continued_into_saturation, without_saturated
 from torchct.pipeline.prepare.shadows import unshaded
 from torchct.pipeline.prepare.turning import Row
 from torchct.pipeline.setup import Setup
@@ -50,7 +50,7 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
     contents, from_counts = subject.contents, subject.kind == "counts"
     assert contents is not None
     stream, noise = line_integrals(source, subject, settings)
-    plain = stream.then(filled)
+    plain, stream = stream.then(filled), stream.then(continued_into_saturation)
     if subject.orbit.has_depth:
         stream = without_dead_cells(stream, bool(settings.correct.cells), from_counts)
     if (size := settings.read.binning) > 1:
@@ -58,7 +58,7 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
         stream, plain = binned_stream(stream, size), binned_stream(plain, size)
         noise = noise and binned_noise(noise, size, contents.shape[-1])
     if from_counts and not has_flats(source, contents):
-        stream = unshaded(stream, settings.correct, subject.orbit)
+        stream = unshaded(stream, settings.correct, subject.orbit, bool(source.flats))
     stream, orbit, offset = _mended(subject.orbit, stream, subject, settings.correct)
     where = volume_for(replace(subject, scan=orbit.scan), settings)
     setup = Setup.of(orbit, *where, settings, noise=noise, from_counts=from_counts, offset=offset)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchct._extents import Extent, Place
 from torchct._findings import doubt, muted, note
 from torchct.corrections import BadCells
+from torchct.corrections.correction import FEWEST
 from torchct.corrections.filling import fill_masked
 from torchct.corrections.shading import collimated
 from torchct.corrections.sinogram import Sinogram
@@ -21,10 +22,9 @@ from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.prepare.changing_flats import ChangingFlats, changing_flats
 from torchct.pipeline.prepare.counts import CountChain
+from torchct.pipeline.prepare.dose import AMPLE_PHOTONS
 from torchct.pipeline.prepare.flats import Flats
 from torchct.pipeline.stream import Block
-
-_FEWEST = 24  # views and channels that can show the level of air
 
 
 @dataclass(frozen=True)
@@ -57,17 +57,18 @@ class ToPhotons:
         own = cls(field, live, air, 1.0, changing)
         y, mask = own._line_integrals(middle)
         if settings.drift and flats.repeats is not None and (level := _level(y)):
+            least = "at least " * (middle.saturated is not None)
             note(
                 "mended",
-                f"Air reads {math.exp(-level):.3g} times as much in the views as in the flats, as"
-                " after another exposure. The flats were scaled to match.",
+                f"Air reads {least}{math.exp(-level):.3g} times as much in the views as in the"
+                " flats, as after another exposure. The flats were scaled to match.",
             )
             air, y = air * math.exp(-level), y - level
         try:
             f = (noise or _noise_of_sound_cells(y, mask, middle.saturated)).f
             units = float((torch.as_tensor(f).cpu() * air[middle.rows]).median())
-        except ValueError:  # noise-free data
-            units = 1e-7 * float(air.median())
+        except ValueError:  # The data are free of noise, or too few to show it.
+            units = float(air.median()) / AMPLE_PHOTONS
         return replace(own, air=air, units=units)
 
     def __call__(self, block: Block) -> Block:
@@ -115,7 +116,7 @@ def _live(field: FlatField, seeks_shadow: bool) -> Tensor:
 
 
 def _level(y: Tensor) -> float:
-    return level_of_air(Sinogram(y[0].numpy())) if min(y.shape[1:]) >= _FEWEST else 0.0
+    return level_of_air(Sinogram(y[0].numpy())) if min(y.shape[1:]) >= FEWEST else 0.0
 
 
 def _noise_of_sound_cells(

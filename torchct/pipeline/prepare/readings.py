@@ -17,7 +17,7 @@ from torchct.pipeline.inputs.identify import Subject
 from torchct.pipeline.inputs.limits import check_held
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.prepare.dose import FewerPhotons, say_lowered
-from torchct.pipeline.prepare.flats import Flats
+from torchct.pipeline.prepare.flats import Flats, has_flats
 from torchct.pipeline.prepare.photons import ToPhotons
 from torchct.pipeline.prepare.saturation import with_saturation
 from torchct.pipeline.stream import VIEWS, Block, Stream
@@ -42,7 +42,8 @@ def line_integrals(
 
     turn = stream.during(orbit.turn())
     flats = Flats.of(source, contents)
-    stream = with_saturation(stream, turn, flats.repeats, settings.correct.saturation)
+    measured = flats.repeats if has_flats(source, contents) else None
+    stream = with_saturation(stream, turn, measured, settings.correct.saturation)
     turn = stream.during(orbit.turn())
     middle = _live_row(turn) if orbit.has_depth else turn.middle()
     to_photons = ToPhotons.of(flats, middle, source.noise, settings.correct)

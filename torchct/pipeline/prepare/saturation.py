@@ -74,8 +74,8 @@ def _marked(limit: float, block: Block) -> Block:
     return replace(block, saturated=block.y.detach() >= limit)
 
 
-def without_saturated(block: Block) -> Block:
-    """Give saturated readings weight 0, and let the object's slopes run on into them down to air.
+def continued_into_saturation(block: Block) -> Block:
+    """Let the object's slopes run on into saturated readings, down to air.
 
     The ends of each slope count as measured, so any step that fills in masked samples fills in the
     same values. So does a sprinkling of the air beyond, without which a solve would not converge.
@@ -89,11 +89,17 @@ def without_saturated(block: Block) -> Block:
     inner[..., 1:-1] &= ~is_air[..., 1:-1] | (is_air[..., :-2] & is_air[..., 2:])
     views = torch.arange(block.views.start, block.views.stop)[:, None]
     inner &= ~is_air | ((torch.arange(y.shape[-1]) + 3 * views) % _HELD_AS_AIR > 0)
-    if inner.any():
-        extent = Extent.of("reading", inner.numpy(), Place(block.first, block.first_view))
-        note("mended", "Saturated readings were given weight 0: {}.", extent)
-    mask = ~inner if block.mask is None else block.mask & ~inner
-    return replace(block, y=block.y.where(~saturated, guess), mask=mask, saturated=None)
+    return replace(block, y=block.y.where(~saturated, guess), saturated=inner)
+
+
+def without_saturated(block: Block) -> Block:
+    """Give them weight 0. This comes last, or each correction would have to fill them in."""
+    if (saturated := block.saturated) is None or not saturated.any():
+        return replace(block, saturated=None)
+    extent = Extent.of("reading", saturated.numpy(), Place(block.first, block.first_view))
+    note("mended", "Saturated readings were given weight 0: {}.", extent)
+    mask = ~saturated if block.mask is None else block.mask & ~saturated
+    return replace(block, mask=mask, saturated=None)
 
 
 def _continued(y: Tensor, saturated: Tensor) -> Tensor:

@@ -7,22 +7,27 @@ import torch
 
 from torchct._extents import Extent, Place
 from torchct._findings import doubt, muted, note
-from torchct.corrections.shading import Shading, is_in_shadow
+from torchct.corrections.shading import Shading, brightest, is_in_shadow
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.orbit import Orbit
 from torchct.pipeline.prepare.defects import mending, probed_rows
 from torchct.pipeline.stream import Block, Stream
 
+_OPEN = 0.05  # in line integral
 
-def unshaded(stream: Stream, settings: Correct, orbit: Orbit) -> Stream:
+
+def unshaded(stream: Stream, settings: Correct, orbit: Orbit, knows_air: bool) -> Stream:
     """Add the steps that stand in for missing flats. They come before all others."""
     if not settings.shading:
         return stream
     shading = mending(settings, orbit.scan, {"shading": Shading})
-    if stream.count == 1:
-        return stream.then(shading)
     with muted(), torch.no_grad():
-        rows = (stream.during(orbit.turn()).load(n, n + 1) for n in probed_rows(stream))
+        rows = [stream.during(orbit.turn()).load(n, n + 1) for n in probed_rows(stream)]
+        # An aperture lets the whole beam through somewhere, and a tube around the field does not.
+        if knows_air and min(brightest(row.y[0].detach().numpy()) for row in rows) > _OPEN:
+            return stream
+        if stream.count == 1:
+            return stream.then(shading)
         masks = (shading(replace(row, mask=None)).mask for row in rows)
         has_aperture = any(mask is not None for mask in masks)
     return stream.then(shading, partial(_without_dark_rows, has_aperture))

@@ -98,8 +98,10 @@ def turned(
     elif telling and not any(opinion.agrees for opinion in telling):
         _object_to_angles(telling, scan, geometry)
     elif geometry.assumes_arc and telling and all(opinion.rival for opinion in telling):
-        _ask_about(next(opinion.rival for opinion in telling if opinion.rival))
-        return scan, [opinion.rival.centre for opinion in telling if opinion.rival]  # Either way.
+        rivals = [opinion.rival for opinion in telling if opinion.rival]
+        _ask_about(rivals[0])
+        if abs(rivals[0].degrees) > _OVER_A_TURN:  # The axis is the same, and these show it best.
+            return scan, [rival.centre for rival in rivals]
     elif geometry.finds_direction and not telling:
         note("found", "No row that was tried changes as it turns, so the angles were not checked.")
     return scan, [opinion.centre for opinion in asked]
@@ -151,11 +153,13 @@ def _cure(rival: Rival) -> str:
     return f"geometry.arc_degrees={rival.degrees:g}"
 
 
-def _ask_about(repeating: Rival) -> None:
-    doubt(
-        "The views repeat, as those of a symmetric object or of several turns do. If the scan made"
-        f" several, state {_cure(repeating)}."
-    )
+def _ask_about(rival: Rival) -> None:
+    if abs(rival.degrees) > _OVER_A_TURN:
+        why = "The views repeat, as those of a symmetric object or of several turns do"
+        doubt(f"{why}. If the scan made several, state {_cure(rival)}.")
+    else:
+        why = "The views fit half a turn, which was taken, and a whole one about as well"
+        doubt(f"{why}. If the scan made a whole one, state {_cure(rival)}.")
 
 
 def _object_to_angles(telling: list[Opinion], scan: Scan, geometry: KnownGeometry) -> None:
