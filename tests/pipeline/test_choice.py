@@ -71,7 +71,7 @@ def test_a_slice_is_solved_once_and_its_stated_settings_give_the_same_image(soun
     )
     ct.reconstruct(measured(), SCAN, GRID)
     assert len(projections) - until_chosen[-1] < sound.metrics["stop_after"]
-    assert until_chosen[-1] - stated < 260  # This is what the choice costs.
+    assert until_chosen[-1] - stated < 9 * stated  # This is what the choice costs.
 
 
 def test_a_stated_limit_on_iterations_holds_for_a_single_slice():

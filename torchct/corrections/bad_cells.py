@@ -14,6 +14,7 @@ LEAST_DROP = 4.0  # a wire, or a table seen edge on, also darkens single reading
 _LEAST_WANDER, _BLOCKS = 0.02, 16
 _LEAST_FAILURE = 0.7  # the least error of a cell that works in other views
 _LEAST_STUCK = 2.0  # by which a stuck cell must differ from dark neighbours
+_NO_PHOTONS = 0.5  # the usual change of a line integral of three photons
 _FEWEST_VIEWS = 48  # needed to tell an unsteady cell from an edge that passes
 _MOST_VIEWS = 0.3  # beyond this share, a cell is bad in all
 
@@ -133,8 +134,13 @@ def is_behind_metal(odd: np.ndarray, darkness: np.ndarray) -> np.ndarray:
 
 def _beyond_doubt(y: np.ndarray, apart: np.ndarray, odd: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """Return the bad cells that are stuck, noisy, black or far brighter than air, and no metal."""
-    darkness = median(apart)
-    sure = odd | (bad & ((darkness > LEAST_DROP) | (median(y) < -_LEAST_CELL)))
+    from scipy.ndimage import binary_opening
+
+    darkness, jitter = median(apart), median(np.abs(np.diff(y, axis=0)))
+    # With no photons, the log either sticks or swings widely. Three such cells may be a pin.
+    is_black = bad & (darkness > LEAST_DROP) & ((jitter == 0) | (jitter > _NO_PHOTONS))
+    is_black &= ~binary_opening(bad, np.ones(3, bool))
+    sure = odd | is_black | (bad & (median(y) < -_LEAST_CELL))
     return sure & ~is_behind_metal(sure[None], darkness[None])[0]
 
 

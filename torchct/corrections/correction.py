@@ -117,8 +117,10 @@ def _report(
     for n, defect in defects.items():
         row, thing = place.moved(n), correction._thing
         size = float(np.abs(defect.shift).max())
-        changed = (np.abs(defect.shift) > _NOTABLE * size) & np.logical_not(defect.unsure)
-        if (changed := changed | defect.bad).any():
+        changed = (np.abs(defect.shift) > _NOTABLE * size) | defect.bad
+        if (gone := changed & np.logical_not(defect.unsure)).any():
+            changed = gone
+        if changed.any():
             extent = Extent.of(thing, np.broadcast_to(changed, shape)[None], row, size)
             note("mended", correction._finding, extent)
         if np.any(defect.unsure):

@@ -18,6 +18,7 @@ _LEAST_SHARE = 0.01  # of them; fewer are hot cells and zingers
 _PILED = 3.0  # times as many as read each of the next few values
 _SLOPE = 2  # channels over which the object's is measured
 _HELD_AS_AIR = 8  # one sample in so many
+_AIR = 0.03  # in line integral
 _NEAR = 0.8  # of the limit, which some other readings reach
 _NOISY = 1.0, 3e-4  # a deviation in units of the reading, and over the limit
 
@@ -106,6 +107,8 @@ def _continued(y: Tensor, saturated: Tensor) -> Tensor:
     """Return each saturated run as the fall before it would go on, or 0."""
     places = torch.arange(y.shape[-1])
     last = torch.where(saturated, -1, places).cummax(-1).values
-    edge, before = (y.gather(-1, (last - back).clamp(min=0)) for back in (0, _SLOPE))
-    slope = ((before - edge) / _SLOPE).clamp(min=0)
-    return (edge - slope * (places - last)).clamp(min=0) * (last >= _SLOPE)
+    before, edge, after = (
+        y.gather(-1, (last + n).clamp(0, len(places) - 1)) for n in (-_SLOPE, 0, 1)
+    )
+    slope = torch.maximum((before - edge) / _SLOPE, edge - after).clamp(min=0)
+    return (edge - slope * (places - last)).clamp(min=0) * ((last >= _SLOPE) & (edge > _AIR))

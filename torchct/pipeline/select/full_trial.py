@@ -15,11 +15,11 @@ from torchct.pipeline.solve.stage import Stage
 from torchct.solvers.state import State
 
 _CHANCE = 9  # Noise seldom gives a squared residual above this many times its variance.
-_FEWEST_ITERATIONS = 8
+_SETTLED, _FEWEST_ITERATIONS = 0.1, 8  # The first is a share of the image's whole change.
 _DENSE = 2.5  # times the object's level. Metal's own changes would hide the streaks around it.
-# The most iterations, and the shares of its whole change and of itself by which the image may still
-# change. What a scan leaves open creeps on for long, and drifts towards the model's error.
-_IF_COMPLETE, _IF_INCOMPLETE = (40, 0.25, 0.02), (500, 0.1, 0.05)
+# The most iterations, and the share of the image by which it may still change. What a scan leaves
+# open creeps on for long, and drifts towards the model's error as it does.
+_IF_COMPLETE, _IF_INCOMPLETE = (40, 0.012), (500, 0.05)
 
 
 class FullTrial:
@@ -41,8 +41,8 @@ class FullTrial:
             image = setup.cropped(middle(state.x))[in_field]
             return image.clamp(max=_DENSE * level) if (level := pilot.level) > 0 else image
 
-        most, share, limit = _IF_INCOMPLETE if pilot.is_incomplete else _IF_COMPLETE
-        watch = Settling(observe, share, (0, limit), _FEWEST_ITERATIONS)
+        most, limit = _IF_INCOMPLETE if pilot.is_incomplete else _IF_COMPLETE
+        watch = Settling(observe, _SETTLED, (0, limit), _FEWEST_ITERATIONS)
         began, data = time.perf_counter(), pilot.restored(pilot.data)
         if stage.pwls:
             stated = getattr(stage.pwls.solver, "preconditioner", "auto")
