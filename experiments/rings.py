@@ -34,7 +34,7 @@ def measured(config: DictConfig) -> Iterator[tuple[str, np.ndarray, Row]]:
     angles = file["anglesRad"].ravel()
     yield "dendrites", file["sinoRD"].T / 1000, {"angles": angles - angles[0]}
     yield "wood", tifffile.imread(data_file(config, "rings/wood.tif")), {"arc_degrees": 360}
-    z = tifffile.imread(data_file(config, "rings/two_turns.tif"))
+    z = tifffile.imread(data_file(config, "rings/two_turns.tif"))[:, 100:-100]  # The ends are dark.
     yield "two turns", np.log(np.median(z.max(1)) / z), {"arc_degrees": 750.3}
 
 

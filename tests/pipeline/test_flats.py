@@ -105,6 +105,14 @@ def test_saturated_readings_are_named_and_have_no_weight():
     assert errors[0] < 0.6 * errors[1]
 
 
+def test_a_missing_reading_in_one_flat_leaves_no_ring():
+    z, whole = counts(), torch.full((3, 144), AIR)
+    holed = whole.clone()
+    holed[0, 50], holed[1, 80] = torch.nan, torch.inf
+    keys = {"method": "fbp", "correct": False}
+    assert torch.equal(run(z, holed, **keys).image, run(z, whole, **keys).image)
+
+
 def test_saturated_flats_are_named():
     with pytest.warns(UserWarning, match="of the flats' readings are saturated"):
         run(counts().clamp(max=16383), flats().clamp(max=16383))

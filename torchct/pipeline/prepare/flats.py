@@ -57,4 +57,8 @@ def _as_frames(repeats: Tensor, shape: tuple[int, ...]) -> Tensor:
             f"Flats and darks must be (repeats, {rows}, {channels}), or one number; not"
             f" {tuple(repeats.shape)}."
         )
-    return repeats.reshape(-1, rows, channels).nan_to_num(0, 0, 0)
+    frames = repeats.reshape(-1, rows, channels)
+    if (is_read := frames.isfinite()).all():
+        return frames
+    # A cell's other repeats stand in for a missing one. With none, it reads 0.
+    return frames.where(is_read, frames.where(is_read, torch.nan).nanmean(0).nan_to_num(0))
