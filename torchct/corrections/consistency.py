@@ -24,8 +24,7 @@ def vetted(defect: Defect, sinogram: Sinogram) -> Defect:
     """Return the defect without the samples that the object may explain."""
     y = sinogram.y
     if _spoils_opposites(defect.shift, sinogram):
-        size = np.abs(np.atleast_2d(defect.shift)).max(0)
-        return Defect(unsure=size > size.max() / 10)
+        return Defect(unsure=np.any(defect.shifted, axis=0))
     if not np.any(defect.bad & ~np.asarray(defect.sure)):
         return defect
     bad = np.broadcast_to(defect.bad, y.shape).copy()
@@ -92,7 +91,7 @@ def _is_needed(
 
 
 def _too_fast(y: np.ndarray, speed: float) -> np.ndarray:
-    """Keep the waves that move faster than any point of the field (Rattey and Lindgren 1981)."""
+    """Keep the waves that move faster than any point of the field."""
     from scipy.fft import dct, idct
 
     views, channels = y.shape[-2:]

@@ -18,7 +18,6 @@ from torchct.corrections.sinogram import Defect, Sinogram
 from torchct.kernels.threads import in_parallel
 
 FEWEST = 24  # views and channels in which a defect can be told from the object
-_NOTABLE = 0.1  # of a slice's largest shift
 _STEPS_A_SAMPLE = 50
 _LEAST_FOR_THREADS = 1 << 16  # samples of a slice; with fewer, threads only wait for the GIL
 
@@ -117,7 +116,7 @@ def _report(
     for n, defect in defects.items():
         row, thing = place.moved(n), correction._thing
         size = float(np.abs(defect.shift).max())
-        changed = (np.abs(defect.shift) > _NOTABLE * size) | defect.bad
+        changed = defect.shifted | defect.bad
         if (gone := changed & np.logical_not(defect.unsure)).any():
             changed = gone
         if changed.any():

@@ -108,19 +108,21 @@ class Band:
         """Return the stripes' part of the slowest waves, and their share of the steady one."""
         usual = np.maximum(level, self._chance * force)
         strong = self._excess * (self._excess > 2 * self._doubt) * self._is_louder
-        least, gains = (self._gains(p, level, strength) for p in (usual, np.maximum(usual, strong)))
+        most = _OF_STEADY * level * (self._width < _WIDEST_DRIFT)
+        drifts = [min(_usual(p - self._chance, self._chance), most) for p in self._powers[1:_WAVES]]
+        least, gains = (
+            self._gains(p, drifts, strength) for p in (usual, np.maximum(usual, strong))
+        )
         found = gains * self.waves[:_WAVES]
         # Beside a strong stripe, the other side shows what belongs to the object.
         found[0] -= (gains[0] - least[0]) * mirrored((1 - least[0]) * self.waves[0], self._axis)
         return found, gains[0]
 
-    def _gains(self, power: np.ndarray, level: float, strength: float) -> np.ndarray:
+    def _gains(self, power: np.ndarray, drifts: list[float], strength: float) -> np.ndarray:
         own = np.maximum(self._powers[:_WAVES], self._chance)
         # What both sides share, far above the stripes, is the more surely a real ring.
         own[0] *= np.maximum(self._evens * self._paired / (3 * power + _LEAST**2), 1)
-        drifts = (_usual(p - self._chance, self._chance) for p in self._powers[1:_WAVES])
-        most = _OF_STEADY * level * (self._width < _WIDEST_DRIFT)
-        powers = np.stack(np.broadcast_arrays(power, *(min(drift, most) for drift in drifts)))
+        powers = np.stack(np.broadcast_arrays(power, *drifts))
         powers *= strength**2
         is_low = 1 - 1 / (1 + (_MARGIN * powers / own) ** 3)
         return is_low * powers / (powers + _WARY * self._chance)

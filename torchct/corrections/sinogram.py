@@ -9,6 +9,7 @@ from torchct.geometry.scans import Scan
 from torchct.noise.filters import median, padded, running_mean
 
 _MEDIAN_TO_DEVIATION = 1.4826
+_NOTABLE = 0.1  # of a slice's largest shift
 
 
 class Defect(NamedTuple):
@@ -25,6 +26,12 @@ class Defect(NamedTuple):
     bad: np.ndarray | bool = False
     sure: np.ndarray | bool = False
     unsure: np.ndarray | bool = False
+
+    @property
+    def shifted(self) -> np.ndarray:
+        """Where the shift is large enough to speak of."""
+        sizes = np.abs(np.atleast_2d(self.shift))
+        return sizes > _NOTABLE * sizes.max()
 
 
 class Sinogram:

@@ -33,7 +33,8 @@ class Stripes(Correction):
         "Some stripes cannot be told from the object, and stayed: {}. If rings show there,"
         " raise correct.stripes, of which auto is 1."
     )
-    _is_vetted, strength = True, 1.0
+    _is_vetted = True
+    strength = 1.0  # Earlier releases pickled none.
 
     def __init__(self, offset: float = 0.0, force: bool = False, strength: float = 1.0) -> None:
         super().__init__(force)

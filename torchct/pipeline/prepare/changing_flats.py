@@ -45,10 +45,11 @@ def changing_flats(flats: Flats, dark: Tensor, live: Tensor, middle: Block) -> C
     times = _times_by_the_views(flats, dark, live, middle) if flats.times is None else flats.times
     if times is None or len(when := np.unique(times)) < 2:
         return None
-    sets = torch.stack([flats.repeats[times == time].mean(0) - dark for time in when])
-    beams = (sets / (flats.repeats.mean(0) - dark)).where(live & (sets > 0).all(0), 1)
+    sets = [flats.repeats[times == time] for time in when]
+    means = torch.stack([own.mean(0) - dark for own in sets])
+    beams = (means / (flats.repeats.mean(0) - dark)).where(live & (means > 0).all(0), 1)
     change = beams.diff(dim=0).square().mean().sqrt().item()
-    if not change or _differ_by_noise_alone(flats.repeats, times, live):
+    if not change or _differ_by_noise_alone(sets, means, live):
         return None
     text = (
         f"The flats come in {len(when)} sets, which differ by {100 * change:.1f}% RMS. Each view's"
@@ -61,14 +62,12 @@ def changing_flats(flats: Flats, dark: Tensor, live: Tensor, middle: Block) -> C
     return ChangingFlats(beams, when)
 
 
-def _differ_by_noise_alone(repeats: Tensor, times: np.ndarray, live: Tensor) -> bool:
+def _differ_by_noise_alone(sets: list[Tensor], means: Tensor, live: Tensor) -> bool:
     """Then their mean is the quietest flat. Sets of one frame show no noise to go by."""
-    sets = [repeats[times == time].float() for time in np.unique(times)]
     if min(map(len, sets)) < 2:
         return False
     noise = torch.stack([own.diff(dim=0).square().mean(0) / (2 * len(own)) for own in sets])
-    scatter = torch.stack([own.mean(0) for own in sets]).var(0)
-    return bool(scatter[live].mean() < _CLEAR * noise.mean(0)[live].mean())
+    return bool(means.var(0)[live].mean() < _CLEAR * noise.mean(0)[live].mean())
 
 
 def _times_by_the_views(
