@@ -57,6 +57,7 @@ correct:             # a measured scan's defects: auto acts where one is clear; 
   stripes: auto      # which would become rings; or a strength, of which auto is 1
   truncation: auto   # an object wider than the detector
   tilt: auto         # of the axis, from slice to slice
+  hardening: auto    # of the beam: undone if no method is stated; or file, or [0,c1,c2,...]
 
 write:
   formats: []        # beside image.npy: nifti, tiff, dicom

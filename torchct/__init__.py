@@ -35,6 +35,7 @@ from torchct.noise.detector import Detector, FlatField, philips_detector
 from torchct.noise.dose import bowtie, lower_dose, simulate_dose
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
+from torchct.noise.spectrum import Spectrum, attenuation
 from torchct.objectives.penalties import (
     GGMRF,
     QGGMRF,
@@ -102,10 +103,12 @@ __all__ = [
     "SliceKLPWLS",
     "SliceRebinning",
     "Solution",
+    "Spectrum",
     "TotalVariation",
     "VolumeGrid",
     "WedgeFBP",
     "WienerFilter",
+    "attenuation",
     "bowtie",
     "choose_beta",
     "colonography",

@@ -47,14 +47,18 @@ def obliquity(scan: RowBeam, spot: Spot = STEADY) -> Tensor:
     return (1 + rise * rise).sqrt()
 
 
-def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
+def checked_scan(scan: AnyScan) -> AnyScan:
     scan = rebuilt(scan, FanBeam, ParallelBeam, ConeBeam, HelicalBeam)
-    grid = rebuilt(grid, Grid, VolumeGrid)
     if not isinstance(scan, AnyScan):
         raise TypeError(
             "scan must be a FanBeam, a ParallelBeam, a ConeBeam or a HelicalBeam, not"
             f" {type(scan).__name__}."
         )
+    return scan
+
+
+def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
+    scan, grid = checked_scan(scan), rebuilt(grid, Grid, VolumeGrid)
     if not isinstance(grid, kind := Grid if isinstance(scan, Scan) else VolumeGrid):
         raise TypeError(
             f"For a {type(scan).__name__}, grid must be a torchct.{kind.__name__}, not"

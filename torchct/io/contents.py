@@ -133,6 +133,7 @@ class Contents:
     _photons: Pages | None = None  # (views, channels) through air
     _files: tuple[Path, ...] = ()  # all that it is read from, if its own name does not say
     _flat_times: np.ndarray | None = None  # for each flat, how many views came before it
+    _hardening: tuple[float, ...] | None = None  # the polynomial that its line integrals need
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -191,6 +192,11 @@ def _stored(part: slice, size: int, is_flipped: bool) -> slice:
 def geometry_keys(contents: Contents) -> Mapping[str, Any]:
     """Return the geometry settings that the file gives beside `scan`, or leaves to the data."""
     return contents._geometry
+
+
+def stated_hardening(contents: Contents) -> tuple[float, ...] | None:
+    """Return c0, c1, ... of the file's polynomial. They are (0, 1) if it is already corrected."""
+    return contents._hardening
 
 
 def flat_times(contents: Contents) -> np.ndarray | None:

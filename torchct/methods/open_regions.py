@@ -12,9 +12,8 @@ from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan
-from torchct.operators.plans.redundancy import missing_arc
+from torchct.operators.plans.redundancy import is_short_arc
 
-_MOST_MISSING_ARC = 0.2  # radians
 _VIEWS_A_BLOCK = 4
 _STEEP = math.tan(math.radians(4))
 _BLOCKS, _MOST_NEGATIVE = 12, 0.15  # along a side; and their sum below 0, over that above
@@ -49,11 +48,6 @@ def finest_detail(scan: Scan, grid: AnyGrid) -> float:
 def coarseness(scan: Scan, grid: AnyGrid) -> float:
     """Return how many times wider than `finest_detail` few views make the finest that they fix."""
     return max(1.0, view_gap(scan) / (_GAP_WITHOUT_STREAKS * finest_detail(scan, grid)))
-
-
-def is_short_arc(scan: Scan) -> bool:
-    """Return whether lines of some directions were not measured at all."""
-    return missing_arc(scan) > _MOST_MISSING_ARC
 
 
 def is_incomplete(scan: AnyScan, grid: AnyGrid) -> bool:

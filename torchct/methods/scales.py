@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchct.corrections.thumbnail import object_in
 from torchct.operators.maps import gram_diagonal
 from torchct.operators.projector import Projector
 
@@ -55,11 +56,3 @@ class Scales:
 def random_signs(y: Tensor, generator: torch.Generator | None) -> Tensor:
     generator = generator or torch.Generator().manual_seed(0)
     return torch.randn(y.shape, generator=generator, device=generator.device).sign().to(y)
-
-
-def object_in(image: Tensor) -> tuple[Tensor, float]:
-    """Return the pixels above half the object's typical attenuation, and that attenuation."""
-    planes = image.reshape(-1, 1, *image.shape[-2:])
-    smooth = torch.nn.functional.avg_pool2d(planes, 5, 1, 2).view(image.shape)
-    level = smooth[smooth >= smooth.mean().minimum(smooth.max())].median().item()
-    return smooth >= min(level / 2, level), level

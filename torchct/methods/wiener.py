@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool2d, pad
 from torchct._checks import count, result_dtype
 from torchct._needs import Needs
 from torchct._parameters import measurement
+from torchct.noise.hardening import curve_of
 from torchct.noise.models import ExponentialNoise
 from torchct.noise.stabilisers import ExponentialStabiliser, Stabiliser
 
@@ -35,9 +36,13 @@ class WienerFilter(nn.Module):
         self.smoothing = count("smoothing", smoothing, least=0)
 
     def forward(self, y: Tensor) -> Tensor:
-        stable = self.stabiliser(measurement("The sinogram", y))
+        y, dtype = measurement("The sinogram", y), result_dtype(y)
+        curve = curve_of(
+            getattr(self.stabiliser, "noise", None)
+        )  # It stabilises what was measured.
+        stable = self.stabiliser(y if curve is None else curve(y))
         if stable.numel() == 0:
-            return stable.to(result_dtype(y))
+            return stable.to(dtype)
         # Each channel's mean passes as it is: an f that varies by channel would otherwise ring.
         mean = stable.mean(-2, keepdim=True)
         spectrum = torch.fft.fft2(stable - mean, norm="ortho")
@@ -47,4 +52,5 @@ class WienerFilter(nn.Module):
         power = avg_pool2d(avg_pool2d(power, (2 * rows + 1, 1), 1), (1, 2 * columns + 1), 1)
         gain = 1 - 1 / power.view(y.shape).clamp(min=1)
         filtered = torch.fft.ifft2(gain * spectrum, norm="ortho").real + mean
-        return self.stabiliser.inverse(filtered).to(result_dtype(y))
+        y = self.stabiliser.inverse(filtered)
+        return (y if curve is None else curve.inverse(y)).to(dtype)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchct._checks import positive_number, real_tensor
 from torchct._parameters import Setting, like, measurement, register
-from torchct.noise.hardening import BeamHardening
+from torchct.noise.hardening import BeamHardening, following
 from torchct.noise.models import ElectronicNoise, bounded_exp
 from torchct.operators.crosstalk import Crosstalk
 
@@ -70,8 +70,9 @@ class Detector(nn.Module):
         return p if self.hardening is None else self.hardening.inverse(p)
 
     def noise(self) -> ElectronicNoise:
-        """Return the noise model of the line integrals, ignoring crosstalk and hardening."""
-        return ElectronicNoise(1 / (self.photons * self.gain), sigma=self.sigma)
+        """Return the noise model of the line integrals, ignoring crosstalk."""
+        noise = ElectronicNoise(1 / (self.photons * self.gain), sigma=self.sigma)
+        return noise if self.hardening is None else following(noise, self.hardening)
 
     def weights(self, counts: Tensor) -> Tensor:
         """Return one over the variance of the line integrals, and 0 for counts at or below 0.

@@ -14,6 +14,7 @@ from torchct._memory import check_disk, check_memory
 from torchct._version import __version__
 from torchct.geometry.values import detached
 from torchct.io.placement import Placement, moved, separation, with_thickness
+from torchct.noise.hardening import PolynomialHardening
 from torchct.pipeline.config.settings import Settings, as_tree
 from torchct.pipeline.inputs.identify import Subject, identify
 from torchct.pipeline.inputs.read import named_files, read
@@ -118,7 +119,7 @@ def _prepared(settings: Settings, files: WatchedFiles, ranked: bool) -> _Job:
     if settings.write.sinogram and not setup.orbit.rows_saved(setup.volume, wanted):
         raise ValueError("These slices hold no whole row to save. Take more, or no write.sinogram.")
     check_formats(settings.write, setup.placement)
-    plan = plan_for(setup, stream, not subject.is_simulated, ranked)
+    plan = plan_for(setup, stream, None if subject.is_simulated else subject.contents, ranked)
     if settings.fine_tune.steps:
         check_tunable(plan)
     name_unused(settings, subject, plan, ranked)
@@ -237,6 +238,8 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         metrics["candidates"] = choice.candidates
     if plan.setup.offset is not None:
         metrics["offset"] = plan.setup.offset
+    if isinstance(curve := plan.setup.hardening, PolynomialHardening):
+        metrics["hardening"] = list(curve.coefficients)
     if job.subject.is_stack:
         metrics["slices"] = [job.wanted.start, job.wanted.stop]
     if noise is not None:

@@ -17,6 +17,7 @@ from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid, AnyScan, ViewOrder, ray_heights
 from torchct.io.placement import Placement
 from torchct.noise.estimation import estimate_noise
+from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ExponentialNoise, reshaped
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
@@ -44,6 +45,7 @@ class Setup:
         truth_at: gives some true slices, if the scan is simulated.
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
+        hardening: the curve that is undone, which `noise` follows.
         uncorrected: a measured scan's line integrals before they were mended, for the report.
     """
 
@@ -62,6 +64,7 @@ class Setup:
     truth_at: Callable[[range], Tensor] | None = None
     from_counts: bool = False
     offset: float | None = None
+    hardening: BeamHardening | None = None
     uncorrected: Stream | None = None
 
     @classmethod

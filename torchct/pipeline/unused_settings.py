@@ -51,7 +51,8 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
     elif subject.kind != "image":
         yield "read.units read.spacing", "the input is no image"
     if subject.kind == "sinogram":
-        yield "detector read.flats read.darks", "the input holds line integrals, not counts"
+        why = "the input holds line integrals, not counts"
+        yield "detector.crosstalk detector.module read.flats read.darks", why
         for key in "shading", "saturation":
             if getattr(settings.correct, key) is True:
                 yield f"correct.{key}", "it is for counts"

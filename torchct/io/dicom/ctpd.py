@@ -60,6 +60,7 @@ def read_ctpd(paths: Sequence[Path], options: Options) -> Contents:
         _axes=(2, 0, 1) if is_by_channel else (1, 0, 2),
         _flips=(1, 2),
         _photons=_photons(table, files, scan.channels),
+        _hardening=(0, 1) if views.text(Tag.BeamHardeningCorrectionFlag) == "YES" else None,
     )
 
 
@@ -71,7 +72,7 @@ def _check_prepared(views: Views) -> None:
     if undone := [tag.name for tag in _ESSENTIAL if views.text(tag) == "NO"]:
         doubt(f"The series says NO to {', '.join(undone)}, so expect rings and wrong values.")
     if undone := [tag.name for tag in _OPTIONAL if views.text(tag) == "NO"]:
-        note("found", f"The series says NO to {', '.join(undone)}. No such correction is made.")
+        note("found", f"The series says NO to {', '.join(undone)}.")
 
 
 def _bytes(path: Path, start: float, size: int) -> bytes:

@@ -17,8 +17,7 @@ from torchct.io.links import Links
 from torchct.io.scanners.frames import frames_in, numbered_files, panel_scan
 from torchct.io.scanners.ini import Ini, as_number
 
-# Nikon's own reconstruction applies these corrections. At these values they do nothing.
-_NEUTRAL = {"CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0, "Scattering": 0}
+_NO_HARDENING = 0, 1, 0, 0, 0  # CoefX0 to CoefX4
 _CANNOT = {
     "ObjectTilt": "an axis that leans towards the source",
     "DetectorTilt": "a detector that does not face the source",
@@ -50,7 +49,8 @@ def read_nikon(path: Path, options: Options) -> Contents:
     _say_what_is_left(ini)
     files += [path, listing] if listing else [path]
     air = ini.positive("WhiteLevel") if "WhiteLevel" in ini else None
-    return replace(panel_scan(frames, scan, air, files), grid=grid_of(ini))
+    contents = panel_scan(frames, scan, air, files)
+    return replace(contents, grid=grid_of(ini), _hardening=_polynomial(ini))
 
 
 def scan_of(ini: Ini, degrees: np.ndarray | None = None) -> ConeBeam:
@@ -88,12 +88,15 @@ def grid_of(ini: Ini) -> VolumeGrid | None:
     return VolumeGrid([ini.count(key) for key in keys[:3]], wide, thick)
 
 
+def _polynomial(ini: Ini) -> tuple[float, ...] | None:
+    """Return what Nikon's own reconstruction applies against beam hardening, if anything."""
+    values = tuple(ini.number(f"CoefX{n}", usual) for n, usual in enumerate(_NO_HARDENING))
+    return None if values == _NO_HARDENING else tuple(ini.number("Scale", 1) * c for c in values)
+
+
 def _say_what_is_left(ini: Ini) -> None:
-    if changed := [key for key, value in _NEUTRAL.items() if ini.number(key, value) != value]:
-        doubt(
-            f"The settings' {', '.join(changed)} are not applied: they correct for beam hardening"
-            " or scatter in Nikon's reconstruction. See detector.hardening."
-        )
+    if ini.number("Scattering", 0):
+        doubt("The settings' Scattering, which Nikon's reconstruction subtracts, is not applied.")
     if ini.number("DetectorOffsetY", 0):
         doubt(
             "DetectorOffsetY is taken as upwards, which has not been checked on a real scan. If"

@@ -11,7 +11,8 @@ from torchct.corrections.metal import metal_traces
 from torchct.corrections.sinogram import deviation
 from torchct.geometry.scans import Scan, detector_reach, fan_angles
 from torchct.geometry.values import detached
-from torchct.methods.open_regions import covered_arc, is_short_arc
+from torchct.methods.open_regions import covered_arc
+from torchct.operators.plans.redundancy import is_short_arc
 
 FEWEST_VIEWS = 3
 ENOUGH_VIEWS = 20  # With fewer, the one or two that are held out may mislead.
@@ -21,7 +22,7 @@ _EVERY = 8
 _RUN = math.radians(4)
 _FEWEST_RUNS = 3
 _TAPERED = 0.2  # of the detector, since a residual that ends abruptly holds all frequencies
-# Scatter, beam hardening and truncation lie below this (cycles a channel); no method mends them.
+# Scatter, beam hardening and truncation lie below this (cycles a channel); no beta mends them.
 _LOWEST_FREQUENCY = 0.02
 _STRIPE_DEVIATIONS = 3
 _SEED = 0x5EED_CAFE  # A simulated scan may hold the very noise that a usual seed gives.

@@ -9,6 +9,8 @@ from torchct.geometry.coverage import Coverage
 from torchct.geometry.scans import FanBeam, Scan, detector_edges, detector_reach, fan_angles
 from torchct.geometry.values import plain
 
+_MOST_MISSING_ARC = 0.2  # radians
+
 
 def ray_weights(scan: Scan) -> Tensor:
     """Return each view's angle, shared among the rays of one line, as (views, channels)."""
@@ -32,6 +34,11 @@ def missing_arc(scan: Scan) -> float:
     fan = 2 * fan_angles(scan).abs().max().item()
     shortfall = math.pi + fan - coverage.arc
     return shortfall if shortfall > coverage.widths.median() else 0.0
+
+
+def is_short_arc(scan: Scan) -> bool:
+    """Return whether lines of some directions were not measured at all."""
+    return missing_arc(scan) > _MOST_MISSING_ARC
 
 
 def _coverage(scan: Scan) -> Coverage:

@@ -9,12 +9,14 @@ from torchct._checks import count, finite_number, one_of, positive_number
 from torchct._parameters import check_positive
 from torchct.io.contents import Options
 from torchct.noise.dose import checked_fraction
-from torchct.noise.hardening import BeamHardening
+from torchct.noise.hardening import BeamHardening, PolynomialHardening
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.plans.ramp import checked_filter
 
 IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "dicom": "dicom"}
+_ALSO = {"stripes": ", or a strength such as 2", "hardening": ", file, or a list such as [0,1,0.1]"}
+_MOST_IN_AIR = 0.02
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ class Mask:
 class Correct:
     """Each is "auto", which acts where the defect is clear; True, to force it; or False.
 
-    `stripes` may also be a strength, of which "auto" is 1.
+    `stripes` may also be a strength, of which "auto" is 1. `hardening` may be a polynomial's
+    coefficients, or "file" for the scanner's.
     """
 
     cells: bool | str = "auto"
@@ -149,19 +152,36 @@ class Correct:
     tilt: bool | str = "auto"
     shading: bool | str = "auto"
     saturation: bool | str = "auto"
+    hardening: bool | str | tuple[float, ...] = "auto"
 
     def __post_init__(self) -> None:
+        if getattr(self.hardening, "ndim", 0):
+            object.__setattr__(self, "hardening", listed(self.hardening))
         for name, value in vars(self).items():
-            if isinstance(value, bool) or value == "auto":
+            if isinstance(value, bool) or value == "auto" or (name, value) == ("hardening", "file"):
                 continue
-            if name != "stripes" or isinstance(value, str | None):
-                also = ", or a strength such as 2" * (name == "stripes")
+            if name == "hardening" and isinstance(value, tuple):
+                _check_polynomial(value)
+            elif name == "stripes" and not isinstance(value, str | None):
+                strength = finite_number("correct.stripes", value)
+                check_positive("correct.stripes", strength, may_be_zero=True)
+            else:
                 raise ValueError(
-                    f"correct.{name} must be auto, true or false{also}, not {value!r}."
+                    f"correct.{name} must be auto, true or false{_ALSO.get(name, '')}, not"
+                    f" {value!r}."
                 )
-            check_positive(
-                "correct.stripes", finite_number("correct.stripes", value), may_be_zero=True
-            )
+
+
+def _check_polynomial(coefficients: tuple[float, ...]) -> None:
+    try:
+        PolynomialHardening(coefficients)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"correct.hardening: {error}") from None
+    if abs(coefficients[0]) > _MOST_IN_AIR:
+        raise ValueError(
+            f"correct.hardening would make air read {coefficients[0]:g}. Its coefficients rise"
+            " from the constant: [0,c1,c2] stands for c1 p + c2 p^2."
+        )
 
 
 @dataclass(frozen=True)

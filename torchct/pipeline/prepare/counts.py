@@ -26,8 +26,8 @@ class CountChain:
     sigma: float | Tensor
 
     def detector(self, rows: slice) -> Detector:
-        flaws = self.settings.detector
-        return Detector(self.photons[rows], self.sigma, 1.0, flaws.leak(), flaws.curve())
+        """It leaves out the hardening, which is undone once the data are mended."""
+        return Detector(self.photons[rows], self.sigma, 1.0, self.settings.detector.leak())
 
     def noise(self) -> ElectronicNoise:
         return ElectronicNoise((1 / self.photons).mean((0, 1)), sigma=self.sigma)

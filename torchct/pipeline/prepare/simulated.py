@@ -140,13 +140,14 @@ class CountPhotons:
     seed: int
 
     def __call__(self, block: Block) -> Block:
-        counts = torch.empty_like(block.y)
+        counts, curve = torch.empty_like(block.y), self.chain.settings.detector.curve()
         together = len(counts) if self.chain.settings.detector.crosstalk else 1
         for n in range(0, len(counts), together):
             part = block.part(slice(n, n + together))
+            p = part.y if curve is None else curve(part.y)
             random = _generator(self.seed, part.first)
             sample = partial(self.chain.detector(part.rows).sample, generator=random)
-            counts[n : n + together] = stream_views(sample, part.y, overlap=0)
+            counts[n : n + together] = stream_views(sample, p, overlap=0)
         return replace(block, y=counts)
 
 

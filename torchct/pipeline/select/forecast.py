@@ -4,7 +4,9 @@ import math
 import sys
 
 from torchct.kernels.tables import BAND
+from torchct.noise.hardening import PolynomialHardening
 from torchct.operators.plans.parallel_views import ParallelViews
+from torchct.pipeline.prepare.hardening import as_key
 from torchct.pipeline.select.explain import as_keys
 from torchct.pipeline.solve.close_views import views_together
 from torchct.pipeline.solve.plan import Choice
@@ -26,6 +28,8 @@ def announce(choice: Choice, route: Route, left: range, is_quiet: bool) -> None:
     if is_quiet and (seconds or 0) < _WORTH_SAYING:
         return
     text = f"Chosen: {as_keys(choice.method, choice.settings[-1])}"
+    if isinstance(curve := route.plan.setup.hardening, PolynomialHardening):
+        text += f" {as_key(curve)}"
     if seconds is not None:
         text += f"\nThe rest of the run takes about {_spoken(seconds + _FOR_THE_REPORT)}."
         if "stop_after" in choice.settings[-1] and seconds > _WORTH_SAYING:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchct._findings import muted
 from torchct.corrections.metal import metal_traces
+from torchct.corrections.thumbnail import object_in
 from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.scans import detector_reach
 from torchct.geometry.values import detached
@@ -26,14 +27,13 @@ from torchct.methods.open_regions import (
     coarseness,
     has_negative_air,
     is_incomplete,
-    is_short_arc,
     is_steep,
     pixel_in_channels,
 )
-from torchct.methods.scales import Scales, object_in
+from torchct.methods.scales import Scales
 from torchct.methods.selection.faint_details import FaintDetails
 from torchct.operators.fbp import FBP
-from torchct.operators.plans.redundancy import field_radius
+from torchct.operators.plans.redundancy import field_radius, is_short_arc
 from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.solve.plan import Plan

@@ -8,10 +8,12 @@ from typing import Any
 from torch import Tensor
 
 from torchct._findings import doubt, note
+from torchct.io.contents import Contents
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.fbp import FBP
 from torchct.pipeline.config.recipes import Recipe, candidates_for_a_cone
 from torchct.pipeline.prepare.dose import estimated_noise
+from torchct.pipeline.prepare.hardening import Unharden, hardening_curve, with_curve
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.solve.memory import Budget
 from torchct.pipeline.solve.object_support import widened, with_support, within_detector
@@ -115,8 +117,11 @@ class Plan:
         return replace(self, stages=tuple(s.set_to(chosen) for s, chosen in pairs), candidates=())
 
 
-def plan_for(setup: Setup, stream: Stream, is_measured: bool, ranked: bool = False) -> Plan:
-    """Make the stages. A run that is `ranked` against others always needs the noise."""
+def plan_for(setup: Setup, stream: Stream, measured: Contents | None, ranked: bool) -> Plan:
+    """Make the stages, for data that were `measured`, or else simulated.
+
+    A run that is `ranked` against others always needs the noise.
+    """
     settings = setup.settings
     setup.orbit.check(setup.volume)
     stream = stream.then(partial(_for_the_methods, setup))
@@ -124,10 +129,14 @@ def plan_for(setup: Setup, stream: Stream, is_measured: bool, ranked: bool = Fal
     sinograms = setup.orbit.sinograms(stream.then(setup.weighted))
     setup = replace(setup, noise=_noise(setup, sinograms, ranked))
 
-    truncation = is_measured and settings.correct.truncation
+    truncation = measured is not None and settings.correct.truncation
     setup = with_support(setup, sinograms, truncation)
     if truncation and not setup.truncation and not _is_one_slice(setup):
         stream = stream.then(partial(within_detector, setup.fan))
+    if (curve := hardening_curve(setup, sinograms, measured)) is not None:
+        stream, sinograms = (data.then(Unharden(curve)) for data in (stream, sinograms))
+        is_own = setup.noise is getattr(settings.method.ready, "noise", False)
+        setup = replace(setup, hardening=curve) if is_own else with_curve(setup, curve)
     stages = tuple(Stage.first(recipe, setup) for recipe in settings.stages)
     for stage in stages[:-1]:
         if stage.gives_images:
