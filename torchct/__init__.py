@@ -18,6 +18,7 @@ from torchct.geometry.scans import FanBeam, ParallelBeam
 from torchct.methods.icm_pwls import ICMPWLS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.kl_pwls import KLPWLS
+from torchct.methods.likelihood import PenalisedLikelihood
 from torchct.methods.low_signal import (
     AbsoluteCounts,
     ClipCounts,
@@ -36,6 +37,7 @@ from torchct.noise.dose import bowtie, lower_dose, simulate_dose
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.noise.spectrum import Spectrum, attenuation
+from torchct.objectives.likelihoods import PoissonCounts
 from torchct.objectives.penalties import (
     GGMRF,
     QGGMRF,
@@ -95,7 +97,9 @@ __all__ = [
     "MeanPreservingFilter",
     "Needs",
     "ParallelBeam",
+    "PenalisedLikelihood",
     "Penalty",
+    "PoissonCounts",
     "Projector",
     "ProximalLayer",
     "Quadratic",

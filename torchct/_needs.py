@@ -24,6 +24,9 @@ class Needs:
             wider than the detector. With None it gets neither, unless a part of it says True.
         copies: how many copies of a slab's data, and of its volume, it holds at once. They decide
             how thick a slab fits in `slab_gigabytes`.
+        counts: whether it is given photon counts, and not their log. Its `weights` are then factors
+            on each ray's cost, which are 1 for a sound ray. A constructor's `likelihood` gets the
+            scan's `PoissonCounts`.
     """
 
     gives: str = "sinogram"
@@ -33,6 +36,7 @@ class Needs:
     _: KW_ONLY
     explains_rays: bool | None = None
     copies: tuple[float, float] = (12, 130)
+    counts: bool = False
 
     def __post_init__(self) -> None:
         one_of("gives", self.gives, ("sinogram", "image"))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -57,7 +58,8 @@ class Canvas:
         return self.radii(self.place(0.03), 0.43, self.random.uniform(0.2, 0.38))
 
     def box(self) -> Tensor:
-        return self.radii(self.place(0.03), *self.random.uniform(0.18, 0.33, 2), power=12)
+        at, (a, b) = self.place(0.03), self.random.uniform(0.18, 0.33, 2)
+        return self.radii(at, a, b, power=12)
 
     def rods(self) -> Tensor:
         number = int(self.random.integers(2, 6))
@@ -129,8 +131,8 @@ def hardened_scan(seed: int, number: int, materials: int, has_spectrum: bool) ->
     )
     parts = ct.Projector(fine, points)(torch.stack([body, ratio * dense]))
     parts *= random.uniform(1, 4) / parts[0].max()
-    spectrum = ct.Spectrum.of_tube(kilovolts, names, filters, kev=kev)
-    passed = _over_channels((spectrum(parts) if has_spectrum else parts.sum(0)).neg().exp())
+    beam_of = partial(ct.Spectrum.of_tube, kilovolts, names, filters, kev=kev)
+    passed = _over_channels((beam_of()(parts) if has_spectrum else parts.sum(0)).neg().exp())
     photons = 10 ** random.uniform(4, 6)
     counts = torch.from_numpy(random.poisson(photons * passed.numpy())).clamp(min=0.5)
     y = (photons / counts).log().float()

@@ -4,6 +4,7 @@ There are two signs. The commonest material is cupped, which a real gradient cou
 views contradict each other, which no object could make them do, though a round one never does.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -105,8 +106,10 @@ class Evidence:
         return bool(self._inconsistency_left(cubic) > _SPOILT * max(steepest, 1))
 
     def _inconsistency_left(self, cubic: np.ndarray) -> float:
-        before, after = (np.linalg.norm(m) for m in (self._moments[0], cubic @ self._moments))
-        return float(after / max(before, 1e-30))
+        before, after = (
+            float(np.linalg.norm(m)) for m in (self._moments[0], cubic @ self._moments)
+        )
+        return after / max(before, 1e-30)
 
     def _cubic(self, bends: np.ndarray) -> np.ndarray:
         return np.r_[1, bends] @ self._basis
@@ -143,7 +146,7 @@ class Evidence:
             float(np.abs(before + part) @ sizes / max(np.abs(before) @ sizes, 1e-30))
             for part in (change, *fitted)
         )
-        return _Flattening(bends, np.sqrt(np.average(change**2, 0, weights)), left, min(others))
+        return _Flattening(bends, math.sqrt(np.average(change**2, 0, weights)), left, min(others))
 
     def _object(self, image: np.ndarray) -> tuple[np.ndarray, float]:
         inside, level = object_in(torch.from_numpy(image))
@@ -176,8 +179,8 @@ def _centred(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _radii(inside: np.ndarray) -> np.ndarray:
     """Return each pixel's distance from the middle of the object's extent."""
-    places = np.indices(inside.shape)
-    return np.hypot(*(p - (p[inside].min() + p[inside].max()) / 2 for p in places))
+    middle = [(places.min() + places.max()) / 2 for places in np.nonzero(inside)]
+    return np.hypot(*(np.indices(inside.shape) - np.reshape(middle, (2, 1, 1))))
 
 
 def _eroded(pixels: np.ndarray, steps: int) -> np.ndarray:

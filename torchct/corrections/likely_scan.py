@@ -16,7 +16,7 @@ _WIDEST_FAN, _VIEWS_COMPARED = 0.6, 64  # The first is the tangent of half the f
 
 def likely_scan(y: Tensor) -> Scan | None:
     """Return a whole turn of a fan, or half a turn of parallel rays, if opposite rays agree."""
-    for guess in _whole_turn, lambda y: ParallelBeam(*y.shape, 1.0):
+    for guess in _whole_turn, lambda y: ParallelBeam(len(y), y.shape[1], 1.0):
         with suppress(ValueError):  # No centre fits.
             centre = find_centre(y, scan := guess(y), roughly=True)
             if centre.is_sound and not centre.is_misfit:

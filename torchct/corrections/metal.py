@@ -53,11 +53,23 @@ def metal_traces(y: torch.Tensor) -> torch.Tensor:
 
 def metal_trace(y: np.ndarray) -> np.ndarray:
     """Return which samples of a slice (views, channels) lie behind a dense part of the object."""
-    smooth, width = running_mean(y, channels=3), y.shape[1] // _WIDEST | 1
-    beside = running_maximum(running_minimum(running_mean(y, channels=9), width), width)
-    dense = smooth - beside > _DENSE
-    if dense.any(1).mean() < _FEWEST_VIEWS:
+    smooth, beside = _with_surroundings(y)
+    if (dense := smooth - beside > _DENSE).any(1).mean() < _FEWEST_VIEWS:
         return np.zeros_like(dense)
     if dense.sum() > _MOST * (smooth > _AIR * max(beside.max(), _DENSE)).sum():
         return np.zeros_like(dense)
     return running_maximum(dense.astype(y.dtype), 5) > 0
+
+
+def behind_dense_parts(y: torch.Tensor) -> torch.Tensor:
+    """Return which samples of (..., channels) stand out as metal's do, judging each view alone."""
+    smooth, beside = _with_surroundings(y.flatten(0, -2).numpy())
+    dense = (smooth - beside > _DENSE).astype(smooth.dtype)
+    return torch.from_numpy(running_maximum(dense, 5) > 0).view(y.shape)
+
+
+def _with_surroundings(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the views smoothed, and the same without their narrow peaks."""
+    width = y.shape[1] // _WIDEST | 1
+    beside = running_maximum(running_minimum(running_mean(y, channels=9), width), width)
+    return running_mean(y, channels=3), beside

@@ -130,7 +130,7 @@ class FlatField(nn.Module):
         darks = torch.zeros_like(flats[:1]) if darks is None else darks.double()
         if darks.shape[1:] != flats.shape[1:]:
             raise ValueError(f"The flats are {tuple(flats.shape)}, the darks {tuple(darks.shape)}.")
-        air, dark_variance = flats.mean(0) - darks.mean(0), _variance(darks).mean()
+        air, dark_variance = flats.mean(0) - darks.mean(0), _dark_variance(darks)
         if not (live := air > 0).any():
             raise ValueError("The flats are no brighter than the darks. Are they swapped?")
         if units_per_photon is None:
@@ -176,6 +176,12 @@ def as_frames(counts: Tensor) -> Tensor:
 
 def from_frames(frames: Tensor, axes: int) -> Tensor:
     return frames[:, 0] if axes == 2 else frames.transpose(-3, -2)
+
+
+def _dark_variance(darks: Tensor) -> Tensor:
+    """Return the cells' mean variance, without any offset that all share. Their mean may be 0."""
+    offsets = darks.mean(tuple(range(1, darks.ndim)), keepdim=True)
+    return (darks - offsets).var(0).mean() if len(darks) > 1 else darks.new_zeros(())
 
 
 def _variance(repeats: Tensor) -> Tensor:

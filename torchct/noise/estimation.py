@@ -69,6 +69,31 @@ def estimate_noise(y: Tensor, eta: float = 1.0, mask: Tensor | None = None) -> E
     return ExponentialNoise(f * _blur_correction(y, along_views[:, 1:-1], along_both), eta)
 
 
+def estimate_count_noise(readings: Tensor, usable: Tensor | None) -> tuple[float, float]:
+    """Return the gain g and the deviation sigma in variance = g * reading + sigma^2.
+
+    The readings are less their darks. Neighbouring views differ by little but noise.
+    """
+    from scipy.optimize import nnls
+
+    values = (readings if usable is None else readings.where(usable, torch.nan)).cpu().double()
+    if values.shape[-2] < 8:
+        raise NoNoise("Too few views show their noise.")
+    levels = values.unfold(-2, 5, 1).mean(-1).flatten().numpy()
+    steps = values.diff(4, -2).abs().flatten().numpy() / (70**0.5 * _MEDIAN_OF_ABSOLUTE_NORMAL)
+    order = np.argsort(levels)[: np.isfinite(levels).sum()]
+    groups = np.array_split(order, min(_CHANNEL_GROUPS, max(len(order), 1)))
+    cells = [(max(levels[g].mean(), 0), median(steps[g]) ** 2) for g in groups if len(g)]
+    if len(cells := [cell for cell in cells if cell[1] > 0]) < _CHANNEL_GROUPS / 2:
+        raise NoNoise("The counts show no noise.")
+    means, variances = np.array(cells).T
+    rows, weights = np.stack([means, np.ones_like(means)], 1) / variances[:, None], 1.0
+    for _ in range(10):  # Detail can only add to the noise, so groups above the line count less.
+        line = nnls(rows * np.reshape(weights, (-1, 1)), weights * np.ones_like(means))[0]
+        weights = 1 / np.hypot(1, np.maximum(-np.log(rows @ line + 1e-30), 0) / 0.2)
+    return max(line[0], 1e-3 * line[1] / means.max()), math.sqrt(line[1])
+
+
 def _without_starved(scaled: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Set starved rays to NaN: their log is clipped, so they seem far quieter than modelled."""
     known = scaled[np.isfinite(scaled) & (scaled > 0)]

@@ -111,7 +111,8 @@ def curve_of(noise: nn.Module | None) -> BeamHardening | None:
 
 
 def _positive_roots(polynomial: Polynomial) -> list[float]:
-    return [root.real for root in polynomial.trim().roots() if root.imag == 0 and root.real > 0]
+    roots = np.asarray(polynomial.trim().roots(), complex)
+    return roots.real[(roots.imag == 0) & (roots.real > 0)].tolist()
 
 
 def _segment(x: Tensor, knots: Tensor) -> Tensor:

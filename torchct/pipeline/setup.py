@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchct._parameters import channel_or_item
 from torchct.corrections.truncation import Truncation, margins
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid, AnyScan, ViewOrder, ray_heights
 from torchct.io.placement import Placement
+from torchct.methods.metal_artefacts import REBUILT_ERROR
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ExponentialNoise, reshaped
+from torchct.objectives.likelihoods import poisson_counts
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.orbit import Orbit
@@ -100,6 +103,8 @@ class Setup:
         known: dict[str, Any] = {"scan": self.scan, "grid": self.grid, "projector": self.projector}
         # Even a thin holder leaves the volume, and so does all that a slab is cut from.
         known |= {"long_object": True} if self.in_3d else {}
+        if self.settings.takes_counts and self._sorted_noise is not None:
+            known["likelihood"] = poisson_counts(self._sorted_noise)
         return known | {"noise": self._sorted_noise, "wrap": self.order.wraps}
 
     def weights(self, block: Block) -> Tensor:
@@ -107,15 +112,37 @@ class Setup:
         if weights is None:
             # If the method asked for no model, only masked samples call for one.
             noise = self._sorted_noise or estimate_noise(block.y, mask=block.mask)
-            weights = noise.weights(block.y, self.order.wraps)
+            weights = noise.weights(block.with_metal, self.order.wraps)
+        if block.metal is not None:
+            weights = weights.where(block.metal == 0, weights.clamp(max=REBUILT_ERROR**-2))
         return weights if block.mask is None else weights * block.mask
+
+    def as_counts(
+        self, y: Tensor, excess: Tensor | None, weights: Tensor | None
+    ) -> dict[str, Tensor]:
+        """Return the photons behind some views, which may be extended, and a factor for each ray.
+
+        The corrections have changed only y, so they act as changes to the flats.
+        """
+        is_extended = y.shape[-1] != self.fan.channels
+        noise = (self.extended() if is_extended else self)._sorted_noise
+        assert noise is not None
+        counts = poisson_counts(noise).mean(y)
+        if excess is not None:
+            excess = (
+                pad(excess, margins(self.truncation)) if self.truncation and is_extended else excess
+            )
+            counts = counts - excess / channel_or_item("f", noise.f, y)
+        if weights is None:
+            return {"y": counts}
+        return {"y": counts, "weights": weights / noise.weights(y, self.order.wraps)}
 
     def weighted(self, block: Block) -> Block:
         """Add the weights of `noise_by_view`, which would double the size of the stream."""
         if self.noise_by_view is None or block.weights is not None:
             return block
         noise, order = self.noise_by_view(block.views), self.order
-        rows = (noise.weights(order.unsort(y), wrap=False) for y in block.y.split(1))
+        rows = (noise.weights(order.unsort(y), wrap=False) for y in block.with_metal.split(1))
         weights = (Block(order.sort(row), n) for n, row in enumerate(rows))
         return replace(block, weights=joined(weights, range(len(block.y))).y)
 

@@ -13,7 +13,15 @@ from torchct._findings import muted
 
 ROWS, VIEWS = 0, 1  # The axes along which data can be streamed.
 # Each with what its absence stands for.
-_FOR_EACH_SAMPLE = {"y": 0, "mask": 1, "weights": 1, "saturated": 0}
+_FOR_EACH_SAMPLE = {
+    "y": 0,
+    "mask": 1,
+    "weights": 1,
+    "saturated": 0,
+    "excess": 0,
+    "metal": 0,
+    "shadow": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,8 @@ class Block:
         mask: False where y is unusable or was filled in.
         weights: one over the variance, if that is not the noise model's.
         saturated: True where a reading is at the detector's limit, until that joins the mask.
+        excess: what exp(-y) has over the counts' own transmission, for a method that takes those.
+        metal, shadow: what was taken out of y for metal's sake, and each ray's length within that.
     """
 
     y: Tensor
@@ -33,6 +43,9 @@ class Block:
     weights: Tensor | None = None
     first_view: int = 0
     saturated: Tensor | None = None
+    excess: Tensor | None = None
+    metal: Tensor | None = None
+    shadow: Tensor | None = None
 
     @property
     def rows(self) -> slice:
@@ -41,6 +54,15 @@ class Block:
     @property
     def views(self) -> slice:
         return slice(self.first_view, self.first_view + self.y.shape[VIEWS])
+
+    @property
+    def with_metal(self) -> Tensor:
+        return self.y if self.metal is None else self.y + self.metal
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the noise model alone gives its weights."""
+        return self.mask is self.weights is self.metal is None
 
     def span(self, axis: int) -> range:
         own = self.views if axis == VIEWS else self.rows
@@ -51,6 +73,12 @@ class Block:
         held: dict[str, Any] = {name: getattr(self, name) for name in _FOR_EACH_SAMPLE}
         held = {name: change(t) for name, t in held.items() if t is not None}
         return replace(self, **held)
+
+    def mixed(self, mixture: Self, mix: Callable[[Tensor], Tensor]) -> Self:
+        """Return a `mixture` of its samples, with the excess of counts that were mixed alike."""
+        if self.excess is None:
+            return mixture
+        return replace(mixture, excess=(-mixture.y).exp() - mix((-self.y).exp() - self.excess))
 
     def part(self, rows: slice, views: slice = slice(0, None)) -> Self:
         """Return some rows and views, which count from this block's first."""

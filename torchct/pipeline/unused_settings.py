@@ -114,6 +114,8 @@ def _of_noise(settings: Settings, subject: Subject, plan: Plan, ranked: bool) ->
         yield "dose.photons dose.bowtie_edge", "the noise that is stated is also what is simulated"
     is_rebinned = subject.orbit.has_depth and not plan.setup.orbit.has_depth
     takes_weights = any(stage.needs.takes == "weights" for stage in plan.stages)
+    if plan.method.needs.counts:
+        yield "noise.weights", f"{settings.method.name} fits the counts themselves"
     if not (takes_weights or is_rebinned):
         yield "noise.weights", f"{settings.method.name} takes no weights"
     is_masked = settings.mask.channels or settings.mask.non_finite

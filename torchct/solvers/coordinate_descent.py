@@ -164,7 +164,8 @@ class _Tiles:
         from torchct.kernels.tiles import FIELDS, LANES, RESIDUAL, WEIGHT, new_scratch, sweep_tiles
 
         if not self._fit.quadratic:
-            self._weights, self._grams = self._fit.parabola(self.projection)[0], {}
+            (self._weights, self._target, _), self._grams = self._fit.parabola(self.projection), {}
+            self._residual = (self.projection - self._target).contiguous()
         grid, scan = self._projector.grid, self._projector.scan
         rays, height = math.prod(scan.shape), grid.shape[0]
         residuals = self._residual.view(-1, rays).numpy()

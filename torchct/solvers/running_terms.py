@@ -4,7 +4,7 @@ As in `objectives.terms`, slopes and stiffnesses are halved. Sums have one entry
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -45,6 +45,14 @@ class RunningTerm(ABC):
         """Take that step, which leads to x."""
 
 
+@dataclass
+class _Point:
+    step: Tensor
+    u: Tensor
+    model: tuple[Tensor, Tensor]
+    values: Tensor | None = None
+
+
 class RunningMappedTerm(RunningTerm):
     """Keeps u = L x, so that a line costs one L and a gradient one L'."""
 
@@ -57,9 +65,11 @@ class RunningMappedTerm(RunningTerm):
             self.target = term.target
         self.model = self.term.model(self.u)
         self._gradient: Tensor | None = None
+        self._values: Tensor | None = None
+        self._tried: _Point | None = None
 
     def cost(self) -> Tensor:
-        return self._total(self.term.values(self.u))
+        return self._total(self.term.values(self.u) if self._values is None else self._values)
 
     def gradient(self) -> Tensor:
         if self._gradient is None:
@@ -70,20 +80,30 @@ class RunningMappedTerm(RunningTerm):
         return self.term.outlines(self.u)
 
     def aim(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        self._gradient = None
+        self._gradient = self._tried = None
         self.along = self.term.map(direction)
         return self._on_line(*self.model)
 
     def parabola(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        return self._on_line(*self.term.model(self.u.addcmul(step, self.along)))
+        return self._on_line(*self._at(step).model)
 
     def rise(self, step: Tensor) -> Tensor:
-        values = self.term.values
-        return self._total(values(self.u.addcmul(step, self.along)) - values(self.u))
+        before = self._values = self.term.values(self.u) if self._values is None else self._values
+        point = self._at(step)
+        point.values = self.term.values(point.u)
+        return self._total(point.values - before)
 
     def move(self, step: Tensor, x: Tensor) -> None:
-        self.u = self.u.addcmul(step, self.along)
-        self.model = self.term.model(self.u)
+        point, self._tried = self._at(step), None
+        self.u, self.model, self._values = point.u, point.model, point.values
+
+    def _at(self, step: Tensor) -> _Point:
+        """Keep the last trial of a line search, since that is most often the step it takes."""
+        if self._tried is not None and self._tried.step is step:
+            return self._tried
+        point = _Point(step, u := self.u.addcmul(step, self.along), self.term.model(u))
+        self._tried = None if self.term.majorised else point
+        return point
 
     def _on_line(self, slope: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
         return self._dot(slope, self.along), self._dot(stiffness, self.along, self.along)

@@ -45,6 +45,7 @@ class HeldOut:
         turn: which eighth of the views is held out.
         longest: the most views of a run.
         target: what the judged slices' projections should be, if not their data.
+        rebuilt: the judged slices' rays that were made from the others, and so predict nothing.
 
     Attributes:
         y, mask: the data to reconstruct from. The held views are masked and interpolated.
@@ -61,6 +62,7 @@ class HeldOut:
         turn: int = 0,
         longest: float = math.inf,
         target: Tensor | None = None,
+        rebuilt: Tensor | None = None,
     ) -> None:
         from scipy.signal.windows import tukey
 
@@ -85,6 +87,7 @@ class HeldOut:
         self._largest_stripe = _STRIPE_DEVIATIONS * deviation(bends) if bends.size else 0.0
 
         taper = torch.from_numpy(tukey(channels + 2, _TAPERED)[1:-1])
+        taper = taper if rebuilt is None else taper * ~self._at_scored(rebuilt)
         metal = metal_traces(self._measured)
         self._taper, self._on_metal = taper * ~metal, taper * metal
         self.has_metal, self._tolerated = bool(metal.any()), math.inf

@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from torchct._parameters import with_setting
-from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.image_solve import ImageSolve
 from torchct.objectives.penalties import is_smooth
 from torchct.objectives.problem import Problem
 from torchct.solvers.conjugate_gradient import perturbed, resumed
@@ -75,7 +75,7 @@ class _WatchedSolver(ConjugateGradient):
 
 
 def for_trials(
-    method: ImagePWLS,
+    method: ImageSolve,
     most: int,
     is_done: Callable[[Iterate], bool] | None = None,
     share: float = 1.0,
@@ -94,5 +94,5 @@ def for_trials(
         plan = bounds_kept(method.solver)
         plan.update(tol=0, max_iter=most, stop_after=most, preconditioner=preconditioner)
         twin.solver = _WatchedSolver(is_done=is_done, after=after, change=change, **plan)
-        twin.reestimate = False
+        vars(twin)["reestimate"] = False
     return partial(twin, start=start)

@@ -14,6 +14,7 @@ from torch import nn
 
 from torchct._checks import finite_number, one_of
 from torchct._findings import doubt
+from torchct._needs import Needs
 from torchct._parameters import check_positive, with_setting
 from torchct._trees import escaped, is_plain, merged
 from torchct.objectives.ridges import RidgePrior, from_plain
@@ -85,7 +86,13 @@ class Recipe:
 
     @property
     def needs_noise(self) -> bool:
-        return self.asks_for("noise") or self.seeks_delta or self.seeks_beta
+        return self.asks_for("noise") or self.seeks_delta or self.seeks_beta or self.takes_counts
+
+    @property
+    def takes_counts(self) -> bool:
+        """Whether it may, as far as can be told before it is made."""
+        needs = getattr(self.source, "needs", None)
+        return needs.counts if isinstance(needs, Needs) else self.names("likelihood")
 
     def own_beta(self) -> Any:
         if self.ready is not None:

@@ -107,6 +107,11 @@ class Settings:
         """The stages that take line integrals, in order."""
         return *self.sinogram, self.method
 
+    @property
+    def takes_counts(self) -> bool:
+        """Whether the method, or one that it may choose, fits the counts themselves."""
+        return any(recipe.takes_counts for recipe in (self.method, *self.method.candidates))
+
     def stated(self) -> list[str]:
         """Return the dotted keys that the user gave, or that differ from their defaults."""
         defaults = _dotted(Settings(self.method))

@@ -21,7 +21,11 @@ def binned_stream(cells: Stream, size: int) -> Stream:
 
 def _one_row(block: Block, size: int) -> Block:
     """Masked cells have been interpolated, so a square is usable if one of its cells is."""
-    mean = block.map(lambda t: _pooled(t.to(block.y).mean(0, keepdim=True), size))
+
+    def pooled(values: Tensor) -> Tensor:
+        return _pooled(values.to(block.y).mean(0, keepdim=True), size)
+
+    mean = block.mixed(block.map(pooled), pooled)
     mask = None if mean.mask is None or mean.mask.all() else mean.mask > 0
     weights = None if mean.weights is None else mean.weights * size**2
     saturated = None if mean.saturated is None else mean.saturated > 0.5

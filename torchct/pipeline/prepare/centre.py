@@ -105,7 +105,7 @@ class Untilt:
     def __call__(self, block: Block) -> Block:
         shifts = self.slope * (self.pilot - block.first - torch.arange(len(block.y)).double())
         moved = block.map(lambda t: shifted_to_nearest(t, shifts))
-        return replace(moved, y=shifted(block.y, shifts))
+        return block.mixed(replace(moved, y=shifted(block.y, shifts)), lambda t: shifted(t, shifts))
 
 
 def offsets_slope(stream: Stream, scan: Scan) -> tuple[float, float] | None:

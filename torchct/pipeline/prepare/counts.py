@@ -6,10 +6,12 @@ from torch import Tensor
 
 from torchct._memory import check_memory
 from torchct.corrections.filling import fill_masked
+from torchct.methods.likelihood_start import log_of_counts
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.streaming import stream_views
 from torchct.noise.detector import Detector, air_counts
 from torchct.noise.models import ElectronicNoise
+from torchct.objectives.likelihoods import PoissonCounts
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.limits import HELD_BYTES
 from torchct.pipeline.stream import Block, Stream
@@ -57,4 +59,9 @@ class CountChain:
                 )
             counts = stage(counts) if restores else stream_views(stage, counts, views=2048)
         weights = detector.weights(counts) if self.settings.noise.weights == "counts" else None
-        return replace(block, y=detector.line_integrals(counts, _LEAST_COUNT), weights=weights)
+        if not self.settings.takes_counts:
+            return replace(block, y=detector.line_integrals(counts, _LEAST_COUNT), weights=weights)
+        # The method gets the counts back. The corrections and the trials need a steady log.
+        air = air_counts(detector, counts)
+        y = log_of_counts(PoissonCounts(air, sigma=self.sigma), counts)
+        return replace(block, y=y, excess=(-y).exp() - counts / air)

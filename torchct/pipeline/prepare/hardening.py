@@ -10,6 +10,7 @@ from torchct.geometry.values import detached
 from torchct.io.contents import Contents, stated_hardening
 from torchct.noise.hardening import BeamHardening, PolynomialHardening, following
 from torchct.pipeline.prepare.defects import probed_rows
+from torchct.pipeline.prepare.metal import can_take_out_metal, without_metal
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
 
@@ -52,6 +53,8 @@ def _found(setup: Setup, sinograms: Stream) -> BeamHardening | None:
         return None
     with torch.no_grad(), muted():  # These slices may not be among those that are asked for.
         slices = [sinograms.load(n, n + 1).y[0].detach().cpu() for n in probed_rows(sinograms)]
+    if can_take_out_metal(setup):  # Its bands would bend the curve.
+        slices = [without_metal(y, scan) for y in slices]
     if (found := cupping_in(slices, scan)) is None:
         if force:
             note("found", "The scan shows no hardening that a curve would undo, so none was.")

@@ -1,6 +1,7 @@
 """From a detector's readings to photons, by its flats and darks."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,9 +17,8 @@ from torchct.corrections.shading import collimated
 from torchct.corrections.sinogram import Sinogram
 from torchct.corrections.views import level_of_air
 from torchct.noise.detector import Detector, FlatField, air_counts
-from torchct.noise.estimation import estimate_noise
+from torchct.noise.estimation import NoNoise, estimate_count_noise, estimate_noise
 from torchct.noise.models import ExponentialNoise
-from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.prepare.changing_flats import ChangingFlats, changing_flats
 from torchct.pipeline.prepare.counts import CountChain
@@ -34,29 +34,31 @@ class ToPhotons:
     Attributes:
         live, air: for each cell, as (rows, 1, channels). `air` is what a view would read there.
         units: a photon's.
+        deviation: that of the electronic noise, in the same units.
     """
 
     field: FlatField
     live: Tensor
     air: Tensor
     units: float
+    deviation: float | Tensor
     changing: ChangingFlats | None = None
 
     @classmethod
     @torch.no_grad()
     def of(
-        cls, flats: Flats, middle: Block, noise: ExponentialNoise | None, settings: Correct
+        cls, flats: Flats, middle: Block, noise: ExponentialNoise | None, settings: Settings
     ) -> Self:
         """The noise of the `middle` row's readings gives the gain, as flats may be averages."""
         raw = middle.y if middle.mask is None else fill_masked(middle.y, middle.mask)
         repeats = _brightest(raw, flats) if flats.repeats is None else flats.repeats
         field = FlatField(repeats, flats.darks, 1.0)
-        live = _live(field, bool(settings.shading))
+        live = _live(field, bool(settings.correct.shading))
         air = field.air.where(live, field.air[live].median())
         changing = changing_flats(flats, field.dark, live, replace(middle, y=raw))
-        own = cls(field, live, air, 1.0, changing)
+        own = cls(field, live, air, 1.0, field.dark_deviation, changing)
         y, mask = own._line_integrals(middle)
-        if settings.drift and flats.repeats is not None and (level := _level(y)):
+        if settings.correct.drift and flats.repeats is not None and (level := _level(y)):
             least = "at least " * (middle.saturated is not None)
             note(
                 "mended",
@@ -64,6 +66,15 @@ class ToPhotons:
                 " flats, as after another exposure. The flats were scaled to match.",
             )
             air, y = air * math.exp(-level), y - level
+        if settings.takes_counts:  # A likelihood must know the electronic noise, darks or none.
+            with suppress(NoNoise):
+                usable = (readings := own(middle)).mask
+                if middle.saturated is not None:
+                    usable = ~middle.saturated if usable is None else usable & ~middle.saturated
+                units, deviation = estimate_count_noise(readings.y, usable)
+                own = replace(own, deviation=field.dark_deviation.item() or deviation)
+                if noise is None:
+                    return replace(own, air=air, units=units)
         try:
             f = (noise or _noise_of_sound_cells(y, mask, middle.saturated)).f
             units = float((torch.as_tensor(f).cpu() * air[middle.rows]).median())
@@ -84,7 +95,7 @@ class ToPhotons:
         photons = self.air / self.units
         if crosstalk := settings.detector.leak():
             photons = photons / air_counts(Detector(1.0, crosstalk=crosstalk), photons)
-        sigma = self.field.dark_deviation / self.units
+        sigma = self.deviation / self.units
         return CountChain(settings, photons.to(settings.torch_dtype), sigma)
 
     def _line_integrals(self, readings: Block) -> tuple[Tensor, Tensor | None]:

@@ -10,7 +10,7 @@ from torchct._findings import note
 from torchct.corrections.filling import fill_masked
 from torchct.io.contents import Contents
 from torchct.noise.dose import at_fraction
-from torchct.noise.models import ExponentialNoise
+from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.pipeline.config.sections import Mask
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.identify import Subject
@@ -46,7 +46,7 @@ def line_integrals(
     stream = with_saturation(stream, turn, measured, settings.correct.saturation)
     turn = stream.during(orbit.turn())
     middle = _live_row(turn) if orbit.has_depth else turn.middle()
-    to_photons = ToPhotons.of(flats, middle, source.noise, settings.correct)
+    to_photons = ToPhotons.of(flats, middle, source.noise, settings)
     stream, chain = stream.then(to_photons), to_photons.chain(settings)
     if fraction := settings.dose.fraction:
         say_lowered(fraction)
@@ -57,6 +57,8 @@ def line_integrals(
     if orbit.axis == VIEWS and settings.counts:  # These stages would feel the ends of a piece.
         check_held(orbit.scan.shape, settings.read.max_gigabytes)
         stream = stream.held()
+    if noise and settings.takes_counts and not isinstance(noise, ElectronicNoise):
+        noise = ElectronicNoise(noise.f, noise.eta, sigma=chain.sigma)
     return stream, noise or chain.noise()
 
 

@@ -51,5 +51,6 @@ def _sinograms(setup: Setup, buffer: SlidingBuffer, slices: slice, views: slice)
     data = buffer.load(slab.orbit.part)
     assert data.weights is not None
     block = Block(rebin(data.y), slices.start, None, 1 / rebin.variance(1 / data.weights))
+    block = data.mixed(block, rebin)
     # Each sinogram starts at the whole scan's first angle.
     return block.map(lambda t: t.roll(data.first_view, -2)).part(slice(0, None), views)

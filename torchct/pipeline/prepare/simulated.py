@@ -48,7 +48,7 @@ def simulate(source: Source, subject: Subject, settings: Settings) -> tuple[Setu
     if subject.kind == "image" and subject.own_grid is not None:
         _check_resolved(subject.own_grid, orbit.fan)
     needs_counts = dose.sigma, dose.gain_error, flaws.crosstalk, flaws.hardening, settings.counts
-    from_counts = any(needs_counts) or settings.noise.weights == "counts"
+    from_counts = any(needs_counts) or settings.takes_counts or settings.noise.weights == "counts"
     if from_counts:
         scatter = torch.randn(
             exact.count, 1, subject.scan.channels, generator=_generator(settings.seed, 0, 1)

@@ -57,13 +57,13 @@ class Tuning:
         self.is_final = False
         self._tried: dict[float, Tensor] = {}
         self._shift = _USUAL_SHIFT if _is_automatic_solve(stage) else 1.0
-        if rival is not None and stage.pwls:
+        if rival is not None and stage.own_solve:
             self._shift = math.sqrt(self._shift * rival._shift)
         self._suit_the_data()
         self.is_searched = True
         if stage.recipe.seeks_beta:
             self.searched, first = "beta", self._first_beta() * self._shift
-            if rival is not None and stage.pwls and rival.model_holds:
+            if rival is not None and stage.own_solve and rival.model_holds:
                 self.is_searched = self._risk(first) < rival.risk
             self.settings["beta"] = self._search_beta() if self.is_searched else _rounded(first)
         elif must_score and self.name == "fbp":
@@ -122,7 +122,7 @@ class Tuning:
                 if factor > _SURE_STEP:
                     contrast = _AIMED_CONTRAST
                     break
-                if stage.pwls:  # So far away, the contrast needs a trial of its own.
+                if stage.own_solve:  # So far away, the contrast needs a trial of its own.
                     self._tried[self.settings["beta"]] = self._trials.errors(self.stage)
                 if (contrast := contrast_in(self.stage)) > _AIMED_CONTRAST:  # It went too far.
                     self._scale(factor ** (lack / (lack - _lacking_odds(contrast)) - 1))
@@ -193,7 +193,7 @@ class Tuning:
 
     def _search_beta(self) -> float:
         is_wary = len(self._first.setup.fan.angles) < ENOUGH_VIEWS
-        usual, is_solve = self._first_beta(), self._first.pwls is not None
+        usual, is_solve = self._first_beta(), self._first.own_solve is not None
         found = search(self._risk, usual * self._shift, _LEVEL, is_wary, is_solve)
         beta, self._shift = found.beta, found.beta / usual
         if self.settings.get("model_error"):
@@ -237,14 +237,15 @@ def has_open_settings(stage: Stage) -> bool:
 
 
 def seeks_model_error(stage: Stage) -> bool:
-    return stage.recipe.ready is None and getattr(stage.pwls, "model_error", None) == AUTO
+    return stage.recipe.ready is None and getattr(stage.own_solve, "model_error", None) == AUTO
 
 
 def _is_automatic_solve(stage: Stage) -> bool:
     """Return whether its weights and end are chosen. The papers' own solves stay as they are."""
-    if not (stage.pwls and stage.recipe.seeks_beta and stage.recipe.ready is None):
+    if not (stage.own_solve and stage.recipe.seeks_beta and stage.recipe.ready is None):
         return False
-    return isinstance(stage.module.solver, ConjugateGradient) and not stage.module.reestimate
+    reestimates = getattr(stage.module, "reestimate", False)
+    return isinstance(stage.module.solver, ConjugateGradient) and not reestimates
 
 
 def _lacking_odds(contrast: float) -> float:

@@ -44,8 +44,8 @@ class FullTrial:
         most, limit = _IF_INCOMPLETE if pilot.is_incomplete else _IF_COMPLETE
         watch = Settling(observe, _SETTLED, (0, limit), _FEWEST_ITERATIONS)
         began, data = time.perf_counter(), pilot.restored(pilot.data)
-        if stage.pwls:
-            stated = getattr(stage.pwls.solver, "preconditioner", "auto")
+        if stage.own_solve:
+            stated = getattr(stage.own_solve.solver, "preconditioner", "auto")
             trial = partial(for_trials, most=most, is_done=watch, preconditioner=stated)
             self.images = pilot.solved(stage, data, trial)[pilot.made]
         else:

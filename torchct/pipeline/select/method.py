@@ -52,7 +52,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
     beta_search = best.curve() if best.searched == "beta" else None
     choice = Choice(best.name, [*settings, best.settings], beta_search, records or None)
     # A solve that was told when to stop may take any time.
-    is_timed = best.has_open_end or not best.stage.pwls
+    is_timed = best.has_open_end or not best.stage.own_solve
     choice = replace(choice, misfit=trial.misfit, seconds=trial.seconds if is_timed else None)
     is_solved = best.has_open_end and trial.iterations <= best.stage.module.solver.max_iter
     if is_solved and plan.is_one_slice:
@@ -80,7 +80,7 @@ def _contest(plan: Plan, before: tuple[Stage, ...]) -> tuple[list[Tuning], Tunin
                 trials_by_reach[reach] = trials_by_reach.get(reach) or Trials(
                     Pilot(plan, (*before, stage))
                 )
-                solves = (tuning for tuning in contest if tuning.stage.pwls)
+                solves = (tuning for tuning in contest if tuning.stage.own_solve)
                 rival = min(solves, key=lambda tuning: tuning.risk, default=None)
                 contest.append(Tuning(stage, trials_by_reach[reach], True, rival))
         except ValueError as error:
@@ -118,7 +118,7 @@ def _winner(contest: list[Tuning]) -> Tuning:
         excess = tuning.errors - least.errors
         chance = excess.std().item() / len(excess) ** 0.5 if len(excess) > 1 else 0.0
         # A later solve goes on from an earlier one, so it gains what that left unsettled.
-        if tuning.stage.pwls and least.stage.pwls and not least.model_holds:
+        if tuning.stage.own_solve and least.stage.own_solve and not least.model_holds:
             chance = max(chance, max(UNSETTLED) * least.risk)
         return excess.mean().item() <= min(max(chance, _SMALL_GAP * spread), _CLOSE * least.risk)
 

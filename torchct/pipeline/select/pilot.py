@@ -16,7 +16,7 @@ from torchct.corrections.thumbnail import object_in
 from torchct.corrections.truncation import Truncation, overhang
 from torchct.geometry.scans import detector_reach
 from torchct.geometry.values import detached
-from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.image_solve import ImageSolve
 from torchct.methods.model_error import (
     edge_variance,
     squared_bends,
@@ -104,7 +104,7 @@ class Pilot:
 
     @muted()
     def solved(
-        self, stage: Stage, restored: Block, changed: Callable[[ImagePWLS], Callable[..., Tensor]]
+        self, stage: Stage, restored: Block, changed: Callable[[ImageSolve], Callable[..., Tensor]]
     ) -> Tensor:
         """Return all the images of an image PWLS, once its module has been `changed`."""
         imaging = self.imaging(stage)

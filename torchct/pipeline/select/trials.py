@@ -39,7 +39,7 @@ class Trials:
 
     def errors(self, stage: Stage) -> Tensor:
         """Return the error of each held-out view, in 1/mm^2."""
-        if stage.pwls:
+        if stage.own_solve:
             return self._solves.errors(stage)
         if stage.bridges_gaps:
             return self._long_runs.errors(self._predicted(stage))
@@ -48,7 +48,7 @@ class Trials:
 
     def foreseen(self, stage: Stage) -> Tensor | None:
         """Return its errors if earlier trials already show that it is worse."""
-        return self._solves.foreseen(stage) if stage.pwls else None
+        return self._solves.foreseen(stage) if stage.own_solve else None
 
     def share_beyond_noise(self, risk: float) -> float:
         """Return the share of a mean error that the held-out views' own noise does not explain."""
@@ -62,7 +62,7 @@ class Trials:
     def probe(self, stage: Stage) -> tuple[FaintDetails, Callable[[Stage], float]]:
         """Return faint details that suit its image, and the share of them that a stage keeps."""
         pilot = self.pilot
-        if stage.pwls and (image := self._solves.image(stage)) is not None:
+        if stage.own_solve and (image := self._solves.image(stage)) is not None:
             details = pilot.faint_details(stage, image)
             return details, partial(self._solves.contrast, details)
 
@@ -114,7 +114,8 @@ class Trials:
         pilot = self.pilot
         scan, (y, mask) = pilot.plan.setup.fan, (pilot.data.y, pilot.data.mask)
         longest = min(longest, self._longest)
-        runs = HeldOut(y, mask, scan, pilot.judged, self._turn, longest, pilot.target)
+        rebuilt = None if pilot.data.metal is None else pilot.data.metal[pilot.judged] != 0
+        runs = HeldOut(y, mask, scan, pilot.judged, self._turn, longest, pilot.target, rebuilt)
         if runs.has_metal:
             runs.tolerate(self._by_hann(runs))
         return runs

@@ -22,7 +22,7 @@ _WIDEST_STEP = 1.5
 
 def views_together(stage: Stage) -> int:
     """Return how many neighbouring views the stage can take as one."""
-    if not (isinstance(stage.setup.orbit, Helix) and stage.pwls):
+    if not (isinstance(stage.setup.orbit, Helix) and stage.own_solve) or stage.needs.counts:
         return 1
     if stage.prior and stage.prior.delta is None:  # It would take the means for noisier data.
         return 1
@@ -44,7 +44,7 @@ def averaged(stage: Stage, slab: Setup, data: Block, count: int) -> tuple[Stage,
 
     A mean keeps the weight of one view, since the model's error does not average away.
     """
-    assert stage.pwls is not None
+    assert stage.own_solve is not None
     note("found", f"The solve averages each {count} views, which the grid cannot tell apart.")
     part = slab.orbit.part
     views = range(part.start + -part.start % count, part.stop - part.stop % count)
@@ -62,7 +62,7 @@ def averaged(stage: Stage, slab: Setup, data: Block, count: int) -> tuple[Stage,
     slab = replace(slab, orbit=orbit, volume=replace(slab.volume, center=(x, y, z - middle)))
 
     means = _means(data.cut(VIEWS, views), count, slab)
-    return replace(stage, beta=stage.pwls.beta / count), slab, means
+    return replace(stage, beta=stage.own_solve.beta / count), slab, means
 
 
 def _means(data: Block, count: int, setup: Setup) -> Block:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchct._findings import doubt
 from torchct._needs import Needs
-from torchct.methods.image_pwls import volume_reach
+from torchct.methods.image_solve import volume_reach
 from torchct.noise.models import NoiseModel
 from torchct.objectives.penalties import Penalty
 from torchct.operators.tomographic import TomographicOperator

@@ -14,6 +14,7 @@ from torchct.operators.fbp import FBP
 from torchct.pipeline.config.recipes import Recipe, candidates_for_a_cone
 from torchct.pipeline.prepare.dose import estimated_noise
 from torchct.pipeline.prepare.hardening import Unharden, hardening_curve, with_curve
+from torchct.pipeline.prepare.metal import TakeOutMetal, can_take_out_metal, shows_metal
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.solve.memory import Budget
 from torchct.pipeline.solve.object_support import widened, with_support, within_detector
@@ -137,6 +138,11 @@ def plan_for(setup: Setup, stream: Stream, measured: Contents | None, ranked: bo
         stream, sinograms = (data.then(Unharden(curve)) for data in (stream, sinograms))
         is_own = setup.noise is getattr(settings.method.ready, "noise", False)
         setup = replace(setup, hardening=curve) if is_own else with_curve(setup, curve)
+    if measured is not None and can_take_out_metal(setup):
+        stream = stream.then(TakeOutMetal(setup, stream))
+        stream = stream.held() if _is_one_slice(setup) else stream
+        if setup.orbit.axis == ROWS or shows_metal(sinograms.load().y):  # A helix's are costly.
+            sinograms = setup.orbit.sinograms(stream.then(setup.weighted))
     stages = tuple(Stage.first(recipe, setup) for recipe in settings.stages)
     for stage in stages[:-1]:
         if stage.gives_images:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,10 @@ from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, hull, joined, ov
 # Iterations on a result above this many voxels take seconds. Twice as many would not lessen its
 # error, so its solves stop within half their noise, however thick its slabs are.
 _LARGE_VOLUME, _ITS_ACCURACY = 128**3, 0.5
+_LEAST_OF_METAL, _ITS_RAMP = (
+    0.2,
+    0.4,
+)  # FBP of the metal's shadow is 1 inside it, and rings outside.
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,8 @@ class Route:
             baseline = self.baselines(slices)
         if setup.settings.write.sinogram:
             rows = setup.orbit.rows_saved(setup.volume, slices)
-            y = self._load(rows, True).y if rows else images.new_zeros(0, *setup.fan.shape)
-            sinograms = setup.order.unsort(y)
+            data = self._load(rows, True) if rows else Block(images.new_zeros(0, *setup.fan.shape))
+            sinograms = setup.order.unsort(data.with_metal)
         return Chunk(images, sinograms, baseline, truth)
 
     @torch.no_grad()
@@ -138,7 +143,11 @@ class Route:
 
     @cached_property
     def _ramp(self) -> Stage:
-        return Stage.made(Recipe("FBP", FBP), replace(self._setup, truncation=None))
+        return self._fbp()
+
+    def _fbp(self, **settings: Any) -> Stage:
+        recipe = Recipe("FBP", partial(FBP, **settings))
+        return Stage.made(recipe, replace(self._setup, truncation=None))
 
     def _images(self, stage: Stage, wanted: range, restored: bool) -> Tensor:
         setup = self._setup
@@ -147,6 +156,7 @@ class Route:
             return torch.zeros(shape, dtype=setup.settings.torch_dtype, device=setup.device)
         slab, keep = stage.slab_for(seen)
         data = self._load(slab.orbit.part, restored)
+        metal = 0 if data.metal is None else self._metal(stage, seen, data)
         data = setup.weighted(data) if stage.needs.takes == "weights" else data
         stage = self.plan.widened(stage, slab, data.y)
         if (together := views_together(stage)) > 1:
@@ -155,8 +165,23 @@ class Route:
         if setup.orbit.has_depth and math.prod(setup.volume.shape) > _LARGE_VOLUME:
             stage = stage.with_default_accuracy(_ITS_ACCURACY / math.sqrt(together))
         images, before = stage(data, keep), wanted.index(seen.start)
+        images = images if data.metal is None else images + metal
         after = len(wanted) - len(seen) - before
         return pad(images, (0, 0, 0, 0, before, after)) if before or after else images
+
+    @muted()
+    def _metal(self, stage: Stage, slices: range, data: Block) -> Tensor:
+        """Return FBP of what was taken out of the data, where the metal is and nowhere else."""
+
+        def image(fbp: Stage, y: Tensor | None) -> Tensor:
+            assert y is not None
+            slab, keep = fbp.slab_for(slices)
+            part = Block(y, data.first, first_view=data.first_view)
+            return fbp.on(slab)(part.cut(slab.orbit.axis, slab.orbit.part), keep)
+
+        hann = self._fbp(window="hann")
+        share = ((image(hann, data.shadow) - _LEAST_OF_METAL) / _ITS_RAMP).clamp(0, 1)
+        return share * image(self._fbp(**stage.filter) if stage.filter else hann, data.metal).relu()
 
     def _load(self, span: range, restored: bool) -> Block:
         if not (restored or self.holds_mended):
@@ -198,4 +223,4 @@ def _restored(plan: Plan, mended: SlidingBuffer, reach: int, piece: range) -> It
 def _only_for(stages: Sequence[Stage], block: Block) -> Block:
     """Drop the mask and the weights, if none of the stages that are to come takes them."""
     is_taken = any(stage.needs.takes for stage in stages)
-    return block if is_taken else replace(block, mask=None, weights=None)
+    return block if is_taken else replace(block, mask=None, weights=None, excess=None)

@@ -12,6 +12,8 @@ from torchct._findings import muted
 from torchct._needs import Needs
 from torchct.geometry.grid import with_slices
 from torchct.methods.image_pwls import ImagePWLS
+from torchct.methods.image_solve import ImageSolve
+from torchct.methods.likelihood import PenalisedLikelihood
 from torchct.objectives.ridges import RidgePrior
 from torchct.operators.fbp import FBP
 from torchct.pipeline.config.recipes import Recipe
@@ -140,7 +142,9 @@ class Stage:
     def with_default_accuracy(self, accuracy: float) -> Self:
         """Return it with this accuracy, if it is a float32 solve that was not told when to stop."""
         if not (
-            self.pwls and self.has_open_end and self.setup.settings.torch_dtype == torch.float32
+            self.own_solve
+            and self.has_open_end
+            and self.setup.settings.torch_dtype == torch.float32
         ):
             return self
         return self._with_solver(accuracy=accuracy)
@@ -157,7 +161,7 @@ class Stage:
     @property
     def has_open_end(self) -> bool:
         """Whether it is an image PWLS that was not told when to stop."""
-        solver = self.pwls.solver if self.pwls else None
+        solver = self.own_solve.solver if self.own_solve else None
         return solver is not None and solver.tol is solver.accuracy is solver.stop_after is None
 
     @property
@@ -177,13 +181,13 @@ class Stage:
         return self.gives_images and self.needs.explains_rays is not False and not self._fbp
 
     @property
-    def pwls(self) -> ImagePWLS | None:
-        """The module if it is our own image PWLS, whose solver and weights may be chosen."""
-        return self.module if type(self.module) is ImagePWLS else None
+    def own_solve(self) -> ImageSolve | None:
+        """The module if it is a solve of our own, whose solver and weights may be chosen."""
+        return self.module if type(self.module) in (ImagePWLS, PenalisedLikelihood) else None
 
     @property
     def prior(self) -> RidgePrior | None:
-        penalty = self.pwls.penalty if self.pwls else None
+        penalty = self.own_solve.penalty if self.own_solve else None
         return penalty if isinstance(penalty, RidgePrior) else None
 
     @property
@@ -218,15 +222,17 @@ class Stage:
     def run_by(self, module: Any, block: Block, keep: slice = slice(None)) -> Tensor:
         """Call a module that stands in for its own, in the same way."""
         given: dict[str, Any] = {"y": block.y}
-        if self.needs.takes == "weights" and not (block.mask is block.weights is None):
+        if self.needs.takes == "weights" and not block.is_plain:
             given["weights"] = self._weights(block)
         elif self.needs.takes == "mask" and block.mask is not None:
             given["mask"] = block.mask
-        if self.as_stored:
-            given = {name: self.setup.order.unsort(t) for name, t in given.items()}
         if self.is_widenable and self.setup.truncation:
             weights = self._weights(block) if self.needs.takes == "weights" else None
             given = self.setup.extend(block.y, weights, self.model_error)
+        if self.needs.counts:
+            given |= self.setup.as_counts(given["y"], block.excess, given.get("weights"))
+        if self.as_stored:
+            given = {name: self.setup.order.unsort(t) for name, t in given.items()}
         given |= {} if self.start is None else {"start": self.start}
         y = given.pop("y")
         result = module(y, **given | ({"keep": keep} if self.needs.keeps else {}))

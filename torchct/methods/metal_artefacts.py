@@ -1,0 +1,178 @@
+"""The line integrals that an object would have without its metal, and so without bands and flares.
+
+The rays through it are rebuilt from a plain image of the tissue, after Meyer et al. (2010). That
+also loses the tissue which only those rays see. So wherever they still hold photons, their own
+readings are tried first, straightened by a curve that makes them agree with the rebuilt ones.
+"""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchct._findings import muted
+from torchct.corrections.filling import fill_masked
+from torchct.corrections.metal import behind_dense_parts
+from torchct.corrections.thumbnail import object_in
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.volumetric import AnyGrid, AnyScan, ray_heights
+from torchct.methods.first_guess import backprojected
+from torchct.noise.estimation import estimate_noise
+from torchct.operators.projector import Projector
+
+_METAL = 5.0  # times the object's level; bone stays below 4
+_OF_ITS_PEAK, _PEAK_REACH = (
+    0.35,
+    6,
+)  # Flares pass that level too, but not this share of the metal's.
+_MARGIN = 2  # pixels, which hold the blur of the metal's edge
+_LEAST_TISSUE = 2  # times the metal's area. One curve serves for metal in air.
+_AIR, _SOFT = 0.4, (0.6, 1.25)  # times the level
+REBUILT_ERROR = 0.08  # the line integral by which a rebuilt ray typically errs
+_ROUNDS = 2
+_BROAD, _CLEAR_MISFIT = 4.0, 0.0075  # in samples, and in line integral
+_MOST_STARVED = 0.05  # of the trace
+# The most of the tissue's roughness that may be left, for a change to be worth it.
+_IF_HARDENED, _IF_NOISY, _WORTH_REBUILDING = 0.98, 0.8, 0.93
+
+
+class _Trial(NamedTuple):
+    y: Tensor
+    image: Tensor
+
+
+class Metal:
+    """The metal in line integrals y of a slice, or of a part of a cone or a helix.
+
+    Args:
+        grid: holds the object, with pixels about as wide as a channel.
+
+    Attributes:
+        shadow: the length of each ray within it and its margin, mm.
+        trace: the rays that pass through those.
+    """
+
+    def __init__(self, y: Tensor, scan: AnyScan, grid: AnyGrid) -> None:
+        from scipy.ndimage import maximum_filter
+
+        self._y, self._A = y, Projector(scan, grid)
+        self._first = image = self._image(y)
+        self._level = object_in(self._image(fill_masked(y, ~behind_dense_parts(y))))[1]
+        peaks = torch.from_numpy(maximum_filter(image.numpy(), 2 * _PEAK_REACH + 1))
+        core = (image > _METAL * self._level) & (image > _OF_ITS_PEAK * peaks)
+        self._pixels = _grown(core, _MARGIN)
+        is_there = self._level > 0 and core.any()
+        self.shadow = self._A(self._pixels.to(y)) if is_there else torch.zeros_like(y)
+        self.trace = self.shadow > grid.spacing / 3
+
+    @cached_property
+    def is_in_tissue(self) -> bool:
+        return bool(self.trace.any() and self._tissue.sum() > _LEAST_TISSUE * self._pixels.sum())
+
+    def rebuilt(self) -> Tensor:
+        """Return the line integrals of the tissue alone, from the rays that miss the metal."""
+        return self._tissue_alone(keeps_readings=False).y
+
+    def taken_out(self, force: bool) -> Tensor | None:
+        """Return those of the tissue alone, or None if the metal does the tissue no clear harm.
+
+        The trace's own readings are kept, unless they leave streaks.
+        """
+        if not self.is_in_tissue:
+            return None
+        is_hardened = force or self._misfit() > _CLEAR_MISFIT
+        if not (is_hardened or (self._trust < 0.5).double().mean() > _MOST_STARVED):
+            return None
+        kept, rebuilt = (self._tissue_alone(keeps_readings) for keeps_readings in (True, False))
+        before, *after = map(self._roughness, (self._first, kept.image, rebuilt.image))
+        if not (force or min(after) < (_IF_HARDENED if is_hardened else _IF_NOISY) * before):
+            return None
+        return rebuilt.y if after[1] < _WORTH_REBUILDING * after[0] else kept.y
+
+    def _misfit(self) -> float:
+        """Return how far the trace's rays broadly contradict each other, as a line integral."""
+        rays, A = self.trace, self._A
+        if isinstance(A.grid, VolumeGrid):  # Those that leave the volume cannot fit.
+            low, high = ray_heights(A.scan, A.grid)
+            rays = rays & (low >= 0) & (high <= A.grid.shape[0] - 1)
+        misfit = _blurred(self._y - A(self._image(self._y, "ramp")), _BROAD)
+        return misfit[rays].square().mean().nan_to_num(math.inf).sqrt().item()
+
+    def _tissue_alone(self, keeps_readings: bool) -> _Trial:
+        image = self._interpolated
+        for _ in range(_ROUNDS):
+            y = self._bridged(plain := self._plain(image))
+            if keeps_readings:
+                metal = self._A(((self._first - plain) * self._pixels).relu())
+                y[self.trace] += self._seen_beside(y, metal)
+            image = self._image(y)
+        return _Trial(y, image)
+
+    def _seen_beside(self, tissue: Tensor, metal: Tensor) -> Tensor:
+        """Return what the trace's own readings add to the rebuilt ones, as far as noise allows.
+
+        The metal's share of a reading falls short by a smooth curve, which tissue in the same ray
+        changes, since it hardens the beam too.
+        """
+        excess, tissue, metal = (t[self.trace].double() for t in (self._y - tissue, tissue, metal))
+        trust = self._trust
+        share, rebuilt = excess.relu() / excess.abs().max(), metal - excess.clamp(max=0)
+        powers = torch.stack([share, share**2, share**3, share * (tissue - tissue.mean())])
+        curve = torch.linalg.pinv(powers * trust @ powers.T) @ (powers @ (trust * rebuilt))
+        return (trust * (curve @ powers - rebuilt)).to(self._y)
+
+    @cached_property
+    def _trust(self) -> Tensor:
+        """How far each of the trace's readings counts against its rebuilt value, from 0 to 1."""
+        rows, variance = self._y[None].flatten(0, -3), torch.zeros_like(self._y[self.trace])
+        with suppress(ValueError):  # No noise shows.
+            noise = estimate_noise(rows[self.trace.reshape(len(rows), -1).sum(1).argmax()])
+            variance = 1 / noise.weights(self._y, wrap=False)[self.trace]
+        return REBUILT_ERROR**2 / (REBUILT_ERROR**2 + variance.double())
+
+    @cached_property
+    def _interpolated(self) -> Tensor:
+        return self._image(fill_masked(self._y, ~self.trace))
+
+    @cached_property
+    def _tissue(self) -> Tensor:
+        is_matter = _blurred(self._interpolated, 2) > _AIR * self._level
+        return is_matter & ~_grown(self._pixels, _MARGIN)
+
+    def _bridged(self, plain: Tensor) -> Tensor:
+        """Interpolate across the trace what a plain image leaves unexplained."""
+        expected = self._A(plain)
+        return expected + fill_masked(self._y - expected, ~self.trace)
+
+    def _plain(self, image: Tensor) -> Tensor:
+        """Return it with even air and soft tissue, and the metal's surroundings in its place."""
+        beside, level = ~_grown(self._pixels, 1), self._level
+        around = (_blurred(image * beside, 3) + 1e-3 * level) / (
+            _blurred(beside.to(image), 3) + 1e-3
+        )
+        smooth = _blurred(image := image.where(beside, around), 0.8) / level
+        return image.masked_fill((smooth > _SOFT[0]) & (smooth < _SOFT[1]), level) * (smooth > _AIR)
+
+    def _roughness(self, image: Tensor) -> float:
+        slopes = np.gradient(_blurred(image, 1).numpy(), axis=(-2, -1))
+        return float(np.hypot(*slopes)[self._tissue.numpy()].mean())
+
+    @muted()
+    def _image(self, y: Tensor, window: str = "hann") -> Tensor:
+        return backprojected(self._A.scan, self._A.grid, y, window)
+
+
+def _grown(pixels: Tensor, margin: int) -> Tensor:
+    from scipy.ndimage import maximum_filter
+
+    return torch.from_numpy(maximum_filter(pixels.numpy(), 2 * margin + 1))
+
+
+def _blurred(image: Tensor, width: float) -> Tensor:
+    from scipy.ndimage import gaussian_filter
+
+    return torch.from_numpy(gaussian_filter(image.numpy(), width, axes=(-2, -1), truncate=3))
