@@ -53,7 +53,7 @@ correct:             # a measured scan's defects: auto acts where one is clear; 
   zingers: auto
   views: auto        # blocked ones get weight 0
   drift: auto        # of the source's brightness, or of the exposure since the flats
-  metal: auto        # starved rays behind it get weight 0
+  metal: auto        # its bands and flares go, and starved rays behind it get weight 0
   stripes: auto      # which would become rings; or a strength, of which auto is 1
   truncation: auto   # an object wider than the detector
   tilt: auto         # of the axis, from slice to slice

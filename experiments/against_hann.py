@@ -30,8 +30,9 @@ def our_methods(config: DictConfig, run: Callable[..., Any]) -> Iterator[Tensor]
 
 def helsinki(config: DictConfig, name: str, dose: float) -> tuple[Row, dict[str, Tensor]]:
     y, scan, grid, reference, error = case = scans.helsinki(config, name, dose)
-    default, hann = ct.reconstruct(y, scan, grid), case.best_hann()
-    tuned = min(map(error, our_methods(config, partial(ct.reconstruct, y, scan, grid))))
+    # Hann FBP and the reference are not corrected for hardening, so neither is the default.
+    run = partial(ct.reconstruct, y, scan, grid, correct={"hardening": False})
+    default, hann, tuned = run(), case.best_hann(), min(map(error, our_methods(config, run)))
     row = {"scan": name, "dose": dose, "method": default.method}
     own = error(default.image)
     row |= {_RATIO: own / error(hann), "over our best tuned": own / tuned}

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from helpers.cases import HU, ge_geometry
+from helpers.cases import HU, ge_geometry, oval_errors
 from helpers.common import Row, experiment, kept, report
 from helpers.figures import pictures
 from omegaconf import DictConfig
@@ -93,15 +93,12 @@ def main(config: DictConfig) -> None:
     for name, (method, guess) in rivals.items():
         results[name] = kept(config, name, study.matched, method, guess, results[_PAPERS][2])
 
-    truth, (x, height) = ct.phantoms.rod_oval().image(study.A.grid), study.A.grid.coordinates()
-    between = (x.abs() < 80) & (height.abs() < 20)
-    beside = (x.abs() < 80) & (x.abs() > 25) & ((height.abs() - 80).abs() < 15)
     rows: list[Row] = []
     for name, (image, setting, fwhm) in results.items():
-        errors = [(image - truth)[region].mean() / HU for region in (between, beside)]
+        *errors, noise = oval_errors(image, study.A.grid)
         row = {"image": name, "beta or cutoff": setting if "ICD" in name else min(1, 1 / setting)}
         row |= {"FWHM, mm": fwhm, "between the rods": errors[0], "beside them": errors[1]}
-        rows.append(row | {"shading": errors[0] - errors[1], "noise": image[between].std() / HU})
+        rows.append(row | {"shading": errors[0] - errors[1], "noise": noise})
     filtered = study.filter(study.counts)
     facts = {
         "at or below 0, %": 100 * (study.counts <= 0).float().mean(),

@@ -44,6 +44,14 @@ def in_water(image: Tensor, margin: int) -> Tensor:
     return max_pool2d(other[None].float(), 2 * margin + 1, 1, margin)[0] == 0
 
 
+def oval_errors(image: Tensor, grid: ct.Grid) -> tuple[float, float, float]:
+    """The mean error between the oval's rods and beside them, and the noise between them, in HU."""
+    error, (x, height) = (image - ct.phantoms.rod_oval().image(grid)) / HU, grid.coordinates()
+    between = error[(x.abs() < 80) & (height.abs() < 20)]
+    beside = error[(x.abs() < 80) & (x.abs() > 25) & ((height.abs() - 80).abs() < 15)]
+    return between.mean().item(), beside.mean().item(), between.std().item()
+
+
 def data_file(config: DictConfig, name: str) -> Path:
     if not (path := Path(config.data) / name).exists():
         raise SystemExit(f"{path} is missing. Set data= or TORCHCT_DATA: see docs/development.md.")

@@ -47,8 +47,10 @@ def test_a_shipped_method_config_works_in_another_application(tmp_path, name):
         config = compose("app").method
     offered = {"scan": HEAD_SCAN, "grid": GRID, "noise": NOISE}
     offered["projector"] = ct.Projector(HEAD_SCAN, GRID)
+    offered["likelihood"] = ct.PoissonCounts(1e4)
     named = inspect.signature(getattr(ct, config._target_.removeprefix("torchct."))).parameters
     method = instantiate(config, **{key: offered[key] for key in offered if key in named})
-    result = method(y := head_sinograms(3) / 10)
+    y = head_sinograms(3) / 10
+    result = method(1e4 * (-y).exp() if method.needs.counts else y)
     assert result.shape == ((3, *GRID.shape) if method.needs.gives == "image" else y.shape)
     assert result.isfinite().all() and result.mean() > 0

@@ -42,6 +42,10 @@ CLAIMS = {
     "README": lambda result, mu, y, **_: is_near(result.image, mu, 0.1) and has_gradient(y),
     "running": lambda A, scan, **_: Path("out/report.png").exists() and A.scan == scan,
     "corrections": lambda mask, **_: (~mask).any(0).nonzero().tolist() == [[40]],
+    "hardening": lambda before, after, counts, **_: (
+        after[50:78, 24:104].std() < 0.1 * before[50:78, 24:104].std() and counts.max() > 9e5
+    ),
+    "methods": lambda image, robust, mu, **_: is_near(image, mu, 0.15) and is_near(robust, mu, 0.3),
     "prior": lambda image, truth, prior, **_: (
         is_near(image, truth, 0.15) and has_gradient(prior.taps)
     ),

@@ -48,5 +48,5 @@ def test_a_solve_loses_nothing_by_it(monkeypatch):
     y, A = noise.sample(BODY.sinogram(FAN)), ct.Projector(FAN, GRID)
     solve = ct.ImagePWLS(A, noise, 3e5, ct.Hyperbola(4e-4), model_error="auto")
     error = relative_error(solve(y), truth)
-    monkeypatch.setattr("torchct.methods.image_pwls.thinned", lambda A: A)
+    monkeypatch.setattr("torchct.methods.image_solve.thinned", lambda A: A)
     assert error < 1.02 * relative_error(solve(y), truth)

@@ -41,6 +41,20 @@ def test_the_corrections_spare_sound_scans(study):
     assert every["worst"] < 1.02 and every["least"] > 0.9
 
 
+def test_hardening_and_metals_bands_go_and_one_energy_stays(study, data):
+    tables = study("hardening", f"data={data}")
+    one, two = tables["The error removed"]
+    assert one["median"] > 0.85 and two["median"] > 0.5
+    assert not any(row["changed"] for row in tables["One energy"])
+    for row in tables["RMSE in soft tissue, HU"]:
+        assert row["Hann, after"] < row["Hann, before"] / 2
+
+
+def test_the_likelihood_needs_no_filter_on_the_starved_oval(study):
+    (row,) = study("poisson")["Shading, HU"]
+    assert abs(row["method=poisson"]) < abs(row["method=edge_pwls"]) / 5
+
+
 def test_most_of_the_rings_in_measured_scans_go(study, data):
     rows = study("rings", f"data={data}")["RMS left in half circles"]
     assert all(row["torchct"] < 0.4 for row in rows if row["scan"] != "two turns")

@@ -32,8 +32,8 @@ _OF_ITS_PEAK, _PEAK_REACH = (
 _MARGIN = 2  # pixels, which hold the blur of the metal's edge
 _LEAST_TISSUE = 2  # times the metal's area. One curve serves for metal in air.
 _AIR, _SOFT = 0.4, (0.6, 1.25)  # times the level
-REBUILT_ERROR = 0.08  # the line integral by which a rebuilt ray typically errs
-_ROUNDS = 2
+_REBUILT_ERROR = 0.08  # the line integral by which a rebuilt ray typically errs
+_ROUNDS = {False: 4, True: 3}  # Streaks in the readings that are kept would feed on themselves.
 _BROAD, _CLEAR_MISFIT = 4.0, 0.0075  # in samples, and in line integral
 _MOST_STARVED = 0.05  # of the trace
 # The most of the tissue's roughness that may be left, for a change to be worth it.
@@ -104,7 +104,7 @@ class Metal:
 
     def _tissue_alone(self, keeps_readings: bool) -> _Trial:
         image = self._interpolated
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS[keeps_readings]):
             y = self._bridged(plain := self._plain(image))
             if keeps_readings:
                 metal = self._A(((self._first - plain) * self._pixels).relu())
@@ -132,7 +132,7 @@ class Metal:
         with suppress(ValueError):  # No noise shows.
             noise = estimate_noise(rows[self.trace.reshape(len(rows), -1).sum(1).argmax()])
             variance = 1 / noise.weights(self._y, wrap=False)[self.trace]
-        return REBUILT_ERROR**2 / (REBUILT_ERROR**2 + variance.double())
+        return _REBUILT_ERROR**2 / (_REBUILT_ERROR**2 + variance.double())
 
     @cached_property
     def _interpolated(self) -> Tensor:
@@ -140,8 +140,9 @@ class Metal:
 
     @cached_property
     def _tissue(self) -> Tensor:
+        """Its pixels in the slices that hold metal."""
         is_matter = _blurred(self._interpolated, 2) > _AIR * self._level
-        return is_matter & ~_grown(self._pixels, _MARGIN)
+        return is_matter & self._pixels.any(-1, True).any(-2, True) & ~_grown(self._pixels, _MARGIN)
 
     def _bridged(self, plain: Tensor) -> Tensor:
         """Interpolate across the trace what a plain image leaves unexplained."""

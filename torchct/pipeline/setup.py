@@ -17,7 +17,6 @@ from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyGrid, AnyScan, ViewOrder, ray_heights
 from torchct.io.placement import Placement
-from torchct.methods.metal_artefacts import REBUILT_ERROR
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ExponentialNoise, reshaped
@@ -108,13 +107,12 @@ class Setup:
         return known | {"noise": self._sorted_noise, "wrap": self.order.wraps}
 
     def weights(self, block: Block) -> Tensor:
+        """A ray that was rebuilt for metal's sake keeps the weight of its own reading."""
         weights = block.weights
         if weights is None:
             # If the method asked for no model, only masked samples call for one.
             noise = self._sorted_noise or estimate_noise(block.y, mask=block.mask)
             weights = noise.weights(block.with_metal, self.order.wraps)
-        if block.metal is not None:
-            weights = weights.where(block.metal == 0, weights.clamp(max=REBUILT_ERROR**-2))
         return weights if block.mask is None else weights * block.mask
 
     def as_counts(

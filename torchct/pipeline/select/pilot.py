@@ -123,7 +123,7 @@ class Pilot:
     @property
     def model_error(self) -> float:
         """The typical error of the model, as a line integral."""
-        metal = metal_traces(self.data.y[self.judged]).to(self._edges.device)
+        metal = metal_traces(self.data.with_metal[self.judged]).to(self._edges.device)
         return (self._edges * torch.where(metal, _METALS_EDGES, 1)).mean().sqrt().item()
 
     @cached_property
