@@ -8,7 +8,6 @@ readings are tried first, straightened by a curve that makes them agree with the
 import math
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,16 +32,12 @@ _MARGIN = 2  # pixels, which hold the blur of the metal's edge
 _LEAST_TISSUE = 2  # times the metal's area. One curve serves for metal in air.
 _AIR, _SOFT = 0.4, (0.6, 1.25)  # times the level
 _REBUILT_ERROR = 0.08  # the line integral by which a rebuilt ray typically errs
-_ROUNDS = {False: 4, True: 3}  # Streaks in the readings that are kept would feed on themselves.
+_ROUNDS, _ROUNDS_WITH_READINGS = 3, 5
+_STREAK = 1.5  # samples
 _BROAD, _CLEAR_MISFIT = 4.0, 0.0075  # in samples, and in line integral
 _MOST_STARVED = 0.05  # of the trace
 # The most of the tissue's roughness that may be left, for a change to be worth it.
-_IF_HARDENED, _IF_NOISY, _WORTH_REBUILDING = 0.98, 0.8, 0.93
-
-
-class _Trial(NamedTuple):
-    y: Tensor
-    image: Tensor
+_IF_HARDENED, _IF_NOISY, _WORTH_LOSING = 0.98, 0.8, 0.93
 
 
 class Metal:
@@ -75,23 +70,29 @@ class Metal:
 
     def rebuilt(self) -> Tensor:
         """Return the line integrals of the tissue alone, from the rays that miss the metal."""
-        return self._tissue_alone(keeps_readings=False).y
+        y = self._bridged(self._plain(self._interpolated))
+        for _ in range(_ROUNDS):
+            y = self._bridged(self._plain(self._image(y)))
+        return y
 
     def taken_out(self, force: bool) -> Tensor | None:
         """Return those of the tissue alone, or None if the metal does the tissue no clear harm.
 
-        The trace's own readings are kept, unless they leave streaks.
+        The trace's own readings are kept. If they leave streaks they are smoothed, or given up.
         """
         if not self.is_in_tissue:
             return None
         is_hardened = force or self._misfit() > _CLEAR_MISFIT
         if not (is_hardened or (self._trust < 0.5).double().mean() > _MOST_STARVED):
             return None
-        kept, rebuilt = (self._tissue_alone(keeps_readings) for keeps_readings in (True, False))
-        before, *after = map(self._roughness, (self._first, kept.image, rebuilt.image))
-        if not (force or min(after) < (_IF_HARDENED if is_hardened else _IF_NOISY) * before):
-            return None
-        return rebuilt.y if after[1] < _WORTH_REBUILDING * after[0] else kept.y
+        kept, rebuilt = self._with_readings(), self.rebuilt()
+        smoothed = rebuilt + _blurred(kept - rebuilt, _STREAK) * self.trace
+        best, least = kept, self._roughness(self._image(kept))
+        for y in smoothed, rebuilt:
+            if (roughness := self._roughness(self._image(y))) < _WORTH_LOSING * least:
+                best, least = y, roughness
+        most = (_IF_HARDENED if is_hardened else _IF_NOISY) * self._roughness(self._first)
+        return best if force or least < most else None
 
     def _misfit(self) -> float:
         """Return how far the trace's rays broadly contradict each other, as a line integral."""
@@ -102,15 +103,16 @@ class Metal:
         misfit = _blurred(self._y - A(self._image(self._y, "ramp")), _BROAD)
         return misfit[rays].square().mean().nan_to_num(math.inf).sqrt().item()
 
-    def _tissue_alone(self, keeps_readings: bool) -> _Trial:
+    def _with_readings(self) -> Tensor:
+        """Each round adds to the metal what the last left in its place, which evens it out."""
         image = self._interpolated
-        for _ in range(_ROUNDS[keeps_readings]):
+        metal = ((self._first - self._plain(image)) * self._pixels).relu()
+        for n in range(_ROUNDS_WITH_READINGS):
             y = self._bridged(plain := self._plain(image))
-            if keeps_readings:
-                metal = self._A(((self._first - plain) * self._pixels).relu())
-                y[self.trace] += self._seen_beside(y, metal)
+            metal = (metal + (image - plain) * self._pixels).relu() if n else metal
+            y[self.trace] += self._seen_beside(y, self._A(metal))
             image = self._image(y)
-        return _Trial(y, image)
+        return y
 
     def _seen_beside(self, tissue: Tensor, metal: Tensor) -> Tensor:
         """Return what the trace's own readings add to the rebuilt ones, as far as noise allows.

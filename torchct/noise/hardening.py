@@ -68,10 +68,11 @@ class PolynomialHardening(BeamHardening):
         slope = (polynomial := Polynomial(values)).deriv()
         peaks = [p for p in _positive_roots(slope.deriv()) if slope.deriv(2)(p) < 0]
         reach = min(_THICKEST, *peaks, *_positive_roots(slope - _LEAST_SLOPE * values[1]), np.inf)
+        first, last = float(slope(0)), float(slope(reach))
         measured = reach * np.linspace(0, 1, _KNOTS) ** 1.5
-        super().__init__(polynomial(measured).tolist(), measured.tolist())
-        self.coefficients, self.reach = values, float(reach)
-        self._end_slopes = float(slope(0)), float(slope(reach))
+        ideal = polynomial(measured).tolist()
+        super().__init__([*ideal, ideal[-1] + last], [*measured.tolist(), reach + 1])
+        self.coefficients, self.reach, self._end_slopes = values, float(reach), (first, last)
 
     def inverse(self, p: Tensor) -> Tensor:
         within = (p := real_tensor("p", p)).clamp(0, self.reach)

@@ -24,7 +24,7 @@ class PoissonCounts(nn.Module):
 
         2 (m' - z' - z' ln(m' / z'))
 
-    The shift by sigma^2 allows for electronic noise (Yavuz and Fessler 1998). For many photons the
+    The shift by sigma^2 allows for electronic noise. For many photons the
     deviance is PWLS's weighted square, so the same beta suits both. Call it as `cost(p, z)`, each
     (..., views, channels). Gradients pass to both, and to all its settings.
 
