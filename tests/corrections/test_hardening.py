@@ -113,6 +113,15 @@ def test_a_cone_has_one_curve():
     assert errors[1] < 0.25 * errors[0] and Hardening(CONE).curve(NOISE.sample(p)) is None
 
 
+@pytest.mark.parametrize("radii", [(80, 50, 25), (70, 50, 20), (80, 60, 45)])
+def test_a_cones_slanting_rows_prove_nothing(radii):
+    cone = ct.ConeBeam(120, 64, 64, 8.0, 8.0, 400.0, 600.0)
+    y = ct.phantoms.VolumePhantom([ct.phantoms.Ellipsoid(0.02, (10, 0, 70), radii)]).projections(
+        cone
+    )
+    assert Hardening(cone).curve(NOISE.sample(y)) is None
+
+
 def test_a_patients_scan_is_corrected_once(data):
     image = ct.from_hounsfield(ct.io.read(data / "colonography/singles/1-331.dcm").values())
     image = torch.nn.functional.avg_pool2d(image[None], 4)[0]

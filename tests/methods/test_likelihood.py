@@ -20,8 +20,6 @@ BEAM = [1.0, 2.0], [1.5, 0.75]
 
 
 class Squares(torch.nn.Module):
-    takes_counts = False
-
     def forward(self, p, y):
         return 300 * (p - y) ** 2
 
@@ -143,3 +141,25 @@ def test_poisson_finds_its_beta_and_is_unbiased_where_a_log_is_not():
     logged = ct.FBP(scan, grid)(ct.Detector(2e3).line_integrals(z))
     ours, theirs = (abs(x[within(grid, 12)].mean() / 0.06 - 1) for x in (result.image, logged))
     assert ours < 0.03 < theirs and result.metrics["beta_search"]
+
+
+@pytest.mark.parametrize("solver", [None, ct.CoordinateDescent()])
+@pytest.mark.parametrize(
+    "form", [lambda r: 1 - (-100 * r * r).exp(), lambda r: (1 + 1e3 * r * r).sqrt()]
+)
+def test_a_robust_cost_ignores_outliers(form, solver):
+    class Robust(torch.nn.Module):
+        def forward(self, p, y):
+            return form(p - y)
+
+    y = A(TRUTH) + 0.01 * torch.randn_like(P) + 0.7 * (torch.rand_like(P) < 0.005)
+    assert relative_error(ct.PenalisedLikelihood(A, Robust(), 3e3, solver=solver)(y), TRUTH) < 0.08
+
+
+@pytest.mark.parametrize("cost", [ct.PoissonCounts(4e4), Squares()])
+def test_the_pipeline_gives_a_stated_cost_the_data_that_it_fits(cost):
+    readings, method = 4 * ct.Detector(1e4).sample(P), ct.PenalisedLikelihood(A, cost, 3e4)
+    image = ct.reconstruct(
+        readings, method=method, read={"flats": 4e4}, mask={"channels": [9]}
+    ).image
+    assert image[within(A.grid, 10)].mean() == pytest.approx(0.02, rel=0.02)

@@ -150,6 +150,14 @@ def test_the_band_between_two_pins_goes_and_they_and_their_neighbour_stay(settin
     assert after.image[within(GRID, 2, spot)].mean() == pytest.approx(0.024, abs=0.002)
 
 
+@pytest.mark.parametrize("settings", [HANN, {"method": "edge_pwls"}], ids=["fbp", "solve"])
+def test_a_hollow_inside_a_metal_tube_stays(settings):
+    parts = (0.02, 54, 42), (0.8, 13, 13), (-0.8, 11, 11), (-0.02, 6, 6)
+    y = measured(Phantom([Ellipse(mu, (3, 0), radii) for mu, *radii in parts]).sinogram(SCAN), 1e8)
+    result = ct.reconstruct(y, SCAN, GRID, correct={"metal": True}, **settings)
+    assert says(result, "rebuilt") and result.image[within(GRID, 4, (3, 0))].mean().abs() < 0.003
+
+
 def test_metal_that_does_no_harm_is_left():
     y = measured((BODY + Ellipse(0.2, (10, -15), (7, 7))).sinogram(SCAN), 1e6)
     assert not says(ct.reconstruct(y, SCAN, GRID, **HANN), "rebuilt")

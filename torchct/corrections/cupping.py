@@ -167,7 +167,8 @@ class Evidence:
         if cubic[0] <= 0 or not inside.any():
             return None
         cubic *= (scale := before[inside].sum() / after[inside].sum())
-        core = core if (core := _eroded(inside, 1)).any() else inside
+        core = _eroded(inside & (after < (1 + _ALIKE) * level), 1)
+        core = core if core.any() else inside
         depth = np.ptp(np.quantile((before / scale - after)[core], [0.01, 0.99])) / level
         coefficients = (0.0, *(float(f"{value:.4g}") for value in cubic))
         return Cupping(coefficients, float(depth), self._thickest, is_certain, is_likely)

@@ -1,7 +1,7 @@
 """Beam hardening, as the scan itself shows it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -24,11 +24,11 @@ from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
 from torchct.geometry.volumetric import AnyScan, ViewOrder, central_fan, checked_scan
 from torchct.noise.hardening import BeamHardening, PolynomialHardening
-from torchct.operators.plans.redundancy import is_short_arc
+from torchct.operators.plans.redundancy import field_radius, is_short_arc
 from torchct.operators.rebinning import SliceRebinning
 
 _PROBED = 0.5, 0.3, 0.7, 0.1, 0.9  # places in a stack
-_NEARLY_AS_THICK = 0.8
+_NEARLY_AS_THICK, _ALIKE = 0.8, 0.02
 CANNOT_TELL = "The data cannot tell that from a real crust or gradient, since the object is round."
 
 
@@ -80,15 +80,25 @@ class Hardening(nn.Module):
         Its `inverse` corrects line integrals, and its `coefficients` are 0, c1, c2 and c3.
         `Detector(photons, hardening=curve).noise()` is the noise of the corrected ones.
         """
-        slices = list(self._probed(self._checked(y, mask)[0].detach().cpu()))
-        if not slices or min(slices[0].shape) < FEWEST:
+        data = self._checked(y, mask)[0].detach().cpu()
+        if isinstance(self.scan, HelicalBeam) and data.numel():
+            heights = self.scan.slice_positions()
+            data = SliceRebinning(self.scan, heights[_places(len(heights))])(data)
+        if not len(slices := data[None].flatten(0, -3)) or min(slices.shape[1:]) < FEWEST:
             return None
-        if (scan := central_fan(self.scan) if self.scan else likely_scan(slices[0])) is None:
+        cone, places = self.scan if isinstance(self.scan, ConeBeam) else None, _places(len(slices))
+        places = [row_at(cone, 0), *_places(cone.rows)] if cone else places
+        if (
+            scan := central_fan(self.scan) if self.scan else likely_scan(slices[places[0]])
+        ) is None:
             doubt("The data fit no usual geometry, so no hardening was sought. Give the scan.")
             return None
         order = ViewOrder.of(scan)
         scan = replace(scan, angles=order.sort(scan.angles, -1))
-        if (found := cupping_in(map(order.sort, slices), scan)) is None:
+        if (found := cupping_in(lambda n: order.sort(slices[n]), places, scan, cone)) is None:
+            is_cut = overhang(Truncation(scan), order.sort(slices[places]))
+            if self.force and (why := why_hidden(scan, bool(is_cut))):
+                doubt(f"The scan cannot show its hardening, since {why}.")
             return None
         acts = found.is_certain or found.is_likely or self.force
         if not found.is_certain:
@@ -102,39 +112,55 @@ class Hardening(nn.Module):
             raise ValueError(f"The scan's data are {self.scan.shape}, not {tuple(data.shape)}.")
         return filled(data, None if mask is None else mask != 0)
 
-    def _probed(self, y: Tensor) -> Iterable[Tensor]:
-        """Yield a few sinograms, of which the first is the most like a plane."""
-        if isinstance(self.scan, HelicalBeam):
-            heights = self.scan.slice_positions()
-            y = SliceRebinning(self.scan, heights[_places(len(heights))])(y)
-        if isinstance(self.scan, ConeBeam) and y.numel():
-            yield y.reshape(-1, *self.scan.shape)[0, row_at(self.scan, 0)]
-        slices = y[None].flatten(0, -3)
-        yield from slices[_places(len(slices))]
-
 
 @torch.no_grad()
 @muted()
-def cupping_in(slices: Iterable[Tensor], scan: Scan) -> Cupping | None:
-    """Return what the surest and thickest of some slices shows. The earlier ones are preferred."""
+def cupping_in(
+    sinogram: Callable[[int], Tensor], places: Iterable[int], scan: Scan, cone: ConeBeam | None
+) -> Cupping | None:
+    """Return what the surest and thickest of some slices shows. The earlier ones are preferred.
+
+    Args:
+        sinogram: gives the slice at a place, which for a `cone` is a row.
+    """
     if why_hidden(scan):
         return None
     thumbnail, whole = Thumbnail(scan), Truncation(scan)
-    evidence = [Evidence(y, thumbnail) for y in slices if not overhang(whole, y)]
-    found = [cupping for slice_ in evidence if (cupping := slice_.cupping())]
+    slices = {n: sinogram(n) for n in dict.fromkeys(places)}
+    evidence = {n: Evidence(y, thumbnail) for n, y in slices.items() if not overhang(whole, y)}
+    found = [
+        cupping
+        for n, own in evidence.items()
+        if (cupping := own.cupping()) and (cone is None or _is_like_a_fan(sinogram, n, cone))
+    ]
     found = [cupping for cupping in found if cupping.is_certain] or [
         cupping
         for cupping in found
-        if not any(slice_.refutes(np.array(cupping.coefficients[1:])) for slice_ in evidence)
+        if not any(own.refutes(np.array(cupping.coefficients[1:])) for own in evidence.values())
     ]
     enough = _NEARLY_AS_THICK * max((cupping.thickest for cupping in found), default=math.inf)
     return next((cupping for cupping in found if cupping.thickest >= enough), None)
 
 
-def why_hidden(scan: Scan) -> str | None:
-    """Return why no scan of this geometry can show its hardening, if that is so."""
+def _is_like_a_fan(sinogram: Callable[[int], Tensor], row: int, cone: ConeBeam) -> bool:
+    """Return whether the object is alike at all the heights that a row's slanting rays cross.
+
+    If not, they lose its edges as hardened rays lose its middle, and contradict each other too.
+    """
+    slant = abs(cone.row_positions()[row].item()) / cone.row_pitch
+    if not (reach := round(slant * field_radius(cone.fan()) / cone.source_to_center)):
+        return True
+    rows = (min(max(row + step, 0), cone.rows - 1) for step in (0, -reach, reach))
+    own, *others = (sinogram(n).mean(0) for n in rows)
+    return all((other - own).norm() < _ALIKE * own.norm() for other in others)
+
+
+def why_hidden(scan: Scan, is_truncated: bool = False) -> str | None:
+    """Return why a scan cannot show its hardening, if that is so."""
     if min(scan.shape) < FEWEST:
         return f"it has under {FEWEST} views or channels"
+    if is_truncated:
+        return "the object is wider than the detector"
     return "its arc is too short" if is_short_arc(scan) else None
 
 

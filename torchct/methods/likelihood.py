@@ -13,7 +13,7 @@ from torchct.corrections.filling import filled
 from torchct.methods.image_solve import ImageSolve
 from torchct.methods.likelihood_start import estimated_rays, with_starved_rays_filled
 from torchct.methods.long_object import Lengthening
-from torchct.objectives.likelihoods import Likelihood, ray_model
+from torchct.objectives.likelihoods import Likelihood, ray_model, takes_counts
 from torchct.objectives.terms import Term
 from torchct.operators.linear import check_shape
 from torchct.operators.projector import Projector
@@ -66,9 +66,8 @@ class PenalisedLikelihood(ImageSolve):
 
     @property
     def needs(self) -> Needs:
-        """How `reconstruct` calls it: with counts, unless its cost says `takes_counts = False`."""
-        needs = super().needs
-        counts = getattr(self.likelihood, "takes_counts", True)
+        """How `reconstruct` calls it: with counts, unless its cost fits line integrals."""
+        needs, counts = super().needs, takes_counts(self.likelihood, self.projector.scan.shape)
         return replace(needs, copies=(2 * needs.copies[0], needs.copies[1]), counts=counts)
 
     @eagerly
@@ -105,7 +104,7 @@ class PenalisedLikelihood(ImageSolve):
         def fit(A: Projector, held: Tensor) -> Term:
             scales = factors if held is given else factors * (held > 0)
             is_even = weights is None and scales is factors and not self.model_error
-            return Likelihood(A, self.likelihood, z, None if is_even else scales, shift, held * y)
+            return Likelihood(A, self.likelihood, z, None if is_even else scales, shift, y, held)
 
         solution = self._minimised(fit, y, given, given, start, history)
         return replace(solution, value=solution.value.to(result_dtype(data)))

@@ -11,7 +11,7 @@ from torchct.corrections.thumbnail import object_in
 from torchct.methods.first_guess import backprojected, with_quiet_air
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.spectrum import Spectrum
-from torchct.objectives.likelihoods import PoissonCounts, is_poisson, ray_model
+from torchct.objectives.likelihoods import PoissonCounts, is_poisson
 from torchct.objectives.penalties import Hyperbola
 from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import zero_input
@@ -23,7 +23,8 @@ from torchct.solvers.iterative import ConjugateGradient, minimise
 
 _WIDTHS = 27, 9, 3, 1  # in views and channels
 _DEVIATIONS = 3.0  # A mean count is half believed where it stands so high above its noise.
-_STEPS, _THICKEST = 20, 16.0
+_STEP, _HALVINGS = 0.5, 11
+_THINNEST, _THICKEST = 2, 33  # in steps below and above 0
 _IN_OBJECT, _STARVED, _MANY = 0.5, 1.0, 0.02  # a line integral, a weight, and a share of the rays
 _PIXELS, _ITERATIONS = 96, 60
 _STRENGTH, _DELTA = 5.0, 0.005  # over the data's curvature, and over the object's level
@@ -37,14 +38,24 @@ def estimated_rays(cost: nn.Module, data: Tensor) -> Tensor:
             y = log_of_counts(cost, data)
             return y if curve is None else curve.inverse(y)
     p = torch.zeros_like(data)
-    if (shape := getattr(cost(p, data), "shape", None)) != data.shape:
+    if (shape := tuple(getattr(least := cost(p, data), "shape", ()))) != data.shape:
         raise ValueError(
-            f"The likelihood must give a cost for each ray, {tuple(data.shape)}, and not"
-            f" {shape and tuple(shape)}. Leave out its sum."
+            f"The likelihood must give a cost for each ray, {tuple(data.shape)}, and not {shape}."
+            " Leave out its sum."
         )
-    for _ in range(_STEPS):  # These are Newton's, and none is longer than 1.
-        slope, stiffness = ray_model(cost, p, data)
-        p = (p - (slope / stiffness).nan_to_num(0).clamp(-1, 1)).clamp(-_THICKEST, _THICKEST)
+
+    def try_at(other: Tensor) -> None:
+        nonlocal p, least
+        is_lower = (values := cost(other, data)) < least.nan_to_num(torch.inf)
+        p, least = other.where(is_lower, p), values.where(is_lower, least)
+
+    # A search, since Newton's steps would miss the narrow dip of a robust cost.
+    for step in range(-_THINNEST, _THICKEST):
+        try_at(torch.full_like(p, step * _STEP))
+    for n in range(1, _HALVINGS):
+        middle = p
+        for side in -1, 1:
+            try_at(middle + side * _STEP / 2**n)
     return p
 
 

@@ -24,10 +24,9 @@ from torchct.noise.estimation import estimate_noise
 from torchct.operators.projector import Projector
 
 _METAL = 5.0  # times the object's level; bone stays below 4
-_OF_ITS_PEAK, _PEAK_REACH = (
-    0.35,
-    6,
-)  # Flares pass that level too, but not this share of the metal's.
+# Flares pass that level too, but not this share of the highest value within so many pixels.
+_OF_ITS_PEAK, _PEAK_REACH = 0.35, 6
+_HIDDEN = 0.93  # the share of a pixel's rays through metal, above which it cannot be rebuilt
 _MARGIN = 2  # pixels, which hold the blur of the metal's edge
 _LEAST_TISSUE = 2  # times the metal's area. One curve serves for metal in air.
 _AIR, _SOFT = 0.4, (0.6, 1.25)  # times the level
@@ -47,7 +46,7 @@ class Metal:
         grid: holds the object, with pixels about as wide as a channel.
 
     Attributes:
-        shadow: the length of each ray within it and its margin, mm.
+        shadow: the length of each ray within it, its margin and what it encloses, mm.
         trace: the rays that pass through those.
     """
 
@@ -60,9 +59,13 @@ class Metal:
         peaks = torch.from_numpy(maximum_filter(image.numpy(), 2 * _PEAK_REACH + 1))
         core = (image > _METAL * self._level) & (image > _OF_ITS_PEAK * peaks)
         self._pixels = _grown(core, _MARGIN)
-        is_there = self._level > 0 and core.any()
-        self.shadow = self._A(self._pixels.to(y)) if is_there else torch.zeros_like(y)
-        self.trace = self.shadow > grid.spacing / 3
+        self.shadow = torch.zeros_like(y)
+        self.trace = self.shadow > 0
+        if self._level > 0 and core.any():
+            self.trace = self._A(self._pixels.to(y)) > grid.spacing / 3
+            # What metal encloses stays with it, as it was measured.
+            self._pixels |= self._A.T(self.trace.to(y) - _HIDDEN) > 0
+            self.shadow = self._A(self._pixels.to(y))
 
     @cached_property
     def is_in_tissue(self) -> bool:

@@ -12,7 +12,9 @@ from torchct._parameters import Setting, channel_or_item, register
 from torchct.noise.hardening import BeamHardening, curve_of
 from torchct.noise.models import ExponentialNoise, bounded_exp
 from torchct.noise.spectrum import Spectrum
-from torchct.objectives.terms import Term
+from torchct.objectives.terms import Term, tensors_in
+
+_NEAREST = 0.01  # in line integral
 
 
 class PoissonCounts(nn.Module):
@@ -91,14 +93,15 @@ class Likelihood(Term):
     """factors * cost(u + shift, data), for any smooth cost.
 
     Attributes:
-        size: weighted line integrals like those that the data stand for.
+        estimate, weights: the line integrals that suit the data, and the cost's stiffness there.
     """
 
     cost: nn.Module
     data: Tensor
     factors: Tensor | None
     shift: Tensor | None
-    size: Tensor
+    estimate: Tensor
+    weights: Tensor
 
     majorised = False
 
@@ -110,12 +113,13 @@ class Likelihood(Term):
         return self._scaled(slope), self._scaled(stiffness)
 
     def force(self) -> Tensor:
-        return self.size
+        return self.weights * self.estimate
 
     def parabola(self, u: Tensor) -> tuple[Tensor, Tensor, None]:
-        """No line search guards this step, so none changes a line integral by more than 1."""
+        """No line search guards this step. So it is at most 1, and does not overshoot the data."""
         slope, stiffness = self.model(u)
-        stiffness = stiffness.maximum(slope.abs())
+        gap = 1.0 if is_poisson(self.cost) else (u - self.estimate).abs().clamp(_NEAREST, 1)
+        stiffness = stiffness.maximum(slope.abs() / gap)
         return stiffness, u - (slope / stiffness).nan_to_num(0), None
 
     def _shifted(self, u: Tensor) -> Tensor:
@@ -141,6 +145,17 @@ def ray_model(cost: nn.Module, p: Tensor, data: Tensor) -> tuple[Tensor, Tensor]
     pull = slope(p)
     with torch.no_grad():
         return pull, derivative(slope, p).abs().maximum(pull.abs())
+
+
+def takes_counts(cost: nn.Module, shape: tuple[int, ...]) -> bool:
+    """Return whether larger data call for smaller line integrals, as counts do."""
+    if isinstance(cost, PoissonCounts):
+        return True
+    like = next((t for t in tensors_in(cost) if t.is_floating_point()), torch.zeros(()))
+    p = like.new_ones(shape)
+    with torch.no_grad():
+        less, more = (ray_model(cost, p, share * p)[0].nanmean() for share in (0.9, 1.1))
+    return bool(more > less)
 
 
 def is_poisson(cost: nn.Module) -> bool:

@@ -20,7 +20,7 @@ from torchct.io.placement import Placement
 from torchct.noise.estimation import estimate_noise
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ExponentialNoise, reshaped
-from torchct.objectives.likelihoods import poisson_counts
+from torchct.objectives.likelihoods import PoissonCounts, poisson_counts
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.orbit import Orbit
@@ -116,21 +116,25 @@ class Setup:
         return weights if block.mask is None else weights * block.mask
 
     def as_counts(
-        self, y: Tensor, excess: Tensor | None, weights: Tensor | None
+        self, y: Tensor, excess: Tensor | None, weights: Tensor | None, stated: Any
     ) -> dict[str, Tensor]:
         """Return the photons behind some views, which may be extended, and a factor for each ray.
 
-        The corrections have changed only y, so they act as changes to the flats.
+        Whatever the corrections did to y, the photons follow. Air reads as a `stated` likelihood
+        says, or else as the noise shows.
         """
         is_extended = y.shape[-1] != self.fan.channels
         noise = (self.extended() if is_extended else self)._sorted_noise
         assert noise is not None
-        counts = poisson_counts(noise).mean(y)
+        own = (
+            PoissonCounts(stated.air)
+            if isinstance(stated, PoissonCounts)
+            else poisson_counts(noise)
+        )
+        counts = own.mean(y)
         if excess is not None:
-            excess = (
-                pad(excess, margins(self.truncation)) if self.truncation and is_extended else excess
-            )
-            counts = counts - excess / channel_or_item("f", noise.f, y)
+            sides = margins(self.truncation) if self.truncation and is_extended else (0, 0)
+            counts = counts - pad(excess, sides) * channel_or_item("air", own.air, y)
         if weights is None:
             return {"y": counts}
         return {"y": counts, "weights": weights / noise.weights(y, self.order.wraps)}

@@ -6,6 +6,7 @@ from torchct._findings import doubt
 from torchct.io.reading import options_heeded
 from torchct.pipeline.config.settings import Settings, suggestion
 from torchct.pipeline.inputs.identify import Subject
+from torchct.pipeline.prepare.metal import can_take_out_metal
 from torchct.pipeline.solve.plan import Plan
 
 # Keys, or whole groups, and why they have no effect.
@@ -92,6 +93,10 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
         yield "correct.tilt", "it is for a stack of slices; a cone takes geometry.roll"
     if settings.correct.tilt is True and (subject.count == 1 or not subject.geometry.finds_offset):
         yield "correct.tilt", "it takes several slices, and an offset that is left to be found"
+    if settings.correct.metal is True and not (
+        subject.is_simulated or can_take_out_metal(plan.setup)
+    ):
+        doubt("Metal's bands cannot be removed from a short arc or from few views.")
     if contents and contents.placement and beam != "cone":
         yield "geometry.slice_spacing", "the file says where its slices lie"
     if beam == "helical" and plan.setup.orbit.has_depth:

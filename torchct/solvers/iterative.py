@@ -277,8 +277,9 @@ def _check_smooth(problem: Problem, user: str) -> None:
 def _check_not_lost(solution: Solution) -> None:
     if math.isnan(solution.residual.max().item()):
         raise ValueError(
-            "The solve met a cost or a gradient that is not finite. Check that the penalty and its"
-            " gradient are finite for any x, also where neighbours are equal or differ greatly."
+            "The solve met a cost or a gradient that is not finite. Check that the penalty, any"
+            " likelihood and their gradients are finite for any x, also where neighbours are equal"
+            " or differ greatly."
         )
 
 

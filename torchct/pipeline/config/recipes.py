@@ -94,6 +94,11 @@ class Recipe:
         needs = getattr(self.source, "needs", None)
         return needs.counts if isinstance(needs, Needs) else self.names("likelihood")
 
+    @property
+    def likelihood(self) -> Any:
+        """The cost for each ray, if that is stated."""
+        return getattr(self.ready, "likelihood", self.bound.get("likelihood"))
+
     def own_beta(self) -> Any:
         if self.ready is not None:
             return getattr(self.ready, "beta", None)

@@ -155,8 +155,8 @@ class Correct:
     hardening: bool | str | tuple[float, ...] = "auto"
 
     def __post_init__(self) -> None:
-        if getattr(self.hardening, "ndim", 0):
-            object.__setattr__(self, "hardening", listed(self.hardening))
+        given = getattr(self.hardening, "coefficients", self.hardening)
+        object.__setattr__(self, "hardening", listed(given) if getattr(given, "ndim", 0) else given)
         for name, value in vars(self).items():
             if isinstance(value, bool) or value == "auto" or (name, value) == ("hardening", "file"):
                 continue

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import torch
+from torch import Tensor
 
-from torchct._findings import doubt, muted, note
+from torchct._findings import doubt, note
 from torchct.corrections.hardening import CANNOT_TELL, cupping_in, why_hidden
 from torchct.geometry.values import detached
 from torchct.io.contents import Contents, stated_hardening
 from torchct.noise.hardening import BeamHardening, PolynomialHardening, following
 from torchct.pipeline.prepare.defects import probed_rows
-from torchct.pipeline.prepare.metal import can_take_out_metal, without_metal
+from torchct.pipeline.prepare.metal import without_metal
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import Block, Stream
 
@@ -24,6 +24,8 @@ def hardening_curve(
     choice, table = setup.settings.correct.hardening, setup.settings.detector.curve()
     if table is not None and choice not in ("auto", False):
         raise ValueError("detector.hardening and correct.hardening both give a curve. State one.")
+    if table is not None and measured is not None:
+        note("mended", "Beam hardening was undone with the table in detector.hardening.")
     if table is not None or measured is None:
         return table
     own = stated_hardening(measured)
@@ -38,24 +40,27 @@ def hardening_curve(
         return curve
     if own is not None and own != _ALREADY_CORRECTED and choice == "auto":
         doubt("The scanner's own polynomial for beam hardening needs correct.hardening=file.")
-    is_settled = own == _ALREADY_CORRECTED and choice == "auto"
+    is_modelled = getattr(setup.settings.method.likelihood, "spectrum", None) is not None
+    is_settled = (own == _ALREADY_CORRECTED or is_modelled) and choice == "auto"
     return _found(setup, sinograms) if choice and not is_settled else None
 
 
 def _found(setup: Setup, sinograms: Stream) -> BeamHardening | None:
     force, scan = setup.settings.correct.hardening is True, detached(setup.fan)
-    if why := "the object is wider than the detector" if setup.truncation else why_hidden(scan):
+    if why := why_hidden(scan, setup.truncation is not None):
         if force:
             doubt(
                 f"The scan cannot show its hardening, since {why}. State correct.hardening as the"
                 " coefficients from another scan of the same material."
             )
         return None
-    with torch.no_grad(), muted():  # These slices may not be among those that are asked for.
-        slices = [sinograms.load(n, n + 1).y[0].detach().cpu() for n in probed_rows(sinograms)]
-    if can_take_out_metal(setup):  # Its bands would bend the curve.
-        slices = [without_metal(y, scan) for y in slices]
-    if (found := cupping_in(slices, scan)) is None:
+
+    def sinogram(n: int) -> Tensor:
+        """Metal's bands would bend the curve."""
+        return without_metal(sinograms.load(n, n + 1).y[0].detach().cpu(), scan)
+
+    cone = detached(setup.orbit.scan) if setup.in_3d else None
+    if (found := cupping_in(sinogram, probed_rows(sinograms), scan, cone)) is None:
         if force:
             note("found", "The scan shows no hardening that a curve would undo, so none was.")
         return None

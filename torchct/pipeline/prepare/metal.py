@@ -27,6 +27,7 @@ from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, Stream, joined, 
 _VIEWS_PROBED, _FEWEST_VIEWS = 48, 0.1  # The second is the share of those that must show metal.
 _WIDEST_SLICE, _WIDEST_VOLUME, _ROWS_TOGETHER = 1024, 512, 64
 _BYTES_A_SAMPLE, _USUAL_GIGABYTES = 40, 8.0  # The first counts for each voxel too.
+_LEFT = "Some metal does no clear harm, and was left. correct.metal=true removes any bands anyway."
 _TAKEN_OUT = (
     "Rays through metal were rebuilt, to remove its bands and flares: {}. The metal itself is from"
     " FBP. correct.metal=false keeps them as measured."
@@ -46,7 +47,7 @@ def can_take_out_metal(setup: Setup) -> bool:
 
 def without_metal(y: Tensor, scan: Scan) -> Tensor:
     """Return one slice's line integrals as its tissue alone would give them."""
-    if not shows_metal(y[None]):
+    if not shows_metal(y[None]) or is_incomplete(scan, _field(scan, _WIDEST_SLICE)):
         return y
     metal = Metal(y, scan, _field(scan, _WIDEST_SLICE))
     return metal.rebuilt() if metal.is_in_tissue else y
@@ -134,6 +135,8 @@ class TakeOutMetal:
         y = data.y.reshape(scan.shape)
         metal = Metal(y, scan, grid)
         if (tissue := metal.taken_out(self._setup.settings.correct.metal is True)) is None:
+            if metal.is_in_tissue:
+                note("found", _LEFT)
             return data
         part = (y - tissue) * metal.trace
         return replace(data, metal=part.view_as(data.y), shadow=metal.shadow.view_as(data.y))

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool2d, pad
 
 from torchct._findings import muted
 from torchct._progress import progress_bar
@@ -24,10 +24,9 @@ from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, hull, joined, ov
 # Iterations on a result above this many voxels take seconds. Twice as many would not lessen its
 # error, so its solves stop within half their noise, however thick its slabs are.
 _LARGE_VOLUME, _ITS_ACCURACY = 128**3, 0.5
-_LEAST_OF_METAL, _ITS_RAMP = (
-    0.2,
-    0.4,
-)  # FBP of the metal's shadow is 1 inside it, and rings outside.
+# FBP of the metal's shadow is 1 inside it, and rings outside.
+_LEAST_OF_METAL, _ITS_RAMP = 0.2, 0.4
+_METALS_RIM = 3  # pixels
 
 
 @dataclass(frozen=True)
@@ -181,7 +180,10 @@ class Route:
 
         hann = self._fbp(window="hann")
         share = ((image(hann, data.shadow) - _LEAST_OF_METAL) / _ITS_RAMP).clamp(0, 1)
-        return share * image(self._fbp(**stage.filter) if stage.filter else hann, data.metal).relu()
+        metal = image(self._fbp(**stage.filter) if stage.filter else hann, data.metal)
+        # Around it, what is below 0 is a dark flare. Further in, it may be a hollow.
+        is_inner = max_pool2d(1 - share, 2 * _METALS_RIM + 1, 1, _METALS_RIM) < 0.5
+        return share * metal.where(is_inner, metal.relu())
 
     def _load(self, span: range, restored: bool) -> Block:
         if not (restored or self.holds_mended):

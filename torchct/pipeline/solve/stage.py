@@ -230,7 +230,12 @@ class Stage:
             weights = self._weights(block) if self.needs.takes == "weights" else None
             given = self.setup.extend(block.y, weights, self.model_error)
         if self.needs.counts:
-            given |= self.setup.as_counts(given["y"], block.excess, given.get("weights"))
+            stated = self.recipe.likelihood
+            given |= self.setup.as_counts(given["y"], block.excess, given.get("weights"), stated)
+        elif "weights" in given and self.recipe.likelihood is not None:
+            given["weights"] = self.setup.as_counts(given["y"], None, given["weights"], None)[
+                "weights"
+            ]
         if self.as_stored:
             given = {name: self.setup.order.unsort(t) for name, t in given.items()}
         given |= {} if self.start is None else {"start": self.start}
