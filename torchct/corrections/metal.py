@@ -16,6 +16,7 @@ _MOST = 1 / 3  # of the object's rays; a wider trace is the object itself, not a
 _FEWEST_VIEWS = 0.25  # the share of views that must show a trace; noise stands out in fewer
 _AIR = 0.05  # of the largest line integral beside the metal
 _FEWEST_PHOTONS = 3
+_LEAST_PEAK, _STEEP = 1.2, 5.0  # The second is its height over its width, over the attenuation.
 
 
 class StarvedRays(Correction):
@@ -66,6 +67,24 @@ def behind_dense_parts(y: torch.Tensor) -> torch.Tensor:
     smooth, beside = _with_surroundings(y.flatten(0, -2).numpy())
     dense = (smooth - beside > _DENSE).astype(smooth.dtype)
     return torch.from_numpy(running_maximum(dense, 5) > 0).view(y.shape)
+
+
+def share_showing_metal(y: torch.Tensor) -> float:
+    """Return the share of the views of (rows, views, channels) that show a part as dense as metal.
+
+    Bones in a row add as much to a ray as metal does, but they are far wider.
+    """
+    smooth, beside = _with_surroundings(y.flatten(0, -2).numpy())
+    shown = np.zeros(len(smooth), bool)
+    if (suspect := (smooth - beside > _DENSE).any(1)).any():
+        widths = (beside > _AIR * beside.max(1, keepdims=True)).sum(1).clip(1)
+        level = np.median((beside.sum(1) / (np.pi / 4 * widths**2))[suspect])  # for each channel
+        smooth, width = smooth[suspect], y.shape[-1] // _WIDEST
+        while width > 2:
+            excess = smooth - running_maximum(running_minimum(smooth, width | 1), width | 1)
+            shown[suspect] |= excess.max(1) > max(_STEEP * level * width, _LEAST_PEAK)
+            width //= 2
+    return float(shown.reshape(y.shape[:2]).any(0).mean())
 
 
 def _with_surroundings(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

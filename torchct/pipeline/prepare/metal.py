@@ -14,7 +14,7 @@ from torch import Tensor
 from torchct._extents import Extent, Place
 from torchct._findings import doubt, muted, note
 from torchct._memory import memory_at_hand, memory_in_use
-from torchct.corrections.metal import behind_dense_parts
+from torchct.corrections.metal import share_showing_metal
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
@@ -24,7 +24,7 @@ from torchct.methods.open_regions import channel_width, is_incomplete
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import ROWS, Block, SlidingBuffer, Stream, joined, overlap
 
-_VIEWS_PROBED, _FEWEST_VIEWS = 48, 0.1  # The second is the share of those that must show metal.
+_VIEWS_PROBED, _FEWEST_VIEWS = 48, 0.15  # The second is the share of those that must show metal.
 _WIDEST_SLICE, _WIDEST_VOLUME, _ROWS_TOGETHER = 1024, 512, 64
 _BYTES_A_SAMPLE, _USUAL_GIGABYTES = 40, 8.0  # The first counts for each voxel too.
 _LEFT = "Some metal does no clear harm, and was left. correct.metal=true removes any bands anyway."
@@ -37,7 +37,7 @@ _TAKEN_OUT = (
 def shows_metal(y: Tensor) -> bool:
     """Return whether some rows (rows, views, channels) may hold metal. This is quick."""
     views = y.detach()[:, :: max(1, y.shape[1] // _VIEWS_PROBED)].cpu().contiguous()
-    return bool(behind_dense_parts(views).any(2).any(0).float().mean() > _FEWEST_VIEWS)
+    return share_showing_metal(views) > _FEWEST_VIEWS
 
 
 def can_take_out_metal(setup: Setup) -> bool:
