@@ -17,7 +17,7 @@ RATIO, KEPT, REMOVED = "RMSE over the uncorrected", "contrast kept", "error remo
 _HARMED, _ERASED = 1.02, 0.9
 
 
-def image_of(case: AwkwardScan, counts: np.ndarray, correct: bool | str) -> Tensor:
+def image_of(case: AwkwardScan, counts: np.ndarray, correct: bool | str | Row) -> Tensor:
     read = {"flats": np.full((1, *counts.shape[::2]), case.photons)}
     settings: Row = {"method": "fbp", "fbp": {"window": "hann"}, "correct": correct, "read": read}
     with warnings.catch_warnings(action="ignore"):
@@ -28,11 +28,9 @@ def judged(seed: int, number: int) -> tuple[Row, dict[str, Tensor]]:
     case, defect = awkward_scan(seed, number), list(DEFECTS)[number % len(DEFECTS)]
     faulty = case.counts.copy()
     DEFECTS[defect](np.random.default_rng([seed, number, 1]), faulty, case.photons)
-    plain, corrected, spoilt, mended = (
-        image_of(case, counts, correct)
-        for counts in (case.counts, faulty)
-        for correct in (False, "auto")
-    )
+    plain, corrected = (image_of(case, case.counts, correct) for correct in (False, "auto"))
+    # Metal's streaks are in the plain image too, so to remove them would count as an error.
+    spoilt, mended = (image_of(case, faulty, correct) for correct in (False, {"metal": False}))
     x, y = ct.Grid((case.scan.channels,) * 2, 1.0).coordinates()
     in_field = torch.hypot(x, y) < case.scan.channels / 2 - abs(case.scan.offset) - 2
     feature = ct.FBP(case.scan, case.grid, "hann")(case.feature) * in_field

@@ -178,9 +178,10 @@ class Route:
             part = Block(y, data.first, first_view=data.first_view)
             return fbp.on(slab)(part.cut(slab.orbit.axis, slab.orbit.part), keep)
 
-        hann = self._fbp(window="hann")
-        share = ((image(hann, data.shadow) - _LEAST_OF_METAL) / _ITS_RAMP).clamp(0, 1)
-        metal = image(self._fbp(**stage.filter) if stage.filter else hann, data.metal)
+        inside = image(self._fbp(window="hann"), data.shadow)
+        share = ((inside - _LEAST_OF_METAL) / _ITS_RAMP).clamp(0, 1)
+        # Beside a solve's tissue, Hann's metal would be too soft, and the ramp's would ring.
+        metal = image(self._fbp(**stage.filter or {"window": "cosine"}), data.metal)
         # Around it, what is below 0 is a dark flare. Further in, it may be a hollow.
         is_inner = max_pool2d(1 - share, 2 * _METALS_RIM + 1, 1, _METALS_RIM) < 0.5
         return share * metal.where(is_inner, metal.relu())
