@@ -36,8 +36,12 @@ class PenalisedLikelihood(ImageSolve):
         likelihood: c, any module that maps (line integrals, data) to a cost for each ray. It must
             be smooth in its own line integral, and ignore the others. Twice the negative log of a
             likelihood is on the scale of PWLS.
-        beta, penalty, solver: as for `ImagePWLS`.
-        long_object, nonnegative_beyond, support_radius: as for `ImagePWLS`.
+        beta: as for `ImagePWLS`.
+        penalty: as for `ImagePWLS`.
+        solver: as for `ImagePWLS`.
+        long_object: as for `ImagePWLS`.
+        nonnegative_beyond: as for `ImagePWLS`.
+        support_radius: as for `ImagePWLS`.
         model_error: as for `ImagePWLS`, but a ray keeps its weight however far it misfits. The
             weights that it gives are held still in a gradient.
     """
