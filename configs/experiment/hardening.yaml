@@ -14,4 +14,4 @@ quick:
   scans: 4
   discs: []
   size: 96
-  implants: {drawn: [two steel hips], raw: [two titanium hips], real: [two steel hips]}
+  implants: {drawn: [two steel hips], raw: [two steel hips], real: [two steel hips]}

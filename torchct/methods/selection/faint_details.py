@@ -14,8 +14,9 @@ from torchct.operators.plans.redundancy import field_radius
 
 _CONTRAST = 0.01  # of the object's attenuation
 _NARROWEST, _WIDEST = 1.6, 5  # pixels
-_OF_THE_IMAGE = 1 / 60  # Noise widens a disc to at most this share of the image,
-_IF_STARVED = 0.75  # or to this share of the width that would show, if that is more.
+_OF_THE_IMAGE = 1 / 60  # Noise widens a disc to at most this share of the image.
+# If a disc must be so many times the widest to show, it gets this share of that width.
+_STARVED, _IF_STARVED = 3, 0.75
 _TO_SHOW = 10  # A disc's width is this times the image's usual slope, in contrasts a pixel.
 _INNER = 0.9  # of the field, whose rim is bright if the object is wider than the detector
 _PITCH = 3  # Discs lie this many of their greatest widths apart.
@@ -39,7 +40,8 @@ class FaintDetails:
 
         pixel = finest_detail(scan, grid) * coarseness(scan, grid) / grid.spacing
         needed = _width_to_detect(scales)
-        least = max(min(needed, _OF_THE_IMAGE * max(grid.shape)), _IF_STARVED * needed)
+        least = min(needed, _OF_THE_IMAGE * max(grid.shape))
+        least = max(least, _IF_STARVED * needed) if needed > _STARVED * _WIDEST else least
         self.width = widest = max(_WIDEST * pixel, least)
         inner = ~beyond(grid, _INNER * field_radius(scan))
         inside, level = object_in(image.cpu() * inner)
