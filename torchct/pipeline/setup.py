@@ -115,29 +115,30 @@ class Setup:
             weights = noise.weights(block.with_metal, self.order.wraps)
         return weights if block.mask is None else weights * block.mask
 
-    def as_counts(
-        self, y: Tensor, excess: Tensor | None, weights: Tensor | None, stated: Any
-    ) -> dict[str, Tensor]:
-        """Return the photons behind some views, which may be extended, and a factor for each ray.
+    def as_counts(self, y: Tensor, excess: Tensor | None, stated: Any) -> Tensor:
+        """Return the photons behind some views, which may be extended.
 
         Whatever the corrections did to y, the photons follow. Air reads as a `stated` likelihood
         says, or else as the noise shows.
         """
         is_extended = y.shape[-1] != self.fan.channels
-        noise = (self.extended() if is_extended else self)._sorted_noise
-        assert noise is not None
         own = (
             PoissonCounts(stated.air)
             if isinstance(stated, PoissonCounts)
-            else poisson_counts(noise)
+            else poisson_counts(self._noise_of(y))
         )
         counts = own.mean(y)
         if excess is not None:
             sides = margins(self.truncation) if self.truncation and is_extended else (0, 0)
             counts = counts - pad(excess, sides) * channel_or_item("air", own.air, y)
-        if weights is None:
-            return {"y": counts}
-        return {"y": counts, "weights": weights / noise.weights(y, self.order.wraps)}
+        return counts
+
+    def as_factors(self, weights: Tensor, y: Tensor) -> Tensor:
+        """Return what the weights add to those of the noise, which a likelihood has already."""
+        return weights / self._noise_of(y).weights(y, self.order.wraps)
+
+    def _noise_of(self, y: Tensor) -> Any:
+        return (self if y.shape[-1] == self.fan.channels else self.extended())._sorted_noise
 
     def weighted(self, block: Block) -> Block:
         """Add the weights of `noise_by_view`, which would double the size of the stream."""

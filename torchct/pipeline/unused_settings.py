@@ -96,7 +96,7 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
     if settings.correct.metal is True and not (
         subject.is_simulated or can_take_out_metal(plan.setup)
     ):
-        doubt("Metal's bands cannot be removed from a short arc or from few views.")
+        yield "correct.metal", "bands cannot be removed from a short arc or from few views"
     if contents and contents.placement and beam != "cone":
         yield "geometry.slice_spacing", "the file says where its slices lie"
     if beam == "helical" and plan.setup.orbit.has_depth:

@@ -229,13 +229,11 @@ class Stage:
         if self.is_widenable and self.setup.truncation:
             weights = self._weights(block) if self.needs.takes == "weights" else None
             given = self.setup.extend(block.y, weights, self.model_error)
+        likelihood = self.recipe.likelihood
+        if given.get("weights") is not None and (self.needs.counts or likelihood is not None):
+            given["weights"] = self.setup.as_factors(given["weights"], given["y"])
         if self.needs.counts:
-            stated = self.recipe.likelihood
-            given |= self.setup.as_counts(given["y"], block.excess, given.get("weights"), stated)
-        elif "weights" in given and self.recipe.likelihood is not None:
-            given["weights"] = self.setup.as_counts(given["y"], None, given["weights"], None)[
-                "weights"
-            ]
+            given["y"] = self.setup.as_counts(given["y"], block.excess, likelihood)
         if self.as_stored:
             given = {name: self.setup.order.unsort(t) for name, t in given.items()}
         given |= {} if self.start is None else {"start": self.start}
