@@ -1,7 +1,7 @@
 # @package _global_
 defaults: [common, _self_]
 
-size: 256
+size: 512
 photons: 2e4
 sigma: 45.0  # electronic noise, photons
 beta: 4e5
