@@ -11,6 +11,7 @@ from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
 from torchct.corrections.filling import fill_masked
 from torchct.geometry.cone import ConeBeam
+from torchct.geometry.vector import VectorBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
@@ -77,6 +78,7 @@ __all__ = [
     "BetaChoice",
     "ClipCounts",
     "ConeBeam",
+    "VectorBeam",
     "ConjugateGradient",
     "ConvergenceWarning",
     "CoordinateDescent",

@@ -9,6 +9,7 @@ from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import VolumeGrid, centred_indices
 from torchct.geometry.scans import Angles, FanBeam, detector_reach
 from torchct.geometry.values import Beam, Length, detached, plain, setting
+from torchct.geometry.vector import VectorBeam, poses_of
 
 MOST_ROLL = 0.35  # radians
 _SPARE = 2  # rows that a cubic reaches
@@ -98,6 +99,15 @@ class ConeBeam(Beam):
         detector = self.angles, self.channels, self.channel_pitch
         distances = self.source_to_center, self.source_to_detector
         return FanBeam(*detector, *distances, self.detector, self.offset)
+
+    def vectors(self) -> VectorBeam:
+        """Return the same scan as a `VectorBeam`, with gradients. The detector must be flat."""
+        fan = poses_of(replace(self.fan(), offset=0.0).vectors())
+        roll = fan.up.new_zeros(()) + self.roll
+        across = fan.across * roll.cos() + fan.up * roll.sin()
+        up = (fan.up * roll.cos() - fan.across * roll.sin()) * self.row_pitch / self.channel_pitch
+        middle = fan.detector + across * self.offset + up * self.row_offset
+        return VectorBeam(middle, across, self.channels, source=fan.source, row_step=up, rows=self.rows)
 
     def row_positions(self) -> Tensor:
         """Return each row's distance from the central ray on the detector: mm, float64."""

@@ -14,9 +14,11 @@ from torchct._checks import count, finite_number, one_of, positive_number
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import Grid, centred_indices
 from torchct.geometry.values import Beam, Length, plain, setting
+from torchct.geometry.vector import VectorBeam
 
 Angles = int | Tensor | Sequence[float] | np.ndarray
 AnyArray = TypeVar("AnyArray", Tensor, np.ndarray)
+NOT_FLAT = 'A VectorBeam has a flat detector, and this one is an arc. Is it detector="flat"?'
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -68,6 +70,19 @@ class Scan(Beam):
         """Return theta (radians) and s (mm) of each ray, each (views, channels), float64."""
         fan_angle, distance = rays_at(self, self.channel_positions())
         return self.angles[:, None] - fan_angle, distance.expand(self.shape)
+
+    def vectors(self) -> VectorBeam:
+        """Return the same scan as a `VectorBeam`, with gradients. The detector must be flat."""
+        if getattr(self, "detector", "flat") != "flat":
+            raise ValueError(NOT_FLAT)
+        angles = self.angles.to("cpu", torch.float64)
+        right = torch.stack([angles.cos(), angles.sin()], 1)
+        ahead, step = right.flip(1) * right.new_tensor([-1, 1]), right * self.channel_pitch
+        if not isinstance(self, FanBeam):
+            return VectorBeam(step * self.offset, step, self.channels, direction=ahead)
+        source = -ahead * self.source_to_center
+        middle = source + ahead * self.source_to_detector + step * self.offset
+        return VectorBeam(middle, step, self.channels, source=source)
 
     def default_grid(self, size: int = 512) -> Grid:
         """Return a square grid as wide as the detector appears at the axis of rotation."""

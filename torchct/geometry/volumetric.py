@@ -1,4 +1,4 @@
-"""What the scans with rows share: a cone on a circle, and one on a helix."""
+"""What is asked of any scan, and above all of those with rows."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchct._checks import rebuilt
-from torchct.geometry.cone import ConeBeam
+from torchct.geometry.cone import ConeBeam, slices_seen
 from torchct.geometry.coverage import order_around
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam, source_z
+from torchct.geometry.nearest_circle import heights_within, nearest_circle
 from torchct.geometry.scans import (
     FanBeam,
     ParallelBeam,
@@ -20,10 +21,12 @@ from torchct.geometry.scans import (
     detector_reach,
 )
 from torchct.geometry.spots import STEADY, Spot, sight_to, spots_of
-from torchct.geometry.values import plain
+from torchct.geometry.values import detached, plain
+from torchct.geometry.vector import VectorBeam, check_clear_of
 
 RowBeam = ConeBeam | HelicalBeam
-AnyScan = Scan | ConeBeam | HelicalBeam
+PlaneScan = Scan | VectorBeam
+AnyScan = Scan | ConeBeam | HelicalBeam | VectorBeam
 AnyGrid = Grid | VolumeGrid
 
 
@@ -48,23 +51,25 @@ def obliquity(scan: RowBeam, spot: Spot = STEADY) -> Tensor:
 
 
 def checked_scan(scan: AnyScan) -> AnyScan:
-    scan = rebuilt(scan, FanBeam, ParallelBeam, ConeBeam, HelicalBeam)
+    scan = rebuilt(scan, FanBeam, ParallelBeam, ConeBeam, HelicalBeam, VectorBeam)
     if not isinstance(scan, AnyScan):
         raise TypeError(
-            "scan must be a FanBeam, a ParallelBeam, a ConeBeam or a HelicalBeam, not"
-            f" {type(scan).__name__}."
+            "scan must be a FanBeam, a ParallelBeam, a ConeBeam, a HelicalBeam or a VectorBeam,"
+            f" not {type(scan).__name__}."
         )
     return scan
 
 
 def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
     scan, grid = checked_scan(scan), rebuilt(grid, Grid, VolumeGrid)
-    if not isinstance(grid, kind := Grid if isinstance(scan, Scan) else VolumeGrid):
+    if not isinstance(grid, kind := Grid if len(scan.shape) == 2 else VolumeGrid):
         raise TypeError(
             f"For a {type(scan).__name__}, grid must be a torchct.{kind.__name__}, not"
             f" {type(grid).__name__}."
         )
-    if grid.radius >= (source := source_distance(scan)):
+    if isinstance(scan, VectorBeam):
+        check_clear_of(scan, grid)
+    elif grid.radius >= (source := source_distance(scan)):
         raise ValueError(
             f"The source, {source:g} mm from the centre, would pass through the grid, whose corners"
             f" are {grid.radius:.4g} mm out. Use a smaller grid or spacing, and give all lengths in"
@@ -73,10 +78,15 @@ def checked_geometry(scan: AnyScan, grid: AnyGrid) -> tuple[Any, Any]:
     return scan, grid
 
 
-def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
+def ray_heights(scan: RowBeam | VectorBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
     """Bound the slices between which each ray crosses the field: (rows, views or 1, 1) each."""
-    fan, source = scan.fan(), scan.source_to_center
+    fan = central_fan(scan)
     radius = min(grid.radius, max(detector_reach(fan).max().item(), grid.radius / math.sqrt(2)))
+    if isinstance(scan, VectorBeam):
+        lowest = grid.slice_positions()[0]
+        low, high = (z[..., None] - lowest for z in heights_within(scan, radius))
+        return low / grid.slice_spacing, high / grid.slice_spacing
+    source = scan.source_to_center
     roll = getattr(scan, "roll", 0.0)
     lifts = detector_edges(fan) * math.sin(roll)
     heights = scan.row_positions()[:, None] * math.cos(roll) + lifts
@@ -93,12 +103,34 @@ def ray_heights(scan: RowBeam, grid: VolumeGrid) -> tuple[Tensor, Tensor]:
 
 def source_distance(scan: AnyScan) -> float:
     """Return how far the source is from the axis, in mm: infinitely far for parallel rays."""
-    return plain(getattr(scan, "source_to_center", math.inf))
+    fan = central_fan(scan) if isinstance(scan, VectorBeam) else scan
+    return plain(getattr(fan, "source_to_center", math.inf))
 
 
 def central_fan(scan: AnyScan) -> Scan:
-    """Return the scan of one row during one turn, seen along z."""
+    """Return the scan of one row during one turn, seen along z; or what is most like it."""
+    if isinstance(scan, VectorBeam):
+        return nearest_circle(scan).fan
     return scan if isinstance(scan, Scan) else scan.fan()
+
+
+def why_no_fbp(scan: AnyScan) -> str | None:
+    """Return how the orbit departs from those that can be filtered and backprojected, if it does."""
+    return nearest_circle(detached(scan)).fault if isinstance(scan, VectorBeam) else None
+
+
+def slices_in_sight(scan: ConeBeam | VectorBeam, grid: VolumeGrid) -> range:
+    """Return the slices that the detector spans at the axis; or all, far from a circle."""
+    if isinstance(scan, ConeBeam):
+        return slices_seen(scan, grid)
+    circle = nearest_circle(detached(scan))
+    return range(grid.shape[0]) if circle.fault else slices_seen(circle.cone, circle.lowered(grid))
+
+
+def row_width(scan: RowBeam | VectorBeam) -> float:
+    """Return the width of one row at the axis, in mm."""
+    scan = detached(scan)
+    return (nearest_circle(scan).cone if isinstance(scan, VectorBeam) else scan).row_width
 
 
 @dataclass(frozen=True)
@@ -115,10 +147,10 @@ class ViewOrder:
 
     @classmethod
     def of(cls, scan: AnyScan) -> Self:
-        if isinstance(scan, HelicalBeam):
+        if isinstance(scan, HelicalBeam) or why_no_fbp(scan):
             return cls(None, False)
-        indices = order_around(scan.angles.detach())
-        return cls(None if (indices.diff() == 1).all() else indices, scan.full_circle)
+        indices = order_around((fan := central_fan(detached(scan))).angles)
+        return cls(None if (indices.diff() == 1).all() else indices, fan.full_circle)
 
     def sort(self, t: Tensor, axis: int = -2) -> Tensor:
         return t if self.indices is None else t.index_select(axis, self.indices.to(t.device))

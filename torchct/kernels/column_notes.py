@@ -20,6 +20,7 @@ from torchct.kernels.vectors import (
     absolute,
     bits_of,
     floor,
+    load,
     maximum,
     minimum,
     ramp,
@@ -48,17 +49,26 @@ def new_scratch(table: Columnar) -> Scratch:
     return reals, wholes, np.empty(BUNDLE, np.int64), held
 
 
-def _ray_gains(rays: Rays, heights: Heights, ray: int, first_row: int, scale: Vector) -> Vector:
+def _ray_lines(
+    rays: Rays, heights: Heights, ray: int, first_row: int, scale: Vector
+) -> tuple[Vector, Vector]:
     row = ramp(rays.slope, ROWS) + (first_row + (heights.run - 1) / 2 - rays.middle)
-    return row * heights.growth[ray] + heights.gain[ray]
+    step = row * heights.growth[ray] + heights.gain[ray]
+    return step * heights.first + (row * heights.rise[ray] + (heights.base[ray] + 1)), step
 
 
-def _pixel_gains(pixels: Pixels, heights: Heights, pixel: int, view: int, scale: Vector) -> Vector:
-    return sqrt(scale) * heights.gain[pixel]
+def _pixel_lines(
+    pixels: Pixels, heights: Heights, pixel: int, view: int, scale: Vector
+) -> tuple[Vector, Vector]:
+    step = sqrt(scale) * load(heights.gain, view, ROWS)
+    beyond = load(pixels.cos, view, ROWS) * pixels.y[pixel]
+    beyond -= load(pixels.sin, view, ROWS) * pixels.x[pixel]
+    first = heights.first - load(heights.rise, view, ROWS) * beyond
+    return step * first + (load(heights.base, view, ROWS) + 1), step
 
 
-# Return the gain of a run that starts in each row.
-_gains = by_table_type({Rays: _ray_gains, Pixels: _pixel_gains})
+# Return the start and the step along z of a run that starts in each row.
+_lines = by_table_type({Rays: _ray_lines, Pixels: _pixel_lines})
 
 
 @helper
@@ -78,10 +88,10 @@ def note_taps(
     if met:
         left = minimum(maximum(floor(position), 0), max(table.columns - 2, 0))
         far = maximum(1 - absolute(position - left - 1), 0) * min(table.columns - 1, 1)
-        step = _gains(elements, heights, element, top, scale)
+        start, step = _lines(elements, heights, element, top, scale)
         store(wholes, at + LEFT, to_int32(left))
         store(reals, at + NEAR, maximum(1 - absolute(position - left), 0) * scale)
         store(reals, at + FAR, far * scale)
-        store(reals, at + START, step * heights.first + (heights.base[element] + 1))
+        store(reals, at + START, start)
         store(reals, at + STEP, step)
     return met

@@ -97,14 +97,14 @@ def sample_rays(
     origin, slope = tl.load(origins + element), tl.load(slopes + element)
     length, sharpness = tl.load(lengths + element), 1.0 / tl.maximum(tl.abs(slope), least_box)
     if LIFTED:
-        base, gain = tl.load(lift[0] + element), tl.load(lift[1] + element)
-        growth = tl.load(lift[2] + element)
+        base, rise = tl.load(lift[0] + element), tl.load(lift[1] + element)
+        gain, growth = tl.load(lift[2] + element), tl.load(lift[3] + element)
     image = table + tl.program_id(1).to(tl.int64) * shape[0] * shape[1] * shape[2]
     for row in range(shape[1]):
         at, position = image + row * steps[1], origin + slope * (row - middle)
         if LIFTED:
-            held = row - row % lift[4] + (lift[4] - 1) * 0.5 - middle
-            level = base + (gain + growth * held) * (entry + lift[3])
+            held = row - row % lift[5] + (lift[5] - 1) * 0.5 - middle
+            level = base + rise * held + (gain + growth * held) * (entry + lift[4])
             value = _in_levels(at, shape, steps, position, level, length, live, value, SPREAD)
         else:
             value = _in_row(
@@ -141,12 +141,11 @@ def sample_pixels(
     """Sample each view at the pixels. An arc detector uses TERMS of arctan; a flat one has 0."""
     element, entry, live, place, value = _block(values, size, target, count, SPREAD, BLOCK)
     x, y = tl.load(xs + element), tl.load(ys + element)
-    if LIFTED:
-        base, rise = tl.load(lift[0] + element), tl.load(lift[1] + element) * (entry + lift[3])
     sinogram = table + tl.program_id(1).to(tl.int64) * shape[0] * shape[1] * shape[2]
     for view in range(shape[1]):
         cos, sin = tl.load(cosines + view), tl.load(sines + view)
-        across, depth = x * cos + y * sin, y * cos - x * sin + source_to_center
+        across, beyond = x * cos + y * sin, y * cos - x * sin
+        depth = beyond + tl.load(source_to_center + view)
         if not FAN:
             seen, scale = across, tl.full((BLOCK,), 1.0, tl.float32)
         elif TERMS == 0:
@@ -160,7 +159,8 @@ def sample_pixels(
             seen, scale = 2.0 * tangent * series, 1.0 / squared_distance
         at, position = sinogram + view * steps[1], seen * magnification + centre
         if LIFTED:
-            level = base + rise * tl.sqrt(scale)
+            height = entry + lift[4] - tl.load(lift[1] + view) * beyond
+            level = tl.load(lift[0] + view) + tl.load(lift[2] + view) * tl.sqrt(scale) * height
             value = _in_levels(at, shape, steps, position, level, scale, live, value, SPREAD)
         else:
             value = _in_row(at, steps[2], shape[2], position, 1.0, scale, live, value, SPREAD)

@@ -10,6 +10,7 @@ from torchct.kernels.tables import (
     Array,
     Pixels,
     Rays,
+    Shadows,
 )
 from torchct.kernels.vectors import (
     Vector,
@@ -67,7 +68,7 @@ def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vecto
     x, y = pixels.x[pixel], pixels.y[pixel]
     cos, sin = load(pixels.cos, first_view, ROWS), load(pixels.sin, first_view, ROWS)
     across = cos * x + sin * y
-    depth = cos * y - sin * x + pixels.source_to_center
+    depth = cos * y - sin * x + load(pixels.source_to_center, first_view, ROWS)
     if pixels.detector == PARALLEL:
         place, scale = across, zeros(pixels.x, ROWS) + 1
     elif pixels.detector == FLAT:
@@ -81,6 +82,18 @@ def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vecto
     return place * pixels.scale + pixels.centre, 1.0, scale
 
 
+@helper
+def _dot(shadows: Shadows, point: int, at: int) -> Vector:
+    rows, views = shadows.matrices, shadows.matrices.shape[1]
+    plane = load(rows, at, ROWS) * shadows.x[point] + load(rows, at + views, ROWS) * shadows.y[point]
+    return plane + load(rows, at + 2 * views, ROWS)
+
+
+def _shadow(shadows: Shadows, point: int, first_view: int) -> tuple[Vector, float, Vector]:
+    nearness = 1 / _dot(shadows, point, first_view + 3 * shadows.matrices.shape[1])
+    return _dot(shadows, point, first_view) * nearness, 1.0, nearness
+
+
 def _strip_boxes(rays: Rays, ray: int, first_row: int, scale: Vector) -> tuple[Vector, Vector]:
     row = ramp(rays.slope, ROWS) + (first_row - rays.middle)
     width = maximum(row * rays.widening[ray] + rays.width[ray], LEAST_WIDTH)
@@ -92,13 +105,13 @@ def _pixel_boxes(
 ) -> tuple[Vector, Vector]:
     cos, sin = load(pixels.cos, first_view, ROWS), load(pixels.sin, first_view, ROWS)
     if pixels.detector != PARALLEL:  # use the vector from the source instead
-        cos = cos * pixels.source_to_center + pixels.y[pixel]
-        sin = sin * pixels.source_to_center - pixels.x[pixel]
+        radius = load(pixels.source_to_center, first_view, ROWS)
+        cos, sin = cos * radius + pixels.y[pixel], sin * radius - pixels.x[pixel]
     magnified = scale * (pixels.side * pixels.scale)
     return absolute(cos) * magnified, absolute(sin) * magnified
 
 
 # Return the position in each row, the sharpness of `overlap` there, and the weight to share out.
-footprint = by_table_type({Rays: _ray_footprint, Pixels: _pixel_footprint})
+footprint = by_table_type({Rays: _ray_footprint, Pixels: _pixel_footprint, Shadows: _shadow})
 # Return the widths for `share_below`, where elements are strips or squares, not lines or points.
 boxes = by_table_type({Rays: _strip_boxes, Pixels: _pixel_boxes})

@@ -15,6 +15,7 @@ from torchct.kernels.vectors import (
     Width,
     absolute,
     first_of,
+    floor,
     gather,
     load,
     maximum,
@@ -24,6 +25,7 @@ from torchct.kernels.vectors import (
     store,
     to_int32,
     to_real,
+    total,
     width_of,
     zeros,
 )
@@ -101,6 +103,33 @@ def interpolate(
         _interpolate(source, size, result, span, line, FOUR)
     else:
         _interpolate(source, size, result, span, line, ANY)
+
+
+@helper
+def _slope_sums(
+    source: Column, size: int, values: Column, span: tuple[int, int], line: Line, window: Width
+) -> tuple[float, float]:
+    (flat, origin), (given, own), (start, step) = source, values, line
+    j, plain, moment = ramp(flat, ONE) + span[0], zeros(flat, ONE), zeros(flat, ONE)
+    for at in range(own + span[0], own + span[1], REGISTER):
+        place = j * step + start
+        index = to_int32(minimum(maximum(place, 0), size + 1))
+        lowest, is_inside = first_of(index), minimum(maximum(floor(place) + 1, 0), 1)
+        slope = _read(flat, origin - 1 + lowest, index - lowest + 1, window)
+        slope -= _read(flat, origin - 1 + lowest, index - lowest, window)
+        slope *= load(given, at, ONE) * is_inside
+        plain, moment, j = plain + slope, moment + slope * j, j + REGISTER
+    return total(plain), total(moment)
+
+
+@helper
+def slope_sums(
+    source: Column, size: int, values: Column, span: tuple[int, int], line: Line
+) -> tuple[float, float]:
+    """Return the gradient of values . interpolate(source) to the line's start and to its step."""
+    if line[1] * np.float32(REGISTER - 1) + np.float32(2 + SLACK) < len(TWO):
+        return _slope_sums(source, size, values, span, line, TWO)
+    return _slope_sums(source, size, values, span, line, ANY)
 
 
 @helper

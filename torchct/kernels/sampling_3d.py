@@ -67,14 +67,22 @@ def _note_span(wholes: Array, at: int, low: Vector, high: Vector, size: int) -> 
 
 
 @helper
-def _note_spans(table: Columnar, height: int, scratch: Scratch, at: int) -> int:
-    """Note an element's spans. Return, as bits, the runs in which it meets the table along z."""
+def note_runs(table: Columnar, height: int, run: int, met: int, scratch: Scratch, at: int) -> int:
+    """Note the spans of an element that `met` some rows. Return the runs that meet it along z too.
+
+    Both are bits, and a run's first stands for all its rows.
+    """
+    if not met:
+        return 0
+    later = 1
+    while later < run:
+        met, later = met | met >> later, 2 * later
     reals, wholes, _, _ = scratch
     start, step = load(reals, at + START, ROWS), load(reals, at + STEP, ROWS)
     inverse, end, top = 1 / step, step * (height - 1) + start, table.height + 1
     store(reals, at + INVERSE, inverse)
     # No entry may be read that was not blended, however its place is rounded.
-    met = _note_span(wholes, at + LOW, start - (1 + SLACK), end + SLACK, table.height)
+    met &= _note_span(wholes, at + LOW, start - (1 + SLACK), end + SLACK, table.height)
     met &= _note_span(wholes, at + FIRST, (0 - start) * inverse, (top - start) * inverse, height)
     return met & bits_of(step > 0) & bits_of(start < top) & bits_of(end > 0)
 
@@ -110,7 +118,7 @@ def _blend_stretch(
 
 
 @helper
-def _blend(
+def blend(
     table: Columnar, scratch: Scratch, taps: tuple[int, int], at: int, held: int, back: bool
 ) -> None:
     """Blend the table's columns at a run's taps into a held column, or add that `back` to them."""
@@ -126,7 +134,7 @@ def _blend(
 
 
 @helper
-def _resample(
+def resample(
     table: Columnar, values: Columnar, scratch: Scratch, at: int, own: int, held: int, back: bool
 ) -> None:
     """Add a held column to an element's own, or make the held one by the adjoint."""
@@ -169,9 +177,9 @@ def _cross_band(
                         tap, held = n * NOTES + row, LINE + (n - some) * room
                         if resamples:
                             own = entry(targets, first + n) * values.column_step + LINE
-                            _resample(table, values, scratch, tap, own, held, back)
+                            resample(table, values, scratch, tap, own, held, back)
                         else:
-                            _blend(table, scratch, (tap, tap + length), at, held, back)
+                            blend(table, scratch, (tap, tap + length), at, held, back)
 
 
 @helper
@@ -190,11 +198,8 @@ def _sample_columns(
             count, any_met = min(BUNDLE, element_range[1] - first), 0
             for n in range(count):
                 element, at = np.uint64(first + n), n * NOTES
-                met, later = note_taps(table, elements, heights, element, top, scratch, at), 1
-                while later < heights.run:  # a run's first bit stands for all its rows
-                    met, later = met | met >> later, 2 * later
-                if met:
-                    met &= _note_spans(table, values.height, scratch, at)
+                met = note_taps(table, elements, heights, element, top, scratch, at)
+                met = note_runs(table, values.height, heights.run, met, scratch, at)
                 scratch[2][n], any_met = met, any_met | met
             if any_met:
                 bundle = first, count

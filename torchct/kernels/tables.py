@@ -73,10 +73,18 @@ class Pixels(NamedTuple):
     sin: Array
     arctangent: Array  # Taylor coefficients of atan(z) / z in z^2, the highest first
     detector: int
-    source_to_center: float
+    source_to_center: Array  # in each of those views
     scale: float
     centre: float
     side: float  # of a pixel, mm
+
+
+class Shadows(NamedTuple):
+    """Points, each seen in every view at channel (a . p) / (b . p), where p = (x, y, 1)."""
+
+    x: Array
+    y: Array
+    matrices: Array  # a and then b: (6, views padded to whole bands)
 
 
 class Field(NamedTuple):
@@ -191,15 +199,22 @@ class Heights(NamedTuple):
     """What lifts `Rays` or `Pixels` into 3D, where each sample and each element is a column.
 
     Entry j of an element's column reads the table's columns at base + gain * (j + first). A ray's
-    gain grows by `growth` a row, and is held through each `run` of rows at its middle's. A pixel's
-    is `gain` over its distance from the source.
+    base and gain grow by `rise` and `growth` a row, and are held through each `run` of rows at its
+    middle's. Pixels have arrays for the views instead. Their gain is `gain` over their distance
+    from the source, and their `first` falls by `rise` for each mm that they lie beyond the axis.
     """
 
     base: Array
+    rise: Array
     gain: Array
     growth: Array
     first: Array
     run: int
+
+
+# The fields to which the kernels sum gradients.
+RAY_SUMS = "origin", "slope", "length", "base", "rise", "gain", "growth", "first"
+PIXEL_SUMS = "cos", "sin", "source_to_center", "scale", "centre", "base", "rise", "gain", "first"
 
 
 class Columnar(NamedTuple):
@@ -214,6 +229,11 @@ class Columnar(NamedTuple):
     height: int
     row_step: int
     column_step: int
+
+    @property
+    def transposed(self) -> "Columnar":
+        steps = self.column_step, self.row_step
+        return Columnar(self.flat, self.columns, self.rows, self.height, *steps)
 
 
 RIDGE_BLOCK = 64  # samples whose responses to all filters are held together

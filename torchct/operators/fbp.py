@@ -1,32 +1,23 @@
 """Filtered backprojection."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any
-
-import torch
-from torch import Tensor
 
 from torchct._checks import one_of, rebuilt
 from torchct._findings import doubt
 from torchct._needs import Needs
-from torchct.geometry.cone import ConeBeam, slices_seen
-from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import Scan
-from torchct.geometry.values import plain
-from torchct.geometry.volumetric import AnyGrid
-from torchct.kernels.tables import PARALLEL, Pixels
-from torchct.operators.backends.cpu import Pass, SampledMap, placed
-from torchct.operators.backends.reference import pairing
+from torchct.geometry.vector import VectorBeam, items_of
+from torchct.geometry.volumetric import AnyGrid, central_fan, slices_in_sight, why_no_fbp
 from torchct.operators.plans.feldkamp import feldkamp_plan
-from torchct.operators.plans.filtering import ViewFilter, extension, field_pixels
+from torchct.operators.plans.plane import filtered_plan
 from torchct.operators.plans.ramp import checked_filter
 from torchct.operators.plans.redundancy import missing_arc
-from torchct.operators.plans.symmetry import ViewFamilies
-from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
-
-_ITEMS_AT_ONCE = 16  # bounds the memory of the padded spectra
+from torchct.operators.tomographic import Plan, TomographicOperator
 
 
 class FBP(TomographicOperator):
@@ -40,7 +31,7 @@ class FBP(TomographicOperator):
 
     With a `ConeBeam` it is FDK (Feldkamp et al. 1984), from (..., rows, views, channels) to (...,
     slices, rows, columns). The first and last rows stand in for those beyond them. Slices that the
-    detector does not span at the axis are 0.
+    detector does not span at the axis are 0. A `VectorBeam` must keep near a circle about z.
 
     Args:
         scan: the rays.
@@ -57,7 +48,7 @@ class FBP(TomographicOperator):
 
     def __init__(
         self,
-        scan: Scan | ConeBeam,
+        scan: Scan | ConeBeam | VectorBeam,
         grid: AnyGrid,
         window: str = "ramp",
         cutoff: float = 1.0,
@@ -69,70 +60,35 @@ class FBP(TomographicOperator):
             raise TypeError("FBP is for circular scans. For a HelicalBeam, use WedgeFBP.")
         super().__init__(scan, grid, backend)
         one_of("interpolation", interpolation, ("linear", "area"))
-        fan = self.scan
         if isinstance(self.grid, VolumeGrid):
-            self._names, fan = ("data", "volume"), fan.fan()
-            slices_seen(self.scan, self.grid)  # refuses a grid beside the beam
+            self._names = "data", "volume"
             if interpolation != "linear":
                 raise ValueError("Interpolation by area is for slices. FDK takes linear.")
         self.interpolation = interpolation
         self.window, self.cutoff = checked_filter(window, cutoff)
         self.input_shape, self.output_shape = self.scan.shape, self.grid.shape
-        if missing := missing_arc(fan):
-            doubt(
-                f"The scan is {math.degrees(missing):.1f} degrees short of 180 plus the fan angle,"
-                " so FBP will show limited-angle artefacts.",
-                stacklevel=2,
-            )
+        self._check_orbit()
 
     def extra_repr(self) -> str:
         return f"{self.scan}, {self.grid}, window={self.window!r}, cutoff={self.cutoff}"
 
-    def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
-        rest = self.window, self.cutoff, stack.dtype, stack.device
+    def _planning(self) -> tuple[Callable[..., Plan], tuple[Any, ...]]:
         if isinstance(self.grid, VolumeGrid):
-            plan = _lifted_plan(self.scan, self.grid, *rest)
-            return plan.apply(stack, not adjoint, self._runner(stack))
-        view_filter = _filter(self.scan, *rest)
+            return feldkamp_plan, (self.window, self.cutoff)
+        return filtered_plan, (self.interpolation, self.window, self.cutoff)
 
-        def compute(items: Tensor) -> Tensor:
-            if adjoint:
-                return view_filter.back(self._run(_plan, self.interpolation, items, adjoint))
-            return self._run(_plan, self.interpolation, view_filter(items), adjoint)
-
-        return torch.cat([compute(items) for items in stack.split(_ITEMS_AT_ONCE)])
-
-    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
-        rest = self.window, self.cutoff, x.dtype, x.device
-        if isinstance(self.grid, VolumeGrid):
-            return feldkamp_plan(scan, self.grid, *rest).pairing(y, x, self._runner(x))
-        filtered = ViewFilter.of(scan, *rest)(x)
-        plan = _plan.__wrapped__(scan, self.grid, self.interpolation, x.dtype, x.device, False)
-        through_filter = (filtered * self._run(_plan, self.interpolation, y, True)).sum()
-        return through_filter + pairing(plan, filtered.detach(), y)
-
-
-_filter = lru_cache(maxsize=PLANS_KEPT)(ViewFilter.of)
-_lifted_plan = lru_cache(maxsize=PLANS_KEPT)(feldkamp_plan)
-
-
-@lru_cache(maxsize=PLANS_KEPT)
-def _plan(
-    scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, symmetric: bool
-) -> SampledMap:
-    families = ViewFamilies.find(scan, grid, dtype) if symmetric else ViewFamilies.none(scan)
-    pixels = field_pixels(scan, grid, scan.angles[families.traced], dtype)
-    channels = scan.channels + sum(extension(scan))
-    span = min(_widest_shadow(pixels), channels) if model == "area" else 0
-    only_pass = Pass(placed(pixels, dtype, device), families.sinogram_layout(channels))
-    layout = families.image_layout(grid)
-    return SampledMap((scan.shape[0], channels), grid.shape, layout, [only_pass], span)
-
-
-def _widest_shadow(pixels: Pixels) -> int:
-    """Return a bound on the number of channels that one pixel covers."""
-    channels = math.sqrt(2) * pixels.side * plain(pixels.scale)
-    if pixels.detector != PARALLEL and len(pixels.x):
-        radius, source = pixels.x.hypot(pixels.y).max().item(), plain(pixels.source_to_center)
-        channels /= (source - radius) * (1 - (radius / source) ** 2)
-    return int(channels) + 2
+    def _check_orbit(self) -> None:
+        for scan in items_of(self.scan):
+            if fault := why_no_fbp(scan):
+                raise ValueError(
+                    f"FBP needs an orbit near a circle about the z axis, but {fault}. Reconstruct"
+                    " this one by PWLS: with ImagePWLS, or method=edge_pwls, or the default."
+                )
+            if isinstance(self.grid, VolumeGrid):
+                slices_in_sight(scan, self.grid)  # refuses a grid beside the beam
+            if missing := missing_arc(central_fan(scan)):
+                doubt(
+                    f"The scan is {math.degrees(missing):.1f} degrees short of 180 plus the fan"
+                    " angle, so FBP will show limited-angle artefacts.",
+                    stacklevel=3,
+                )

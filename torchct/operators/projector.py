@@ -1,22 +1,19 @@
 """The X-ray transform on a pixel grid."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchct._checks import one_of
-from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.scans import Scan
+from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.vector import VectorBeam, is_batch, items_of
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.operators.backends.cpu import Pass, SampledMap, placed
-from torchct.operators.backends.reference import pairing
 from torchct.operators.plans.cone_rays import projection_plan
-from torchct.operators.plans.elements import ray_tables, walk_table
-from torchct.operators.plans.symmetry import ViewFamilies
-from torchct.operators.tomographic import PLANS_KEPT, TomographicOperator
+from torchct.operators.plans.plane import slice_plan
+from torchct.operators.plans.posed_rays import posed_plan
+from torchct.operators.tomographic import Plan, TomographicOperator
 
 
 class Projector(TomographicOperator):
@@ -25,8 +22,7 @@ class Projector(TomographicOperator):
         [A x]_i = sum_j a_ij x_j
 
     Maps attenuation (..., rows, columns) in 1/mm to a sinogram (..., views, channels). With a
-    `ConeBeam` or a `HelicalBeam`, it maps (..., slices, rows, columns) to (..., rows, views,
-    channels).
+    scan that has rows, it maps (..., slices, rows, columns) to (..., rows, views, channels).
 
     Args:
         scan: the rays.
@@ -56,20 +52,10 @@ class Projector(TomographicOperator):
     def extra_repr(self) -> str:
         return f"{self.scan}, {self.grid}, model={self.model!r}"
 
-    def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
-        if isinstance(self.grid, VolumeGrid):
-            plan = _lifted_plan(self.scan, self.grid, stack.dtype, stack.device)
-            return plan.apply(stack, adjoint, self._runner(stack))
-        return self._run(_plan, self.model, stack, adjoint)
-
-    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
-        if isinstance(self.grid, VolumeGrid):
-            return projection_plan(scan, self.grid, x.dtype, x.device).pairing(
-                x, y, self._runner(x)
-            )
-        return pairing(
-            _plan.__wrapped__(scan, self.grid, self.model, x.dtype, x.device, False), x, y
-        )
+    def _planning(self) -> tuple[Callable[..., Plan], tuple[Any, ...]]:
+        if not isinstance(self.grid, VolumeGrid):
+            return slice_plan, (self.model,)
+        return posed_plan if isinstance(self._scan, VectorBeam) else projection_plan, ()
 
     def _gram_diagonal(self, weights: Tensor) -> Tensor:
         # A pixel's a_ij, averaged with themselves as weights, are about 3/4 of its side.
@@ -85,26 +71,10 @@ def on_grid(projector: Projector, grid: AnyGrid) -> Projector:
     return Projector(scan, grid, projector.model, backend=projector.backend)
 
 
-_lifted_plan = lru_cache(maxsize=PLANS_KEPT)(projection_plan)
-
-
-@lru_cache(maxsize=PLANS_KEPT)
-def _plan(
-    scan: Scan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, compiled: bool
-) -> SampledMap:
-    # A widening strip along a diagonal differs a little by rows and by columns; mirrors swap them.
-    mirror = model != "strip" or scan.channels % 2 == 0
-    families = ViewFamilies.find(scan, grid, dtype, mirror) if compiled else ViewFamilies.none(scan)
-    passes, span = [], 0
-    for transposed, rays in ray_tables(scan, grid, model, families.traced):
-        layout = families.image_layout(grid, transposed)
-        elements = (
-            walk_table(rays, len(layout.starts), layout.columns)
-            if compiled and model == "joseph" and dtype == torch.float32
-            else placed(rays, dtype, device)
-        )
-        passes.append(Pass(elements, layout, transposed))
-        if len(rays.width):
-            span = max(span, int((rays.width + rays.widening.abs() * rays.middle).max().item()) + 3)
-    layout = families.sinogram_layout(scan.channels)
-    return SampledMap(grid.shape, scan.shape, layout, passes, span)
+def for_item(projector: Projector, number: int) -> Projector:
+    """Return the projector of an item of a flattened batch, which may have its own geometry."""
+    if not is_batch(projector.scan):
+        return projector
+    scans = items_of(projector.scan)
+    scan = scans[number % len(scans)]
+    return Projector(scan, projector.grid, projector.model, backend=projector.backend)

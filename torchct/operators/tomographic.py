@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from functools import cache, lru_cache
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,19 +11,28 @@ from torch import Tensor, nn
 from torchct._checks import one_of, working_dtype
 from torchct._eager import eagerly
 from torchct.geometry.values import detached, learnable_fields, with_fields
+from torchct.geometry.vector import is_batch, items_of
 from torchct.geometry.volumetric import AnyGrid, AnyScan, checked_geometry
-from torchct.operators.backends.cpu import SampledMap, run_compiled
 from torchct.operators.backends.gpu import run_triton, triton_serves
 from torchct.operators.backends.reference import run_reference
-from torchct.operators.linear import LinearOperator
+from torchct.operators.linear import LinearOperator, check_shape
 from torchct.operators.plans.lifted import Runner
 
 # Plans are kept by value, outside the modules, which therefore copy and pickle as they are.
 PLANS_KEPT = 4
 
 
+class Plan(Protocol):
+    """An operator, as it is worked out for one geometry, dtype and device."""
+
+    def apply(self, stack: Tensor, adjoint: bool, run: Runner) -> Tensor: ...
+
+    def pairing(self, x: Tensor, y: Tensor, run: Runner) -> Tensor: ...
+
+
 class TomographicOperator(LinearOperator):
     grid: Any
+    _items = 0  # that have a geometry of their own
 
     def __init__(self, scan: AnyScan, grid: AnyGrid, backend: str) -> None:
         super().__init__()
@@ -30,6 +40,7 @@ class TomographicOperator(LinearOperator):
         one_of("backend", backend, ("auto", "torch"))
         self._scan, self.grid, self.backend = detached(scan), grid, backend
         self._learned = tuple(learnable_fields(scan))
+        self._items = is_batch(scan) and len(items_of(self._scan))
         for name, value in learnable_fields(scan).items():
             register = (
                 self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
@@ -60,30 +71,54 @@ class TomographicOperator(LinearOperator):
         fixed._scan, fixed._learned = self.scan, ()
         return fixed
 
-    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
-        """Return a scalar whose gradient to the scan's tensors is that of y . A x."""
+    def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
+        if not (self._items and isinstance(x, Tensor)):
+            return super()._checked(x, adjoint)
+        check_shape(self, x, adjoint)
+        batch, item = x.shape[: -len(self.input_shape)], x.shape[-len(self.input_shape) :]
+        if batch and batch[-1] not in (1, self._items):
+            raise ValueError(
+                f"The scan has a geometry for each of {self._items} items, but the batch has"
+                f" {batch[-1]} along its last axis."
+            )
+        return super()._checked(x.expand(*batch[:-1], self._items, *item), adjoint)
+
+    def _planning(self) -> tuple[Callable[..., Plan], tuple[Any, ...]]:
+        """Return its planner, and what that takes between the grid and the dtype."""
         raise NotImplementedError
 
-    def _runner(self, stack: Tensor, is_wide: bool = False) -> Runner:
-        """Pick a back end, or None for the CPU's kernels. Strips and squares are `is_wide`."""
+    def _compute(self, stack: Tensor, adjoint: bool) -> Tensor:
+        (planner, settings), run = self._planning(), self._runner(stack)
+        plans = _kept(planner)(self.scan, self.grid, *settings, stack.dtype, stack.device, not run)
+        if len(plans) == 1:
+            return plans[0].apply(stack, adjoint, run)
+        items = stack.unflatten(0, (-1, len(plans))).unbind(1)
+        pairs = zip(plans, items, strict=True)
+        return torch.stack([p.apply(x.contiguous(), adjoint, run) for p, x in pairs], 1).flatten(0, 1)
+
+    def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
+        """Return a scalar whose gradient to the scan's tensors is that of y . A x."""
+        (planner, settings), run = self._planning(), self._runner(x)
+        return planner(scan, self.grid, *settings, x.dtype, x.device, not run).pairing(x, y, run)
+
+    def _runner(self, stack: Tensor) -> Runner:
+        """Pick a back end, or None for the CPU's kernels."""
         if self.backend == "auto" and stack.device.type == "cpu":
             return None
-        return (
-            run_triton
-            if self.backend == "auto" and not is_wide and triton_serves(stack)
-            else run_reference
-        )
+        return run_triton if self.backend == "auto" and triton_serves(stack) else run_reference
 
-    def _run(
-        self, planner: Callable[..., SampledMap], model: str, stack: Tensor, adjoint: bool
-    ) -> Tensor:
-        run = self._runner(stack, is_wide=model in ("strip", "area"))
-        plan = planner(self.scan, self.grid, model, stack.dtype, stack.device, run is None)
-        return (run or run_compiled)(plan, stack, adjoint)
+
+@cache
+def _kept(planner: Callable[..., Plan]) -> Callable[..., list[Plan]]:
+    @lru_cache(maxsize=PLANS_KEPT)
+    def plans(scan: AnyScan, *rest: Any) -> list[Plan]:
+        return [planner(item, *rest) for item in items_of(scan)]
+
+    return plans
 
 
 class _ToGeometry(torch.autograd.Function):
-    """Passes a result on, and adds the gradients to the geometry, from the torch path."""
+    """Passes a result on, and adds the gradients to the geometry."""
 
     @staticmethod
     def forward(result: Tensor, *_: Any) -> Tensor:
@@ -109,7 +144,11 @@ class _ToGeometry(torch.autograd.Function):
         with torch.enable_grad():
             leaves = [t.detach().requires_grad_() for t in tensors]
             scan = with_fields(ctx.operator.scan, dict(zip(ctx.names, leaves, strict=True)))
-            pairing = ctx.operator._pairing(scan, *(stacks[::-1] if ctx.adjoint else stacks))
+            items, (x, y) = items_of(scan), stacks[::-1] if ctx.adjoint else stacks
+            pairing = x.new_zeros(())
+            for n, item in enumerate(items):
+                own = (t[n :: len(items)].contiguous() for t in (x, y))
+                pairing = pairing + ctx.operator._pairing(item, *own)
             return (
                 gradient,
                 None,

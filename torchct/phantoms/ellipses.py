@@ -11,7 +11,7 @@ from torch import Tensor
 from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
 from torchct.geometry.scans import Scan
-from torchct.geometry.volumetric import RowBeam
+from torchct.geometry.volumetric import PlaneScan
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,9 @@ class Phantom:
             image[near] += ellipse.attenuation * inside / oversample**2
         return image.to(dtype)
 
-    def sinogram(self, scan: Scan, dtype: torch.dtype = torch.float32) -> Tensor:
+    def sinogram(self, scan: PlaneScan, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the exact line integral along each ray, (views, channels)."""
-        if isinstance(scan, RowBeam):
+        if len(scan.shape) > 2:
             raise TypeError("A Phantom is one slice. Pass scan.fan(), or use a VolumePhantom.")
         theta, distance = scan.rays()
         cos, sin, total = theta.cos(), theta.sin(), torch.zeros_like(theta)

@@ -4,14 +4,17 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
 from torchct.geometry.spots import Spot, sight_to, spots_of
 from torchct.geometry.values import detached
+from torchct.geometry.vector import VectorBeam, is_batch, items_of, poses_of
 from torchct.geometry.volumetric import RowBeam, views_of
 from torchct.phantoms.ellipses import Ellipse, Phantom
 
@@ -49,10 +52,10 @@ class Ellipsoid:
         x, y = self._scaled(source[0] - self.center[0], source[1] - self.center[1])
         dx, dy = self._scaled(way[0], way[1])
         a, b, c = dx * dx + dy * dy, x * dx + y * dy, x * x + y * y - 1
-        if len(shadow := (b * b > a * c).flatten(0, -2).any(0).nonzero()):
+        if len(shadow := (b * b >= a * c).flatten(0, -2).any(0).nonzero()):
             channels = slice(int(shadow[0]), int(shadow[-1]) + 1)
-            rise = way[2][..., channels] if way[2].shape[-1] > 1 else way[2]
-            z, dz = (source[2] - self.center[2]) / self.radii[2], rise / self.radii[2]
+            c, height, rise = (t[..., channels] if t.shape[-1] > 1 else t for t in (c, source[2], way[2]))
+            z, dz = (height - self.center[2]) / self.radii[2], rise / self.radii[2]
             a, b = a[..., channels] + dz * dz, b[..., channels] + z * dz
             root = b.square_().addcmul_(a, c + z * z, value=-1).relu_().sqrt_()
             total[..., channels].addcdiv_(root, a, value=2 * self.attenuation)
@@ -112,17 +115,19 @@ class VolumePhantom:
         return torch.stack([some.mean(0) for some in planes])
 
     def projections(
-        self, scan: RowBeam, subsamples: int = 1, dtype: torch.dtype = torch.float32
+        self, scan: RowBeam | VectorBeam, subsamples: int = 1, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """Exact line integrals, (rows, views, channels).
 
         Each cell is -ln of the mean transmission of subsamples x subsamples rays across it.
         """
-        if not isinstance(scan, RowBeam):
+        if not (isinstance(scan, RowBeam | VectorBeam) and len(scan.shape) == 3):
             raise TypeError(
-                f"scan must be a ConeBeam or a HelicalBeam, not {type(scan).__name__}. For one"
-                " slice, use section(z).sinogram(scan)."
+                "scan must be a ConeBeam or a HelicalBeam, or a VectorBeam with rows; not"
+                f" {scan!r}. For one slice, use section(z).sinogram(scan)."
             )
+        if is_batch(scan):
+            return torch.stack([self.projections(one, subsamples, dtype) for one in items_of(scan)])
         shifts = (centred_indices(count("subsamples", subsamples)) / subsamples).tolist()
         scan, result = detached(scan), torch.empty(scan.shape, dtype=dtype)
         spots, total = spots_of(scan), scan.shape[1]
@@ -134,7 +139,18 @@ class VolumePhantom:
             result[:, views] = (mean if subsamples > 1 else rays[0]).to(dtype)
         return result
 
-    def _rays(self, scan: RowBeam, views: slice, spot: Spot, up: float, across: float) -> Tensor:
+    def _posed_rays(self, scan: VectorBeam, views: slice, up: float, across: float) -> Tensor:
+        rows, channels = centred_indices(scan.shape[0]) + up, centred_indices(scan.channels) + across
+        rays = poses_of(scan).picked(views).rays_to(channels, rows[:, None, None])
+        point, way = rays[0].unbind(-1), normalize(rays[1], dim=-1).unbind(-1)
+        total = torch.zeros_like(way[0])
+        for ellipsoid in self.ellipsoids:
+            ellipsoid._add_chords(total, point, way)
+        return total
+
+    def _rays(self, scan: Any, views: slice, spot: Spot, up: float, across: float) -> Tensor:
+        if isinstance(scan, VectorBeam):
+            return self._posed_rays(scan, views, up, across)
         fan, z = views_of(scan, views)
         u = fan.channel_positions() + across * scan.channel_pitch
         v = (scan.row_positions() + up * scan.row_pitch)[:, None, None]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchct.kernels.tables import BAND, BUNDLE, LINE, Columnar, Rays, aligned_zeros
 from torchct.kernels.threads import in_parallel
 from torchct.operators.backends.cpu import Pass, SampledMap, as_arrays
+from torchct.operators.backends.cpu_slopes import lifted_pairing
 
 _PIECE = 1 << 19  # samples of the data that are prepared together, and so stay in the cache
 
@@ -42,13 +43,40 @@ def from_all(
 ) -> None:
     """Apply each group's map, or its adjoint, to the views that it reads. Put the sum in `out`."""
     result = _zeros(out, out.shape, is_table=adjoint)
-    shapes = [plan.values_shape if adjoint else plan.table_shape for plan in maps]
-    room = _zeros(out, max(shapes), is_table=not adjoint)
-    for plan, group, (_, rows, _) in zip(maps, groups, shapes, strict=True):
-        for own, views in _pieces(group, source := room._replace(rows=rows)):
-            _transpose(read(views).contiguous(), source, own.start, packs=True)
+    for plan, source in zip(maps, _read_in_turn(maps, groups, read, out, adjoint), strict=True):
         _apply(plan, source, result, adjoint)
     _transpose(out, result, 0, packs=False)
+
+
+def pairing(
+    maps: Sequence[SampledMap],
+    groups: Sequence[slice],
+    read: Callable[[slice], Tensor],
+    volume: Tensor,
+    is_table: bool,
+) -> Tensor:
+    """Return a scalar with the maps' gradient of the product of a volume and the views it reads."""
+    columns, total = _zeros(volume, volume.shape, is_table), volume.new_zeros(())
+    _transpose(volume, columns, 0, packs=True)
+    for plan, data in zip(maps, _read_in_turn(maps, groups, read, volume, is_table), strict=True):
+        total = total + lifted_pairing(plan, *((columns, data) if is_table else (data, columns)))
+    return total
+
+
+def _read_in_turn(
+    maps: Sequence[SampledMap],
+    groups: Sequence[slice],
+    read: Callable[[slice], Tensor],
+    like: Tensor,
+    as_values: bool,
+) -> Iterator[Columnar]:
+    """Yield each group's views as columns, all in the same memory."""
+    shapes = [plan.values_shape if as_values else plan.table_shape for plan in maps]
+    room = _zeros(like, max(shapes), is_table=not as_values)
+    for group, (_, rows, _) in zip(groups, shapes, strict=True):
+        for own, views in _pieces(group, data := room._replace(rows=rows)):
+            _transpose(read(views).contiguous(), data, own.start, packs=True)
+        yield data
 
 
 def packed(planes: Tensor) -> Columnar:
@@ -89,11 +117,8 @@ def _transpose(planes: Tensor, packed: Columnar, top: int, packs: bool) -> None:
 
 def _apply(plan: SampledMap, source: Columnar, result: Columnar, adjoint: bool) -> None:
     table, values = (result, source) if adjoint else (source, result)
-    turned = Columnar(
-        table.flat, table.columns, table.rows, table.height, table.column_step, table.row_step
-    )
     for one in plan.passes:
-        _sample(turned if one.transposed else table, values, one, adjoint)
+        _sample(table.transposed if one.transposed else table, values, one, adjoint)
 
 
 def _sample(table: Columnar, values: Columnar, one: Pass, spread: bool) -> None:

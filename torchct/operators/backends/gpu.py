@@ -32,7 +32,9 @@ def triton_serves(stack: Tensor) -> bool:
 
 
 def run_triton(plan: SampledMap, stack: Tensor, adjoint: bool) -> Tensor:
-    """Apply a map that was planned without symmetries."""
+    """Apply a map that was planned without symmetries. Strips and squares have no kernel."""
+    if plan.span:
+        return run_reference(plan, stack, adjoint)
     result = stack.new_zeros(len(stack), *(plan.table_shape if adjoint else plan.values_shape))
     tables, values = (result, stack) if adjoint else (stack, result)
     with torch.cuda.device(stack.device) if stack.is_cuda else nullcontext():
@@ -52,14 +54,14 @@ def launch_arguments(
     e, heights = one_pass.elements, one_pass.heights
     table = table.mT if one_pass.transposed else table
     table, values = (table, values) if heights else (table[:, None], values[:, None])
-    lift = (*heights[:3], float(heights.first), heights.run) if heights else 0
+    lift = (*heights[:4], float(heights.first), heights.run) if heights else 0
     size = values.shape[1], values[0, 0].numel()
     shared = table, (*table.shape[1:],), table.stride()[1:], values, size, len(e.target), e.target
     fixed = bool(heights), spread, BLOCK
     if isinstance(e, Rays):
         line = e.origin, e.slope, e.length, e.middle, LEAST_SLOPE if e.siddon else 1.0
         return sample_rays, [*shared, lift, *line, *fixed]
-    numbers = map(float, (e.source_to_center, e.scale, e.centre))
+    numbers = e.source_to_center, float(e.scale), float(e.centre)
     geometry = e.x, e.y, e.cos, e.sin, e.arctangent, *numbers
     detector = e.detector != PARALLEL, len(e.arctangent) * (e.detector == ARC)
     return sample_pixels, [*shared, lift, *geometry, *detector, *fixed]
@@ -107,5 +109,5 @@ def tiny_plans(device: torch.device) -> list[SampledMap]:
         )
     cone = ConeBeam(5, 4, 7, 1.1, 2.3, 30.0, 55.0, "arc", 0.2, 0.4)
     rest = VolumeGrid((3, 5, 6), 1.3, 0.7), torch.float32, device
-    lifted = projection_plan(cone, *rest), feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:])
+    lifted = projection_plan(cone, *rest), feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:], False)
     return plans + [plan.maps[0] for plan in lifted]

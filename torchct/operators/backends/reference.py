@@ -1,12 +1,13 @@
 """Maps that sample a table (see `kernels.tables`), in plain torch for any device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchct._derivatives import derivative
 from torchct.kernels.tables import FLAT, LEAST_SLOPE, LEAST_WIDTH, PARALLEL, Pixels, Rays
 from torchct.operators.backends.cpu import Pass, SampledMap
 
@@ -57,6 +58,13 @@ def pairing(plan: SampledMap, table: Tensor, values: Tensor) -> Tensor:
     return total
 
 
+def linearised(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """Return a scalar with the gradient of function(at), but without that function's graph."""
+    with torch.no_grad():
+        gradient = derivative(function, at)
+    return (at * gradient).sum()
+
+
 def _cut(table: Any, leaves: list[tuple[Tensor, Tensor]]) -> Any:
     """Replace each tensor that wants a gradient by a new leaf, and add the pair to `leaves`."""
     for name, value in (table._asdict() if table else {}).items():
@@ -100,14 +108,13 @@ def _taps(
 
 def _levels(one: Pass, part: slice, row: Tensor, scale: Tensor, height: int) -> Tensor:
     heights = one.heights
-    gain = heights.gain[part, None]
-    if isinstance(one.elements, Rays):
-        held = (row - row % heights.run).to(gain) + ((heights.run - 1) / 2 - one.elements.middle)
-        gain = gain + heights.growth[part, None] * held
-    else:
-        gain = gain * scale.sqrt()
-    entry = torch.arange(height, device=row.device).to(gain)[:, None, None]
-    return heights.base[part, None] + gain * (entry + heights.first)
+    entry = torch.arange(height, device=row.device).to(scale)[:, None, None] + heights.first
+    if isinstance(e := one.elements, Rays):
+        base, rise, gain, growth = (field[part, None] for field in heights[:4])
+        held = (row - row % heights.run).to(gain) + ((heights.run - 1) / 2 - e.middle)
+        return base + rise * held + (gain + growth * held) * entry
+    beyond = e.y[part, None] * e.cos[row] - e.x[part, None] * e.sin[row]
+    return heights.base[row] + heights.gain[row] * scale.sqrt() * (entry - heights.rise[row] * beyond)
 
 
 def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -153,9 +160,9 @@ def _ray_footprint(rays: Rays, part: slice, row: Tensor, wide: bool) -> _Footpri
 
 def _pixel_footprint(pixels: Pixels, part: slice, views: int, wide: bool) -> _Footprint:
     x, y = pixels.x[part, None], pixels.y[part, None]
-    cos, sin = pixels.cos[:views], pixels.sin[:views]
+    cos, sin, radius = pixels.cos[:views], pixels.sin[:views], pixels.source_to_center[:views]
     across = x * cos + y * sin
-    depth = y * cos - x * sin + pixels.source_to_center
+    depth = y * cos - x * sin + radius
     if pixels.detector == PARALLEL:
         place, scale = across, torch.ones_like(across)
     elif pixels.detector == FLAT:
@@ -166,6 +173,6 @@ def _pixel_footprint(pixels: Pixels, part: slice, views: int, wide: bool) -> _Fo
     if not wide:
         return position, scale, x.new_ones(()), None
     if pixels.detector != PARALLEL:  # use the vector from the source instead
-        cos, sin = cos * pixels.source_to_center + y, sin * pixels.source_to_center - x
+        cos, sin = cos * radius + y, sin * radius - x
     magnified = scale * (pixels.side * pixels.scale)
     return position, scale, cos.abs() * magnified, sin.abs() * magnified

@@ -14,14 +14,14 @@ from torchct.geometry.volumetric import RowBeam, obliquity, views_of
 from torchct.kernels.tables import BAND, Heights, Rays
 from torchct.operators.backends.cpu import Pass, SampledMap, placed
 from torchct.operators.plans.elements import ray_tables, reordered
-from torchct.operators.plans.lifted import LiftedMap, bundled, view_groups
+from torchct.operators.plans.lifted import LiftedMap, Preparation, bundled, view_groups
 from torchct.operators.plans.roll import Unroll, is_rolled
 
 _MOST_DRIFT = 0.4  # slices by which a ray may be off its height, within a run of rows
 
 
 @dataclass(frozen=True)
-class _Lengthen:
+class _Lengthen(Preparation):
     obliquities: list[Tensor]  # from each place of the focal spot
     unroll: Unroll | None
 
@@ -46,11 +46,14 @@ class _Sources(NamedTuple):
 
 
 def projection_plan(
-    scan: RowBeam, grid: VolumeGrid, dtype: torch.dtype, device: torch.device
+    scan: RowBeam, grid: VolumeGrid, dtype: torch.dtype, device: torch.device, _: bool = False
 ) -> LiftedMap:
     unroll = Unroll(scan, covers=True) if is_rolled(scan) else None
     upright = unroll.upright if unroll else scan
-    spots, maps, run = spots_of(upright), [], _longest_run(upright, grid)
+    steepest = upright.row_positions().abs().max().item() / plain(upright.source_to_detector)
+    room = (plain(upright.source_to_center) - grid.radius) / grid.spacing
+    run = longest_run(steepest * grid.spacing / grid.slice_spacing, room)
+    spots, maps = spots_of(upright), []
     groups = view_groups(upright.shape, len(spots))
     for views in groups:
         (fan, z), spot, passes = views_of(upright, views), spots[views.start % len(spots)], []
@@ -69,13 +72,13 @@ def projection_plan(
     return LiftedMap(scan.shape, grid.shape, slice(0, grid.shape[0]), groups, maps, prepare)
 
 
-def _longest_run(scan: RowBeam, grid: VolumeGrid) -> int:
-    """Return how many rows can share the costly resampling in z, as the rays rise slowly."""
-    step = math.sqrt(2) * grid.spacing
-    steepest = scan.row_positions().abs().max().item() / plain(scan.source_to_detector)
-    drift, room = step * steepest / grid.slice_spacing, plain(scan.source_to_center) - grid.radius
-    run = BAND
-    while run > 1 and ((run - 1) / 2 * drift > _MOST_DRIFT or run * step > room):
+def longest_run(steepest: float, room: float) -> int:
+    """Return how many rows can share the costly resampling in z, as the rays rise slowly.
+
+    They rise by at most `steepest` slices a pixel. The source is `room` pixels from the grid.
+    """
+    run, step = BAND, math.sqrt(2)
+    while run > 1 and ((run - 1) / 2 * step * steepest > _MOST_DRIFT or run * step > room):
         run //= 2
     return run
 
@@ -95,4 +98,4 @@ def _heights(
     per_mm = scan.row_pitch / grid.slice_spacing / sight.length[channel]
     base = (z[view] + spot.z - middle) / grid.slice_spacing + (grid.shape[0] - 1) / 2
     first = (scan.row_positions()[0] - spot.z) / scan.row_pitch
-    return Heights(base, distance * per_mm, step * per_mm, first, run)
+    return Heights(base, torch.zeros_like(base), distance * per_mm, step * per_mm, first, run)

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, centred_indices
 from torchct.geometry.scans import (
     FanBeam,
     Scan,
     rays_at,
     widest_fan_angle,
 )
+from torchct.geometry.vector import VectorBeam, lines_to
 from torchct.kernels.tables import (
     ARC,
     BAND,
@@ -29,7 +29,7 @@ from torchct.kernels.tables import (
 
 
 def ray_tables(
-    scan: Scan,
+    scan: Scan | VectorBeam,
     grid: Grid,
     model: str,
     views: Tensor | None,
@@ -40,18 +40,17 @@ def ray_tables(
 
     `lines` stand in for the scan's own `rays()`.
     """
-    views = torch.arange(len(scan.angles), device="cpu") if views is None else views
+    views = torch.arange(scan.shape[0], device="cpu") if views is None else views
     theta, distance = (t[views].flatten() for t in lines or scan.rays())
     cos, sin = theta.cos(), theta.sin()
     distance = (
         distance - middle[0] * cos - middle[1] * sin if any(middle) else distance
     ) / grid.spacing
-    # Diagonal rays go by a rule that quarter turns keep, whatever the rounding.
-    steep, strips = cos.abs() - sin.abs() + 1e-6 * cos * sin > 0, model == "strip"
+    steep, strips = is_steep(cos, sin), model == "strip"
     rows, columns = grid.shape
     reach = (cos.abs() * (columns + 1) + sin.abs() * (rows + 1)) / 2
     if strips:
-        width, opening = (t.repeat(len(views)) for t in _strips(scan))
+        width, opening = (t.expand(scan.shape)[views].flatten() for t in _strips(scan))
         width = width / grid.spacing
         reach = reach + width + opening * (rows + columns)
 
@@ -77,14 +76,22 @@ def ray_tables(
         yield transposed, rays
 
 
+def is_steep(cos: Tensor, sin: Tensor) -> Tensor:
+    """Diagonal rays go by a rule that quarter turns keep, whatever the rounding."""
+    return cos.abs() - sin.abs() + 1e-6 * cos * sin > 0
+
+
 def reordered(table: Any, order: Tensor) -> Any:
     """Return `Rays` of lines, or `Pixels`, listed in another order."""
     own = ("x", "y") if isinstance(table, Pixels) else ("origin", "slope", "length")
     return table._replace(**{name: getattr(table, name)[order] for name in ("target", *own)})
 
 
-def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
+def _strips(scan: Scan | VectorBeam) -> tuple[Tensor, Tensor]:
     """Return each channel's width (mm) where it passes nearest the axis, and its opening angle."""
+    if isinstance(scan, VectorBeam):
+        theta, distance = lines_to(scan, centred_indices(scan.channels + 1))
+        return distance.diff().abs(), theta.diff().sin().abs().asin()
     centres, half = scan.channel_positions(), scan.channel_pitch / 2
     (left_angle, left), (right_angle, right) = (
         rays_at(scan, centres - half),
@@ -93,11 +100,17 @@ def _strips(scan: Scan) -> tuple[Tensor, Tensor]:
     return right - left, right_angle - left_angle
 
 
+def in_bands(values: Tensor) -> Tensor:
+    """Repeat the last view's values up to a whole band."""
+    last = values[..., -1:].expand(*values.shape[:-1], -values.shape[-1] % BAND)
+    return torch.cat([values, last], -1)
+
+
 def pixel_table(
     scan: Scan, grid: Grid, x: Tensor, y: Tensor, angles: Tensor, dtype: torch.dtype
 ) -> Pixels:
     """Return the table of points (x, y), in mm, as the scan sees them from the given angles."""
-    angles = pad(angles, (0, -len(angles) % BAND))
+    angles = in_bands(angles)
     detector, source_to_center, scale = PARALLEL, 0.0, 1 / scan.channel_pitch
     if isinstance(scan, FanBeam):
         detector = ARC if scan.detector == "arc" else FLAT
@@ -110,7 +123,7 @@ def pixel_table(
         angles.sin(),
         arctangent_series(scan, dtype),
         detector,
-        source_to_center,
+        source_to_center + torch.zeros_like(angles),
         scale,
         centre=(scan.channels - 1) / 2 - scan.offset,
         side=grid.spacing,

@@ -48,6 +48,9 @@ class ViewFilter:
         before, after = self.margins
         return filter_rows(y, self.response)[..., before:-after] * self.weights[views]
 
+    def pairing(self, y: Tensor, part: Tensor) -> Tensor:
+        return (self(y) * part).sum()
+
 
 def extension(scan: Scan) -> tuple[int, int]:
     """Return the channels to add at each end, so that filtered views span the whole field."""

@@ -6,6 +6,7 @@ It takes a few views at a time, so that it holds no copy of all the data.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -29,6 +30,10 @@ class Preparation(Protocol):
 
     def back(self, y: Tensor, views: slice) -> Tensor: ...
 
+    def pairing(self, y: Tensor, part: Tensor, views: slice) -> Tensor:
+        """Return a scalar whose gradient to the geometry is that of part . self(y)."""
+        return (self(y, views) * part).sum()
+
 
 @dataclass(frozen=True)
 class LiftedMap:
@@ -41,7 +46,8 @@ class LiftedMap:
     maps: list[SampledMap]
     prepare: Preparation
 
-    def apply(self, stack: Tensor, to_volume: bool, run: Runner) -> Tensor:
+    def apply(self, stack: Tensor, adjoint: bool, run: Runner) -> Tensor:
+        to_volume = adjoint == self._volume_is_table
         result = stack.new_empty(len(stack), *(self.volume_shape if to_volume else self.data_shape))
         for item, out in zip(stack, result, strict=True):
             if to_volume:
@@ -51,27 +57,31 @@ class LiftedMap:
                     out[:, views] = self.prepare.back(part, views)
         return result
 
-    def pairing(self, volumes: Tensor, data: Tensor, run: Runner) -> Tensor:
-        """Return a scalar whose gradient to the geometry is that of volumes . apply(data)."""
-        total = volumes.new_zeros(())
-        for volume, y in zip(volumes, data, strict=True):
+    def pairing(self, x: Tensor, y: Tensor, run: Runner) -> Tensor:
+        """Return a scalar whose gradient to the geometry is that of y . apply(x)."""
+        total, is_table = x.new_zeros(()), self._volume_is_table
+        for volume, data in zip(*((x, y) if is_table else (y, x)), strict=True):
             for views, part in self._from_volume(volume, run):
-                total = total + (self.prepare(y[:, views], views) * part).sum()
+                total = total + self.prepare.pairing(data[:, views], part, views)
+            read, own = partial(self._read, data), volume[self.slices]
+            if run is None:
+                total = total + cpu_volumes.pairing(self.maps, self.views, read, own, is_table)
+                continue
             for views, plan in zip(self.views, self.maps, strict=True):
-                with torch.no_grad():
-                    sides = volume[None, self.slices], self.prepare(y[:, views], views)[None]
-                total = total + pairing(plan, *(sides if self._volume_is_table else sides[::-1]))
+                sides = own[None], read(views)[None]
+                total = total + pairing(plan, *(sides if is_table else sides[::-1]))
         return total
+
+    @torch.no_grad()
+    def _read(self, y: Tensor, views: slice) -> Tensor:
+        return self.prepare(y[:, views], views)
 
     @property
     def _volume_is_table(self) -> bool:
         return isinstance(self.maps[0].passes[0].elements, Rays)
 
     def _to_volume(self, y: Tensor, out: Tensor, run: Runner) -> None:
-        def read(views: slice) -> Tensor:
-            return self.prepare(y[:, views], views)
-
-        adjoint = self._volume_is_table
+        read, adjoint = partial(self._read, y), self._volume_is_table
         if run is None:
             out[: self.slices.start], out[self.slices.stop :] = 0, 0
             cpu_volumes.from_all(self.maps, self.views, read, adjoint, out[self.slices])

@@ -13,6 +13,7 @@ import torch
 
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
+from torchct.geometry.vector import VectorBeam
 from torchct.kernels.tables import Layout
 
 
@@ -31,14 +32,16 @@ class ViewFamilies:
     views: np.ndarray
 
     @classmethod
-    def none(cls, scan: Scan) -> "ViewFamilies":
+    def none(cls, scan: Scan | VectorBeam) -> "ViewFamilies":
         return cls([Symmetry(0, False)], np.arange(scan.shape[0])[:, None])
 
     @classmethod
     def find(
-        cls, scan: Scan, grid: Grid, dtype: torch.dtype, mirror: bool = True
+        cls, scan: Scan | VectorBeam, grid: Grid, dtype: torch.dtype, mirror: bool = True
     ) -> "ViewFamilies":
         """Return the cheapest grouping whose angles agree to the precision of `dtype`."""
+        if isinstance(scan, VectorBeam):
+            return cls.none(scan)
         turns = range(4) if grid.shape[0] == grid.shape[1] else (0, 2)
         mirrors = (False, True) if mirror and scan.offset == 0 else (False,)
         symmetries = [Symmetry(turn, mirror) for mirror in mirrors for turn in turns]
