@@ -11,11 +11,11 @@ from torchct._version import __version__ as __version__
 from torchct.corrections.centre import find_offset
 from torchct.corrections.filling import fill_masked
 from torchct.geometry.cone import ConeBeam
-from torchct.geometry.vector import VectorBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.presets import ge_scanner, philips_scanner
 from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.vector import VectorBeam
 from torchct.methods.icm_pwls import ICMPWLS
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.kl_pwls import KLPWLS
@@ -78,7 +78,6 @@ __all__ = [
     "BetaChoice",
     "ClipCounts",
     "ConeBeam",
-    "VectorBeam",
     "ConjugateGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
@@ -111,6 +110,7 @@ __all__ = [
     "Solution",
     "Spectrum",
     "TotalVariation",
+    "VectorBeam",
     "VolumeGrid",
     "WedgeFBP",
     "WienerFilter",

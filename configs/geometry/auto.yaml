@@ -15,8 +15,15 @@ slice_spacing: null       # mm, for the files that a stack is written to
 rows: null
 row_pitch: null           # mm, at the detector
 # For a cone:
-row_offset: null          # rows by which the detector's middle is above the source's plane
+row_offset: null          # rows by which the detector's middle is above the source's plane, or auto
 roll: null                # radians, or auto, which is the default if the file does not say
+# For any flat detector:
+align: null               # true finds each view's shifts, and the tilt of the axis, from the data
+# For beam=vector, a list of vectors each, one a view; best kept in geometry.file. Then detector is one too.
+source: null
+direction: null
+channel_step: null
+row_step: null
 # For a helix:
 views: null
 views_per_turn: null

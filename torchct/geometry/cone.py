@@ -107,7 +107,9 @@ class ConeBeam(Beam):
         across = fan.across * roll.cos() + fan.up * roll.sin()
         up = (fan.up * roll.cos() - fan.across * roll.sin()) * self.row_pitch / self.channel_pitch
         middle = fan.detector + across * self.offset + up * self.row_offset
-        return VectorBeam(middle, across, self.channels, source=fan.source, row_step=up, rows=self.rows)
+        return VectorBeam(
+            middle, across, self.channels, source=fan.source, row_step=up, rows=self.rows
+        )
 
     def row_positions(self) -> Tensor:
         """Return each row's distance from the central ray on the detector: mm, float64."""

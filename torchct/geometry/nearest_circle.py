@@ -12,9 +12,9 @@ from torch.nn.functional import normalize, pad
 
 from torchct.geometry.cone import MOST_ROLL, ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.scans import ParallelBeam, Scan, detector_reach, within_two_turns
+from torchct.geometry.scans import ParallelBeam, Scan, within_two_turns
 from torchct.geometry.values import detached, learnable_fields, plain
-from torchct.geometry.vector import Poses, VectorBeam, items_of, poses_of
+from torchct.geometry.vector import Poses, VectorBeam, items_of, poses_of, with_cells
 
 _MOST_SLOPE, _MOST_STRAYING = 0.09, 0.1  # The second is a share of the radius, or of the channels.
 _CELLS_ASTRAY = 6  # A detector of few cells may stray by so many.
@@ -45,7 +45,7 @@ class NearestCircle:
 
     @property
     def upright_fan(self) -> Scan:
-        if not self.is_parallel:
+        if not (self.is_parallel or self.fault):
             return self.cone.fan()
         cone = self.cone
         return ParallelBeam(cone.angles, cone.channels, cone.channel_pitch, cone.offset)
@@ -137,15 +137,26 @@ def _of_like_size(poses: Poses, scan: VectorBeam, pitches: Tensor, fault: str) -
     toward = normalize(sight if is_parallel else -poses.source.detach(), dim=-1)
     steps = (angles := _azimuths(toward)).diff()
     turns_once = steps.sum().abs() < math.tau and steps.sign().sum().abs() == len(steps)
-    if not (turns_once and toward[:, 2].abs().max() < _STEEPEST_CIRCLING):
+    if turns_once and toward[:, 2].abs().max() < _STEEPEST_CIRCLING:
+        angles = angles * steps.sum().sign()
+    else:
         angles = pad(toward.diff(dim=0).norm(dim=-1).clamp(min=1e-5).cumsum(0), (1, 0))
-        angles = angles * (math.tau * (1 - 1 / len(angles)) / angles[-1].clamp(min=1e-5)).clamp(max=1)
-    near = _FAR * pitches[0] if is_parallel else poses.source.detach().norm(dim=-1).mean()
-    widths = pitches if is_parallel else pitches * near / sight.norm(dim=-1).mean()
-    cone = ConeBeam(angles, scan.rows or 1, scan.channels, widths[1], widths[0], near, near)
-    is_mirrored = bool(cross(poses.across, toward)[:, 2].sum() < 0)
-    zeros = torch.zeros_like(angles)
-    return NearestCircle(cone, zeros[0], zeros + near, zeros, is_parallel, is_mirrored, fault)
+        angles = angles * (math.tau * (1 - 1 / len(angles)) / angles[-1].clamp(min=1e-5)).clamp(
+            max=1
+        )
+    if not is_parallel:  # Take the cells' widths at the origin.
+        pitches = pitches * poses.source.detach().norm(dim=-1).mean() / sight.norm(dim=-1).mean()
+    far, zeros = _FAR * pitches[0], torch.zeros_like(angles)
+    cone = ConeBeam(angles, scan.rows or 1, scan.channels, pitches[1], pitches[0], far, far)
+    return NearestCircle(cone, zeros[0], zeros + far, zeros, is_parallel, False, fault)
+
+
+def like_fan(scan: VectorBeam, fan: Scan) -> VectorBeam:
+    """Return the scan with any channels that were added to its circle's fan."""
+    if not (added := fan.channels - scan.channels):
+        return scan
+    before = round(added / 2 - plain(fan.offset) + nearest_circle(detached(scan)).fan.offset)
+    return with_cells(scan, None, range(-before, fan.channels - before))
 
 
 def spanning_grid(scan: VectorBeam, size: int | None) -> Grid | VolumeGrid:

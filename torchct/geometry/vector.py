@@ -242,6 +242,12 @@ def with_cells(scan: VectorBeam, rows: range | None, channels: range, size: int 
     return replace(scan, **own)
 
 
+def with_rows_along_z(scan: VectorBeam, rows: int, pitch: float) -> VectorBeam:
+    """Return a slice's scan with a detector of so many rows, about z = 0."""
+    own: dict[str, Any] = {k: pad(v, (0, 1)) for k, v in _vectors_of(scan).items()}
+    return replace(scan, **own, row_step=(0, 0, pitch), rows=rows)
+
+
 def shifted(scan: VectorBeam, cells: Tensor) -> VectorBeam:
     """Move each view's detector within its plane, by (views, 2) channels and rows."""
     poses, axes = poses_of(scan), 2 if scan.rows is None else 3

@@ -1,20 +1,23 @@
 """ASTRA's dictionaries of geometry."""
 
-import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchct._findings import doubt
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
-from torchct.geometry.scans import FanBeam, ParallelBeam, within_two_turns
+from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.simplest import simplest
+from torchct.geometry.vector import VectorBeam, poses_of, with_rows_along_z
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.formats.matlab import flattened
 
-_KINDS = "fanflat", "parallel", "cone", "cone_vec"
+_PLAIN = "fanflat", "parallel", "cone"
+_KINDS = *_PLAIN, "parallel3d", "fanflat_vec", "parallel_vec", "cone_vec", "parallel3d_vec"
 PROJECTION_MARKS, VOLUME_MARKS = ("DetectorCount", "DetectorColCount"), ("GridRowCount",)
-_WITHIN = 0.02  # cells by which any view may differ from those of a circular orbit
 
 
 def from_astra(
@@ -23,9 +26,11 @@ def from_astra(
     """The scan and the grid of ASTRA's dictionaries.
 
     ASTRA's unit of length is taken as mm. The data keep their order, and x, y and z their meaning.
+    The scan is of the simplest class that fits, or else a `VectorBeam`. A circle about z at any
+    height is a `ConeBeam`, whose source is at z = 0, so its grid is lowered by that height.
 
     Args:
-        projection: a `fanflat`, a `parallel`, a `cone`, or a `cone_vec` that circles the z axis.
+        projection: a `fanflat`, `parallel`, `cone` or `parallel3d`, or the `_vec` of any of them.
         volume: its volume geometry.
 
     Returns:
@@ -71,7 +76,9 @@ def astra_geometry(named: Mapping[str, Any]) -> tuple[AnyScan | None, AnyGrid | 
     kind = str(np.asarray(known["type"][...]).astype(str).item()).strip().lower()
     if kind not in _KINDS:
         raise ValueError(f"ASTRA's {kind!r} geometry is not supported, only {', '.join(_KINDS)}.")
-    scan = _orbit(known) if kind == "cone_vec" else _scan(known, kind)
+    if kind not in _PLAIN:
+        return _simplified(_by_vectors(known, kind), known)
+    scan = _scan(known, kind)
     if "GridRowCount" not in known:
         return scan, None
     return scan, _volume(known) if isinstance(scan, ConeBeam) else _plane(known)
@@ -96,39 +103,43 @@ def _cells(known: _Entries) -> tuple[int, int]:
     return int(known.number("DetectorRowCount")), int(known.number("DetectorColCount"))
 
 
-def _orbit(known: _Entries) -> ConeBeam:
-    """Fit a circular orbit to each view's source, detector middle, channel step and row step."""
-    if (vectors := known.array("Vectors")).shape[-1:] != (12,):
-        raise ValueError(f"A cone_vec has 12 numbers a view, but its Vectors are {vectors.shape}.")
-    vectors, (rows, channels) = vectors.reshape(-1, 4, 3), _cells(known)
-    angles = within_two_turns(np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1])))
-    cos, sin, (x, y, z) = (
-        np.cos(angles)[:, None],
-        np.sin(angles)[:, None],
-        vectors.transpose(2, 0, 1),
-    )
-    turned_back = np.stack([x * cos + y * sin, y * cos - x * sin, z], -1)
-    source, middle, across, up = mean = turned_back.mean(0)
-    channel_pitch, row_pitch = float(np.linalg.norm(across)), float(np.linalg.norm(up))
-    roll, limit = math.atan2(across[2], across[0]), _WITHIN * min(channel_pitch, row_pitch)
-    levers = np.array([1, 1, channels / 2, rows / 2])[:, None]
-    square = row_pitch * np.array([-math.sin(roll), 0, math.cos(roll)])
-    faults = {
-        "its views are not turned copies of each other about z": (turned_back - mean) * levers,
-        "its source is not in the plane z = 0": source[2],
-        "its detector does not face the axis squarely": [
-            across[1] * channels / 2,
-            up[1] * rows / 2,
-        ],
-        "its detector is mirrored or skewed: flip the data, and the step": (up - square) * rows / 2,
-    }
-    for fault, size in faults.items():
-        if not np.abs(size).max() <= limit:
-            raise ValueError(f"This cone_vec is no circular orbit that we take: {fault}.")
-    offsets = middle @ across / channel_pitch**2, middle @ up / row_pitch**2
-    pitches, distances = (row_pitch, channel_pitch), (-source[1], middle[1] - source[1])
-    offset, row_offset, roll = (round(float(value), 9) + 0.0 for value in (*offsets, roll))
-    return ConeBeam(angles, rows, channels, *pitches, *distances, "flat", offset, row_offset, roll)
+def _by_vectors(known: _Entries, kind: str) -> VectorBeam:
+    if kind == "parallel3d":
+        rows, channels = _cells(known)
+        angles, pitch = known.array("ProjectionAngles").ravel(), known.number("DetectorSpacingX")
+        plane = ParallelBeam(angles, channels, pitch).vectors()
+        return with_rows_along_z(plane, rows, known.number("DetectorSpacingY"))
+    has_rows = kind in ("cone_vec", "parallel3d_vec")
+    parts, axes = (4, 3) if has_rows else (3, 2)
+    if (vectors := known.array("Vectors")).shape[-1:] != (parts * axes,):
+        raise ValueError(
+            f"A {kind} has {parts * axes} numbers a view, but its Vectors are {vectors.shape}."
+        )
+    first, middle, across, *up = vectors.reshape(-1, parts, axes).transpose(1, 0, 2)
+    rays = {"direction" if kind.startswith("parallel") else "source": first}
+    if not has_rows:
+        return VectorBeam(middle, across, int(known.number("DetectorCount")), **rays)
+    rows, channels = _cells(known)
+    return VectorBeam(middle, across, channels, row_step=up[0], rows=rows, **rays)
+
+
+def _simplified(given: VectorBeam, known: _Entries) -> tuple[AnyScan, AnyGrid | None]:
+    scan, height = simplest(given)
+    if given.rows is None:
+        return scan, _plane(known) if "GridRowCount" in known else None
+    volume = _volume(known) if "GridRowCount" in known else None
+    if isinstance(scan, ParallelBeam):  # A stack's slices are its rows, and its voxels are cubes.
+        step = poses_of(given).up[0, 2].item()
+        own = volume or VolumeGrid((given.rows, 1, 1), scan.channel_pitch, center=(0, 0, height))
+        found = own.shape[0], own.spacing, own.slice_spacing, *own.center
+        is_stack = np.allclose(found, (given.rows, step, step, 0, 0, height), 1e-6, 1e-6 * step)
+        return (scan, volume and volume.plane()) if is_stack else (given, volume)
+    if height and volume is None:
+        doubt(
+            f"The source circles at z = {height:g} mm, which is z = 0 for a ConeBeam. Subtract that"
+            " from your grid's center, or give ASTRA's volume too."
+        )
+    return scan, volume and replace(volume, center=(*volume.center[:2], volume.center[2] - height))
 
 
 def _window(known: _Entries, count: str, axis: str) -> tuple[int, float, float]:
@@ -148,7 +159,7 @@ def _plane(known: _Entries) -> Grid:
 
 def _volume(known: _Entries) -> VolumeGrid:
     if "GridSliceCount" not in known:
-        raise ValueError("A cone needs an ASTRA volume of three axes.")
+        raise ValueError("A scan with rows needs an ASTRA volume of three axes.")
     windows = (_window(known, *names) for names in (("Slice", "Z"), ("Row", "Y"), ("Col", "X")))
     shape, (thick, tall, wide), middle = zip(*windows, strict=True)
     if not np.isclose(tall, wide):

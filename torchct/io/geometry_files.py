@@ -9,6 +9,7 @@ from torchct.geometry.cone import ConeBeam
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import FanBeam, ParallelBeam
 from torchct.geometry.values import own_fields
+from torchct.geometry.vector import VectorBeam
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.astra import astra_geometry
 from torchct.io.contents import Options, reading
@@ -25,6 +26,7 @@ BEAMS: dict[str, Any] = {
     "parallel": ParallelBeam,
     "cone": ConeBeam,
     "helical": HelicalBeam,
+    "vector": VectorBeam,
 }
 
 

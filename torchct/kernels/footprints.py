@@ -85,7 +85,9 @@ def _pixel_footprint(pixels: Pixels, pixel: int, first_view: int) -> tuple[Vecto
 @helper
 def _dot(shadows: Shadows, point: int, at: int) -> Vector:
     rows, views = shadows.matrices, shadows.matrices.shape[1]
-    plane = load(rows, at, ROWS) * shadows.x[point] + load(rows, at + views, ROWS) * shadows.y[point]
+    plane = (
+        load(rows, at, ROWS) * shadows.x[point] + load(rows, at + views, ROWS) * shadows.y[point]
+    )
     return plane + load(rows, at + 2 * views, ROWS)
 
 

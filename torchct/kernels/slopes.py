@@ -75,7 +75,10 @@ def _to_views(pixels: Pixels, pixel: int, top: int, pulls: Pulls, sums: Array) -
     position, _, scale = footprint(pixels, pixel, top)
     place, to_place = (position - pixels.centre) * (1 / pixels.scale), pulls[0] * pixels.scale
     across = cos * x + sin * y
-    depth, fading = cos * y - sin * x + load(pixels.source_to_center, top, ROWS), pulls[1] * scale * 2
+    depth, fading = (
+        cos * y - sin * x + load(pixels.source_to_center, top, ROWS),
+        pulls[1] * scale * 2,
+    )
     if pixels.detector == PARALLEL:
         to_across, to_depth = to_place, zeros(sums, ROWS)
     elif pixels.detector == FLAT:
@@ -210,7 +213,10 @@ def slopes_in_volume(
             own = elements.target[element] * values.column_step + LINE
             for row in range(0, rows, heights.run):
                 if runs >> row & 1:
-                    at, taps = (top + row) * table.row_step + LINE, (row, min(row + heights.run, rows))
+                    at, taps = (
+                        (top + row) * table.row_step + LINE,
+                        (row, min(row + heights.run, rows)),
+                    )
                     resample(table, values, scratch, row, own, LINE, True)
                     blend(table, (reals, wholes, met, blends), taps, at, LINE, False)
                     _note_products(table, scratch, taps, at, found)
@@ -222,7 +228,11 @@ def slopes_in_volume(
             position, _, scale = footprint(elements, element, top)
             beside = position - to_real(load(wholes, LEFT, ROWS), position)
             near, far = load(found, 0, ROWS), load(found, BAND, ROWS)
-            lifted = load(found, 2 * BAND, ROWS), load(found, 3 * BAND, ROWS), load(reals, STEP, ROWS)
+            lifted = (
+                load(found, 2 * BAND, ROWS),
+                load(found, 3 * BAND, ROWS),
+                load(reals, STEP, ROWS),
+            )
             to_weight, to_depth = _to_heights(elements, heights, element, top, lifted, sums)
             to_position = (near * _tent_slope(beside) + far * _tent_slope(beside - 1)) * scale
             to_weight += near * _tent(beside) + far * _tent(beside - 1)

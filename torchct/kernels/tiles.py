@@ -10,7 +10,17 @@ import numpy as np
 from torchct.kernels.compiler import helper, kernel, subroutine
 from torchct.kernels.descent import move
 from torchct.kernels.footprints import ROWS, footprint, overlap, share_below
-from torchct.kernels.tables import BAND, LEAST_SLOPE, LEAST_WIDTH, TILE, Array, Field, Lines, Pixels, Shadows
+from torchct.kernels.tables import (
+    BAND,
+    LEAST_SLOPE,
+    LEAST_WIDTH,
+    TILE,
+    Array,
+    Field,
+    Lines,
+    Pixels,
+    Shadows,
+)
 from torchct.kernels.vectors import (
     Vector,
     absolute,
@@ -47,7 +57,12 @@ def new_scratch(rays: int, dtype: np.dtype) -> tuple[Array, ...]:
 
 @helper
 def _list_rays(
-    outline: Pixels | Shadows, corners: int, tile: int, shape: tuple[int, int], slack: float, scratch: Array
+    outline: Pixels | Shadows,
+    corners: int,
+    tile: int,
+    shape: tuple[int, int],
+    slack: float,
+    scratch: Array,
 ) -> int:
     """List the rays between the shadows of the corners of the tile's outline."""
     (views, channels), (met, bounds) = shape, scratch[:2]

@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from torchct._findings import muted
-from torchct.geometry.cone import slices_seen
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.helical import HelicalBeam, z_reach
-from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan
-from torchct.operators.fbp import FBP
+from torchct.geometry.volumetric import AnyGrid, AnyScan, slices_in_sight
+from torchct.operators.rough_fbp import RoughFBP
 from torchct.operators.wedge import WedgeFBP
 
 _AIR = 0.2  # of an image's mean
@@ -26,15 +25,15 @@ def backprojected(scan: AnyScan, grid: AnyGrid, y: Tensor, window: str = "ramp")
     """
     with muted():  # A limited angle does no harm to a start.
         if not isinstance(grid, VolumeGrid):
-            return FBP(central_fan(scan), grid, window)(y)
+            return RoughFBP(scan, grid, window)(y)  # type: ignore[arg-type]
         with suppress(ValueError):
             return (_by_wedge if isinstance(scan, HelicalBeam) else _by_fdk)(scan, grid, y, window)
     return y.new_zeros(*y.shape[:-3], *grid.shape)
 
 
 def _by_fdk(scan: Any, grid: VolumeGrid, y: Tensor, window: str) -> Tensor:
-    seen = slices_seen(scan, grid)
-    inner = FBP(scan, with_slices(grid, seen), window)(y)
+    seen = slices_in_sight(scan, grid)
+    inner = RoughFBP(scan, with_slices(grid, seen), window)(y)
     return continued(inner, range(-seen.start, grid.shape[0] - seen.start))
 
 

@@ -17,7 +17,7 @@ from torchct.objectives.problem import Problem
 from torchct.objectives.pwls import zero_input
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.maps import gram_diagonal, item_axes
-from torchct.operators.projector import Projector, on_grid
+from torchct.operators.projector import Projector, for_item, on_grid
 from torchct.solvers.implicit import without_gradients
 from torchct.solvers.iterative import ConjugateGradient, minimise
 
@@ -84,11 +84,15 @@ def with_starved_rays_filled(A: Projector, y: Tensor, weights: Tensor) -> Tensor
     if not can_inspect(weights) or y.numel() == 0:
         return y
     items = y.reshape(-1, *A.scan.shape).clone()
-    for data, own in zip(items, weights.expand_as(y).reshape(items.shape), strict=True):
+    for n, (data, own) in enumerate(
+        zip(items, weights.expand_as(y).reshape(items.shape), strict=True)
+    ):
         in_object = own[(data > _IN_OBJECT) & (own > 0)]
         if (in_object < _STARVED).sum() > _MANY * len(in_object):
             cap = in_object.median().clamp(min=_STARVED)
-            data.lerp_(_fitted(_coarser(A), data, own.clamp(max=cap)), cap / (cap + own))
+            data.lerp_(
+                _fitted(_coarser(for_item(A, n)), data, own.clamp(max=cap)), cap / (cap + own)
+            )
     return items.view(y.shape)
 
 

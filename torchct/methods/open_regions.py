@@ -9,8 +9,10 @@ from torch.nn.functional import adaptive_avg_pool2d
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import VolumeGrid
+from torchct.geometry.nearest_circle import nearest_circle
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
+from torchct.geometry.vector import VectorBeam
 from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan
 from torchct.operators.plans.redundancy import is_short_arc
 
@@ -58,7 +60,10 @@ def is_incomplete(scan: AnyScan, grid: AnyGrid) -> bool:
 
 
 def is_steep(scan: AnyScan) -> bool:
-    """Return whether it is a cone so wide that it misses many of the frequencies along z."""
+    """Return whether its rays are so steep that it misses many of the frequencies along z."""
+    if isinstance(scan, VectorBeam) and scan.rows is not None:
+        circle = nearest_circle(detached(scan))
+        return bool(circle.fault) or is_steep(circle.cone)
     if not isinstance(scan, ConeBeam):
         return False
     return (scan.row_positions().abs().max() / scan.source_to_detector).item() > _STEEP

@@ -14,7 +14,7 @@ from torchct.methods.first_guess import backprojected
 from torchct.methods.scales import Scales
 from torchct.objectives.ridges import DEFAULT_DELTA, RidgePrior, suited
 from torchct.operators.maps import item_axes
-from torchct.operators.projector import Projector
+from torchct.operators.projector import Projector, for_item
 
 _MOST_STRETCH = 2.0  # of a voxel, whose upright planes are still like images
 _STEPS_AN_OCTAVE = 8
@@ -47,9 +47,12 @@ def suited_penalty(penalty: nn.Module, A: Projector, y: Tensor, weights: Tensor)
 @torch.no_grad()
 def _deltas(prior: RidgePrior, A: Projector, y: Tensor, weights: Tensor) -> Tensor:
     """Round each item's delta, so that slight changes leave it alone and gradients stay exact."""
-    batch, hann = y.shape[: -item_axes(A)], partial(backprojected, A.scan, A.grid, window="hann")
+    batch, scales = y.shape[: -item_axes(A)], []
     items = (t.detach().expand_as(y).reshape(-1, *A.scan.shape) for t in (y, weights))
-    scales = [Scales.of(data, trust, A, hann) for data, trust in zip(*items, strict=True)]
+    for n, (data, trust) in enumerate(zip(*items, strict=True)):
+        own = for_item(A, n)
+        hann = partial(backprojected, own.scan, A.grid, window="hann")
+        scales.append(Scales.of(data, trust, own, hann))
     deltas = y.new_tensor([usual_delta(prior, item) for item in scales]).view(batch)
     if prior.axes == 3 and item_axes(A) == 2 and batch:  # the stack is one item
         deltas = deltas.median(-1).values

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import detector_reach
+from torchct.geometry.vector import VectorBeam
 from torchct.geometry.volumetric import ViewOrder, central_fan
 from torchct.methods.open_regions import finest_detail
 from torchct.operators.projector import Projector
@@ -20,7 +21,11 @@ _TURNED_ALIKE = 4  # Quarter turns map so many views onto each other, which proj
 def thinned(A: Projector) -> Projector:
     """Return a projector that traces views a pixel apart at the field's rim, if that is fewer."""
     has_learned_geometry = any(True for _ in chain(A.parameters(), A.buffers()))
-    if type(A) is not Projector or has_learned_geometry or isinstance(A.scan, HelicalBeam):
+    if (
+        type(A) is not Projector
+        or has_learned_geometry
+        or isinstance(A.scan, HelicalBeam | VectorBeam)
+    ):
         return A
     fan, order = central_fan(A.scan), ViewOrder.of(A.scan)
     first = order.sort(fan.angles, -1)[0]

@@ -80,10 +80,7 @@ class FBP(TomographicOperator):
     def _check_orbit(self) -> None:
         for scan in items_of(self.scan):
             if fault := why_no_fbp(scan):
-                raise ValueError(
-                    f"FBP needs an orbit near a circle about the z axis, but {fault}. Reconstruct"
-                    " this one by PWLS: with ImagePWLS, or method=edge_pwls, or the default."
-                )
+                raise ValueError(no_fbp(fault))
             if isinstance(self.grid, VolumeGrid):
                 slices_in_sight(scan, self.grid)  # refuses a grid beside the beam
             if missing := missing_arc(central_fan(scan)):
@@ -92,3 +89,10 @@ class FBP(TomographicOperator):
                     " angle, so FBP will show limited-angle artefacts.",
                     stacklevel=3,
                 )
+
+
+def no_fbp(fault: str) -> str:
+    return (
+        f"FBP needs an orbit near a circle about the z axis, but {fault}. Reconstruct this one by"
+        " PWLS: with ImagePWLS, or method=edge_pwls, or the default method."
+    )

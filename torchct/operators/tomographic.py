@@ -94,7 +94,9 @@ class TomographicOperator(LinearOperator):
             return plans[0].apply(stack, adjoint, run)
         items = stack.unflatten(0, (-1, len(plans))).unbind(1)
         pairs = zip(plans, items, strict=True)
-        return torch.stack([p.apply(x.contiguous(), adjoint, run) for p, x in pairs], 1).flatten(0, 1)
+        return torch.stack([p.apply(x.contiguous(), adjoint, run) for p, x in pairs], 1).flatten(
+            0, 1
+        )
 
     def _pairing(self, scan: Any, x: Tensor, y: Tensor) -> Tensor:
         """Return a scalar whose gradient to the scan's tensors is that of y . A x."""

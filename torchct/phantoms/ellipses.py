@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchct._checks import count, finite_number, positive_number
 from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
-from torchct.geometry.scans import Scan
 from torchct.geometry.volumetric import PlaneScan
 
 

@@ -54,7 +54,9 @@ class Ellipsoid:
         a, b, c = dx * dx + dy * dy, x * dx + y * dy, x * x + y * y - 1
         if len(shadow := (b * b >= a * c).flatten(0, -2).any(0).nonzero()):
             channels = slice(int(shadow[0]), int(shadow[-1]) + 1)
-            c, height, rise = (t[..., channels] if t.shape[-1] > 1 else t for t in (c, source[2], way[2]))
+            c, height, rise = (
+                t[..., channels] if t.shape[-1] > 1 else t for t in (c, source[2], way[2])
+            )
             z, dz = (height - self.center[2]) / self.radii[2], rise / self.radii[2]
             a, b = a[..., channels] + dz * dz, b[..., channels] + z * dz
             root = b.square_().addcmul_(a, c + z * z, value=-1).relu_().sqrt_()
@@ -140,7 +142,10 @@ class VolumePhantom:
         return result
 
     def _posed_rays(self, scan: VectorBeam, views: slice, up: float, across: float) -> Tensor:
-        rows, channels = centred_indices(scan.shape[0]) + up, centred_indices(scan.channels) + across
+        rows, channels = (
+            centred_indices(scan.shape[0]) + up,
+            centred_indices(scan.channels) + across,
+        )
         rays = poses_of(scan).picked(views).rays_to(channels, rows[:, None, None])
         point, way = rays[0].unbind(-1), normalize(rays[1], dim=-1).unbind(-1)
         total = torch.zeros_like(way[0])

@@ -13,12 +13,23 @@ from torch import Tensor
 
 from torchct._findings import doubt, muted
 from torchct.corrections.truncation import Truncation
-from torchct.geometry.cone import ConeBeam, row_at, rows_through, slices_seen, with_rows
+from torchct.geometry import vector
+from torchct.geometry.cone import ConeBeam, row_at, rows_through, with_rows
 from torchct.geometry.grid import VolumeGrid, with_slices
 from torchct.geometry.helical import HelicalBeam, views_near, with_views
+from torchct.geometry.nearest_circle import like_fan, nearest_circle, row_seeing, rows_seeing
 from torchct.geometry.scans import Scan
-from torchct.geometry.values import plain
-from torchct.geometry.volumetric import AnyGrid, AnyScan, central_fan, views_of
+from torchct.geometry.values import detached, plain
+from torchct.geometry.vector import VectorBeam, poses_of, with_cells
+from torchct.geometry.volumetric import (
+    AnyGrid,
+    AnyScan,
+    ViewOrder,
+    central_fan,
+    slices_in_sight,
+    views_of,
+    why_no_fbp,
+)
 from torchct.methods.streaming import OVERLAP, pieces_of
 from torchct.operators.fbp import FBP
 from torchct.operators.wedge import WedgeFBP, by_wedge
@@ -53,6 +64,16 @@ class Orbit(ABC):
     def fan(self) -> Scan:
         """One row during one turn, seen along z."""
         return central_fan(self.scan)
+
+    @property
+    def why_no_fbp(self) -> str | None:
+        """How it departs from a circle, if only a solve can reconstruct it."""
+        return why_no_fbp(self.scan)
+
+    @property
+    def cone(self) -> ConeBeam | None:
+        """The circular cone whose rows are most like its own, if it streams along those."""
+        return None
 
     @property
     def sinograms_held(self) -> float:
@@ -158,8 +179,12 @@ class Circle(Orbit):
         rows = range(first, min(max(through.stop, first + 1), count))
         return replace(self, scan=with_rows(self.scan, rows), part=rows), slab
 
+    @property
+    def cone(self) -> ConeBeam:
+        return detached(self.scan)
+
     def slices_seen(self, volume: VolumeGrid) -> range:
-        return slices_seen(self.scan, volume)
+        return slices_in_sight(self.scan, volume)
 
     def scan_like(self, fan: Scan) -> AnyScan:
         return replace(self.scan, angles=fan.angles, channels=fan.channels, offset=fan.offset)
@@ -171,6 +196,56 @@ class Circle(Orbit):
         saved = with_rows(self.scan, self.rows_saved(volume, slices) or range(1))
         metrics = {"slice_spacing_mm": volume.slice_spacing, "roll": plain(self.scan.roll)}
         return saved, with_slices(volume, slices), metrics
+
+
+@dataclass(frozen=True)
+class PosedStack(SliceStack):
+    """Slices whose scan is given view by view. Its `fan` is only the nearest circular one."""
+
+    def scan_like(self, fan: Scan) -> AnyScan:
+        return _posed_like(self.scan, fan)
+
+    def described(self, volume: VolumeGrid, slices: range) -> _Description:
+        return self.scan, volume.plane(), {}
+
+
+@dataclass(frozen=True)
+class PosedCone(Orbit):
+    """A detector with rows that is posed view by view. It streams along those rows."""
+
+    scan: VectorBeam
+
+    @property
+    def cone(self) -> ConeBeam:
+        scan = detached(self.scan)
+        cone, sense = nearest_circle(scan).cone, poses_of(scan).up[0, 2].sign().item()
+        return replace(cone, row_offset=sense * cone.row_offset)
+
+    def narrowed(self, slab: VolumeGrid, slices: range) -> tuple[Self, VolumeGrid]:
+        rows = rows_seeing(detached(self.scan), slab)
+        return replace(self, scan=self._with_rows(rows), part=rows), slab
+
+    def slices_seen(self, volume: VolumeGrid) -> range:
+        return slices_in_sight(self.scan, volume)
+
+    def scan_like(self, fan: Scan) -> AnyScan:
+        return _posed_like(self.scan, fan)
+
+    def row_showing(self, volume: VolumeGrid, index: int) -> int:
+        return row_seeing(self.scan, volume.slice_positions()[index].item())
+
+    def described(self, volume: VolumeGrid, slices: range) -> _Description:
+        saved = self._with_rows(self.rows_saved(volume, slices) or range(1))
+        return saved, with_slices(volume, slices), {"slice_spacing_mm": volume.slice_spacing}
+
+    def _with_rows(self, rows: range) -> VectorBeam:
+        return with_cells(self.scan, rows, range(self.scan.channels))
+
+
+def _posed_like(scan: VectorBeam, fan: Scan) -> VectorBeam:
+    order, stored = ViewOrder.of(scan).indices, central_fan(detached(scan)).angles
+    is_sorted = order is not None and not torch.allclose(fan.angles.detach(), stored)
+    return like_fan(vector.with_views(scan, order) if is_sorted else scan, fan)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -297,6 +372,8 @@ _ORBITS: dict[type, type[Orbit]] = {ConeBeam: Circle, HelicalBeam: Helix}
 def orbit_of(scan: AnyScan, slices: int) -> Orbit:
     """Return the orbit of a whole scan, which is repeated for so many slices if it is 2D."""
     kind = next((orbit for beam, orbit in _ORBITS.items() if isinstance(scan, beam)), SliceStack)
+    if isinstance(scan, VectorBeam):
+        kind = PosedStack if scan.rows is None else PosedCone
     return kind(scan, range(scan.shape[kind.axis] if kind.has_depth else slices))
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchct._findings import Findings, gathering, note
 from torchct._memory import check_disk, check_memory
 from torchct._version import __version__
-from torchct.geometry.values import detached
+from torchct.geometry.volumetric import row_width
 from torchct.io.placement import Placement, moved, separation, with_thickness
 from torchct.noise.hardening import PolynomialHardening
 from torchct.pipeline.config.settings import Settings, as_tree
@@ -196,7 +196,7 @@ def _placement(job: _Job, plan: Plan) -> Placement:
     if not job.scanned.has_depth:
         return placement
     filled = separation(placement) * (plan.method.solves and setup.orbit.has_depth)
-    return with_thickness(placement, max(detached(job.scanned.scan).row_width, filled))
+    return with_thickness(placement, max(row_width(job.scanned.scan), filled))
 
 
 def _first_state(job: _Job, findings: Findings) -> tuple[dict[str, Any], Tensor | None]:
@@ -238,6 +238,10 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         metrics["candidates"] = choice.candidates
     if plan.setup.offset is not None:
         metrics["offset"] = plan.setup.offset
+    if (found := plan.setup.alignment) is not None:
+        shifts = found.shifts.round(decimals=3).add(0).T.tolist()
+        by_view = dict(zip(("channel_shifts", "row_shifts"), shifts, strict=True))
+        metrics["alignment"] = by_view | {"tilt": found.tilts.tilt, "roll": found.tilts.roll}
     if isinstance(curve := plan.setup.hardening, PolynomialHardening):
         metrics["hardening"] = list(curve.coefficients)
     if job.subject.is_stack:

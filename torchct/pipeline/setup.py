@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct._parameters import channel_or_item
+from torchct.corrections.alignment import Alignment
 from torchct.corrections.truncation import Truncation, margins
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.scans import Scan
@@ -47,6 +48,7 @@ class Setup:
         truth_at: gives some true slices, if the scan is simulated.
         from_counts: whether the data passed through counts, and the stages on them.
         offset: in channels, if it was found from the data.
+        alignment: what `geometry.align` found. Without that key, the scan `may_be_aligned` by it.
         hardening: the curve that is undone, which `noise` follows.
         uncorrected: a measured scan's line integrals before they were mended, for the report.
     """
@@ -66,6 +68,8 @@ class Setup:
     truth_at: Callable[[range], Tensor] | None = None
     from_counts: bool = False
     offset: float | None = None
+    alignment: Alignment | None = None
+    may_be_aligned: bool = False
     hardening: BeamHardening | None = None
     uncorrected: Stream | None = None
 
@@ -84,7 +88,8 @@ class Setup:
 
     @property
     def scan(self) -> AnyScan:
-        return self.orbit.scan_like(self.fan) if self.in_3d else self.fan
+        is_one_row = self.orbit.has_depth and not self.in_3d
+        return self.fan if is_one_row else self.orbit.scan_like(self.fan)
 
     @property
     def grid(self) -> AnyGrid:

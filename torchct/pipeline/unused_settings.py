@@ -82,7 +82,11 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
     beam = subject.geometry.beam
     if not plan.setup.orbit.has_depth:
         yield "slab_gigabytes", "the slices are made one by one, not in slabs"
-    if beam != "cone":
+    if subject.is_simulated:
+        yield "geometry.align", "a simulated scan's geometry is known"
+    if subject.is_simulated and subject.geometry.finds_row_offset:
+        yield "geometry.row_offset", "a simulated scan's is known, and is 0 unless stated"
+    if not subject.geometry.is_panel:
         yield "grid.slice_spacing", "the scan is no cone"
     if beam != "helical":
         yield "helical", "the scan is not helical"
@@ -96,8 +100,8 @@ def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _
     if settings.correct.metal is True and not (
         subject.is_simulated or can_take_out_metal(plan.setup)
     ):
-        yield "correct.metal", "bands cannot be removed from a short arc or from few views"
-    if contents and contents.placement and beam != "cone":
+        yield "correct.metal", "bands cannot be removed from a short arc, few views or a free orbit"
+    if contents and contents.placement and not subject.geometry.is_panel:
         yield "geometry.slice_spacing", "the file says where its slices lie"
     if beam == "helical" and plan.setup.orbit.has_depth:
         yield "fbp.interpolation", "the wedge method interpolates linearly"

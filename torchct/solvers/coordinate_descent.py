@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct.geometry.vector import is_batch
 from torchct.kernels.tables import Field
 from torchct.kernels.threads import in_parallel
 from torchct.objectives.problem import Problem, add_up
@@ -35,6 +36,10 @@ def coordinate_descent(
         raise ValueError(
             f"CoordinateDescent does not take a {type(operator.scan).__name__}. Use"  # type: ignore[union-attr]
             " ConjugateGradient; with nonnegative=True it keeps x >= 0."
+        )
+    if is_batch(getattr(operator, "scan", None)):
+        raise ValueError(
+            "CoordinateDescent takes one geometry for all items. Use ConjugateGradient."
         )
     if not isinstance(problem.terms[1], Roughness):
         raise ValueError(

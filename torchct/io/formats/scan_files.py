@@ -11,6 +11,7 @@ from torch import Tensor
 from torchct._files import atomically, check_version
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
+from torchct.geometry.vector import VectorBeam, is_batch
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.contents import Contents, Options, as_real
 from torchct.io.formats.hdf5 import text_of, whole
@@ -18,7 +19,7 @@ from torchct.io.formats.trees import parse_json
 from torchct.io.geometry_files import BEAMS, as_settings
 from torchct.io.placement import Placement
 
-FORMAT, _VERSION = "torchct-scan", 3
+FORMAT, _VERSION = "torchct-scan", 4
 _GEOMETRY_BYTES = 64  # worked out for each view or channel
 
 
@@ -53,6 +54,8 @@ def write_scan(
         raise ValueError(
             f"The data are {shape}, but the scan is {scan.shape}, for one slice or a stack."
         )
+    if is_batch(scan):
+        raise ValueError("A file holds one geometry. Write each item of the batch to its own.")
     if darks is not None and flats is None:
         raise ValueError("Counts need their flats too, not darks alone.")
     geometry = {
@@ -65,6 +68,7 @@ def write_scan(
     # Write the oldest version that can hold the scan, so that older releases can open it.
     version = 2 if isinstance(scan, ConeBeam) or isinstance(grid, VolumeGrid) else 1
     version = 3 if "spot_shifts" in geometry["scan"] else version  # type: ignore[operator]
+    version = 4 if isinstance(scan, VectorBeam) else version
     path = Path(path).expanduser()
     with atomically(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(

@@ -7,12 +7,14 @@ import math
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from torchct.geometry.cone import ConeBeam
+from torchct.geometry.cone import MOST_ROLL, ConeBeam
 from torchct.geometry.scans import ParallelBeam, within_two_turns
+from torchct.geometry.vector import VectorBeam
 from torchct.io.contents import Contents, Options, Pages, reading
 from torchct.io.decoded import DecodedFrames
 from torchct.io.formats.metaimage import MetaImage, header_of, is_metaimage, read_metaimage
@@ -40,11 +42,13 @@ def read_rtk(path: Path, options: Options) -> Contents:
     files = _projection_files(path, len(angles), options)
     images = [read_metaimage(file, options, links) for file in files]
     first, array = images[0], _joined(images, files, len(angles), options)
-    cell = min(map(abs, first.steps))
-    fixed = _constants(values, cell, math.degrees(2 / max(first.shape[1:])))
-    contents = _parallel if fixed["SourceToDetectorDistance"] == 0 else _cone
+    if (fixed := _constants(values, first)) is None:
+        contents = _by_vectors(Contents(array), first, angles, values)
+    else:
+        plain = _parallel if fixed["SourceToDetectorDistance"] == 0 else _cone
+        contents = plain(Contents(array), first, angles, fixed)
     return replace(
-        contents(Contents(array), first, angles, fixed),
+        contents,
         kind="sinogram" if first.dtype.kind == "f" else "counts",
         _axes=(1, 0, 2),
         _flips=tuple(axis for axis, step in zip((2, 1), first.steps, strict=True) if step < 0),
@@ -81,22 +85,56 @@ def _numbers(parent: ElementTree.Element) -> dict[str, float]:
     return numbers
 
 
-def _constants(values: dict[str, np.ndarray], cell: float, cell_angle: float) -> dict[str, float]:
+def _constants(values: dict[str, np.ndarray], image: MetaImage) -> dict[str, float] | None:
+    """Return the elements' values, if they are those of a `ConeBeam` or a `ParallelBeam`."""
+    cell, cell_angle = min(map(abs, image.steps)), math.degrees(2 / max(image.shape[1:]))
     fixed = {}
     for name, each in values.items():
         limit = _WITHIN * (cell_angle if name in _TILTS else cell)
         each = (each + 180) % 360 - 180 if name in _TILTS else each
-        if np.ptp(each) > 2 * limit:
-            raise ValueError(
-                f"its {name} changes from view to view, which torchct cannot represent"
-            )
         fixed[name] = float(np.median(each))
-        if name in ("OutOfPlaneAngle", "SourceOffsetX") and abs(fixed[name]) > limit:
-            raise ValueError(f"its {name} is {fixed[name]:g}, and torchct can represent only 0")
-    return fixed
+        is_amiss = name in ("OutOfPlaneAngle", "SourceOffsetX") and abs(fixed[name]) > limit
+        if is_amiss or np.ptp(each) > 2 * limit:
+            return None
+    roll, is_raised = abs(math.radians(fixed["InPlaneAngle"])), bool(fixed["SourceOffsetY"])
+    if fixed["SourceToDetectorDistance"] == 0:
+        return None if roll or is_raised or fixed["RadiusCylindricalDetector"] else fixed
+    is_too_rolled = roll > MOST_ROLL or (roll and (is_raised or fixed["RadiusCylindricalDetector"]))
+    return None if is_too_rolled else fixed
 
 
-def _middle(image: MetaImage, fixed: dict[str, float]) -> tuple[float, float]:
+def _by_vectors(
+    views: Contents, image: MetaImage, angles: np.ndarray, values: dict[str, np.ndarray]
+) -> Contents:
+    from scipy.spatial.transform import Rotation
+
+    near, far, radius = (values[name] for name in _LENGTHS[:3])
+    if radius.any():
+        raise ValueError(
+            "its RadiusCylindricalDetector needs a plain circle, with no tilt and no offset that"
+            " changes from view to view"
+        )
+    if far.any() and not far.all():
+        raise ValueError("its SourceToDetectorDistance is 0, for parallel rays, in only some views")
+    tilts = (np.radians(values[name]) for name in _TILTS)
+    turns = Rotation.from_euler("zxy", np.stack([*tilts, angles], 1)).as_matrix()
+    across, up, back = (_world(0)[:3, :3].T @ turns).transpose(2, 0, 1)
+
+    def placed(u: np.ndarray, v: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        return u[:, None] * across + v[:, None] * up + depth[:, None] * back
+
+    (u, v), (width, height) = _middle(image, values), map(abs, image.steps)
+    source = placed(values["SourceOffsetX"], values["SourceOffsetY"], near)
+    scan = VectorBeam(
+        *(placed(u, v + values["SourceOffsetY"], near - far), width * across, image.shape[2]),
+        **{"source": source} if far.any() else {"direction": -back},
+        row_step=height * up,
+        rows=image.shape[1],
+    )
+    return replace(views, scan=scan, _world=_world(0))
+
+
+def _middle(image: MetaImage, fixed: dict[str, Any]) -> tuple[Any, Any]:
     """Return the middle of the detector, in mm from the central ray."""
     u, v = (image.origin[n] + image.steps[n] * (image.shape[2 - n] - 1) / 2 for n in (0, 1))
     return u + fixed["ProjectionOffsetX"], v + fixed["ProjectionOffsetY"] - fixed["SourceOffsetY"]
@@ -112,10 +150,6 @@ def _cone(
     near, far, radius = (fixed[name] for name in _LENGTHS[:3])
     if radius and not math.isclose(radius, far, rel_tol=1e-4):
         raise ValueError("its RadiusCylindricalDetector is not that of an arc about the source")
-    if fixed["InPlaneAngle"] and (radius or fixed["SourceOffsetY"]):
-        raise ValueError(
-            "torchct cannot represent an InPlaneAngle with a SourceOffsetY or a curved detector"
-        )
     (width, height), (u, v) = map(abs, image.steps), _middle(image, fixed)
     scan = ConeBeam(
         *(angles, image.shape[1], image.shape[2], height, width, near, far),
@@ -127,9 +161,6 @@ def _cone(
 def _parallel(
     views: Contents, image: MetaImage, angles: np.ndarray, fixed: dict[str, float]
 ) -> Contents:
-    for name in "InPlaneAngle", "RadiusCylindricalDetector", "SourceOffsetY":
-        if fixed[name]:
-            raise ValueError(f"its {name} is {fixed[name]:g}, and a parallel beam takes only 0")
     (width, height), (u, v) = map(abs, image.steps), _middle(image, fixed)
     return replace(
         views,

@@ -39,7 +39,9 @@ def lifted_pairing(plan: SampledMap, table: Columnar, values: Columnar) -> Tenso
 
     def loop(own: Columnar, one: Pass, *rest: object) -> None:
         geometry, found = map(as_arrays, (one.elements, one.heights)), np.empty((4, BAND), dtype)
-        slopes_in_volume(own, values, *geometry, *rest, new_scratch(own), new_scratch(own)[3], found)
+        slopes_in_volume(
+            own, values, *geometry, *rest, new_scratch(own), new_scratch(own)[3], found
+        )
 
     total, dtype = torch.zeros((), device="cpu"), table.flat.dtype
     for one in plan.passes:

@@ -109,5 +109,8 @@ def tiny_plans(device: torch.device) -> list[SampledMap]:
         )
     cone = ConeBeam(5, 4, 7, 1.1, 2.3, 30.0, 55.0, "arc", 0.2, 0.4)
     rest = VolumeGrid((3, 5, 6), 1.3, 0.7), torch.float32, device
-    lifted = projection_plan(cone, *rest), feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:], False)
+    lifted = (
+        projection_plan(cone, *rest),
+        feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:], False),
+    )
     return plans + [plan.maps[0] for plan in lifted]

@@ -114,7 +114,9 @@ def _levels(one: Pass, part: slice, row: Tensor, scale: Tensor, height: int) -> 
         held = (row - row % heights.run).to(gain) + ((heights.run - 1) / 2 - e.middle)
         return base + rise * held + (gain + growth * held) * entry
     beyond = e.y[part, None] * e.cos[row] - e.x[part, None] * e.sin[row]
-    return heights.base[row] + heights.gain[row] * scale.sqrt() * (entry - heights.rise[row] * beyond)
+    return heights.base[row] + heights.gain[row] * scale.sqrt() * (
+        entry - heights.rise[row] * beyond
+    )
 
 
 def _shares(position: Tensor, width: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

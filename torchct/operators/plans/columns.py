@@ -62,7 +62,9 @@ def sweep_order(tiles: np.ndarray, sweep: int) -> np.ndarray:
     return np.lexsort((random.random(len(tiles)), rank))
 
 
-def _outline(scan: PlaneScan, grid: Grid, tiles: np.ndarray, dtype: torch.dtype) -> Pixels | Shadows:
+def _outline(
+    scan: PlaneScan, grid: Grid, tiles: np.ndarray, dtype: torch.dtype
+) -> Pixels | Shadows:
     """Return the corners of the octagon that a ray must cross to weight a tile's pixels.
 
     No ray weights a pixel that it misses by a whole pixel along both its row and its column.

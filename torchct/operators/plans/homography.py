@@ -68,7 +68,10 @@ class Warp:
                 slope *= place == self._held(place, size)
             depth = x.mul_(along).addcmul_(y, up).neg_()
             channel, row = self._cells()
-            sums = [(t.sum(0) @ channel, row[:, 0] @ (s := t.sum(2)), s.sum(0)) for t in (along, up, depth)]
+            sums = [
+                (t.sum(0) @ channel, row[:, 0] @ (s := t.sum(2)), s.sum(0))
+                for t in (along, up, depth)
+            ]
         return (self.matrices * torch.stack([torch.stack(three, 1) for three in sums], 1)).sum()
 
     def _cells(self) -> tuple[Tensor, Tensor]:

@@ -57,7 +57,12 @@ class _Filtered:
 
 
 def slice_plan(
-    scan: PlaneScan, grid: Grid, model: str, dtype: torch.dtype, device: torch.device, compiled: bool
+    scan: PlaneScan,
+    grid: Grid,
+    model: str,
+    dtype: torch.dtype,
+    device: torch.device,
+    compiled: bool,
 ) -> _Sampling:
     """A plan for a gradient traces each ray, as symmetries would not hold once the scan moved."""
     compiled = compiled and not learnable_fields(scan)
@@ -92,10 +97,14 @@ def filtered_plan(
     circle = nearest_circle(scan) if isinstance(scan, VectorBeam) else None
     own = ViewFilter.of(circle.upright_fan if circle else scan, window, cutoff, dtype, device)
     is_fixed = not learnable_fields(scan)
-    sampling = (_kept if is_fixed else _pixels)(scan, grid, model, dtype, device, compiled and is_fixed)
+    sampling = (_kept if is_fixed else _pixels)(
+        scan, grid, model, dtype, device, compiled and is_fixed
+    )
     if circle is None:
         return _Filtered(own, sampling)
-    return _Filtered(PosedSliceFilter(PosedFilter.of(scan, circle, circle.cone, own, compiled)), sampling)
+    return _Filtered(
+        PosedSliceFilter(PosedFilter.of(scan, circle, circle.cone, own, compiled)), sampling
+    )
 
 
 def _pixels(

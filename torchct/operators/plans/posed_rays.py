@@ -195,7 +195,9 @@ def _lifted(
     cells = (upright.rows, channels), (scan.shape[0], scan.channels)
     warp = Warp(upright.matrices.to(device, dtype), *cells, compiled)
     prepare = _OntoUpright(warp, slopes.to(device, dtype))
-    return LiftedMap((cells[1][0], count, scan.channels), shape, slice(0, shape[0]), groups, maps, prepare)
+    return LiftedMap(
+        (cells[1][0], count, scan.channels), shape, slice(0, shape[0]), groups, maps, prepare
+    )
 
 
 def _tables(

@@ -38,7 +38,12 @@ class PosedFilter(Preparation):
 
     @classmethod
     def of(
-        cls, scan: VectorBeam, circle: NearestCircle, cone: ConeBeam, own: ViewFilter, compiled: bool
+        cls,
+        scan: VectorBeam,
+        circle: NearestCircle,
+        cone: ConeBeam,
+        own: ViewFilter,
+        compiled: bool,
     ) -> Self:
         """`cone` is the circle's, with the rows that are wanted."""
         rows, distance = scan.rows or 1, cone.source_to_detector

@@ -64,6 +64,9 @@ class Read(Options):
         return own | {"kind": self.stated_kind}
 
 
+_Vectors = Sequence[Sequence[float]]
+
+
 @dataclass(frozen=True)
 class Geometry:
     """The scan's own constructor checks these, once the file has filled in the rest."""
@@ -77,22 +80,30 @@ class Geometry:
     channel_pitch: float | None = None
     source_to_center: float | None = None
     source_to_detector: float | None = None
-    detector: str | None = None
+    detector: str | _Vectors | None = None
     offset: float | str | None = None
     slice_spacing: float | None = None
     views: int | None = None
     views_per_turn: int | None = None
     rows: int | None = None
     row_pitch: float | None = None
-    row_offset: float | None = None
+    row_offset: float | str | None = None
     roll: float | str | None = None
     feed: float | None = None
     first_angle: float | None = None
-    spot_shifts: Sequence[Sequence[float]] | None = None
+    spot_shifts: _Vectors | None = None
+    source: _Vectors | None = None
+    direction: _Vectors | None = None
+    channel_step: _Vectors | None = None
+    row_step: _Vectors | None = None
+    align: bool | None = None
 
     def __post_init__(self) -> None:
-        if hasattr(self.angles, "tolist"):
-            object.__setattr__(self, "angles", frozen(self.angles.tolist()))  # type: ignore[union-attr]
+        for name, value in vars(self).items():
+            if getattr(value, "ndim", 0):
+                object.__setattr__(self, name, frozen(value.tolist()))
+        if self.align is not None:
+            check_switch("geometry.align", self.align)
         one_of("geometry.angle_unit", self.angle_unit, (None, "degrees", "radians"))
         if self.slice_spacing is not None:
             positive_number("geometry.slice_spacing", self.slice_spacing)

@@ -14,6 +14,7 @@ from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.geometry.scans import FanBeam, ParallelBeam
+from torchct.geometry.vector import VectorBeam
 from torchct.geometry.volumetric import AnyScan
 from torchct.io.geometry_files import as_settings
 from torchct.noise.models import ExponentialNoise
@@ -90,7 +91,8 @@ class Settings:
             positive_number("slab_gigabytes", self.slab_gigabytes)
         if not isinstance(self.scan, AnyScan | None):
             raise TypeError(
-                "scan must be a FanBeam, a ParallelBeam, a ConeBeam or a HelicalBeam, not"
+                "scan must be a FanBeam, a ParallelBeam, a ConeBeam, a HelicalBeam or a"
+                " VectorBeam, not"
                 f" {type(self.scan).__name__}."
             )
         if self.slices is not None and not re.fullmatch(r"\d+|\d*:\d*", str(self.slices)):
@@ -230,7 +232,7 @@ def _spelled_out(key: str, value: Any) -> Any:
         return {}
     match key, value:
         case "scan", _:
-            return rebuilt(value, FanBeam, ParallelBeam, ConeBeam, HelicalBeam)
+            return rebuilt(value, FanBeam, ParallelBeam, ConeBeam, HelicalBeam, VectorBeam)
         case "grid", Grid() | VolumeGrid():
             return vars(value)
         case "grid", int() | tuple() | list():

@@ -12,6 +12,7 @@ from torchct._checks import count, finite_number, one_of
 from torchct._findings import doubt
 from torchct._memory import check_memory
 from torchct.geometry.scans import within_two_turns
+from torchct.geometry.vector import is_batch
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
 from torchct.io.contents import Contents, Options, geometry_keys
@@ -20,8 +21,9 @@ from torchct.pipeline.config.sections import Geometry, frozen
 from torchct.pipeline.inputs.limits import RAY_BYTES
 
 _CONES_DEFAULTS = {"detector": "flat", "row_offset": 0.0}
+_IMPLIED = {"channel_step": "vector", "feed": "helical", "row_pitch": "cone"}
 _WORDS = "beam", "detector", "angle_unit"
-_NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing"
+_NO_PART_OF_A_SCAN = "file", "angle_unit", "slice_spacing", "align"
 
 
 def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, AnyGrid | None]:
@@ -33,7 +35,9 @@ def with_its_file(settings: Geometry, options: Options) -> tuple[Geometry, AnyGr
     known = [field.name for field in fields(Geometry) if field.name != "file"]
     if unknown := [key for key in tree if key not in known]:
         raise ValueError(f"{path} has the key {unknown[0]!r}. Geometry has: {', '.join(known)}.")
-    tree = _present(tree) | {key: str(tree[key]).lower() for key in _WORDS if tree.get(key)}
+    tree = _present(tree) | {
+        key: str(tree[key]).lower() for key in _WORDS if isinstance(tree.get(key), str)
+    }
     if isinstance(tree.get("angles"), str):
         tree["angles"] = str(path.parent / Path(tree["angles"]).expanduser())
     return Geometry(**{k: frozen(v) for k, v in tree.items()} | _present(vars(settings))), grid
@@ -47,7 +51,7 @@ class KnownGeometry:
         settings: with their file's. `stated` is their part of a scan, with angles in radians.
         grid: the geometry file's.
         base: what holds where nothing is stated; `whole` is the scan that it came from, if any.
-        binning: the channels that are taken as one, and those that are left over.
+        binning: the cells that are taken as one, and the channels and rows that are left over.
     """
 
     settings: Geometry
@@ -56,12 +60,14 @@ class KnownGeometry:
     grid: Any = None
     base: Mapping[str, Any] = field(default_factory=dict)
     whole: AnyScan | None = None
-    binning: tuple[int, int] = (1, 0)
+    binning: tuple[int, int, int] = (1, 0, 0)
 
     @classmethod
     def of(cls, settings: Geometry, options: Options) -> Self:
         settings, grid = with_its_file(settings, options)
         stated = {k: v for k, v in _present(vars(settings)).items() if k not in _NO_PART_OF_A_SCAN}
+        if stated.get("row_offset") == "auto":  # The search starts from what the input says.
+            del stated["row_offset"]
         if isinstance(settings.angles, str):
             angles, titled = read_angles(Path(settings.angles).expanduser(), options)
             stated["angles"] = in_radians(angles, settings.angle_unit or titled)
@@ -91,8 +97,12 @@ class KnownGeometry:
 
     def as_stated(self, offset: float) -> float:
         """Return an offset in the file's own channels, as `geometry.offset` takes it."""
-        size, rest = self.binning
+        size, rest, _ = self.binning
         return offset if size == 1 else round(offset * size + rest / 2, 2)
+
+    def rows_as_stated(self, row_offset: float) -> float:
+        size, _, rest = self.binning
+        return round(row_offset * size + rest / 2, 2)
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -100,10 +110,21 @@ class KnownGeometry:
 
     @property
     def beam(self) -> str:
-        implied = (
-            "helical" if "feed" in self.keys else "cone" if "row_pitch" in self.keys else "fan"
-        )
-        return self.keys.get("beam", implied)
+        implied = (beam for key, beam in _IMPLIED.items() if key in self.keys)
+        return self.keys.get("beam", next(implied, "fan"))
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether a detector with rows gives one volume, as a cone's does."""
+        return self.beam == "cone" or (self.beam == "vector" and "row_step" in self.keys)
+
+    @property
+    def aligns(self) -> bool:
+        return bool(self.settings.align)
+
+    @property
+    def finds_row_offset(self) -> bool:
+        return self.settings.row_offset == "auto"
 
     @property
     def slice_spacing(self) -> float | None:
@@ -138,6 +159,8 @@ class KnownGeometry:
     def sizes(self) -> tuple[int | None, int | None, int | None]:
         """Return (rows, views, channels), as far as they are known."""
         views: Any = self.keys.get("views", self.keys.get("angles"))
+        if self.beam == "vector":
+            views = max((len(v) for v in self.keys.values() if np.ndim(v) == 2), default=None)
         views = len(views) if hasattr(views, "__len__") else views
         return self.keys.get("rows"), views, self.keys.get("channels")
 
@@ -145,9 +168,12 @@ class KnownGeometry:
         """Make the scan. The data's `shape` supplies the sizes that are not known."""
         one_of("geometry.beam", self.beam, BEAMS)
         known = {field.name: field.default for field in fields(BEAMS[self.beam])}
-        if extra := [key for key in self.stated if key not in (*known, "beam", "arc_degrees")]:
+        allowed = *known, "beam", *["arc_degrees"] * (self.beam != "vector")
+        if extra := [key for key in self.stated if key not in allowed]:
             raise ValueError(f"geometry.{extra[0]} has no meaning for a {self.beam} beam.")
         sizes = dict(zip(("channels", "views", "rows"), (shape or ())[::-1], strict=False))
+        if self.beam == "vector" and not self.is_panel:  # Its data may be a stack of slices.
+            sizes.pop("rows", None)
         keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
         keys = _CONES_DEFAULTS | keys if self.beam == "cone" else keys
         # The search starts from what an unsure file says, which stands if the data do not tell.
@@ -156,16 +182,16 @@ class KnownGeometry:
         if self.beam == "cone" and shape and len(shape) < 3:
             raise ValueError(f"A cone's data have rows, views and channels, but these are {shape}.")
         if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
-            if self.beam == "cone":
+            if self.beam in ("cone", "vector"):
                 raise ValueError(
-                    f"A cone also needs {', '.join(f'geometry.{n}' for n in missing)}."
+                    f"A {self.beam.replace('vector', 'vector beam')} also needs {', '.join(f'geometry.{n}' for n in missing)}."
                 )
             raise ValueError(
                 f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
                 " or geometry=parallel with its geometry.channel_pitch; or geometry=ge; or"
                 " geometry.file. If it is an image, pass read.kind=image."
             )
-        views = self._checked_views(keys)
+        views = 0 if self.beam == "vector" else self._checked_views(keys)
         if "arc_degrees" in keys and "angles" in known:
             if hasattr(self.stated.get("angles"), "__len__"):
                 doubt(
@@ -177,6 +203,8 @@ class KnownGeometry:
         # As it was given, a scan keeps what is learnable about it.
         scan = None if self.stated else self.whole
         scan = scan or BEAMS[self.beam](**{key: keys[key] for key in known if key in keys})
+        if is_batch(scan):
+            raise ValueError("A run takes one geometry. Reconstruct each item of the batch alone.")
         if shape is not None and scan.shape != shape[-len(scan.shape) :]:
             rows = f" in {scan.shape[0]} rows" * (len(scan.shape) == 3)
             raise ValueError(

@@ -1,9 +1,9 @@
 """The result's grid, and where it lies."""
 
 import math
+from typing import Any
 
 from torchct._memory import check_memory
-from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.helical import HelicalBeam, z_reach
 from torchct.geometry.scans import ParallelBeam, Scan, detector_reach
@@ -21,9 +21,10 @@ _LARGEST_DEFAULT_GRID = 2048
 def volume_for(subject: Subject, settings: Settings) -> tuple[VolumeGrid, Placement]:
     """Return the result's slices, and where they lie. A new shape alone keeps the width."""
     scan, fan, shape = subject.scan, subject.orbit.fan, settings.grid.shape
-    if isinstance(scan, ConeBeam):
+    if subject.orbit.cone is not None:
         volume = _volume(subject, scan, settings)
-        _check_within_field(volume, detached(fan))
+        if not subject.orbit.why_no_fbp:
+            _check_within_field(volume, detached(fan))
         return volume, _placed(volume, subject)
     if settings.grid.center or (isinstance(shape, tuple) and len(shape) == 3):
         raise ValueError(
@@ -70,11 +71,11 @@ def _resized(own: Grid, settings: Settings) -> Grid:
     return Grid((rows, columns), spacing)
 
 
-def _volume(subject: Subject, scan: ConeBeam, settings: Settings) -> VolumeGrid:
+def _volume(subject: Subject, scan: Any, settings: Settings) -> VolumeGrid:
     """Return a cone's volume. Unless their number is stated, its slices span the input's own."""
     own, stated, scan = subject.own_grid, settings.grid, detached(scan)
     if not isinstance(own, VolumeGrid):
-        own = scan.default_grid(_side(scan.fan()))
+        own = scan.default_grid(_side(subject.orbit.fan))
     elif (size := settings.read.binning) > 1 and not subject.is_simulated:
         shape = (max(1, side // size) for side in own.shape)
         own = VolumeGrid(shape, own.spacing * size, own.slice_spacing * size, own.center)

@@ -9,7 +9,6 @@ from torchct._checks import one_of
 from torchct._findings import doubt
 from torchct._memory import check_memory
 from torchct._parameters import check_finite
-from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.presets import flat_panel, ge_scanner, philips_scanner
 from torchct.geometry.volumetric import AnyGrid, AnyScan
@@ -74,11 +73,11 @@ def identify(source: Source, settings: Settings) -> Subject:
 
 def _phantom(geometry: KnownGeometry, settings: Settings) -> Subject:
     one_of("phantom", settings.phantom, [*_PHANTOMS, "thorax"])
-    beam = (geometry if settings.scan is None else geometry.upon(settings.scan)).beam
-    name = "thorax" if beam in ("helical", "cone") else settings.phantom
-    scanner = flat_panel if beam == "cone" else philips_scanner if name == "thorax" else ge_scanner
-    geometry = geometry.upon(settings.scan or scanner())
-    if name == "thorax" and geometry.beam not in ("helical", "cone"):
+    given = geometry if settings.scan is None else geometry.upon(settings.scan)
+    name = "thorax" if given.is_panel or given.beam == "helical" else settings.phantom
+    scanner = flat_panel if given.is_panel else philips_scanner if name == "thorax" else ge_scanner
+    geometry = given if given.beam == "vector" else geometry.upon(settings.scan or scanner())
+    if name == "thorax" and not (geometry.is_panel or geometry.beam == "helical"):
         raise ValueError(
             "The thorax phantom is for helical scans and cones: leave out the geometry."
         )
@@ -107,14 +106,12 @@ def _image(name: str, contents: Contents, geometry: KnownGeometry, settings: Set
             " -1000. State read.units=hu, or read.units=attenuation for 1/mm; or if it is a scan,"
             " read.kind=sinogram."
         )
-    scanner = flat_panel if geometry.beam == "cone" else ge_scanner
-    if "helical" in (
-        geometry.beam,
-        (geometry := geometry.upon(settings.scan or scanner())).beam,
-    ):
+    stated, scanner = geometry.beam, flat_panel if geometry.is_panel else ge_scanner
+    geometry = geometry if stated == "vector" else geometry.upon(settings.scan or scanner())
+    if "helical" in (stated, geometry.beam):
         raise ValueError("An image is scanned slice by slice. Only phantom=thorax can be helical.")
     contents = replace(contents, units=units or "hu")
-    if geometry.beam != "cone":
+    if not geometry.is_panel:
         return Subject(name, "image", geometry.scan(), geometry, contents, grid)
     place, shape = contents.placement, (1, *contents.shape)[-3:]
     if place and place.heights is not None:
@@ -138,7 +135,7 @@ def _measured(source: Source, contents: Contents, settings: Settings) -> Subject
     name, geometry = source.name, source.geometry
     if contents.scan is None:  # A picture's size says nothing of the result's.
         contents = replace(contents, grid=None, placement=None)
-    elif isinstance(contents.scan, ConeBeam) and len(contents.scan.angles) == 1:
+    elif len(contents.scan.shape) == 3 and contents.scan.shape[1] == 1:
         raise ValueError(f"{name} is a single view. Give the folder that holds the whole series.")
     is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
     geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
@@ -152,7 +149,7 @@ def _measured(source: Source, contents: Contents, settings: Settings) -> Subject
     if not geometry.keys:
         geometry.scan(contents.shape)  # says what is missing
     rows, views, channels = geometry.sizes()
-    if geometry.beam == "cone" and source.flats and source.flats[0].ndim > 1:
+    if geometry.is_panel and source.flats and source.flats[0].ndim > 1:
         rows = rows or source.flats[0].shape[-2]
     contents = with_scan_axes(contents, settings.read.axes, (rows, views, channels))
     scan = geometry.scan(contents.shape)

@@ -11,7 +11,7 @@ import torch
 
 from torchct._findings import Finding
 from torchct.pipeline.output.previews import Pictures, shrunk
-from torchct.pipeline.output.report import Report, first_window
+from torchct.pipeline.output.report import Report, first_window, shifts_png
 from torchct.units import to_hounsfield
 
 _KINDS = "doubted", "mended", "found"
@@ -35,6 +35,7 @@ def page(report: Report, findings: Iterable[Finding], metrics: Mapping[str, Any]
         sinogram=_text(_sinogram(report.pictures)),
         mending=_mending(report.pictures),
         planes=_text(planes) if (planes := report.planes_png()) else None,
+        shifts=_text(shifts_png(metrics["alignment"])) if "alignment" in metrics else None,
         curve=_text(_curve(searches, metrics["method"])) if searches else None,
     )
     return text.encode(errors="replace")  # A file's name need not be Unicode.

@@ -13,7 +13,7 @@ from torchct.pipeline.output.previews import Pictures
 from torchct.units import to_hounsfield
 
 _SOFT_TISSUE_WINDOW = -160.0, 240.0  # HU
-_PLANES = 4.6  # inches
+_PLANES, _SHIFTS = 4.6, 2.6  # inches
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Report:
     pictures: Pictures
     grid: AnyGrid
     water: float | None
+    alignment: Mapping[str, Any] | None = None
 
     @classmethod
     def of(
@@ -43,6 +44,7 @@ class Report:
             pictures,
             grid,
             None if pictures.truth is None else water,
+            metrics.get("alignment"),
         )
 
     def png(self) -> bytes:
@@ -50,7 +52,12 @@ class Report:
         title = self.title + f", slice {shown.middle}" * (shown.middle > 0)
         images = {} if shown.truth is None else {"Original": shown.truth}
         images |= {self.baseline_label: shown.baseline, self.label: shown.result}
-        figure = _figure(title, images, self.grid, self.water, _PLANES * bool(shown.upright))
+        planes = _PLANES * bool(shown.upright)
+        figure = _figure(
+            title, images, self.grid, self.water, planes + _SHIFTS * bool(self.alignment)
+        )
+        if self.alignment:
+            _draw_shifts(figure, self.alignment, planes)
         if shown.upright:
             self._draw_planes(figure)
         return _png(figure)
@@ -77,6 +84,22 @@ class Report:
             axes = figure.add_axes(box, xlabel=f"{across}, mm", ylabel=f"{up}, mm")
             place = {"extent": (*edges[across], *edges[up]), "origin": "lower"}
             axes.imshow(_shown(plane, self.water), cmap="gray", clim=window, **place)
+
+
+def shifts_png(alignment: Mapping[str, Any]) -> bytes:
+    from matplotlib.figure import Figure
+
+    _draw_shifts(figure := Figure((7.3, _SHIFTS), dpi=100), alignment, 0)
+    return _png(figure)
+
+
+def _draw_shifts(figure: Any, alignment: Mapping[str, Any], below: float) -> None:
+    width, height = figure.get_size_inches()
+    box = 0.8 / width, (below + 0.6) / height, 1 - 1 / width, (_SHIFTS - 0.8) / height
+    axes = figure.add_axes(box, xlabel="view", ylabel="shift, cells")
+    for name in "channel", "row":
+        axes.plot(alignment[f"{name}_shifts"], linewidth=0.8, label=f"along the {name}s")
+    axes.legend(loc="upper right", ncols=2)
 
 
 def _caption(name: str, rmse: float | None) -> str:

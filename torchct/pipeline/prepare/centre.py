@@ -43,7 +43,8 @@ def aligned(
     scan, centres = turned(opinion, others, scan, geometry)
     centre = _pooled(centres)
     if not is_open:
-        _check_stated(centre, float(fixed.offset), geometry)
+        if not geometry.aligns:  # That will find any error in it.
+            _check_stated(centre, float(fixed.offset), geometry)
         return scan, False
     if not centre.is_sound:
         _no_centre(NO_CENTRE, fixed, geometry)

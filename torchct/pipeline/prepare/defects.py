@@ -136,7 +136,7 @@ def probed_rows(stream: Stream) -> list[int]:
     )
 
 
-def once_aligned(settings: Correct, scan: AnyScan, axis: Axis) -> Mend:
+def once_aligned(settings: Correct, scan: AnyScan, axis: Axis | None) -> Mend:
     """Return the last corrections. Starved rays come last, so that none fills them in."""
     is_number = not isinstance(settings.stripes, bool | str)
     stripes = partial(Stripes, strength=float(settings.stripes) if is_number else 1.0)

@@ -47,7 +47,7 @@ def hardening_curve(
 
 def _found(setup: Setup, sinograms: Stream) -> BeamHardening | None:
     force, scan = setup.settings.correct.hardening is True, detached(setup.fan)
-    if why := why_hidden(scan, setup.truncation is not None):
+    if why := setup.orbit.why_no_fbp or why_hidden(scan, setup.truncation is not None):
         if force:
             doubt(
                 f"The scan cannot show its hardening, since {why}. State correct.hardening as the"
@@ -59,7 +59,7 @@ def _found(setup: Setup, sinograms: Stream) -> BeamHardening | None:
         """Metal's bands would bend the curve."""
         return without_metal(sinograms.load(n, n + 1).y[0].detach().cpu(), scan)
 
-    cone = detached(setup.orbit.scan) if setup.in_3d else None
+    cone = setup.orbit.cone
     if (found := cupping_in(sinogram, probed_rows(sinograms), scan, cone)) is None:
         if force:
             note("found", "The scan shows no hardening that a curve would undo, so none was.")

@@ -3,16 +3,24 @@
 import math
 from dataclasses import replace
 from functools import singledispatch
+from typing import Any
+
+import torch
 
 from torchct._findings import note
 from torchct.geometry.cone import ConeBeam, binned, row_at
+from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.values import detached
+from torchct.geometry.vector import VectorBeam, poses_of, with_cells
+from torchct.geometry.volumetric import AnyScan
+from torchct.methods.open_regions import channel_width
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.grids import volume_for
 from torchct.pipeline.inputs.identify import Subject
 from torchct.pipeline.inputs.read import Source
-from torchct.pipeline.orbit import Circle, Helix, Orbit
+from torchct.pipeline.orbit import Circle, Helix, Orbit, PosedCone, PosedStack, orbit_of
+from torchct.pipeline.prepare.alignment import check_can_align, jitters, realigned, why_not_aligned
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
 from torchct.pipeline.prepare.binning import binned_noise, binned_stream
 from torchct.pipeline.prepare.centre import aligned, other_rows, tilt
@@ -49,6 +57,7 @@ _Mended = tuple[Stream, Orbit, float | None]
 def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup, Stream]:
     contents, from_counts = subject.contents, subject.kind == "counts"
     assert contents is not None
+    check_can_align(subject.scan, subject.geometry)
     stream, noise = line_integrals(source, subject, settings)
     plain, stream = stream.then(filled), stream.then(continued_into_saturation)
     if subject.orbit.has_depth:
@@ -59,18 +68,45 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
         noise = noise and binned_noise(noise, size, contents.shape[-1])
     if from_counts and not has_flats(source, contents):
         stream = unshaded(stream, settings.correct, subject.orbit, bool(source.flats))
-    stream, orbit, offset = _mended(subject.orbit, stream, subject, settings.correct)
-    where = volume_for(replace(subject, scan=orbit.scan), settings)
-    setup = Setup.of(orbit, *where, settings, noise=noise, from_counts=from_counts, offset=offset)
-    setup = replace(setup, uncorrected=plain.quietly())
+    mending = settings.correct
+    if subject.geometry.aligns or jitters(
+        subject.scan
+    ):  # A jolted view would pass for a blocked one.
+        mending = _if_stated(mending, "views")
+    stream, orbit, offset = _mended(subject.orbit, stream, subject, mending)
+    pitch = subject.geometry.slice_spacing or channel_width(orbit.fan)
+    scan, alignment = realigned(stream, plain, orbit.scan, subject.geometry, pitch)
+    if scan is not orbit.scan and isinstance(scan, ConeBeam):
+        orbit = replace(orbit, scan=scan)
+    # A scan's grid is that of its circle, wherever its views turn out to lie.
+    volume, placement = volume_for(replace(subject, scan=orbit.scan), settings)
+    if scan is not orbit.scan:
+        volume = volume if orbit.has_depth else replace(volume, slice_spacing=pitch)
+        orbit = orbit_of(scan, stream.count)
+    known: dict[str, Any] = {
+        "noise": noise,
+        "from_counts": from_counts,
+        "offset": offset,
+        "alignment": alignment,
+    }
+    known["may_be_aligned"] = alignment is None and not why_not_aligned(scan)
+    setup = Setup.of(orbit, volume, placement, settings, uncorrected=plain.quietly(), **known)
     return (setup, stream) if from_counts else with_dose(setup, stream, contents)
 
 
+def _if_stated(settings: Correct, *names: str) -> Correct:
+    left: dict[str, Any] = {name: False for name in names if getattr(settings, name) == "auto"}
+    return replace(settings, **left)
+
+
 def _binned(subject: Subject, size: int) -> Subject:
-    if not isinstance(cone := subject.scan, ConeBeam) or size > min(cone.rows, cone.channels):
+    scan: Any = subject.scan
+    if subject.orbit.cone is None or size > min(scan.rows, scan.channels):
         raise ValueError("read.binning is for a cone, with at least that many rows and channels.")
-    geometry = replace(subject.geometry, binning=(size, cone.channels % size))
-    return replace(subject, scan=binned(cone, size), geometry=geometry)
+    geometry = replace(subject.geometry, binning=(size, scan.channels % size, scan.rows % size))
+    cells = range(scan.rows), range(scan.channels)
+    scan = with_cells(scan, *cells, size) if isinstance(scan, VectorBeam) else binned(scan, size)
+    return replace(subject, scan=scan, geometry=geometry)
 
 
 @singledispatch
@@ -111,10 +147,35 @@ def _mended_cone(orbit: Circle, stream: Stream, subject: Subject, settings: Corr
     fixed = detached(cone)
     slope = math.tan(fixed.roll) * fixed.row_pitch / fixed.channel_pitch
     axis = Axis.of(fixed, slope, (fixed.rows - 1) / 2 - fixed.row_offset)
-    stream = raw.then(outliers(replace(settings, drift=False), cone, axis))
-    stream = without_shared_drift(stream, settings, cone)
-    stream = stream.then(once_aligned(settings, cone, axis), without_saturated)
-    return stream, replace(orbit, scan=cone), offset
+    return _as_a_panel(raw, cone, axis, settings), replace(orbit, scan=cone), offset
+
+
+def _as_a_panel(stream: Stream, scan: AnyScan, axis: Axis | None, settings: Correct) -> Stream:
+    stream = stream.then(outliers(replace(settings, drift=False), scan, axis))
+    stream = without_shared_drift(stream, settings, scan)
+    return stream.then(once_aligned(settings, scan, axis), without_saturated)
+
+
+@_mended.register
+def _mended_posed(
+    orbit: PosedCone | PosedStack, stream: Stream, subject: Subject, settings: Correct
+) -> _Mended:
+    """Its geometry stands as it is given. Most corrections lean on a circle's smooth sinograms."""
+    scan = detached(orbit.scan)
+    if fault := orbit.why_no_fbp:
+        note(
+            "found",
+            f"The orbit is no circle: {fault}. So it has no true FBP, and stripes, zingers, drift,"
+            " blocked views and hardening are sought only if their correct keys are true.",
+        )
+        settings = _if_stated(settings, "cells", "zingers", "views", "drift", "stripes")
+        return _as_a_panel(with_pilot(stream), scan, None, settings), orbit, None
+    height = nearest_circle(scan).height.item()
+    points = torch.tensor([[0, 0, height], [0, 0, height + 1]], dtype=torch.float64, device="cpu")
+    (left, low, _), (right, high, _) = poses_of(scan).shadows(points).mean(0).tolist()
+    axis = Axis.of(scan, (right - left) / (high - low), low + (stream.count - 1) / 2)
+    stream = replace(stream, best_row=row_seeing(scan, height)) if orbit.has_depth else stream
+    return _as_a_panel(with_pilot(stream), scan, axis, settings), orbit, None
 
 
 @_mended.register

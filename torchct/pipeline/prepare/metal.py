@@ -18,7 +18,7 @@ from torchct.corrections.metal import share_showing_metal
 from torchct.geometry.grid import Grid, VolumeGrid, with_slices
 from torchct.geometry.scans import Scan, detector_reach
 from torchct.geometry.values import detached
-from torchct.geometry.volumetric import AnyGrid, AnyScan, ray_heights
+from torchct.geometry.volumetric import AnyGrid, AnyScan, ray_heights, row_width
 from torchct.methods.metal_artefacts import Metal
 from torchct.methods.open_regions import channel_width, is_incomplete
 from torchct.pipeline.setup import Setup
@@ -42,7 +42,8 @@ def shows_metal(y: Tensor) -> bool:
 
 def can_take_out_metal(setup: Setup) -> bool:
     """The rays are rebuilt from FBP, which needs a whole scan."""
-    return bool(setup.settings.correct.metal) and not is_incomplete(setup.fan, setup.plane)
+    has_fbp = not (setup.orbit.why_no_fbp or is_incomplete(setup.fan, setup.plane))
+    return bool(setup.settings.correct.metal) and has_fbp
 
 
 def without_metal(y: Tensor, scan: Scan) -> Tensor:
@@ -91,10 +92,10 @@ class TakeOutMetal:
         rows, orbit = block.span(ROWS), self._setup.orbit
         plain = Block(block.y.detach().cpu(), block.first, first_view=block.first_view)
         if not orbit.has_depth:
-            scan = detached(self._setup.fan)
+            scan, fan = detached(self._setup.scan), detached(self._setup.fan)
             for row in (plain.part(slice(n, n + 1)) for n in range(len(rows))):
                 is_there = shows_metal(row.y)
-                yield self._found(row, scan, _field(scan, _WIDEST_SLICE)) if is_there else row
+                yield self._found(row, scan, _field(fan, _WIDEST_SLICE)) if is_there else row
         elif orbit.axis != ROWS:
             yield self._within(plain, block.span(orbit.axis))
         else:
@@ -114,7 +115,7 @@ class TakeOutMetal:
     def _found_around(self, piece: range) -> Block | None:
         setup, orbit = self._setup, self._setup.orbit
         plane = _field(detached(setup.fan), _WIDEST_VOLUME)
-        thickness = max(plane.spacing, detached(orbit.scan).row_width)
+        thickness = max(plane.spacing, row_width(orbit.scan))
         volume = VolumeGrid((1, *plane.shape), plane.spacing, thickness)
         low, high = (
             t.narrow(orbit.axis, piece.start, len(piece))

@@ -19,6 +19,7 @@ from torchct.geometry.cone import with_rows
 from torchct.geometry.grid import VolumeGrid, with_slices
 from torchct.geometry.scans import Scan
 from torchct.geometry.values import detached
+from torchct.geometry.vector import VectorBeam, with_cells
 from torchct.geometry.volumetric import AnyGrid
 from torchct.methods.open_regions import channel_width
 from torchct.methods.streaming import stream_views
@@ -80,7 +81,9 @@ def _of_phantom(subject: Subject, volume: VolumeGrid, settings: Settings) -> tup
         return phantom.volume(*where, oversample=2)
 
     def some_rows(rows: slice, views: slice) -> Block:
-        scan = with_rows(detached(orbit.scan), orbit.part[rows])
+        scan, own = detached(orbit.scan), orbit.part[rows]
+        is_posed = isinstance(scan, VectorBeam)
+        scan = with_cells(scan, own, range(scan.channels)) if is_posed else with_rows(scan, own)
         return Block(phantom.projections(scan), rows.start).part(slice(0, None), views)
 
     if orbit.axis != VIEWS:

@@ -93,6 +93,8 @@ def turned(
             _ask_about(longer)
         centres = (_centre_by(rival, opinion) for opinion in asked)
         return replace(scan, angles=rival.scan.angles), list(chain.from_iterable(centres))
+    if geometry.aligns:  # Views that moved disagree with any angles.
+        return scan, [opinion.centre for opinion in asked]
     if rival:
         doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
     elif telling and not any(opinion.agrees for opinion in telling):

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchct._findings import doubt, note
-from torchct.geometry.scans import Scan
 from torchct.methods.open_regions import covered_arc
 from torchct.pipeline.select.beta import Tuning
 from torchct.pipeline.select.full_trial import FullTrial
+from torchct.pipeline.setup import Setup
 
 _KEYS = {"delta": "penalty.delta", "prior": "penalty.file", "stop_after": "solver.stop_after"}
-_WITHIN_NOISE = 1.5
+_WITHIN_NOISE, _FAR_BEYOND_NOISE = 1.5, 2.0
 _MOST_UNEXPLAINED = 0.25  # of the data's variance
 _USABLE_DEGREES, _USABLE_VIEWS = 45, 8
 
@@ -75,7 +75,8 @@ def explain_settings(tuning: Tuning, strength: float) -> None:
         note("found", f"With strength = {strength:g}, {name} takes {key} = {settings[key]:g}.")
 
 
-def explain_fit(tuning: Tuning, full_trial: FullTrial, scan: Scan) -> None:
+def explain_fit(tuning: Tuning, full_trial: FullTrial, setup: Setup) -> None:
+    scan = setup.fan
     degrees = math.degrees(covered_arc(scan))
     if (misfit := full_trial.misfit) is not None:
         meaning = "So noise is their main error."
@@ -85,6 +86,8 @@ def explain_fit(tuning: Tuning, full_trial: FullTrial, scan: Scan) -> None:
             )
         if error := tuning.settings.get("model_error"):
             meaning += f" The weights allow for model_error = {error:g} beside the noise."
+        if misfit > _FAR_BEYOND_NOISE and setup.may_be_aligned:
+            meaning += " If the sample or the gantry may have moved, try geometry.align=true."
         note("found", f"The image fits the data to {misfit:.1f} times their noise. {meaning}")
     if degrees < _USABLE_DEGREES or len(scan.angles) < _USABLE_VIEWS:
         doubt(

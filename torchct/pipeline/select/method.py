@@ -44,7 +44,7 @@ def choose(plan: Plan, strength: float = 1.0) -> Choice:
         return Choice(plan.method.recipe.name, [*settings, {}], None)
     best.strengthen(strength)
     explain_settings(best, strength)
-    explain_fit(best, trial := best.try_in_full(), plan.setup.fan)
+    explain_fit(best, trial := best.try_in_full(), plan.setup)
     records = [
         {"method": t.name, "settings": t.settings, "risk": t.risk, "search": t.curve()}
         for t in contest

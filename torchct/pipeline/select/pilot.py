@@ -32,8 +32,8 @@ from torchct.methods.open_regions import (
 )
 from torchct.methods.scales import Scales
 from torchct.methods.selection.faint_details import FaintDetails
-from torchct.operators.fbp import FBP
 from torchct.operators.plans.redundancy import field_radius, is_short_arc
+from torchct.operators.rough_fbp import RoughFBP
 from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.solve.plan import Plan
@@ -80,7 +80,7 @@ class Pilot:
     @cached_property
     def hann(self) -> Stage:
         with muted():
-            return Stage.made(Recipe("FBP", partial(FBP, window="hann")), self.plan.setup)
+            return Stage.made(Recipe("FBP", partial(RoughFBP, window="hann")), self.plan.setup)
 
     @muted()
     def imaging(self, stage: Stage) -> Stage:
@@ -188,7 +188,7 @@ class Pilot:
         if model_error:
             weights = with_model_error(weights, self._edges, model_error**2)
         with muted():
-            hann = FBP(setup.fan, setup.plane, "hann")
+            hann = RoughFBP(setup.scan, setup.plane, "hann")  # type: ignore[arg-type]
         return Scales.of(self.data.y[self.judged], weights, setup.projector, hann)
 
     @cached_property

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchct._findings import doubt, note
 from torchct.io.contents import Contents
 from torchct.noise.models import ExponentialNoise
-from torchct.operators.fbp import FBP
+from torchct.operators.fbp import no_fbp
+from torchct.operators.rough_fbp import RoughFBP
 from torchct.pipeline.config.recipes import Recipe, candidates_for_a_cone
 from torchct.pipeline.prepare.dose import estimated_noise
 from torchct.pipeline.prepare.hardening import Unharden, hardening_curve, with_curve
@@ -147,9 +148,11 @@ def plan_for(setup: Setup, stream: Stream, measured: Contents | None, ranked: bo
     for stage in stages[:-1]:
         if stage.gives_images:
             raise ValueError(f"{stage.recipe.name} gives images, so it can only be the method.")
+    if (fault := setup.orbit.why_no_fbp) and not (stages[-1].solves or settings.method.candidates):
+        raise ValueError(f"{stages[-1].recipe.name} ends in FBP. {no_fbp(fault)}")
     _doubt_if_cut_off(stages[-1])
     window = {} if settings.method.candidates else vars(settings.fbp)
-    fbp = Stage.made(Recipe("FBP", partial(FBP, **window)), setup)
+    fbp = Stage.made(Recipe("FBP", partial(RoughFBP, **window)), setup)
     plan = Plan(setup, stream, sinograms, stages, fbp, _candidates(setup))
     _check_can_stream(plan)
     return plan
@@ -212,6 +215,8 @@ def _candidates(setup: Setup) -> tuple[Recipe, ...]:
     """Return those of `method=auto`'s candidates that can take this scan."""
     method, kept = setup.settings.method, []
     for recipe in candidates_for_a_cone(method) if setup.in_3d else method.candidates:
+        if setup.orbit.why_no_fbp and not recipe.asks_for("projector"):
+            continue
         stage = Stage.first(recipe, setup)
         if lack := stage.solves and Budget(stage).shortfall():
             note("found", f"{recipe.name} was not tried: {lack}.")
@@ -219,6 +224,10 @@ def _candidates(setup: Setup) -> tuple[Recipe, ...]:
             note("found", f"{recipe.name} was not tried: the object reaches far beyond the grid.")
         else:
             kept.append(recipe)
+    if method.candidates and not kept and setup.orbit.why_no_fbp:
+        raise ValueError(
+            "Only a solve takes this orbit, and none of method.candidates is one that fits."
+        )
     if method.candidates and not kept:
         raise ValueError("None of method.candidates can take this scan. Add fbp or kl_pwls.")
     return tuple(kept)

@@ -13,7 +13,7 @@ from torch.nn.functional import max_pool2d, pad
 
 from torchct._findings import muted
 from torchct._progress import progress_bar
-from torchct.operators.fbp import FBP
+from torchct.operators.rough_fbp import RoughFBP
 from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.solve.close_views import averaged, views_together
 from torchct.pipeline.solve.memory import Budget
@@ -145,7 +145,7 @@ class Route:
         return self._fbp()
 
     def _fbp(self, **settings: Any) -> Stage:
-        recipe = Recipe("FBP", partial(FBP, **settings))
+        recipe = Recipe("FBP", partial(RoughFBP, **settings))
         return Stage.made(recipe, replace(self._setup, truncation=None))
 
     def _images(self, stage: Stage, wanted: range, restored: bool) -> Tensor:

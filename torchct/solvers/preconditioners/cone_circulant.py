@@ -11,7 +11,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 from torch.fft import fft, fftfreq, ifft, irfft2, rfft2, rfftfreq
+from torch.nn.functional import pad
 
+from torchct.geometry.vector import VectorBeam, poses_of
 from torchct.geometry.volumetric import source_heights
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import add_up
@@ -61,7 +63,7 @@ class ConeCirculant:
             means = [(s[..., own, :, :] * weights).sum(-3, keepdim=True) for s in by_slice]
             # The shares add up to 1 where x is free, and to 0 where it is held.
             means = [mean / add_up(means).clamp(min=_LEAST_FREE) for mean in means]
-            height = (A.grid.slice_positions()[own].to(like) * weights.flatten()).sum().abs()
+            height = (A.grid.slice_positions()[own].to(like) * weights.flatten()).sum()
             seen = (radial / radial.hypot(_slope(A, height) * along)) ** _FADING
             model = add_up(m * c for m, c in zip(means, [data * seen, *others], strict=True))
             self._inverses.append(1 / model.clamp(min=LEAST_SPECTRUM))
@@ -86,9 +88,18 @@ class ConeCirculant:
 
 def _slope(A: Projector, height: Tensor) -> Tensor:
     """Return the missing cone's slope, in cycles a pixel over cycles a slice. A helix has none."""
-    if len(source_heights(A.scan)) > 1:
-        return 0 * height
-    return height / A.scan.source_to_center * A.grid.spacing / A.grid.slice_spacing
+    if isinstance(A.scan, VectorBeam):  # The view whose rays lie flattest there sets it.
+        poses = poses_of(A.scan)
+        ways = (
+            poses.sight
+            if poses.is_parallel
+            else pad(height.to(poses.up)[None], (2, 0)) - poses.source
+        )
+        low, high = (ways[..., 2] / ways[..., :2].norm(dim=-1)).clamp(-1, 1).aminmax()
+        rise = low.maximum(-high).relu().to(height)
+    else:
+        rise = height.abs() / A.scan.source_to_center * (len(source_heights(A.scan)) == 1)
+    return rise * A.grid.spacing / A.grid.slice_spacing
 
 
 def _spectrum(respond: Callable[[Tensor], Tensor], like: Tensor, shape: Sequence[int]) -> Tensor:

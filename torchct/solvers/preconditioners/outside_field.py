@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchct.geometry.grid import centred_indices
 from torchct.geometry.scans import detector_reach
+from torchct.geometry.vector import items_of
+from torchct.geometry.volumetric import central_fan
 from torchct.operators.projector import Projector
 
 # The unknowns are Gaussian blobs on a square lattice. These lengths are in units of its pitch.
@@ -40,7 +42,7 @@ class Lattice(NamedTuple):
 def corner_lattice(projector: Projector) -> Lattice | None:
     """Return the finest affordable lattice, or None if the corners are too small to matter."""
     grid, pitch = projector.grid, _FINEST
-    field = detector_reach(projector.scan).max().item() / grid.spacing
+    field = detector_reach(central_fan(projector.scan)).max().item() / grid.spacing
     while True:
         down, right = (_nodes(side, pitch) for side in grid.shape)
         used = down[:, None].hypot(right) > field - _OVERLAP * pitch
@@ -141,9 +143,9 @@ def _binned(projector: Projector, weights: Tensor, angles: int, width: float) ->
     """Sum the rays' weights in bins: (..., angles in pi, distances `width` pixels apart)."""
     width *= projector.grid.spacing
     side = math.ceil(projector.grid.radius / width) + 2
-    theta, distance = (t.detach().cpu() for t in projector.scan.rays())
+    theta, distance = (t.detach().cpu() for t in items_of(projector.scan)[0].rays())
     turn = (theta * (angles / math.pi)).floor_().remainder_(2 * angles)
-    place = (distance[0] / width).floor_().clamp_(-side, side - 1) + side
+    place = (distance / width).floor_().clamp_(-side, side - 1) + side
     bins = turn.mul_(2 * side).add_(place).long().flatten().to(weights.device)
     sums = weights.new_zeros(*weights.shape[:-2], 4 * angles * side)
     sums = sums.index_add_(-1, bins, weights.flatten(-2)).unflatten(-1, (2, angles, 2 * side))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import Scan
+from torchct.geometry.volumetric import central_fan
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Outline
@@ -116,7 +117,7 @@ class Preconditioner:
         A, zero = self._map, self._problem.zero
         if not (isinstance(A, Projector) and (self.name == "directional" or self._is_volume)):
             return [self._spectrum(outline) for outline in self._data]
-        scan, grid = (A.scan.fan(), A.grid.plane()) if self._is_volume else (A.scan, A.grid)
+        scan, grid = central_fan(A.scan), A.grid.plane() if self._is_volume else A.grid
         return [_projector_spectrum(scan, grid, A.model, zero.dtype).to(zero.device)]
 
     def _spectrum(self, outline: Outline) -> Tensor:

@@ -1,0 +1,150 @@
+"""The tilts of the axis, from how well pairs of views agree on the planes through both sources.
+
+Each view gives the slope of the object's integral over any plane through its source (Grangeat
+1991). That is exact at any cone angle, so no reconstruction is needed, and none can bias it. It
+needs views that hold the object from side to side.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.linalg import cross
+from torch.nn.functional import grid_sample, normalize, pad
+
+from torchct.corrections.view_matching import BinnedViews, blurred
+from torchct.geometry.nearest_circle import nearest_circle
+from torchct.geometry.vector import Poses, VectorBeam, poses_of
+
+_APART = 1.2, 2.0  # radians between the views of a pair
+_MOST_VIEWS = 48  # that lead a pair
+_BLUR, _STRIDE = 1.2, 2  # cells
+_MOST_TILT, _LEAST_TILT = 0.35, 0.4  # radians; and cells, at the field's rim
+_CLEAR_GAIN = 0.1  # of the disagreement
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """How the axis leans, in radians.
+
+    Attributes:
+        tilt: with its top towards the source.
+        roll: with its top towards higher channels.
+        pivot: the row about which it does, from the detector's middle.
+    """
+
+    tilt: float = 0.0
+    roll: float = 0.0
+    pivot: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.tilt or self.roll)
+
+    def applied(self, scan: VectorBeam, size: int = 1) -> VectorBeam:
+        """Return the scan with that axis. Its cells may have been binned."""
+        if not self:
+            return scan
+        poses = poses_of(scan)
+        up = poses.up.new_tensor([0, 0, 1]).expand_as(poses.up)
+        right, ahead = (normalize(t * (1 - up), dim=-1) for t in (poses.across, poses.sight))
+        point, way = (t[:, 0] for t in poses.rays_to([0.0], [self.pivot / size]))
+        along = -(point * ahead).sum(-1) / (way * ahead).sum(-1)
+        middle = up * (point[:, 2] + along * way[:, 2]).mean()
+        turn = self.tilt * cross(ahead, up) + self.roll * cross(up, right)
+        return scan.moved(middle).moved(rotation=turn).moved(-middle)
+
+
+@torch.no_grad()
+def tilts_in(views: BinnedViews, names: tuple[str, ...] = ("tilt", "roll")) -> Tilts:
+    """Return those of the tilts that the views clearly show."""
+    if views.scan.rows is None or nearest_circle(views.scan).fault:
+        return Tilts()
+    detail = views.y[:, ::4].diff().square().sum((1, 2)).double()
+    rows = torch.arange(len(detail)).to(detail) - (len(detail) - 1) / 2
+    found = Tilts(pivot=views.size * (detail @ rows / detail.sum()).nan_to_num(0).item())
+    disagreement, step = _Disagreement(views), 2 / views.scan.channels
+
+    def with_one(name: str, angle: float) -> float:
+        return disagreement(replace(found, **{name: angle}))
+
+    # Either tilt can hide the other, so both are found before each is judged.
+    for name in names * len(names):
+        found = replace(
+            found, **{name: _least(partial(with_one, name), getattr(found, name), step)}
+        )
+    for name in names:
+        is_large = abs(getattr(found, name)) * views.size > _LEAST_TILT * step
+        if not (is_large and disagreement(found) < (1 - _CLEAR_GAIN) * with_one(name, 0.0)):
+            found = replace(found, **{name: 0.0})
+    return found
+
+
+class _Disagreement:
+    """The share of the planes' slopes, by power, on which pairs of views differ."""
+
+    def __init__(self, views: BinnedViews) -> None:
+        circle, self._views = nearest_circle(views.scan), views
+        cone, angles = circle.cone, circle.cone.angles
+        first = torch.arange(0, len(angles), -(-len(angles) // _MOST_VIEWS), device="cpu")
+        wanted = angles[first] + angles.new_tensor(_APART)[:, None]
+        nearness, second = (wanted[..., None] - angles).cos().max(-1)
+        is_there = nearness > math.cos(_APART[0] / 2)
+        self._pairs = first.expand_as(second)[is_there], second[is_there]
+        y = blurred(views.y, _BLUR, has_rows=True).transpose(0, 1)[:, None]
+        self._images = [y[own] for own in self._pairs]
+        # The planes pass through these points of the axis. Each is sampled along a line.
+        scale = cone.source_to_center / cone.source_to_detector
+        self._points = pad(
+            (cone.row_positions()[::_STRIDE] * scale + circle.height)[:, None], (2, 0)
+        )
+        self._along = cone.fan().channel_positions()[::_STRIDE] * scale
+        self._beside = cone.row_width
+
+    def __call__(self, tilts: Tilts) -> float:
+        poses = poses_of(tilts.applied(self._views.scan, self._views.size))
+        sides = [poses.picked(own) for own in self._pairs]
+        ways = [
+            side.sight[:, None] if side.is_parallel else self._points - side.source[:, None]
+            for side in sides
+        ]
+        normals = normalize(cross(*ways), dim=-1)
+        (one, room), (other, rest) = map(partial(self._slopes, normals), sides, ways, self._images)
+        weights = room.minimum(rest).clamp(0, 2)
+        power = (weights * (one.square() + other.square())).sum()
+        return ((weights * (one - other).square()).sum() / power).nan_to_num(1).item()
+
+    def _slopes(
+        self, normals: Tensor, poses: Poses, ways: Tensor, images: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return each plane's slope, and the rows by which its line stays on the detector."""
+        start = poses.detector if poses.is_parallel else poses.source
+        vectors = self._points - start[:, None], normalize(cross(normals, ways), dim=-1), normals
+        middle, along, beside = (
+            (t @ poses.basis.inverse().mT).float()[:, :, None] for t in vectors
+        )
+        line, (rows, channels) = middle + along * self._along.float()[:, None], images.shape[2:]
+        values = []
+        for places in line + self._beside * beside, line - self._beside * beside:
+            cells = places[..., :2] if poses.is_parallel else places[..., :2] / places[..., 2:]
+            shares = cells * cells.new_tensor([2 / channels, 2 / rows])
+            values.append(grid_sample(images, shares, "bilinear", "border", False)[:, 0])
+        slopes = values[0] - values[1]
+        if not poses.is_parallel:
+            slopes *= (self._along / ways.norm(dim=-1, keepdim=True)).atan().cos()
+        return slopes.sum(-1), rows / 2 - 3 - cells[..., [0, -1], 1].abs().amax(-1)
+
+
+def _least(function: Callable[[float], float], start: float, step: float) -> float:
+    """Walk downhill, and return the foot of a parabola through the lowest three points."""
+    tried = {n: function(start + n * step) for n in (0, -1, 1)}
+    while (least := min(tried, key=tried.__getitem__)) in (min(tried), max(tried)):
+        further = least + (1 if least > 0 else -1)
+        if abs(start + further * step) > _MOST_TILT:
+            return start
+        tried[further] = function(start + further * step)
+    before, middle, after = (tried[least + n] for n in (-1, 0, 1))
+    bend = before - 2 * middle + after
+    return start + (least + (before - after) / (2 * bend)) * step if bend > 0 else start

@@ -1,0 +1,176 @@
+"""A measured scan's geometry view by view: its shifts, and where its source's plane lies."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torchct._findings import doubt, note
+from torchct.corrections.alignment import (
+    FEWEST_CELLS,
+    FEWEST_VIEWS,
+    Alignment,
+    alignment,
+)
+from torchct.corrections.tilts import tilts_in
+from torchct.corrections.view_matching import BinnedViews
+from torchct.geometry.cone import ConeBeam
+from torchct.geometry.scans import ParallelBeam
+from torchct.geometry.values import detached
+from torchct.geometry.vector import VectorBeam, poses_of, with_cells, with_rows_along_z, with_views
+from torchct.geometry.volumetric import AnyScan, ViewOrder
+from torchct.pipeline.inputs.geometry import KnownGeometry
+from torchct.pipeline.prepare.defects import probed_rows
+from torchct.pipeline.stream import Stream
+
+_MOST_SAMPLES, _MOST_CHANNELS, _SAMPLES_READ_AT_ONCE = 1 << 26, 512, 1 << 24
+_VIEWS_TRIED, _CHANNELS_TRIED, _FEWEST_ROWS = 32, 64, 8
+_STATED_WITHIN = 3  # rows
+_UNSURE, _JOLT = 0.3, 0.5  # cells
+
+
+def check_can_align(scan: AnyScan, geometry: KnownGeometry) -> None:
+    if geometry.finds_row_offset and not isinstance(scan, ConeBeam):
+        raise ValueError(
+            "geometry.row_offset=auto is for a ConeBeam. For other scans, geometry.align=true finds"
+            " the tilt of the axis."
+        )
+    key = "geometry.align" if geometry.aligns else "geometry.row_offset=auto"
+    if (geometry.aligns or geometry.finds_row_offset) and (why := why_not_aligned(scan)):
+        raise ValueError(f"{key} cannot be used, since {why}. Leave it out.")
+
+
+def why_not_aligned(scan: AnyScan) -> str | None:
+    if not hasattr(scan, "vectors") or str(getattr(scan, "detector", "")) == "arc":
+        return "the detector is an arc, and not flat"
+    if scan.shape[-2] < FEWEST_VIEWS or scan.channels < FEWEST_CELLS:
+        return f"the scan has under {FEWEST_VIEWS} views or {FEWEST_CELLS} channels"
+    is_thin = len(scan.shape) == 3 and scan.shape[0] < _FEWEST_ROWS
+    return f"the detector has under {_FEWEST_ROWS} rows" if is_thin else None
+
+
+def jitters(scan: AnyScan) -> bool:
+    """Return whether the origin's shadow is known to jump from view to view."""
+    if not isinstance(scan, VectorBeam):
+        return False
+    poses = poses_of(detached(scan))
+    places = ViewOrder.of(scan).sort(poses.shadows(poses.up.new_zeros(1, 3))[:, 0, :2])
+    return bool(places.diff(2, 0).square().mean() > _JOLT**2)
+
+
+@torch.no_grad()
+def realigned(
+    mended: Stream, plain: Stream, scan: Any, geometry: KnownGeometry, row_pitch: float
+) -> tuple[AnyScan, Alignment | None]:
+    """Return the scan that fits the data, and what was found if `geometry.align` asks for that.
+
+    Args:
+        plain: the data before their corrections, which can be read a view at a time.
+        row_pitch: of a stack's slices, which may turn out to move along the axis.
+    """
+    if not geometry.aligns:
+        if isinstance(scan, ConeBeam) and not why_not_aligned(scan):
+            views = _some_views(plain.quietly(), detached(scan).vectors())
+            scan = _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry)
+        return scan, None
+
+    is_panel = isinstance(scan, ParallelBeam) and mended.count >= _FEWEST_ROWS
+
+    def by_vectors(scan: Any, has_rows: bool) -> VectorBeam:
+        own = scan.vectors()
+        return with_rows_along_z(own, mended.count, row_pitch) if has_rows else own
+
+    found = alignment(_all_views(mended.quietly(), by_vectors(detached(scan), is_panel)))
+    if geometry.finds_row_offset:
+        scan = _with_row_offset(scan, found.tilts.tilt, geometry)
+        found = replace(found, tilts=replace(found.tilts, tilt=0.0))
+    _explain(found, has_rows=is_panel or len(scan.shape) == 3)
+    if not found:
+        return scan, found
+    if geometry.assumes_arc:
+        doubt(
+            "Views that moved cannot confirm how far the scan turned. State geometry.arc_degrees."
+        )
+    leaves_slices = bool(found.tilts or found.shifts[:, 1].any())
+    return found.applied(by_vectors(scan, is_panel and leaves_slices)), found
+
+
+def _all_views(stream: Stream, scan: VectorBeam) -> BinnedViews:
+    """Bin the data as they are read, until they are few enough. A stack gives a few slices."""
+    if scan.rows is None:
+        y = torch.cat([stream.load(n, n + 1).y for n in probed_rows(stream)])
+        return BinnedViews(y.detach().cpu().float(), scan)
+    size = max(math.prod(scan.shape) / _MOST_SAMPLES, (scan.channels / _MOST_CHANNELS) ** 2) ** 0.5
+    size = min(math.ceil(size), scan.rows // _FEWEST_ROWS)
+    rows = range(scan.rows - scan.rows % size)
+    step = max(_SAMPLES_READ_AT_ONCE // (size * math.prod(scan.shape[1:])), 1) * size
+    blocks = (stream.load(first, min(first + step, rows.stop)) for first in rows[::step])
+    return _binned(torch.cat([_pooled(block.y, size) for block in blocks]), scan, size)
+
+
+def _some_views(stream: Stream, scan: VectorBeam) -> BinnedViews:
+    (rows, count, channels), order = scan.shape, ViewOrder.of(scan)
+    places = torch.arange(tried := min(count, _VIEWS_TRIED), device="cpu") * count // tried
+    views = order.sort(torch.arange(count, device="cpu"), 0)[places]
+    size = min(math.ceil(channels / _CHANNELS_TRIED), rows // _FEWEST_ROWS)
+    planes = [_pooled(stream.during(range(n, n + 1)).load().y, size) for n in views.tolist()]
+    return _binned(torch.cat(planes, 1), with_views(scan, views), size)
+
+
+def _pooled(y: Tensor, size: int) -> Tensor:
+    return avg_pool2d(y.detach().cpu().float().transpose(0, 1), size).transpose(0, 1)
+
+
+def _binned(y: Tensor, scan: VectorBeam, size: int) -> BinnedViews:
+    cells = range(scan.shape[0]), range(scan.channels)
+    return BinnedViews(y.contiguous(), with_cells(scan, *cells, size), size)
+
+
+def _with_row_offset(scan: ConeBeam, tilt: float, geometry: KnownGeometry) -> ConeBeam:
+    """The data show where the source's plane meets the detector, but not why it lies there."""
+    own, size = detached(scan), geometry.binning[0]
+    change = -own.source_to_detector * math.tan(tilt) / own.row_pitch
+    given, found = (geometry.rows_as_stated(own.row_offset + rows) for rows in (0, change))
+    if not geometry.finds_row_offset:
+        if abs(change) * size > _STATED_WITHIN:
+            doubt(
+                f"The row offset is taken as {given:g}, but the views agree best at {found:.1f}. If"
+                " the detector is shifted, pass geometry.row_offset=auto; if the axis is tilted,"
+                " geometry.align=true."
+            )
+        return scan
+    if not tilt:
+        note("found", f"The data show no other row offset than {given:g}, so that stands.")
+        return scan
+    note("found", f"The views agree best at a row offset of {found:.1f} rows, which was taken.")
+    return replace(scan, row_offset=round(own.row_offset + change, 2))
+
+
+def _explain(found: Alignment, has_rows: bool) -> None:
+    axes = list(
+        zip(("channels", "rows")[: 1 + has_rows], found.shifts.T, found.errors, strict=False)
+    )
+    if moved := [
+        f"{shifts.square().mean().sqrt():.2f} {name} (at most {shifts.abs().max():.2f}, and each to"
+        f" about {error:.2f})"
+        for name, shifts, error in axes
+        if shifts.any()
+    ]:
+        note(
+            "mended",
+            f"The views were aligned. Their RMS shifts are {' and '.join(moved)}. Shifts that"
+            " would only move the whole object are held at 0.",
+        )
+    for name, shifts, error in axes:
+        if error > _UNSURE:
+            outcome = "are only roughly known" if shifts.any() else "were left at 0"
+            doubt(f"The views show too little detail along the {name}, so those shifts {outcome}.")
+    for angle, where in (found.tilts.tilt, "the source"), (found.tilts.roll, "the higher channels"):
+        if angle:
+            way = f"{'towards' if angle > 0 else 'away from'} {where}"
+            note("mended", f"The axis's top leans by {abs(math.degrees(angle)):.2f} degrees {way}.")
+    if not found:
+        note("found", "No clear shift or tilt was found, so the geometry stands as it was.")
