@@ -4,7 +4,7 @@ It works coarse to fine. Motions that no data can show, those of the whole objec
 at 0.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -17,8 +17,10 @@ from torchct.geometry.vector import VectorBeam, poses_of, shifted, with_views
 
 FEWEST_VIEWS, FEWEST_CELLS = 16, 24
 _TILTS_AT = 48  # channels, or up to twice as many
-_MOST_ROUNDS, _ROUNDS_MIXED, _SETTLED = 12, 5, 0.005  # The last is an RMS step, in binned cells.
+_MOST_ROUNDS, _ROUNDS_MIXED, _SETTLED = 12, 6, 0.004  # The last is an RMS step, in binned cells.
 _FAINTEST = 0.002  # of the detail along one direction, below which the other shows nothing
+_GAINED = 0.85  # the most of the mismatch that a true wobble leaves
+_FALSE_WOBBLE = 0.07  # binned cells RMS
 _TILE = 8  # cells
 _LEAST_JITTER, _LEAST_WOBBLE = 0.1, 0.25  # cells RMS, from view to view and in all
 
@@ -34,7 +36,7 @@ class Alignment:
 
     shifts: Tensor
     errors: tuple[float, float] = (0.0, 0.0)
-    tilts: Tilts = Tilts()
+    tilts: Tilts = field(default_factory=Tilts)
 
     def __bool__(self) -> bool:
         return bool(self.shifts.any() or self.tilts)
@@ -45,42 +47,67 @@ class Alignment:
 
 @torch.no_grad()
 def alignment(views: BinnedViews) -> Alignment:
-    every = torch.arange(views.y.shape[1], device="cpu")
+    for_tilts, every = views.halvings(_TILTS_AT)[0], torch.arange(views.y.shape[1], device="cpu")
     found = Alignment(torch.zeros(len(every), 2, dtype=torch.float64, device="cpu"))
-    tilted = views.halvings(_TILTS_AT)[0].size
-    for level in views.halvings(FEWEST_CELLS):
+    for level in (views := views.levelled()).halvings(FEWEST_CELLS):
         found = _shifted(level, found)
-        if level.size == tilted:
-            tilts = tilts_in(replace(level, y=level.steadied(every, found.shifts)))
+        if level.size == for_tilts.size:
+            tilts = tilts_in(replace(for_tilts, y=for_tilts.steadied(every, found.shifts)))
             found = _shifted(level, replace(found, tilts=tilts)) if tilts else found
-    shifts, errors = found.shifts, found.shifts.new_tensor(found.errors)
+        if (
+            level is not views
+        ):  # A finer level is slow to undo a false wobble, so pass on no faint one.
+            slow = level.smoothed(found.shifts)
+            doubtful = (_FALSE_WOBBLE * level.size) ** 2 / slow.square().mean(0).clamp(min=1e-30)
+            found = replace(found, shifts=found.shifts - slow * doubtful.clamp(max=1))
+    return replace(found, shifts=found.shifts * _is_clear(views, found))
+
+
+def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
+    """Return whether each direction has moved. Errors of the model can mimic a slow wobble."""
+    shifts, chance = found.shifts, 2 * found.shifts.new_tensor(found.errors)
     whole, jitter = (t.square().mean(0).sqrt() for t in (shifts, shifts - views.smoothed(shifts)))
-    is_clear = (whole > _LEAST_WOBBLE * views.size) | (jitter > _LEAST_JITTER * views.size)
-    return replace(found, shifts=shifts * (is_clear & (whole > 2 * errors)))
+    jitters = jitter > chance.clamp(min=_LEAST_JITTER * views.size)
+    wobbles = whole > chance.clamp(min=_LEAST_WOBBLE * views.size)
+
+    def mismatch(shifts: Tensor) -> float:
+        seen, y = (views.steadied(half, shifts[half]) for half in views.halves)
+        predicted = views.predicted(seen, *_scans(views, found))
+        return views.detail(y - predicted).square_().mul_(views.window).sum().item()
+
+    if (wobbles & ~jitters).any():
+        wobbles &= mismatch(shifts * (wobbles | jitters)) < _GAINED * mismatch(shifts * jitters)
+    return jitters | wobbles
+
+
+def _scans(level: BinnedViews, found: Alignment) -> list[VectorBeam]:
+    return [with_views(found.tilts.applied(level.scan, level.size), half) for half in level.halves]
 
 
 def _shifted(level: BinnedViews, found: Alignment) -> Alignment:
     """Move each half in turn to where the other predicts it, by Newton's method."""
-    scans = [with_views(found.tilts.applied(level.scan, level.size), half) for half in level.halves]
-    shifts, errors = found.shifts, torch.zeros_like(found.shifts)
-    hidden, rounds = _hidden_motions(level.scan), list[tuple[Tensor, Tensor]]()
-    bias = torch.zeros_like(shifts)
-    for n in range(_MOST_ROUNDS):
-        moved, steady = shifts.clone(), list[Tensor]()
+    scans, hidden = _scans(level, found), _hidden_motions(level.scan)
+    errors, bias = torch.zeros_like(found.shifts), torch.zeros_like(found.shifts)
+
+    def one_round(shifts: Tensor) -> tuple[Tensor, list[Tensor]]:
+        moved, predicted = shifts.clone(), []
         for own, half in enumerate(level.halves):
             y, other = (level.steadied(h, moved[h]) for h in (half, level.halves[1 - own]))
-            steady.append(level.predicted(other, scans[1 - own], scans[own]))
-            step, errors[half] = _step(level, y, steady[own], moved[half] / level.size)
+            predicted.append(level.predicted(other, scans[1 - own], scans[own]))
+            step, errors[half] = _step(level, y, predicted[own], moved[half] / level.size)
             moved[half] += (step - bias[half]) * level.size
-        if (
-            n == 0
-        ):  # The predictions have not moved, so what they seem to is the method's own error.
-            for own, half in enumerate(level.halves):
-                again = level.predicted(steady[1 - own], scans[1 - own], scans[own])
-                bias[half] = _step(level, steady[own], again, bias[half])[0]
-            shifts = _visible(moved - bias * level.size, hidden)
-            continue
-        rounds.append((moved := _visible(moved, hidden), moved - shifts))
+        # Both halves may ask to move alike. Taking turns, they would leapfrog each other.
+        bias.add_(moved - (moved := _visible(moved, hidden)), alpha=1 / level.size)
+        return moved, predicted
+
+    shifts, steady = one_round(found.shifts)
+    # Those predictions have not moved, so any shift that they seem to have is the method's error.
+    for own, half in enumerate(level.halves):
+        again = level.predicted(steady[1 - own], scans[1 - own], scans[own])
+        bias[half] = _step(level, steady[own], again, 0 * bias[half])[0]
+    shifts, rounds = shifts - _visible(bias, hidden) * level.size, list[tuple[Tensor, Tensor]]()
+    while len(rounds) < _MOST_ROUNDS:
+        rounds.append((moved := one_round(shifts)[0], moved - shifts))
         before, shifts = shifts, _extrapolated(rounds[-_ROUNDS_MIXED:], level.size)
         if len(rounds) > 1 and (shifts - before).square().mean().sqrt() < _SETTLED * level.size:
             break
@@ -101,17 +128,17 @@ def _extrapolated(rounds: list[tuple[Tensor, Tensor]], size: int) -> Tensor:
 def _step(level: BinnedViews, y: Tensor, predicted: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
     """Return each view's step, and its standard error, in binned cells.
 
-    A view that shows little along some direction stays near 0 there, as if shifts were about a cell.
+    Along a direction in which a view shows little, its shift stays near 0.
     """
     measured, expected = level.detail(y), level.detail(predicted)
-    misfit, sums = _misfit(level, measured, expected), []
+    sums = []
     for axis in (2,) if level.scan.rows is None else (2, 0):
-        slope = _slope(expected, axis).mul_(level.window)
+        own, other = (_slope(t, axis) for t in (measured, expected))
+        # In this form, neither a lower contrast nor the streaks beside the object pull at all.
+        pulls = (other * measured).addcmul_(own, expected, value=-1).mul_(level.window / 2)
         # Neighbours' errors are alike, so the sums of whole tiles give the variance.
-        tiles = avg_pool2d(
-            (slope * misfit).transpose(0, 1), _TILE, ceil_mode=True, divisor_override=1
-        )
-        bend = slope.mul_(_slope(measured, axis)).sum((0, 2))
+        tiles = avg_pool2d(pulls.transpose(0, 1), _TILE, ceil_mode=True, divisor_override=1)
+        bend = own.mul_(other).mul_(level.window).sum((0, 2))
         sums.append(torch.stack([tiles.sum((1, 2)), bend, tiles.square().sum((1, 2))]))
     pull, stiffness, variance = pad(torch.stack(sums, -1).double(), (0, 2 - len(sums)))
     usual = stiffness.median(0).values
@@ -120,13 +147,6 @@ def _step(level: BinnedViews, y: Tensor, predicted: Tensor, now: Tensor) -> tupl
     damping = variance / stiffness / now.square().mean(0).clamp(min=1)
     step = (pull - damping * now) / (stiffness + damping)
     return step.clamp(-1, 1), (variance.sqrt() / stiffness).clamp(max=1)
-
-
-def _misfit(level: BinnedViews, measured: Tensor, expected: Tensor) -> Tensor:
-    """Return their difference, once the prediction has the contrast of the data."""
-    weighted = (expected * level.window).flatten()
-    scale = (weighted @ measured.flatten() / (weighted @ expected.flatten())).nan_to_num(0)
-    return measured.sub(expected, alpha=scale.item())
 
 
 def _slope(y: Tensor, axis: int) -> Tensor:

@@ -66,7 +66,7 @@ def many_stripes(
         stripes += found
         gains += [gain] * (level > 0)
     stayed = np.mean(gains[:2], 0) < 0.5 if gains else np.zeros(count, bool)
-    return _cosines(views)[:_WAVES].T @ stripes, stayed
+    return np.einsum("wv,wc->vc", _cosines(views)[:_WAVES], stripes), stayed
 
 
 class Band:
@@ -84,7 +84,8 @@ class Band:
         weights = 1 / (unrest + 5 * median(unrest) + (_LEAST / 100) ** 2)
         weights /= weights.sum(0)
         steady = (weights * detail).sum(0)
-        self.waves = _cosines(len(detail)) @ (weights * (detail - steady))
+        # Not BLAS, which complains of a long product from within OpenMP's threads.
+        self.waves = np.einsum("wv,vc->wc", _cosines(len(detail)), weights * (detail - steady))
         self.waves[0] = steady
 
         self._powers = self._local(self.waves**2)

@@ -13,15 +13,16 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.linalg import cross
-from torch.nn.functional import grid_sample, normalize, pad
+from torch.nn.functional import grid_sample, max_pool1d, normalize, pad
 
 from torchct.corrections.view_matching import BinnedViews, blurred
 from torchct.geometry.nearest_circle import nearest_circle
 from torchct.geometry.vector import Poses, VectorBeam, poses_of
 
-_APART = 1.2, 2.0  # radians between the views of a pair
+_APART = 1.2, 2.0  # radians between the views, in two kinds of pair
 _MOST_VIEWS = 48  # that lead a pair
-_BLUR, _STRIDE = 1.2, 2  # cells
+_BLUR, _STRIDE, _BORDER = 1.2, 2, 3  # cells
+_WIDE_EDGE = 2.0  # times the object's own stronger edges
 _MOST_TILT, _LEAST_TILT = 0.35, 0.4  # radians; and cells, at the field's rim
 _CLEAR_GAIN = 0.1  # of the disagreement
 
@@ -60,30 +61,34 @@ class Tilts:
 @torch.no_grad()
 def tilts_in(views: BinnedViews, names: tuple[str, ...] = ("tilt", "roll")) -> Tilts:
     """Return those of the tilts that the views clearly show."""
-    if views.scan.rows is None or nearest_circle(views.scan).fault:
+    circle = nearest_circle(views.scan)
+    sees_one_side = abs(circle.cone.offset) > views.scan.channels / 8
+    if views.scan.rows is None or circle.fault or sees_one_side:
         return Tilts()
     detail = views.y[:, ::4].diff().square().sum((1, 2)).double()
     rows = torch.arange(len(detail)).to(detail) - (len(detail) - 1) / 2
     found = Tilts(pivot=views.size * (detail @ rows / detail.sum()).nan_to_num(0).item())
     disagreement, step = _Disagreement(views), 2 / views.scan.channels
 
-    def with_one(name: str, angle: float) -> float:
+    def with_one(name: str, angle: float) -> Tensor:
         return disagreement(replace(found, **{name: angle}))
+
+    def is_clear(name: str) -> bool:
+        """Both kinds of pair must find it better than none, and than twice as much."""
+        if abs(angle := getattr(found, name)) * views.size <= _LEAST_TILT * step:
+            return False
+        others = with_one(name, 0.0).minimum(with_one(name, 2 * angle))
+        return bool((others > (1 + _CLEAR_GAIN) * disagreement(found)).all())
 
     # Either tilt can hide the other, so both are found before each is judged.
     for name in names * len(names):
-        found = replace(
-            found, **{name: _least(partial(with_one, name), getattr(found, name), step)}
-        )
-    for name in names:
-        is_large = abs(getattr(found, name)) * views.size > _LEAST_TILT * step
-        if not (is_large and disagreement(found) < (1 - _CLEAR_GAIN) * with_one(name, 0.0)):
-            found = replace(found, **{name: 0.0})
-    return found
+        angle = _least(partial(with_one, name), getattr(found, name), step)
+        found = replace(found, **{name: angle})
+    return replace(found, **{name: 0.0 for name in names if not is_clear(name)})
 
 
 class _Disagreement:
-    """The share of the planes' slopes, by power, on which pairs of views differ."""
+    """The share of the planes' slopes, by power, on which pairs of views differ, by kind."""
 
     def __init__(self, views: BinnedViews) -> None:
         circle, self._views = nearest_circle(views.scan), views
@@ -92,6 +97,7 @@ class _Disagreement:
         wanted = angles[first] + angles.new_tensor(_APART)[:, None]
         nearness, second = (wanted[..., None] - angles).cos().max(-1)
         is_there = nearness > math.cos(_APART[0] / 2)
+        self._kinds = is_there.nonzero()[:, 0]
         self._pairs = first.expand_as(second)[is_there], second[is_there]
         y = blurred(views.y, _BLUR, has_rows=True).transpose(0, 1)[:, None]
         self._images = [y[own] for own in self._pairs]
@@ -102,8 +108,10 @@ class _Disagreement:
         )
         self._along = cone.fan().channel_positions()[::_STRIDE] * scale
         self._beside = cone.row_width
+        rows = poses_of(views.scan).shadows(self._points)[..., 1].mean(0) + (cone.rows - 1) / 2
+        self._is_held = _is_held(views)[rows.round().long().clamp(0, cone.rows - 1)]
 
-    def __call__(self, tilts: Tilts) -> float:
+    def __call__(self, tilts: Tilts) -> Tensor:
         poses = poses_of(tilts.applied(self._views.scan, self._views.size))
         sides = [poses.picked(own) for own in self._pairs]
         ways = [
@@ -112,9 +120,12 @@ class _Disagreement:
         ]
         normals = normalize(cross(*ways), dim=-1)
         (one, room), (other, rest) = map(partial(self._slopes, normals), sides, ways, self._images)
-        weights = room.minimum(rest).clamp(0, 2)
-        power = (weights * (one.square() + other.square())).sum()
-        return ((weights * (one - other).square()).sum() / power).nan_to_num(1).item()
+        weights = room.minimum(rest).clamp(0, 2) * self._is_held
+        gaps, power = (
+            self._kinds.bincount((weights * squares).sum(1))
+            for squares in ((one - other).square(), one.square() + other.square())
+        )
+        return (gaps / power).nan_to_num(1)
 
     def _slopes(
         self, normals: Tensor, poses: Poses, ways: Tensor, images: Tensor
@@ -134,17 +145,25 @@ class _Disagreement:
         slopes = values[0] - values[1]
         if not poses.is_parallel:
             slopes *= (self._along / ways.norm(dim=-1, keepdim=True)).atan().cos()
-        return slopes.sum(-1), rows / 2 - 3 - cells[..., [0, -1], 1].abs().amax(-1)
+        return slopes.sum(-1), rows / 2 - _BORDER - cells[..., [0, -1], 1].abs().amax(-1)
 
 
-def _least(function: Callable[[float], float], start: float, step: float) -> float:
+def _is_held(views: BinnedViews) -> Tensor:
+    """Return which rows lie away from any edge that spans the detector, as a table's does."""
+    own = views.levelled().y
+    held, wide = (t.mean(2).diff(dim=0).square().mean(1).sqrt() for t in (own, views.y - own))
+    is_cut = pad(wide > _WIDE_EDGE * held.quantile(0.9), (0, 1)).float()
+    return max_pool1d(is_cut[None], 2 * _BORDER + 1, 1, _BORDER)[0] == 0
+
+
+def _least(function: Callable[[float], Tensor], start: float, step: float) -> float:
     """Walk downhill, and return the foot of a parabola through the lowest three points."""
-    tried = {n: function(start + n * step) for n in (0, -1, 1)}
+    tried = {n: function(start + n * step).sum().item() for n in (0, -1, 1)}
     while (least := min(tried, key=tried.__getitem__)) in (min(tried), max(tried)):
         further = least + (1 if least > 0 else -1)
         if abs(start + further * step) > _MOST_TILT:
             return start
-        tried[further] = function(start + further * step)
+        tried[further] = function(start + further * step).sum().item()
     before, middle, after = (tried[least + n] for n in (-1, 0, 1))
     bend = before - 2 * middle + after
     return start + (least + (before - after) / (2 * bend)) * step if bend > 0 else start

@@ -32,7 +32,7 @@ from torchct.operators.projector import Projector
 from torchct.operators.rough_fbp import RoughFBP
 
 _FINE, _BROAD = 0.8, 3.0  # cells: the widths of two blurs, between which detail counts
-_SLOW = 0.04  # of the views
+_SLOW = 0.015  # of the views
 _TAPER = 0.12  # of each side of a view
 _FEWEST_ROWS = 4  # that a binned detector keeps
 
@@ -55,6 +55,12 @@ class BinnedViews:
         return replace(
             self, y=planes.transpose(0, 1).contiguous(), scan=scan, size=self.size * size
         )
+
+    def levelled(self) -> Self:
+        """Take from each row what its ends read, as where a frame or a table spans the detector."""
+        ends = self.y.tensor_split(round(1 / _TAPER), -1)
+        level = ends[0].mean(-1, keepdim=True).minimum(ends[-1].mean(-1, keepdim=True))
+        return replace(self, y=self.y - level)
 
     def halvings(self, channels: int) -> list[Self]:
         """Return itself after ever fewer halvings, from the last that keeps so many channels."""

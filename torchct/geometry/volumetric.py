@@ -115,7 +115,7 @@ def central_fan(scan: AnyScan) -> Scan:
 
 
 def why_no_fbp(scan: AnyScan) -> str | None:
-    """Return how the orbit departs from those that can be filtered and backprojected, if it does."""
+    """Return how the orbit departs from those that FBP takes, if it does."""
     return nearest_circle(detached(scan)).fault if isinstance(scan, VectorBeam) else None
 
 

@@ -184,7 +184,8 @@ class KnownGeometry:
         if missing := [k for k, default in known.items() if k not in keys and default is MISSING]:
             if self.beam in ("cone", "vector"):
                 raise ValueError(
-                    f"A {self.beam.replace('vector', 'vector beam')} also needs {', '.join(f'geometry.{n}' for n in missing)}."
+                    f"A {'cone' if self.beam == 'cone' else 'vector beam'} also needs"
+                    f" {', '.join(f'geometry.{n}' for n in missing)}."
                 )
             raise ValueError(
                 f"The input gives no geometry. State {', '.join(f'geometry.{n}' for n in missing)};"
