@@ -76,8 +76,6 @@ def test_flats_that_are_given_are_turned_as_the_frames_are(tmp_path):
         (skyscan, {"Scanning Trajectory": "SPIRAL"}, "Trajectory is SPIRAL"),
         (skyscan, {"Number of connected scans": 3}, "connected scans is 3"),
         (helsinki, {"AngleLast": 180}, "AngleLast is 180"),
-        (rtk, {"OutOfPlaneAngle": 5}, "OutOfPlaneAngle is 5"),
-        (rtk, {"SourceOffsetX": 3}, "SourceOffsetX is 3"),
         (rtk, {"CollimationUInf": 10}, "CollimationUInf"),
     ],
 )

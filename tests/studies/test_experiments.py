@@ -55,6 +55,13 @@ def test_the_likelihood_needs_no_filter_on_the_starved_oval(study):
     assert abs(row["method=poisson"]) < abs(row["method=edge_pwls"]) / 5
 
 
+def test_other_orbits_project_truly_and_shaken_scans_align(study):
+    tables = study("orbits")
+    assert all(row["error, %"] < 1 and row["dot test"] < 1e-12 for row in tables["exact"])
+    for row in tables["alignment"]:
+        assert row["steady scan left"] and row["aligned"] < 1.1 < row["shaken"]
+
+
 def test_most_of_the_rings_in_measured_scans_go(study, data):
     rows = study("rings", f"data={data}")["RMS left in half circles"]
     assert all(row["torchct"] < 0.4 for row in rows if row["scan"] != "two turns")

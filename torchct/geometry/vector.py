@@ -1,5 +1,6 @@
 """A scan that is given view by view."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -188,7 +189,11 @@ class Poses(NamedTuple):
         return torch.cat([places[..., :2] / depth, depth], -1)
 
     def picked(self, views: Any) -> "Poses":
-        return Poses(*(t[views] for t in self[:4]), self.is_parallel)  # type: ignore[call-arg,index]
+        return self.each(lambda t: t[views])
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Poses":
+        detector, across, up, sight = map(change, self[:4])
+        return Poses(detector, across, up, sight, self.is_parallel)
 
 
 def poses_of(scan: VectorBeam) -> Poses:
@@ -245,7 +250,7 @@ def with_cells(scan: VectorBeam, rows: range | None, channels: range, size: int 
 def with_rows_along_z(scan: VectorBeam, rows: int, pitch: float) -> VectorBeam:
     """Return a slice's scan with a detector of so many rows, about z = 0."""
     own: dict[str, Any] = {k: pad(v, (0, 1)) for k, v in _vectors_of(scan).items()}
-    return replace(scan, **own, row_step=(0, 0, pitch), rows=rows)
+    return replace(scan, **own, row_step=own["detector"].new_tensor([0, 0, pitch]), rows=rows)
 
 
 def shifted(scan: VectorBeam, cells: Tensor) -> VectorBeam:

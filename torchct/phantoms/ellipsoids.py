@@ -133,7 +133,7 @@ class VolumePhantom:
         shifts = (centred_indices(count("subsamples", subsamples)) / subsamples).tolist()
         scan, result = detached(scan), torch.empty(scan.shape, dtype=dtype)
         spots, total = spots_of(scan), scan.shape[1]
-        span = max(1, _RAYS_AT_ONCE // (scan.rows * scan.channels)) * len(spots)
+        span = max(1, _RAYS_AT_ONCE // (scan.shape[0] * scan.channels)) * len(spots)
         for first in (n for n in range(total) if n % span < len(spots)):
             views, spot = slice(first, first + span, len(spots)), spots[first % span]
             rays = [self._rays(scan, views, spot, *at) for at in itertools.product(shifts, shifts)]

@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -18,6 +19,8 @@ from torchct.operators.backends.reference import run_reference
 from torchct.operators.plans.cone_rays import projection_plan
 from torchct.operators.plans.elements import pixel_table, ray_tables
 from torchct.operators.plans.feldkamp import feldkamp_plan
+from torchct.operators.plans.lifted import LiftedMap
+from torchct.operators.plans.posed_rays import posed_plan
 from torchct.operators.plans.symmetry import ViewFamilies
 
 _MOST_ITEMS = 65535  # CUDA's limit on a launch's second axis
@@ -109,8 +112,14 @@ def tiny_plans(device: torch.device) -> list[SampledMap]:
         )
     cone = ConeBeam(5, 4, 7, 1.1, 2.3, 30.0, 55.0, "arc", 0.2, 0.4)
     rest = VolumeGrid((3, 5, 6), 1.3, 0.7), torch.float32, device
-    lifted = (
+    lifted: tuple[LiftedMap, ...] = (
         projection_plan(cone, *rest),
         feldkamp_plan(cone, rest[0], "ramp", 1.0, *rest[1:], False),
+    )
+    # A lean gives the rays and the views their rises, and each view its own distance.
+    leaning = replace(cone, detector="flat").vectors().moved(rotation=(0.05, 0.02, 0))
+    lifted += (
+        posed_plan(leaning, *rest, False).parts[0][2],
+        feldkamp_plan(leaning, rest[0], "ramp", 1.0, *rest[1:], False),
     )
     return plans + [plan.maps[0] for plan in lifted]

@@ -88,55 +88,74 @@ class _OntoUpright:
         return torch.addcmul(rise.new_ones(()), rise, rise).sqrt_()
 
 
-class _Upright(NamedTuple):
-    """The upright detectors' cells, and the rays to their first rows, in voxels.
+class _Fans(NamedTuple):
+    """The rays to the first rows of upright detectors, in voxels, as (views, channels, ...).
 
     Attributes:
-        point, way: (views, channels, 3), along the upright axis, down the rows, and across them.
-        lift: (views, 1), the height of a row.
+        point, way: along the upright axis, down the volume's rows, and across them.
+        lift: the height of a row of the detector.
+        level: the length of `way` apart from its height, in mm.
     """
 
-    rows: int
-    matrices: Tensor
     point: Tensor
     way: Tensor
     lift: Tensor
+    level: Tensor
 
 
 def posed_plan(
     scan: VectorBeam, grid: VolumeGrid, dtype: torch.dtype, device: torch.device, compiled: bool
 ) -> PosedMap:
-    poses, parts = _in_voxels(poses_of(scan), grid), []
+    poses, (rows, _, channels) = _in_voxels(poses_of(scan), grid), scan.shape
     sides = torch.tensor([-0.5, 0.0, 0.5], dtype=torch.float64, device="cpu")
-    places = torch.cartesian_prod(sides * scan.channels, sides * (scan.shape[0] - 1))
-    ways = poses.rays_to(*places.T)[1].detach().abs()
+    ways = poses.rays_to(*torch.cartesian_prod(sides * channels, sides * (rows - 1)).T)[1]
+    ways = ways.detach().abs()
     steepness = (ways / ways.roll(1, -1).maximum(ways.roll(2, -1))).amax(1)
     steepness[:, 0] *= steepness[:, 0] > _STEEPEST
     axes = (steepness * steepness.new_tensor([1, _TIE, _TIE**2])).argmin(1)
-    for axis in axes.unique().tolist():
-        views, order = (axes == axis).nonzero()[:, 0], [axis, *(n for n in range(3) if n != axis)]
-        own = Poses(*(t[views][:, order] for t in poses[:4]), poses.is_parallel)  # type: ignore[index,call-arg]
-        way = ways[views][..., order]
-        steepest = (way[..., 0] / way[..., 1].hypot(way[..., 2])).max().item()
+
+    def lifted(views: Tensor, order: list[int]) -> LiftedMap:
+        own, way = poses.each(lambda t: t[views][:, order]), ways[views][..., order]
         sizes = [(grid.slice_spacing, grid.spacing, grid.spacing)[n] for n in order]
         shape = tuple(grid.shape[n] for n in order)
+        steepest = (way[..., 0] / way[..., 1].hypot(way[..., 2])).max().item()
         room = own.source[:, 1:].norm(dim=-1).min().item() - math.hypot(*shape[1:]) / 2
         run = longest_run(steepest, math.inf if own.is_parallel else room)
-        upright = _upright(own, scan.shape[0], scan.channels)
-        lifted = _lifted(upright, own.is_parallel, scan, shape, sizes, run, dtype, device, compiled)
-        parts.append((axis, views.to(device), lifted))
+        height, matrices, fans = _upright(own, rows, channels, sizes)
+        groups, maps = view_groups((height, len(views), width := fans.lift.shape[1])), []
+        for group in groups:
+            some = _Fans(*(t[group] for t in fans))
+            passes = [
+                Pass(placed(rays, dtype, device), None, transposed, placed(heights, dtype, device))
+                for transposed, rays, heights in _tables(some, own.is_parallel, shape, run)
+            ]
+            maps.append(SampledMap(shape, (height, *some.lift.shape), None, passes))
+        rises = torch.stack([fans.way[..., 0], fans.lift * (not own.is_parallel)]) * sizes[0]
+        warp = Warp(matrices.to(device, dtype), (height, width), (rows, channels), compiled)
+        prepare = _OntoUpright(warp, (rises / fans.level).to(device, dtype))
+        return LiftedMap(
+            (rows, len(views), channels), shape, slice(0, shape[0]), groups, maps, prepare
+        )
+
+    parts = []
+    for axis in axes.unique().tolist():
+        views, others = (axes == axis).nonzero()[:, 0], (n for n in range(3) if n != axis)
+        parts.append((axis, views.to(device), lifted(views, [axis, *others])))
     return PosedMap(scan.shape, parts)
 
 
 def _in_voxels(poses: Poses, grid: VolumeGrid) -> Poses:
     """Return them as slices, rows and columns from the volume's middle."""
     scale = 1 / poses.up.new_tensor([grid.slice_spacing, -grid.spacing, grid.spacing])
-    detector = poses.detector - poses.up.new_tensor(grid.center)
-    vectors = (t.flip(-1) * scale for t in (detector, poses.across, poses.up, poses.sight))
-    return Poses(*vectors, poses.is_parallel)  # type: ignore[call-arg,arg-type]
+    centred = poses._replace(detector=poses.detector - poses.up.new_tensor(grid.center))
+    return centred.each(lambda t: t.flip(-1) * scale)
 
 
-def _upright(poses: Poses, rows: int, channels: int) -> _Upright:
+def _upright(
+    poses: Poses, rows: int, channels: int, sizes: list[float]
+) -> tuple[int, Tensor, _Fans]:
+    """Return the upright detectors' rows, the homographies to their cells, and their rays."""
+
     def breadth(step: Tensor) -> Tensor:
         """Return how far it leads out of the upright plane that holds the line of sight."""
         return step[:, 1:2] * poses.sight[:, 2:] - step[:, 2:] * poses.sight[:, 1:2]
@@ -166,51 +185,15 @@ def _upright(poses: Poses, rows: int, channels: int) -> _Upright:
     count, height = ((last - first + _HAIR).ceil().amax(0) + MARGINS[1] + 1).long().tolist()
     places = first[:, :1] + torch.arange(count, device="cpu")
     point, way = upright.rays_to(places, first[:, 1:].expand_as(places))
-    return _Upright(height, translation(-first) @ matrices, point, way, lift)
-
-
-def _lifted(
-    upright: _Upright,
-    is_parallel: bool,
-    scan: VectorBeam,
-    shape: tuple[int, ...],
-    sizes: list[float],
-    run: int,
-    dtype: torch.dtype,
-    device: torch.device,
-    compiled: bool,
-) -> LiftedMap:
-    (count, channels, _), maps = upright.way.shape, []
-    level = (upright.way[..., 1] * sizes[1]).hypot(upright.way[..., 2] * sizes[2])
-    lifts = upright.lift.expand_as(level)
-    groups = view_groups((upright.rows, count, channels))
-    for views in groups:
-        own = (t[views].flatten(0, 1) for t in (upright.point, upright.way, lifts, level))
-        passes = [
-            Pass(placed(rays, dtype, device), None, transposed, placed(heights, dtype, device))
-            for transposed, rays, heights in _tables(*own, is_parallel, shape, channels, run)
-        ]
-        maps.append(SampledMap(shape, (upright.rows, *level[views].shape), None, passes))
-    slopes = torch.stack([upright.way[..., 0], lifts * (not is_parallel)]) * (sizes[0] / level)
-    cells = (upright.rows, channels), (scan.shape[0], scan.channels)
-    warp = Warp(upright.matrices.to(device, dtype), *cells, compiled)
-    prepare = _OntoUpright(warp, slopes.to(device, dtype))
-    return LiftedMap(
-        (cells[1][0], count, scan.channels), shape, slice(0, shape[0]), groups, maps, prepare
-    )
+    level = (way[..., 1] * sizes[1]).hypot(way[..., 2] * sizes[2])
+    return height, translation(-first) @ matrices, _Fans(point, way, lift.expand_as(level), level)
 
 
 def _tables(
-    point: Tensor,
-    way: Tensor,
-    lift: Tensor,
-    level: Tensor,
-    is_parallel: bool,
-    shape: tuple[int, ...],
-    channels: int,
-    run: int,
+    fans: _Fans, is_parallel: bool, shape: tuple[int, ...], run: int
 ) -> Iterator[tuple[bool, Rays, Heights]]:
     """Yield the fans that meet the volume: those that run down its rows, and then the rest."""
+    point, way, lift, level = (t.flatten(0, 1) for t in fans)
     steep = is_steep(*normalize(way[:, 1:].detach(), dim=-1).T)
     for transposed, along, across in (False, 1, 2), (True, 2, 1):
         with torch.no_grad():
@@ -218,7 +201,7 @@ def _tables(
             reach = way[:, along].abs() * (shape[across] + 1)
             reach += way[:, across].abs() * (shape[along] + 1)
             target = ((beside.abs() < reach / 2) & (steep != transposed)).nonzero()[:, 0]
-            target = target[bundled(target, channels)]
+            target = target[bundled(target, fans.lift.shape[1])]
         start, step, height, length = (t[target] for t in (point, way, lift, level))
         per_row = 1 / step[:, along]
         distance = -start[:, along] * per_row  # to the middle row, in lengths of `way`
