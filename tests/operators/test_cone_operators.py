@@ -211,5 +211,4 @@ def test_astras_cones_are_taken():
     vectors["Vectors"][:, 9:] = 1.7 * (up * math.cos(0.1) - across * math.sin(0.1))
     assert ct.io.from_astra(vectors)[0].roll == pytest.approx(0.1)
     vectors["Vectors"][:, 2] = angles
-    with pytest.raises(ValueError, match="no circular orbit"):
-        ct.io.from_astra(vectors)
+    assert ct.io.from_astra(vectors)[0].source[:, 2].tolist() == list(angles)

@@ -126,7 +126,7 @@ def test_the_adjoint_is_exact_and_the_back_ends_agree(make, name, scan, grid):
         rand(2, *A.input_shape),
         rand(2, *A.output_shape),
     )
-    assert (A(x) * y).sum() == pytest.approx((x * A.T(y)).sum(), rel=1e-12)
+    assert (A(x) * y).sum().item() == pytest.approx((x * A.T(y)).sum().item(), rel=1e-12)
     assert relative_error(A(x), plain(x)) < 1e-12 > relative_error(A.T(y), plain.T(y))
     assert relative_error(A(x.float()), A(x)) < 1e-5 > relative_error(A.T(y.float()), A.T(y))
 
@@ -149,7 +149,7 @@ def test_gradients_to_every_vector_match_finite_differences(make, name, scan, gr
     )
     at, way = torch.stack(leaves).detach(), torch.randn_like(own)
     slope = (loss(at + 1e-8 * way) - loss(at - 1e-8 * way)) / 2e-8
-    assert (own * way).sum() == pytest.approx(slope, rel=1e-4)
+    assert (own * way).sum().item() == pytest.approx(slope.item(), rel=1e-4)
     assert relative_error(own, plain) < 1e-10 and relative_error(single, own) < 0.01
 
 

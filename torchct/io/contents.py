@@ -19,6 +19,7 @@ from torchct.io.placement import Placement
 from torchct.kernels.threads import in_parallel
 from torchct.noise.models import ExponentialNoise
 
+_FEW_VIEWS = 16
 _ALL = slice(None)
 
 
@@ -180,6 +181,14 @@ class Contents:
 
     def _order(self) -> tuple[int, ...]:
         return self._axes or tuple(range(len(self._array.shape)))
+
+
+def is_stored_by_view(contents: Contents) -> bool:
+    """Return whether one view can be read without decoding many others."""
+    array, axis = contents._array, contents._order()[-2]
+    if isinstance(array, Pages):
+        return axis == 0
+    return not (chunks := getattr(array, "chunks", None)) or chunks[axis] <= _FEW_VIEWS
 
 
 def _stored(part: slice, size: int, is_flipped: bool) -> slice:

@@ -63,19 +63,22 @@ def jitters(scan: AnyScan) -> bool:
 
 @torch.no_grad()
 def realigned(
-    mended: Stream, plain: Stream, scan: Any, geometry: KnownGeometry, row_pitch: float
+    mended: Stream, plain: Stream | None, scan: Any, geometry: KnownGeometry, row_pitch: float
 ) -> tuple[AnyScan, Alignment | None]:
     """Return the scan that fits the data, and what was found if `geometry.align` asks for that.
 
     Args:
-        plain: the data before their corrections, which can be read a view at a time.
+        plain: the data before their corrections, if a few of their views may be read for a check.
         row_pitch: of a stack's slices, which may turn out to move along the axis.
     """
     if not geometry.aligns:
-        if isinstance(scan, ConeBeam) and not why_not_aligned(scan):
+        if geometry.finds_row_offset:
+            views = _all_views(mended.quietly(), detached(scan).vectors(), 2 * _CHANNELS_TRIED)
+        elif plain and isinstance(scan, ConeBeam) and not why_not_aligned(scan):
             views = _some_views(plain.quietly(), detached(scan).vectors())
-            scan = _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry)
-        return scan, None
+        else:
+            return scan, None
+        return _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry), None
 
     is_panel = isinstance(scan, ParallelBeam) and mended.count >= _FEWEST_ROWS
 
@@ -98,12 +101,12 @@ def realigned(
     return found.applied(by_vectors(scan, is_panel and leaves_slices)), found
 
 
-def _all_views(stream: Stream, scan: VectorBeam) -> BinnedViews:
+def _all_views(stream: Stream, scan: VectorBeam, most: int = _MOST_CHANNELS) -> BinnedViews:
     """Bin the data as they are read, until they are few enough. A stack gives a few slices."""
     if scan.rows is None:
         y = torch.cat([stream.load(n, n + 1).y for n in probed_rows(stream)])
         return BinnedViews(y.detach().cpu().float(), scan)
-    size = max(math.prod(scan.shape) / _MOST_SAMPLES, (scan.channels / _MOST_CHANNELS) ** 2) ** 0.5
+    size = max(math.prod(scan.shape) / _MOST_SAMPLES, (scan.channels / most) ** 2) ** 0.5
     size = min(math.ceil(size), scan.rows // _FEWEST_ROWS)
     rows = range(scan.rows - scan.rows % size)
     step = max(_SAMPLES_READ_AT_ONCE // (size * math.prod(scan.shape[1:])), 1) * size

@@ -13,6 +13,7 @@ from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.values import detached
 from torchct.geometry.vector import VectorBeam, poses_of, with_cells
 from torchct.geometry.volumetric import AnyScan
+from torchct.io.contents import is_stored_by_view
 from torchct.methods.open_regions import channel_width
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
@@ -75,7 +76,9 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
         mending = _if_stated(mending, "views")
     stream, orbit, offset = _mended(subject.orbit, stream, subject, mending)
     pitch = subject.geometry.slice_spacing or channel_width(orbit.fan)
-    scan, alignment = realigned(stream, plain, orbit.scan, subject.geometry, pitch)
+    # A job on some slices reads only their rows.
+    by_view = plain if settings.slices is None and is_stored_by_view(contents) else None
+    scan, alignment = realigned(stream, by_view, orbit.scan, subject.geometry, pitch)
     if scan is not orbit.scan and isinstance(scan, ConeBeam):
         orbit = replace(orbit, scan=scan)
     # A scan's grid is that of its circle, wherever its views turn out to lie.
