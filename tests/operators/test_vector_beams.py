@@ -52,7 +52,9 @@ FAR = {
     "laminography": lambda s: leaning(s, 30),
     "steep": lambda s: leaning(s, 65),
     "steep parallel": lambda s: leaning(parallel(s), 65),
-    "stacked": lambda s: s.moved((-1) ** torch.arange(s.shape[1])[:, None] * torch.eye(3)[2] * 20),
+    "stacked": lambda s: s.moved(
+        (-1) ** torch.arange(s.shape[1])[:, None] * torch.eye(3)[2] * s.rows * 0.6
+    ),
     "tumbling": lambda s: shaken(s, 1, 2),
 }
 ORBITS = NEAR | FAR

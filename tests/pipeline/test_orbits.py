@@ -154,4 +154,4 @@ def test_a_leaning_axis_is_found():
 )
 def test_what_cannot_be_aligned_is_refused(scan, geometry, words):
     with pytest.raises(ValueError, match=words):
-        ct.reconstruct(torch.rand(scan.shape), scan, method="fbp", geometry=geometry)
+        ct.reconstruct(torch.zeros(scan.shape), scan, method="fbp", geometry=geometry)
