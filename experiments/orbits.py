@@ -18,6 +18,7 @@ from torch import Tensor
 
 import torchct as ct
 from torchct.geometry.vector import shifted
+from torchct.pipeline.result import Result
 
 _BONES = {"source_to_center": 150, "source_to_detector": 364, "arc_degrees": 240}
 _BONES_CELLS = {"beam": "cone", "channel_pitch": 0.747, "row_pitch": 0.747}
@@ -94,7 +95,7 @@ def rtk(config: DictConfig) -> list[Row]:
     return rows
 
 
-def shifts_in(result: ct.Result) -> Tensor:
+def shifts_in(result: Result) -> Tensor:
     found = result.metrics["alignment"]
     return torch.tensor([found["channel_shifts"], found["row_shifts"]], dtype=torch.float64).T
 
@@ -127,7 +128,7 @@ def alignment(config: DictConfig) -> list[Row]:
         [],
     )
 
-    def run(scan: ct.ConeBeam, y: Tensor, **geometry: Any) -> ct.Result:
+    def run(scan: ct.ConeBeam, y: Tensor, **geometry: Any) -> Result:
         return ct.reconstruct(
             y, scan, grid, method="fbp", fbp={"window": "hann"}, geometry=geometry
         )
@@ -153,7 +154,7 @@ def bones(config: DictConfig) -> list[Row]:
     frames = tifffile.imread(data_file(config, "cones/bones.tif")).astype(np.float32)
     read = {"kind": "counts", "axes": ["views", "slices", "channels"]}
 
-    def run(counts: np.ndarray, **geometry: Any) -> ct.Result:
+    def run(counts: np.ndarray, **geometry: Any) -> Result:
         settings = {"geometry": _BONES | _BONES_CELLS | geometry, "fbp": {"window": "hann"}}
         return ct.reconstruct(counts, method="fbp", read=read, **settings)
 

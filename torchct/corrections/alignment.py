@@ -32,11 +32,13 @@ class Alignment:
     Attributes:
         shifts: of each view's detector, (views, 2) in channels and rows.
         errors: the typical uncertainty of those two, in cells.
+        is_cut: whether the object is wider than the detector, which makes them less sure than that.
     """
 
     shifts: Tensor
     errors: tuple[float, float] = (0.0, 0.0)
     tilts: Tilts = field(default_factory=Tilts)
+    is_cut: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.shifts.any() or self.tilts)
@@ -49,7 +51,8 @@ class Alignment:
 def alignment(views: BinnedViews) -> Alignment:
     for_tilts, every = views.halvings(_TILTS_AT)[0], torch.arange(views.y.shape[1], device="cpu")
     found = Alignment(torch.zeros(len(every), 2, dtype=torch.float64, device="cpu"))
-    for level in (views := views.levelled()).halvings(FEWEST_CELLS):
+    views = views.levelled()
+    for level in views.halvings(_TILTS_AT if any(views.is_cut) else FEWEST_CELLS):
         found = _shifted(level, found)
         if level.size == for_tilts.size:
             tilts = tilts_in(replace(for_tilts, y=for_tilts.steadied(every, found.shifts)))
@@ -60,7 +63,7 @@ def alignment(views: BinnedViews) -> Alignment:
             slow = level.smoothed(found.shifts)
             doubtful = (_FALSE_WOBBLE * level.size) ** 2 / slow.square().mean(0).clamp(min=1e-30)
             found = replace(found, shifts=found.shifts - slow * doubtful.clamp(max=1))
-    return replace(found, shifts=found.shifts * _is_clear(views, found))
+    return replace(found, shifts=found.shifts * _is_clear(views, found), is_cut=any(views.is_cut))
 
 
 def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
@@ -69,6 +72,7 @@ def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
     whole, jitter = (t.square().mean(0).sqrt() for t in (shifts, shifts - views.smoothed(shifts)))
     jitters = jitter > chance.clamp(min=_LEAST_JITTER * views.size)
     wobbles = whole > chance.clamp(min=_LEAST_WOBBLE * views.size)
+    wobbles &= not any(views.is_cut)
 
     def mismatch(shifts: Tensor) -> float:
         seen, y = (views.steadied(half, shifts[half]) for half in views.halves)
@@ -130,9 +134,9 @@ def _step(level: BinnedViews, y: Tensor, predicted: Tensor, now: Tensor) -> tupl
 
     Along a direction in which a view shows little, its shift stays near 0.
     """
-    measured, expected = level.detail(y), level.detail(predicted)
     sums = []
     for axis in (2,) if level.scan.rows is None else (2, 0):
+        measured, expected = (level.detail(t, axis) for t in (y, predicted))
         own, other = (_slope(t, axis) for t in (measured, expected))
         # In this form, neither a lower contrast nor the streaks beside the object pull at all.
         pulls = (other * measured).addcmul_(own, expected, value=-1).mul_(level.window / 2)

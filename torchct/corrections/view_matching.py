@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from torchct._findings import muted
-from torchct.corrections.truncation import Truncation, margins, overhang
+from torchct.corrections.truncation import Truncation, margins
 from torchct.geometry.grid import VolumeGrid, with_slices
 from torchct.geometry.vector import VectorBeam, with_cells
 from torchct.geometry.volumetric import (
@@ -31,8 +31,9 @@ from torchct.operators.plans.homography import MARGINS, Warp, translation
 from torchct.operators.projector import Projector
 from torchct.operators.rough_fbp import RoughFBP
 
-_FINE, _BROAD = 0.8, 3.0  # cells: the widths of two blurs, between which detail counts
+_FINE, _BROAD, _BROADER = 0.8, 3.0, 8.0  # cells: the widths of blurs, between which detail counts
 _SLOW = 0.015  # of the views
+_CUT = 0.15  # of a view's peak
 _TAPER = 0.12  # of each side of a view
 _FEWEST_ROWS = 4  # that a binned detector keeps
 
@@ -42,11 +43,15 @@ class BinnedViews:
     """Line integrals (rows or slices, views, channels), binned `size` times each way.
 
     A stack's slices are each reconstructed alone, and are not binned.
+
+    Attributes:
+        is_cut: whether the object passes each end of the rows, unseen by the opposite views.
     """
 
     y: Tensor
     scan: VectorBeam
     size: int = 1
+    is_cut: tuple[bool, ...] = (False, False)
 
     def binned(self, size: int) -> Self:
         rows = self.scan.rows and range(self.scan.rows)
@@ -58,9 +63,12 @@ class BinnedViews:
 
     def levelled(self) -> Self:
         """Take from each row what its ends read, as where a frame or a table spans the detector."""
-        ends = self.y.tensor_split(round(1 / _TAPER), -1)
-        level = ends[0].mean(-1, keepdim=True).minimum(ends[-1].mean(-1, keepdim=True))
-        return replace(self, y=self.y - level)
+        parts = self.y.tensor_split(round(1 / _TAPER), -1)
+        level = parts[0].mean(-1, keepdim=True).minimum(parts[-1].mean(-1, keepdim=True))
+        sides = zip((0, -1), margins(Truncation(central_fan(self.scan), margin=1)), strict=True)
+        least = _CUT * self.y.mean(0).amax(-1).mean()
+        is_cut = (bool(lacks and self.y[..., end].mean(0).max() > least) for end, lacks in sides)
+        return replace(self, y=self.y - level, is_cut=tuple(is_cut))
 
     def halvings(self, channels: int) -> list[Self]:
         """Return itself after ever fewer halvings, from the last that keeps so many channels."""
@@ -84,51 +92,57 @@ class BinnedViews:
 
     def steadied(self, views: Tensor, shifts: Tensor) -> Tensor:
         """Return these views as if their detector had not moved by `shifts`, in unbinned cells."""
-        y = pad(self.y.index_select(1, views)[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0]
+        y = self.y.index_select(1, views)
+        for _ in range(2 * any(self.is_cut)):  # To fade the bulk of a body would leave streaks.
+            y = y - blurred(y, 2 * _BROAD, has_rows=False)
+        y, (rows, _, channels) = pad(y[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0], y.shape
         matrices = translation(MARGINS[0] - shifts / self.size).to(y)
-        return Warp(matrices, y.shape[::2], self.y.shape[::2], True)(y)  # type: ignore[arg-type]
+        return Warp(matrices, (len(y), y.shape[2]), (rows, channels), True)(y)
 
     @muted()
     def predicted(self, y: Tensor, seen: VectorBeam, unseen: VectorBeam) -> Tensor:
         """Return the views of one scan, from FBP of those of another."""
-        (before, after), (grid, slices) = self._margins, self._volume
-        if before or after:
-            fades = (_rising(n, n).to(y) for n in self._margins)
-            y = torch.cat([y[..., :1] * next(fades), y, y[..., -1:] * next(fades).flip(0)], -1)
-            seen = with_cells(seen, None, range(-before, seen.channels + after))
-        image = RoughFBP(seen, grid)(y)
+        grid, slices = self._volume
+        image = RoughFBP(seen, grid)(y * self._fade)
         if isinstance(grid, VolumeGrid):  # The object may go on beyond the slices that are seen.
             index = torch.tensor(slices, device="cpu").clamp(0, len(image) - 1)
             image, grid = image.index_select(0, index), with_slices(grid, slices)
         return Projector(unseen, grid)(image)
 
-    def detail(self, y: Tensor) -> Tensor:
-        """Return the difference of two blurs of some views."""
+    def detail(self, y: Tensor, axis: int = 0) -> Tensor:
+        """Return the difference of two blurs of some views, which shows shifts along that axis."""
         has_rows = self.scan.rows is not None
-        return blurred(y, _FINE, has_rows).sub_(blurred(y, _BROAD, has_rows))
+        return blurred(y, _FINE, has_rows).sub_(blurred(y, self._widths[axis], has_rows))
+
+    @cached_property
+    def _widths(self) -> dict[int, float]:
+        """Without opposite views, only broader detail tells a slow wobble from another outline."""
+        is_open = not (central_fan(self.scan).full_circle or any(self.is_cut))
+        return {0: _BROAD, 2: _BROADER if is_open and not why_no_fbp(self.scan) else _BROAD}
 
     @cached_property
     def window(self) -> Tensor:
         """The weight of each cell, (rows or 1, 1, channels). FBP only guesses near the borders."""
         rows, channels = (_rising(n, _TAPER * n).to(self.y) for n in self.y.shape[::2])
         rows, channels = rows * rows.flip(0), channels * channels.flip(0)
-        return channels * (1 if self.scan.rows is None else rows[:, None, None])
+        return channels * self._fade * (1 if self.scan.rows is None else rows[:, None, None])
 
     @cached_property
-    def _margins(self) -> tuple[int, ...]:
-        """The channels over which views that end inside the object fade out."""
-        extend = Truncation(central_fan(self.scan), self.scan.channels // 4)
-        return margins(extend) if overhang(extend, self.y[:: len(self.y) // 8 + 1]) else (0, 0)
+    def _fade(self) -> Tensor:
+        """The weight of each channel, which is 0 near a cut."""
+        count = self.y.shape[2]
+        rising = _rising(count, _TAPER * count).to(self.y)
+        fade = pad(rising, (round(_TAPER * count), 0))[:count]
+        return fade ** self.is_cut[0] * fade.flip(0) ** self.is_cut[1]
 
     @cached_property
     def _volume(self) -> tuple[AnyGrid, range]:
         """The grid of the FBP, and the slices of it that rays cross, some of them beyond it."""
-        before, after = self._margins
-        scan = with_cells(self.scan, None, range(-before, self.scan.channels + after))
+        scan = self.scan
         if not isinstance(grid := scan.default_grid(), VolumeGrid) or why_no_fbp(scan):
             return grid, range(grid.shape[0])
         grid = with_slices(grid, slices_in_sight(scan, grid)[1:-1])
-        low, high = ray_heights(self.scan, grid)
+        low, high = ray_heights(scan, grid)
         return grid, range(math.floor(low.min()) - 1, math.ceil(high.max()) + 2)
 
 

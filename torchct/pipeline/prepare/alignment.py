@@ -171,6 +171,11 @@ def _explain(found: Alignment, has_rows: bool) -> None:
         if error > _UNSURE:
             outcome = "are only roughly known" if shifts.any() else "were left at 0"
             doubt(f"The views show too little detail along the {name}, so those shifts {outcome}.")
+    if found.is_cut:
+        doubt(
+            "The object is wider than the detector, so the views' shifts may be off by some tenths"
+            " of a cell, and a slow wobble alone is not seen."
+        )
     for angle, where in (found.tilts.tilt, "the source"), (found.tilts.roll, "the higher channels"):
         if angle:
             way = f"{'towards' if angle > 0 else 'away from'} {where}"
