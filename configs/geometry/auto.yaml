@@ -1,6 +1,6 @@
 # What is null comes from the file. A simulated scan takes it from the GE scanner.
 file: null                # a YAML or JSON file of the keys below, or of ASTRA's
-beam: null                # fan, parallel, cone or helical
+beam: null                # fan, parallel, cone, helical or vector
 angles: null              # a number of views, a list of radians, or a file of angles
 angle_unit: null          # degrees or radians, where the angles leave it open
 arc_degrees: null         # that a number of views spreads over: 360 for a fan, 180 if parallel

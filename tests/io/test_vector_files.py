@@ -49,6 +49,12 @@ def test_a_slices_vectors_project_as_in_astra(astra, kind, model):
     assert relative_error(ct.Projector(scan, grid, "siddon")(x), expected) < 1e-3
 
 
+def test_vectors_may_be_nested_lists_as_in_json(astra):
+    geometry = astra.geom_2vec(plain_geometries(astra)[ct.ConeBeam])
+    listed = geometry | {"Vectors": geometry["Vectors"].tolist()}
+    assert ct.io.from_astra(listed) == ct.io.from_astra(geometry)
+
+
 def test_parallel_rows_are_a_stack_only_if_they_are_its_slices(astra):
     geometry = astra.create_proj_geom("parallel3d", 1.0, 1.0, 8, 40, ANGLES)
     stack, plane = ct.io.from_astra(geometry, astra.create_vol_geom(20, 22, 8))

@@ -155,3 +155,33 @@ def test_a_leaning_axis_is_found():
 def test_what_cannot_be_aligned_is_refused(scan, geometry, words):
     with pytest.raises(ValueError, match=words):
         ct.reconstruct(torch.zeros(scan.shape), scan, method="fbp", geometry=geometry)
+
+
+def test_shifts_do_not_hide_a_row_offset():
+    true = jitter(TALL.angles)
+    y = NOISE.sample(BEADS.projections(shifted(replace(TALL, row_offset=-6.0).vectors(), true), 2))
+    result = ct.reconstruct(y, TALL, geometry={"align": True, "row_offset": "auto"}, **HANN)
+    expected = replace(TALL, row_offset=-6.0).vectors().detector + true[:, 1:] * 4
+    assert (result.scan.detector - expected)[:, 2].square().mean() < 2**2
+
+
+def test_wrong_angles_are_doubted_even_when_aligning():
+    y = NOISE.sample(EGG.projections(replace(CONE, angles=CONE.angles * 0.6)))
+    with pytest.warns(UserWarning, match="Check the angles|angles do not fit"):
+        ct.reconstruct(y, CONE, **ALIGN)
+
+
+def test_a_solve_that_does_not_fit_says_so_on_any_orbit():
+    scan = (circle := CONE.vectors()).moved(rotation=circle.channel_step / 8)
+    with pytest.raises(ValueError, match="slab_gigabytes allows"):
+        ct.reconstruct(EGG.projections(scan), scan, method="edge_pwls", slab_gigabytes=0.002)
+
+
+@pytest.mark.slow
+def test_a_slab_of_a_solve_is_that_of_the_whole():
+    y, keys = (
+        EGG.projections(scan := wobbling()),
+        {"method": "edge_pwls", "beta": 1e6, "noise": NOISE},
+    )
+    whole, part = (ct.reconstruct(y, scan, CONE_GRID, slices=s, **keys) for s in (None, "20:24"))
+    assert relative_error(part.image, whole.image[20:24]) < 0.02

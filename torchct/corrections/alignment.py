@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchct.corrections.tilts import Tilts, tilts_in
+from torchct.corrections.tilts import Tilts, sees_one_side, tilts_in
 from torchct.corrections.view_matching import BinnedViews
 from torchct.geometry.nearest_circle import nearest_circle
 from torchct.geometry.vector import VectorBeam, poses_of, shifted, with_views
 
 FEWEST_VIEWS, FEWEST_CELLS = 16, 24
-_TILTS_AT = 48  # channels, or up to twice as many
+_TILTS_AT, _FEWEST_IF_CUT = 48, 32  # channels, or up to twice as many
 _MOST_ROUNDS, _ROUNDS_MIXED, _SETTLED = 12, 6, 0.004  # The last is an RMS step, in binned cells.
 _FAINTEST = 0.002  # of the detail along one direction, below which the other shows nothing
 _GAINED = 0.85  # the most of the mismatch that a true wobble leaves
@@ -49,28 +49,37 @@ class Alignment:
 
 @torch.no_grad()
 def alignment(views: BinnedViews) -> Alignment:
-    for_tilts, every = views.halvings(_TILTS_AT)[0], torch.arange(views.y.shape[1], device="cpu")
-    found = Alignment(torch.zeros(len(every), 2, dtype=torch.float64, device="cpu"))
-    views = views.levelled()
-    for level in views.halvings(_TILTS_AT if any(views.is_cut) else FEWEST_CELLS):
+    for_tilts = views.halvings(_TILTS_AT)[0]
+    zeros = torch.zeros(views.y.shape[1], 2, dtype=torch.float64, device="cpu")
+    # A steady scan shows its tilts best before any shifts have absorbed a part of them.
+    found, views = Alignment(zeros, tilts=tilts_in(for_tilts)), views.levelled()
+    for level in views.halvings(_FEWEST_IF_CUT if any(views.is_cut) else FEWEST_CELLS):
         found = _shifted(level, found)
-        if level.size == for_tilts.size:
-            tilts = tilts_in(replace(for_tilts, y=for_tilts.steadied(every, found.shifts)))
-            found = _shifted(level, replace(found, tilts=tilts)) if tilts else found
-        if (
-            level is not views
-        ):  # A finer level is slow to undo a false wobble, so pass on no faint one.
-            slow = level.smoothed(found.shifts)
-            doubtful = (_FALSE_WOBBLE * level.size) ** 2 / slow.square().mean(0).clamp(min=1e-30)
-            found = replace(found, shifts=found.shifts - slow * doubtful.clamp(max=1))
+        if level.size == for_tilts.size and (not found.tilts or _jitters(level, found).any()):
+            steadied = replace(for_tilts, y=for_tilts.steadied(slice(None), found.shifts))
+            if (tilts := tilts_in(steadied, is_shaken=True)) or found.tilts:
+                found = _shifted(level, replace(found, tilts=tilts))
+        if level is not views:
+            found = replace(found, shifts=_without_faint_wobble(level, found.shifts))
     return replace(found, shifts=found.shifts * _is_clear(views, found), is_cut=any(views.is_cut))
+
+
+def _without_faint_wobble(level: BinnedViews, shifts: Tensor) -> Tensor:
+    """A coarse level finds false ones, which the finer levels would be slow to undo."""
+    slow = level.smoothed(shifts)
+    doubtful = (_FALSE_WOBBLE * level.size) ** 2 / slow.square().mean(0).clamp(min=1e-30)
+    return shifts - slow * doubtful.clamp(max=1)
+
+
+def _jitters(level: BinnedViews, found: Alignment) -> Tensor:
+    jitter = (found.shifts - level.smoothed(found.shifts)).square().mean(0).sqrt()
+    return jitter > (2 * jitter.new_tensor(found.errors)).clamp(min=_LEAST_JITTER * level.size)
 
 
 def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
     """Return whether each direction has moved. Errors of the model can mimic a slow wobble."""
     shifts, chance = found.shifts, 2 * found.shifts.new_tensor(found.errors)
-    whole, jitter = (t.square().mean(0).sqrt() for t in (shifts, shifts - views.smoothed(shifts)))
-    jitters = jitter > chance.clamp(min=_LEAST_JITTER * views.size)
+    whole, jitters = shifts.square().mean(0).sqrt(), _jitters(views, found)
     wobbles = whole > chance.clamp(min=_LEAST_WOBBLE * views.size)
     wobbles &= not any(views.is_cut)
 
@@ -160,11 +169,16 @@ def _slope(y: Tensor, axis: int) -> Tensor:
 
 
 def _hidden_motions(scan: VectorBeam) -> Tensor:
-    """Return an orthonormal basis of the shifts that only move the whole object."""
+    """Return an orthonormal basis of the shifts that only move the whole object.
+
+    A detector that sees one side hardly shows a lasting offset either, so that is among them.
+    """
     poses, axes = poses_of(scan), 2 if scan.rows is None else 3
     step = nearest_circle(scan).cone.row_width
     shadows = poses.shadows(step * pad(torch.eye(3).to(poses.up)[:axes], (0, 0, 1, 0)))[..., :2]
-    basis, sizes, _ = torch.linalg.svd((shadows[:, 1:] - shadows[:, :1]).mT.flatten(0, 1), False)
+    offset = shadows.new_tensor([[sees_one_side(scan), 0]]).expand(len(shadows), 1, 2)
+    motions = torch.cat([shadows[:, 1:] - shadows[:, :1], offset], 1)
+    basis, sizes, _ = torch.linalg.svd(motions.mT.flatten(0, 1), False)
     return basis[:, sizes > 1e-6 * sizes[0]]
 
 

@@ -58,17 +58,24 @@ class Tilts:
         return scan.moved(middle).moved(rotation=turn).moved(-middle)
 
 
+def sees_one_side(scan: VectorBeam) -> bool:
+    return abs(nearest_circle(scan).cone.offset) > scan.channels / 8
+
+
 @torch.no_grad()
-def tilts_in(views: BinnedViews, names: tuple[str, ...] = ("tilt", "roll")) -> Tilts:
-    """Return those of the tilts that the views clearly show."""
-    circle = nearest_circle(views.scan)
-    sees_one_side = abs(circle.cone.offset) > views.scan.channels / 8
-    if views.scan.rows is None or circle.fault or sees_one_side:
+def tilts_in(
+    views: BinnedViews, names: tuple[str, ...] = ("tilt", "roll"), is_shaken: bool = False
+) -> Tilts:
+    """Return those of the tilts that the views clearly show.
+
+    If the scan `is_shaken`, what a slight shift along the axis would explain does not count.
+    """
+    if views.scan.rows is None or nearest_circle(views.scan).fault or sees_one_side(views.scan):
         return Tilts()
     detail = views.y[:, ::4].diff().square().sum((1, 2)).double()
     rows = torch.arange(len(detail)).to(detail) - (len(detail) - 1) / 2
     found = Tilts(pivot=views.size * (detail @ rows / detail.sum()).nan_to_num(0).item())
-    disagreement, step = _Disagreement(views), 2 / views.scan.channels
+    disagreement, step = _Disagreement(views, is_shaken), 2 / views.scan.channels
 
     def with_one(name: str, angle: float) -> Tensor:
         return disagreement(replace(found, **{name: angle}))
@@ -90,8 +97,8 @@ def tilts_in(views: BinnedViews, names: tuple[str, ...] = ("tilt", "roll")) -> T
 class _Disagreement:
     """The share of the planes' slopes, by power, on which pairs of views differ, by kind."""
 
-    def __init__(self, views: BinnedViews) -> None:
-        circle, self._views = nearest_circle(views.scan), views
+    def __init__(self, views: BinnedViews, is_shaken: bool) -> None:
+        circle, self._views, self._is_shaken = nearest_circle(views.scan), views, is_shaken
         cone, angles = circle.cone, circle.cone.angles
         first = torch.arange(0, len(angles), -(-len(angles) // _MOST_VIEWS), device="cpu")
         wanted = angles[first] + angles.new_tensor(_APART)[:, None]
@@ -119,33 +126,46 @@ class _Disagreement:
             for side in sides
         ]
         normals = normalize(cross(*ways), dim=-1)
-        (one, room), (other, rest) = map(partial(self._slopes, normals), sides, ways, self._images)
+        slopes = map(partial(self._slopes, normals), sides, ways, self._images)
+        (one, one_bend, room), (other, other_bend, rest) = slopes
         weights = room.minimum(rest).clamp(0, 2) * self._is_held
+        gap = one - other
+        if self._is_shaken:
+            bend = one_bend + other_bend
+            shift = (weights * gap * bend).sum(1) / (weights * bend.square()).sum(1)
+            gap -= shift.nan_to_num(0)[:, None] * bend
         gaps, power = (
             self._kinds.bincount((weights * squares).sum(1))
-            for squares in ((one - other).square(), one.square() + other.square())
+            for squares in (gap.square(), one.square() + other.square())
         )
         return (gaps / power).nan_to_num(1)
 
     def _slopes(
         self, normals: Tensor, poses: Poses, ways: Tensor, images: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return each plane's slope, and the rows by which its line stays on the detector."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each plane's slope, its bend if that is needed, and its line's spare rows."""
         start = poses.detector if poses.is_parallel else poses.source
         vectors = self._points - start[:, None], normalize(cross(normals, ways), dim=-1), normals
         middle, along, beside = (
             (t @ poses.basis.inverse().mT).float()[:, :, None] for t in vectors
         )
         line, (rows, channels) = middle + along * self._along.float()[:, None], images.shape[2:]
-        values = []
-        for places in line + self._beside * beside, line - self._beside * beside:
-            cells = places[..., :2] if poses.is_parallel else places[..., :2] / places[..., 2:]
-            shares = cells * cells.new_tensor([2 / channels, 2 / rows])
-            values.append(grid_sample(images, shares, "bilinear", "border", False)[:, 0])
-        slopes = values[0] - values[1]
-        if not poses.is_parallel:
-            slopes *= (self._along / ways.norm(dim=-1, keepdim=True)).atan().cos()
-        return slopes.sum(-1), rows / 2 - _BORDER - cells[..., [0, -1], 1].abs().amax(-1)
+        weights = (
+            1 if poses.is_parallel else (self._along / ways.norm(dim=-1)[..., None]).atan().cos()
+        )
+
+        def cells(side: float) -> Tensor:
+            places = line + side * self._beside * beside
+            return places[..., :2] if poses.is_parallel else places[..., :2] / places[..., 2:]
+
+        def integral(side: float) -> Tensor:
+            shares = cells(side) * line.new_tensor([2 / channels, 2 / rows])
+            values = grid_sample(images, shares, "bilinear", "border", False)[:, 0]
+            return values.mul_(weights).sum(-1).double()
+
+        above, below = integral(1), integral(-1)
+        bend = integral(2) + integral(-2) - 2 * integral(0) if self._is_shaken else above
+        return above - below, bend, rows / 2 - _BORDER - cells(0)[..., [0, -1], 1].abs().amax(-1)
 
 
 def _is_held(views: BinnedViews) -> Tensor:

@@ -90,9 +90,9 @@ class BinnedViews:
         slow = gaussian_filter1d(order.sort(shifts).numpy(), _SLOW * len(shifts), 0)
         return order.unsort(torch.from_numpy(slow))
 
-    def steadied(self, views: Tensor, shifts: Tensor) -> Tensor:
+    def steadied(self, views: Tensor | slice, shifts: Tensor) -> Tensor:
         """Return these views as if their detector had not moved by `shifts`, in unbinned cells."""
-        y = self.y.index_select(1, views)
+        y = self.y[:, views]
         for _ in range(2 * any(self.is_cut)):  # To fade the bulk of a body would leave streaks.
             y = y - blurred(y, 2 * _BROAD, has_rows=False)
         y, (rows, _, channels) = pad(y[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0], y.shape

@@ -17,7 +17,7 @@ from torchct.geometry.values import detached, learnable_fields, plain
 from torchct.geometry.vector import Poses, VectorBeam, items_of, poses_of, with_cells
 
 _MOST_SLOPE, _MOST_STRAYING = 0.09, 0.1  # The second is a share of the radius, or of the channels.
-_CELLS_ASTRAY = 6  # A detector of few cells may stray by so many.
+_CELLS_ASTRAY = 4  # A detector of few cells may stray by so many, RMS.
 _FAR = 1e7  # cells, from which a source stands for parallel rays
 _STEEPEST_CIRCLING = 0.95  # the sine of the rays' elevation, above which they have no clear azimuth
 _RIM_POINTS, _SPARE = 16, 2  # The second is the rows that a cubic reaches.
@@ -118,7 +118,7 @@ def _fault(
             (signs * signs[0].sign() / steps >= math.cos(MOST_ROLL)) & (shadow[:, 2:] > 0)
         ),
         "its detector does not keep to one place beside the source": (
-            (shadow[:, :2] - middle).abs() <= room
+            (shadow[:, :2] - middle).square().mean(0).sqrt() <= room
         ),
         "the z axis falls beside its detector": middle[0].abs() < (scan.channels - 1) / 2 + 1e-9,
     }

@@ -52,6 +52,9 @@ class _Sparse:
 
 
 def _is_cell(value: Any) -> bool:
+    rows = value if isinstance(value, list) else []
+    if rows and all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
+        return any(map(_is_cell, rows))  # JSON and YAML write a matrix so.
     return isinstance(value, list) and not all(
         isinstance(item, int | float | str) for item in value
     )

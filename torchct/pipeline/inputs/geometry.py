@@ -207,11 +207,12 @@ class KnownGeometry:
         if is_batch(scan):
             raise ValueError("A run takes one geometry. Reconstruct each item of the batch alone.")
         if shape is not None and scan.shape != shape[-len(scan.shape) :]:
+            views_key = "the vectors" if self.beam == "vector" else "geometry.angles"
             rows = f" in {scan.shape[0]} rows" * (len(scan.shape) == 3)
             raise ValueError(
                 f"The data's shape is {shape}, but the geometry has {scan.shape[-2]} views of"
                 f" {scan.channels} channels{rows}."
-                " Correct geometry.angles or geometry.channels; or for an image, pass"
+                f" Correct {views_key} or geometry.channels; or for an image, pass"
                 " read.kind=image."
             )
         return scan

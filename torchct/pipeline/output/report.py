@@ -95,11 +95,12 @@ def shifts_png(alignment: Mapping[str, Any]) -> bytes:
 
 def _draw_shifts(figure: Any, alignment: Mapping[str, Any], below: float) -> None:
     width, height = figure.get_size_inches()
-    box = 0.8 / width, (below + 0.6) / height, 1 - 1 / width, (_SHIFTS - 0.8) / height
+    box = 0.8 / width, (below + 0.6) / height, 1 - 1 / width, (_SHIFTS - 1) / height
     axes = figure.add_axes(box, xlabel="view", ylabel="shift, cells")
     for name in "channel", "row":
-        axes.plot(alignment[f"{name}_shifts"], linewidth=0.8, label=f"along the {name}s")
-    axes.legend(loc="upper right", ncols=2)
+        if any(shifts := alignment[f"{name}_shifts"]) or name == "channel":
+            axes.plot(shifts, linewidth=0.8, label=f"along the {name}s")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
 def _caption(name: str, rmse: float | None) -> str:

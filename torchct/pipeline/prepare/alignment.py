@@ -18,12 +18,15 @@ from torchct.corrections.alignment import (
 from torchct.corrections.tilts import tilts_in
 from torchct.corrections.view_matching import BinnedViews
 from torchct.geometry.cone import ConeBeam
+from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.scans import ParallelBeam
 from torchct.geometry.values import detached
 from torchct.geometry.vector import VectorBeam, poses_of, with_cells, with_rows_along_z, with_views
 from torchct.geometry.volumetric import AnyScan, ViewOrder
 from torchct.pipeline.inputs.geometry import KnownGeometry
+from torchct.pipeline.prepare.centre import check_stated
 from torchct.pipeline.prepare.defects import probed_rows
+from torchct.pipeline.prepare.turning import Row, check_angles
 from torchct.pipeline.stream import Stream
 
 _MOST_SAMPLES, _MOST_CHANNELS, _SAMPLES_READ_AT_ONCE = 1 << 26, 512, 1 << 24
@@ -86,19 +89,31 @@ def realigned(
         own = scan.vectors()
         return with_rows_along_z(own, mended.count, row_pitch) if has_rows else own
 
-    found = alignment(_all_views(mended.quietly(), by_vectors(detached(scan), is_panel)))
+    views = _all_views(mended.quietly(), by_vectors(detached(scan), is_panel))
+    found = alignment(views)
+    if not isinstance(scan, VectorBeam):
+        _check_once_steady(views, found, geometry)
     if geometry.finds_row_offset:
         scan = _with_row_offset(scan, found.tilts.tilt, geometry)
         found = replace(found, tilts=replace(found.tilts, tilt=0.0))
     _explain(found, has_rows=is_panel or len(scan.shape) == 3)
     if not found:
         return scan, found
-    if geometry.assumes_arc:
-        doubt(
-            "Views that moved cannot confirm how far the scan turned. State geometry.arc_degrees."
-        )
     leaves_slices = bool(found.tilts or found.shifts[:, 1].any())
     return found.applied(by_vectors(scan, is_panel and leaves_slices)), found
+
+
+def _check_once_steady(views: BinnedViews, found: Alignment, geometry: KnownGeometry) -> None:
+    """Check the angles and the offset on a row in the source's plane, or on a stack's busiest."""
+    y, circle = views.steadied(slice(None), found.shifts), nearest_circle(views.scan)
+    is_cone = views.scan.rows is not None and not circle.is_parallel
+    row = row_seeing(views.scan, 0) if is_cone else y.diff().square().sum((1, 2)).argmax()
+    centre = check_angles(Row(y[row], is_flat=not found.tilts), circle.fan)
+    if centre and not found.tilts:
+        unbinned = replace(
+            centre, offset=centre.offset * views.size, error=centre.error * views.size
+        )
+        check_stated(unbinned, circle.fan.offset * views.size, geometry)
 
 
 def _all_views(stream: Stream, scan: VectorBeam, most: int = _MOST_CHANNELS) -> BinnedViews:
@@ -169,8 +184,8 @@ def _explain(found: Alignment, has_rows: bool) -> None:
         )
     for name, shifts, error in axes:
         if error > _UNSURE:
-            outcome = "are only roughly known" if shifts.any() else "were left at 0"
-            doubt(f"The views show too little detail along the {name}, so those shifts {outcome}.")
+            outcome = "" if shifts.any() else ", so they were left at 0"
+            doubt(f"The data fix the shifts along the {name} only to about {error:.1f}{outcome}.")
     if found.is_cut:
         doubt(
             "The object is wider than the detector, so the views' shifts may be off by some tenths"

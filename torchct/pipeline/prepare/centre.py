@@ -43,8 +43,8 @@ def aligned(
     scan, centres = turned(opinion, others, scan, geometry)
     centre = _pooled(centres)
     if not is_open:
-        if not geometry.aligns:  # That will find any error in it.
-            _check_stated(centre, float(fixed.offset), geometry)
+        if not geometry.aligns:  # It is checked once the views are aligned.
+            check_stated(centre, float(fixed.offset), geometry)
         return scan, False
     if not centre.is_sound:
         _no_centre(NO_CENTRE, fixed, geometry)
@@ -86,7 +86,7 @@ def _no_centre(reason: str, scan: Scan, geometry: KnownGeometry) -> None:
     doubt(f"{reason} It is taken as {geometry.as_stated(round(scan.offset, 2)):g}.")
 
 
-def _check_stated(centre: Centre, offset: float, geometry: KnownGeometry) -> None:
+def check_stated(centre: Centre, offset: float, geometry: KnownGeometry) -> None:
     is_clear = centre.is_sound and not centre.is_misfit
     if is_clear and abs(centre.offset - offset) > _STATED_WITHIN + 4 * centre.error:
         doubt(

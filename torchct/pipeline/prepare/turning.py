@@ -20,6 +20,8 @@ _PLAIN = 20  # A row whose views differ by so many times their noise needs no se
 _SILENT = 0.2  # The vote of a row that fits the angles, since it may fit the others as well.
 _SLANTED = 0.03  # The vote of a row outside the source's plane.
 _OVER_A_TURN = 370  # degrees
+_DISAGREE = "Rays along the same line disagree, whatever the centre"
+_CHECK = "Check the angles, the distances, the channel pitch and read.axes."
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,10 @@ def turned(
             _ask_about(longer)
         centres = (_centre_by(rival, opinion) for opinion in asked)
         return replace(scan, angles=rival.scan.angles), list(chain.from_iterable(centres))
-    if geometry.aligns:  # Views that moved disagree with any angles.
+    if geometry.aligns:  # Views that moved disagree with any angles, so those are checked later.
         return scan, [opinion.centre for opinion in asked]
     if rival:
-        doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
+        _doubt_for(rival)
     elif telling and not any(opinion.agrees for opinion in telling):
         _object_to_angles(telling, scan, geometry)
     elif geometry.assumes_arc and telling and all(opinion.rival for opinion in telling):
@@ -107,6 +109,23 @@ def turned(
     elif geometry.finds_direction and not telling:
         note("found", "No row that was tried changes as it turns, so the angles were not checked.")
     return scan, [opinion.centre for opinion in asked]
+
+
+def check_angles(row: Row, scan: Scan) -> Centre | None:
+    """Doubt the angles of a scan whose geometry is settled, and return the centre that it shows."""
+    try:
+        opinion = Opinion.of(row, scan)
+    except ValueError:
+        return None
+    if opinion.rival and opinion.prefers:
+        _doubt_for(opinion.rival)
+    elif opinion.centre.shows_turning and not opinion.agrees and row.is_flat:
+        doubt(f"{_DISAGREE}. {_CHECK}")
+    return opinion.centre
+
+
+def _doubt_for(rival: Rival) -> None:
+    doubt(f"The angles do not fit the data. {_how_it_turned(rival)} Try {_cure(rival)}.")
 
 
 def _opinions(rows: Iterable[Row], scan: Scan) -> Iterator[Opinion]:
@@ -165,7 +184,6 @@ def _ask_about(rival: Rival) -> None:
 
 
 def _object_to_angles(telling: list[Opinion], scan: Scan, geometry: KnownGeometry) -> None:
-    problem = "Rays along the same line disagree, whatever the centre"
     if not any(opinion.row.is_flat for opinion in telling):
         if geometry.finds_direction:
             doubt(
@@ -173,11 +191,11 @@ def _object_to_angles(telling: list[Opinion], scan: Scan, geometry: KnownGeometr
                 " leave it open. Check the direction and geometry.arc_degrees."
             )
     elif not geometry.assumes_arc:
-        doubt(f"{problem}. Check the angles, the distances, the channel pitch and read.axes.")
+        doubt(f"{_DISAGREE}. {_CHECK}")
     else:
         is_fan = isinstance(scan, FanBeam)
         usual = "a whole turn, either way" if is_fan else "half a turn or a whole one"
         raise ValueError(
-            f"{problem}, so the views do not span {usual}. State geometry.arc_degrees, negative if"
-            " clockwise, or geometry.angles."
+            f"{_DISAGREE}, so the views do not span {usual}. State geometry.arc_degrees, negative"
+            " if clockwise, or geometry.angles."
         )

@@ -74,7 +74,8 @@ class Budget:
         cures = [f"pass slab_gigabytes={self._enough:g}"]
         if self._thinnest > left:
             cures = [f"give the process {self._thinnest - left:.2g} GB more memory"]
-        if self.stage.solves and not Budget(Stage.made(Recipe("", FBP), setup), True).shortfall():
+        has_fbp = self.stage.solves and not setup.orbit.why_no_fbp
+        if has_fbp and not Budget(Stage.made(Recipe("", FBP), setup), True).shortfall():
             cures.append("take method=kl_pwls")
         fitting = (n for n in (2, 4, 8) if not self._helix and self._thinnest_if(n) <= self.limit)
         if binning := next(fitting, None):
