@@ -106,7 +106,7 @@ def recovered(run: Any, steady: Any, shaken: Any, true: Tensor, truth: Tensor | 
     (blurred, base), (aligned, longer) = timed(run, shaken), timed(partial(run, align=True), shaken)
     A, circle = ct.Projector(plain.scan, plain.grid), plain.scan.vectors()
     error = visible(shifts_in(aligned) - true, circle).square().mean().sqrt().item()
-    row = {
+    row: Row = {
         "steady scan left": not still.metrics["alignment"]["tilt"] and not shifts_in(still).any()
     }
     row |= {
@@ -154,8 +154,8 @@ def bones(config: DictConfig) -> list[Row]:
     frames = tifffile.imread(data_file(config, "cones/bones.tif")).astype(np.float32)
     read = {"kind": "counts", "axes": ["views", "slices", "channels"]}
 
-    def run(counts: np.ndarray, **geometry: Any) -> Result:
-        settings = {"geometry": _BONES | _BONES_CELLS | geometry, "fbp": {"window": "hann"}}
+    def run(counts: np.ndarray, **geometry: Any) -> Any:
+        settings: Row = {"geometry": _BONES | _BONES_CELLS | geometry, "fbp": {"window": "hann"}}
         return ct.reconstruct(counts, method="fbp", read=read, **settings)
 
     true = visible(torch.randn(len(frames), 2, dtype=torch.float64), run(frames).scan.vectors())

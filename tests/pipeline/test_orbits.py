@@ -181,7 +181,7 @@ def test_a_solve_that_does_not_fit_says_so_on_any_orbit():
 def test_a_slab_of_a_solve_is_that_of_the_whole():
     y, keys = (
         EGG.projections(scan := wobbling()),
-        {"method": "edge_pwls", "beta": 1e6, "noise": NOISE},
+        {"method": "edge_pwls", "beta": 1e7, "noise": NOISE},
     )
     whole, part = (ct.reconstruct(y, scan, CONE_GRID, slices=s, **keys) for s in (None, "20:24"))
     assert relative_error(part.image, whole.image[20:24]) < 0.02

@@ -53,15 +53,20 @@ def alignment(views: BinnedViews) -> Alignment:
     zeros = torch.zeros(views.y.shape[1], 2, dtype=torch.float64, device="cpu")
     # A steady scan shows its tilts best before any shifts have absorbed a part of them.
     found, views = Alignment(zeros, tilts=tilts_in(for_tilts)), views.levelled()
-    for level in views.halvings(_FEWEST_IF_CUT if any(views.is_cut) else FEWEST_CELLS):
-        found = _shifted(level, found)
+    levels = views.halvings(_FEWEST_IF_CUT if any(views.is_cut) else FEWEST_CELLS)
+    finest = levels[0]
+    for level in levels:
+        finer = _shifted(level, replace(found, shifts=_without_faint_wobble(finest, found.shifts)))
+        has_streaks = level.scan.channels > len(zeros) and level.size < for_tilts.size
+        if has_streaks and finer.errors[0] > found.errors[0]:
+            break
+        found, finest = finer, level
         if level.size == for_tilts.size and (not found.tilts or _jitters(level, found).any()):
             steadied = replace(for_tilts, y=for_tilts.steadied(slice(None), found.shifts))
             if (tilts := tilts_in(steadied, is_shaken=True)) or found.tilts:
                 found = _shifted(level, replace(found, tilts=tilts))
-        if level is not views:
-            found = replace(found, shifts=_without_faint_wobble(level, found.shifts))
-    return replace(found, shifts=found.shifts * _is_clear(views, found), is_cut=any(views.is_cut))
+    is_clear = _is_clear(views, finest, found)
+    return replace(found, shifts=found.shifts * is_clear, is_cut=any(views.is_cut))
 
 
 def _without_faint_wobble(level: BinnedViews, shifts: Tensor) -> Tensor:
@@ -76,7 +81,7 @@ def _jitters(level: BinnedViews, found: Alignment) -> Tensor:
     return jitter > (2 * jitter.new_tensor(found.errors)).clamp(min=_LEAST_JITTER * level.size)
 
 
-def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
+def _is_clear(views: BinnedViews, level: BinnedViews, found: Alignment) -> Tensor:
     """Return whether each direction has moved. Errors of the model can mimic a slow wobble."""
     shifts, chance = found.shifts, 2 * found.shifts.new_tensor(found.errors)
     whole, jitters = shifts.square().mean(0).sqrt(), _jitters(views, found)
@@ -84,9 +89,9 @@ def _is_clear(views: BinnedViews, found: Alignment) -> Tensor:
     wobbles &= not any(views.is_cut)
 
     def mismatch(shifts: Tensor) -> float:
-        seen, y = (views.steadied(half, shifts[half]) for half in views.halves)
-        predicted = views.predicted(seen, *_scans(views, found))
-        return views.detail(y - predicted).square_().mul_(views.window).sum().item()
+        seen, y = (level.steadied(half, shifts[half]) for half in level.halves)
+        predicted = level.predicted(seen, *_scans(level, found))
+        return level.detail(y - predicted).square_().mul_(level.window).sum().item()
 
     if (wobbles & ~jitters).any():
         wobbles &= mismatch(shifts * (wobbles | jitters)) < _GAINED * mismatch(shifts * jitters)

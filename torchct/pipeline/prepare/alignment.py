@@ -68,7 +68,7 @@ def jitters(scan: AnyScan) -> bool:
 def realigned(
     mended: Stream, plain: Stream | None, scan: Any, geometry: KnownGeometry, row_pitch: float
 ) -> tuple[AnyScan, Alignment | None]:
-    """Return the scan that fits the data, and what was found if `geometry.align` asks for that.
+    """Return the scan with its row offset settled, and what `geometry.align` finds, if it is on.
 
     Args:
         plain: the data before their corrections, if a few of their views may be read for a check.
@@ -84,23 +84,24 @@ def realigned(
         return _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry), None
 
     is_panel = isinstance(scan, ParallelBeam) and mended.count >= _FEWEST_ROWS
-
-    def by_vectors(scan: Any, has_rows: bool) -> VectorBeam:
-        own = scan.vectors()
-        return with_rows_along_z(own, mended.count, row_pitch) if has_rows else own
-
-    views = _all_views(mended.quietly(), by_vectors(detached(scan), is_panel))
-    found = alignment(views)
+    vectors = detached(scan).vectors()
+    vectors = with_rows_along_z(vectors, mended.count, row_pitch) if is_panel else vectors
+    found = alignment(views := _all_views(mended.quietly(), vectors))
     if not isinstance(scan, VectorBeam):
         _check_once_steady(views, found, geometry)
     if geometry.finds_row_offset:
         scan = _with_row_offset(scan, found.tilts.tilt, geometry)
         found = replace(found, tilts=replace(found.tilts, tilt=0.0))
-    _explain(found, has_rows=is_panel or len(scan.shape) == 3)
-    if not found:
-        return scan, found
-    leaves_slices = bool(found.tilts or found.shifts[:, 1].any())
-    return found.applied(by_vectors(scan, is_panel and leaves_slices)), found
+    _explain(found, has_rows=vectors.rows is not None)
+    return scan, found
+
+
+def moved_by(found: Alignment, scan: Any, slices: int, row_pitch: float) -> VectorBeam:
+    """Return the scan as it was found. A stack that moves along its axis becomes one volume."""
+    vectors = scan.vectors()
+    if vectors.rows is None and (found.tilts or found.shifts[:, 1].any()):
+        vectors = with_rows_along_z(vectors, slices, row_pitch)
+    return found.applied(vectors)
 
 
 def _check_once_steady(views: BinnedViews, found: Alignment, geometry: KnownGeometry) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchct._findings import note
-from torchct.geometry.cone import ConeBeam, binned, row_at
+from torchct.geometry.cone import binned, row_at
 from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.values import detached
 from torchct.geometry.vector import VectorBeam, poses_of, with_cells
@@ -21,7 +21,13 @@ from torchct.pipeline.inputs.grids import volume_for
 from torchct.pipeline.inputs.identify import Subject
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.orbit import Circle, Helix, Orbit, PosedCone, PosedStack, orbit_of
-from torchct.pipeline.prepare.alignment import check_can_align, jitters, realigned, why_not_aligned
+from torchct.pipeline.prepare.alignment import (
+    check_can_align,
+    jitters,
+    moved_by,
+    realigned,
+    why_not_aligned,
+)
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
 from torchct.pipeline.prepare.binning import binned_noise, binned_stream
 from torchct.pipeline.prepare.centre import aligned, other_rows, tilt
@@ -79,21 +85,20 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
     # A job on some slices reads only their rows.
     by_view = plain if settings.slices is None and is_stored_by_view(contents) else None
     scan, alignment = realigned(stream, by_view, orbit.scan, subject.geometry, pitch)
-    if scan is not orbit.scan and isinstance(scan, ConeBeam):
-        orbit = replace(orbit, scan=scan)
     # A scan's grid is that of its circle, wherever its views turn out to lie.
-    volume, placement = volume_for(replace(subject, scan=orbit.scan), settings)
-    if scan is not orbit.scan:
+    volume, placement = volume_for(replace(subject, scan=scan), settings)
+    if alignment:
         volume = volume if orbit.has_depth else replace(volume, slice_spacing=pitch)
-        orbit = orbit_of(scan, stream.count)
-    known: dict[str, Any] = {
-        "noise": noise,
-        "from_counts": from_counts,
-        "offset": offset,
-        "alignment": alignment,
-    }
-    known["may_be_aligned"] = alignment is None and not why_not_aligned(scan)
-    setup = Setup.of(orbit, volume, placement, settings, uncorrected=plain.quietly(), **known)
+        orbit = orbit_of(moved_by(alignment, scan, stream.count, pitch), stream.count)
+    else:
+        orbit = replace(orbit, scan=scan)
+    setup = replace(
+        Setup.of(orbit, volume, placement, settings, noise=noise, from_counts=from_counts),
+        offset=offset,
+        alignment=alignment,
+        may_be_aligned=alignment is None and not why_not_aligned(scan),
+        uncorrected=plain.quietly(),
+    )
     return (setup, stream) if from_counts else with_dose(setup, stream, contents)
 
 
