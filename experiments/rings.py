@@ -16,6 +16,7 @@ from scipy.io import loadmat
 from scipy.ndimage import map_coordinates, median_filter
 
 import torchct as ct
+from torchct.geometry.volumetric import central_fan
 from torchct.pipeline.result import Result
 
 _NEAREST, _WIDEST = 20, 21  # pixels: too few lie nearer the axis, and wider rings are the object
@@ -72,7 +73,7 @@ def images_of(y: np.ndarray, known: Row, filters: dict[str, Filter]) -> dict[str
 
     default = fbp(y, "auto")
     data = {"uncorrected": y} | {name: run(y.astype(np.float32)) for name, run in filters.items()}
-    offset = float(default.scan.offset)
+    offset = float(central_fan(default.scan).offset)
     results = {name: fbp(own, False, offset=offset) for name, own in data.items()}
     return {name: one.image.numpy() for name, one in ({"torchct": default} | results).items()}
 

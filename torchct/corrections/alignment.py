@@ -51,8 +51,7 @@ class Alignment:
 def alignment(views: BinnedViews) -> Alignment:
     for_tilts = views.halvings(_TILTS_AT)[0]
     zeros = torch.zeros(views.y.shape[1], 2, dtype=torch.float64, device="cpu")
-    # A steady scan shows its tilts best before any shifts have absorbed a part of them.
-    found, views = Alignment(zeros, tilts=tilts_in(for_tilts)), views.levelled()
+    found, views = Alignment(zeros), views.levelled()
     levels = views.halvings(_FEWEST_IF_CUT if any(views.is_cut) else FEWEST_CELLS)
     finest = levels[0]
     for level in levels:
@@ -61,9 +60,9 @@ def alignment(views: BinnedViews) -> Alignment:
         if has_streaks and finer.errors[0] > found.errors[0]:
             break
         found, finest = finer, level
-        if level.size == for_tilts.size and (not found.tilts or _jitters(level, found).any()):
+        if level.size == for_tilts.size:
             steadied = replace(for_tilts, y=for_tilts.steadied(slice(None), found.shifts))
-            if (tilts := tilts_in(steadied, is_shaken=True)) or found.tilts:
+            if tilts := tilts_in(steadied, is_shaken=True):
                 found = _shifted(level, replace(found, tilts=tilts))
     is_clear = _is_clear(views, finest, found)
     return replace(found, shifts=found.shifts * is_clear, is_cut=any(views.is_cut))
@@ -76,15 +75,11 @@ def _without_faint_wobble(level: BinnedViews, shifts: Tensor) -> Tensor:
     return shifts - slow * doubtful.clamp(max=1)
 
 
-def _jitters(level: BinnedViews, found: Alignment) -> Tensor:
-    jitter = (found.shifts - level.smoothed(found.shifts)).square().mean(0).sqrt()
-    return jitter > (2 * jitter.new_tensor(found.errors)).clamp(min=_LEAST_JITTER * level.size)
-
-
 def _is_clear(views: BinnedViews, level: BinnedViews, found: Alignment) -> Tensor:
     """Return whether each direction has moved. Errors of the model can mimic a slow wobble."""
     shifts, chance = found.shifts, 2 * found.shifts.new_tensor(found.errors)
-    whole, jitters = shifts.square().mean(0).sqrt(), _jitters(views, found)
+    whole, jitter = (t.square().mean(0).sqrt() for t in (shifts, shifts - views.smoothed(shifts)))
+    jitters = jitter > chance.clamp(min=_LEAST_JITTER * views.size)
     wobbles = whole > chance.clamp(min=_LEAST_WOBBLE * views.size)
     wobbles &= not any(views.is_cut)
 

@@ -31,7 +31,8 @@ from torchct.operators.plans.homography import MARGINS, Warp, translation
 from torchct.operators.projector import Projector
 from torchct.operators.rough_fbp import RoughFBP
 
-_FINE, _BROAD, _BROADER = 0.8, 3.0, 8.0  # cells: the widths of blurs, between which detail counts
+_FINE, _BROAD = 0.8, 3.0  # cells: the widths of two blurs, between which detail counts
+_BROADER = 1 / 7  # of the channels
 _SLOW = 0.015  # of the views
 _CUT = 0.15  # of a view's peak
 _TAPER = 0.12  # of each side of a view
@@ -118,7 +119,10 @@ class BinnedViews:
     def _widths(self) -> dict[int, float]:
         """Without opposite views, only broader detail tells a slow wobble from another outline."""
         is_open = not (central_fan(self.scan).full_circle or any(self.is_cut))
-        return {0: _BROAD, 2: _BROADER if is_open and not why_no_fbp(self.scan) else _BROAD}
+        return {
+            0: _BROAD,
+            2: max(_BROAD, _BROADER * self.scan.channels * (is_open and not why_no_fbp(self.scan))),
+        }
 
     @cached_property
     def window(self) -> Tensor:
