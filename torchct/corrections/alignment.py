@@ -79,7 +79,7 @@ def _is_clear(views: BinnedViews, level: BinnedViews, found: Alignment) -> Tenso
     """Return whether each direction has moved. Errors of the model can mimic a slow wobble."""
     shifts, chance = found.shifts, 2 * found.shifts.new_tensor(found.errors)
     whole, jitter = (t.square().mean(0).sqrt() for t in (shifts, shifts - views.smoothed(shifts)))
-    jitters = jitter > chance.clamp(min=_LEAST_JITTER * views.size)
+    jitters = jitter > chance.clamp(min=_LEAST_JITTER * max(1, views.size / 2))
     wobbles = whole > chance.clamp(min=_LEAST_WOBBLE * views.size)
     wobbles &= not any(views.is_cut)
 

@@ -119,10 +119,8 @@ class BinnedViews:
     def _widths(self) -> dict[int, float]:
         """Without opposite views, only broader detail tells a slow wobble from another outline."""
         is_open = not (central_fan(self.scan).full_circle or any(self.is_cut))
-        return {
-            0: _BROAD,
-            2: max(_BROAD, _BROADER * self.scan.channels * (is_open and not why_no_fbp(self.scan))),
-        }
+        is_open &= not why_no_fbp(self.scan)
+        return {0: _BROAD, 2: max(_BROAD, _BROADER * self.scan.channels) if is_open else _BROAD}
 
     @cached_property
     def window(self) -> Tensor:

@@ -75,11 +75,9 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
         noise = noise and binned_noise(noise, size, contents.shape[-1])
     if from_counts and not has_flats(source, contents):
         stream = unshaded(stream, settings.correct, subject.orbit, bool(source.flats))
-    mending = settings.correct
-    if subject.geometry.aligns or jitters(
-        subject.scan
-    ):  # A jolted view would pass for a blocked one.
-        mending = _if_stated(mending, "views")
+    # A jolted view would pass for a blocked one.
+    is_jolted = subject.geometry.aligns or jitters(subject.scan)
+    mending = _if_stated(settings.correct, "views") if is_jolted else settings.correct
     stream, orbit, offset = _mended(subject.orbit, stream, subject, mending)
     pitch = subject.geometry.slice_spacing or channel_width(orbit.fan)
     # A job on some slices reads only their rows.
