@@ -11,6 +11,7 @@ import tifffile
 import torch
 from helpers.cases import cone_geometry, data_file
 from helpers.common import Row, experiment, kept, report, seconds, timed
+from helpers.figures import pictures
 from helpers.orbits import egg, orbits, visible
 from omegaconf import DictConfig
 from scipy import ndimage
@@ -22,6 +23,7 @@ from torchct.pipeline.result import Result
 
 _BONES = {"source_to_center": 150, "source_to_detector": 364, "arc_degrees": 240}
 _BONES_CELLS = {"beam": "cone", "channel_pitch": 0.747, "row_pitch": 0.747}
+_SHOWN: dict[str, Tensor] = {}
 
 
 def apart(value: Tensor, expected: Tensor) -> float:
@@ -114,6 +116,8 @@ def recovered(run: Any, steady: Any, shaken: Any, true: Tensor, truth: Tensor | 
         "pairs": (longer - base) / seconds(partial(pair, A, plain.image), 2),
     }
     scale = 1.0 if truth is None else apart(plain.image, truth)
+    for name, result in (("steady", plain), ("shaken", blurred), ("aligned", aligned)):
+        _SHOWN.setdefault(name, result.image[len(result.image) // 2])
     for name, result in ("shaken", blurred), ("aligned", aligned):
         row[name] = apart(result.image, plain.image if truth is None else truth) / scale
     return row
@@ -167,7 +171,8 @@ def bones(config: DictConfig) -> list[Row]:
 @experiment("orbits")
 def main(config: DictConfig) -> None:
     parts = {part.__name__: part for part in (exact, speed, rtk, alignment, bones)}
-    report(config, {name: kept(config, name, parts[name], config) for name in config.parts})
+    tables = {name: kept(config, name, parts[name], config) for name in config.parts}
+    report(config, tables, pictures(_SHOWN, (-600, 400)) if _SHOWN else None)
 
 
 if __name__ == "__main__":

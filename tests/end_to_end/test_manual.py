@@ -60,7 +60,7 @@ CLAIMS = {
         (y_low - p).std() / (y - p).std() == pytest.approx(2, rel=0.1) and is_near(image, mu, 0.2)
     ),
     "cone": lambda volume, **_: is_water(volume[20:28, 28:36, 28:36], 0.02),
-    "orbits": lambda volume, **_: is_water(volume[22:26, 28:36, 30:38] * ct.WATER / 0.02, 0.2),
+    "orbits": lambda volume, **_: is_water(volume[22:26, 28:36, 30:38] * ct.WATER / 0.02, 0.05),
     "motion": lambda before, after, phantom, grid, **_: is_near(
         after, truth := phantom.image(grid), 0.6 * relative_error(before, truth)
     ),
