@@ -18,7 +18,7 @@ from torch.nn.functional import avg_pool2d, pad
 from torchct._findings import muted
 from torchct.corrections.truncation import Truncation, margins
 from torchct.geometry.grid import VolumeGrid, with_slices
-from torchct.geometry.vector import VectorBeam, with_cells
+from torchct.geometry.vector import VectorBeam, binned_scan
 from torchct.geometry.volumetric import (
     AnyGrid,
     ViewOrder,
@@ -27,7 +27,7 @@ from torchct.geometry.volumetric import (
     slices_in_sight,
     why_no_fbp,
 )
-from torchct.operators.plans.homography import MARGINS, Warp, translation
+from torchct.operators.plans.homography import MARGINS, Warp, translation, with_margins
 from torchct.operators.projector import Projector
 from torchct.operators.rough_fbp import RoughFBP
 
@@ -55,12 +55,8 @@ class BinnedViews:
     is_cut: tuple[bool, ...] = (False, False)
 
     def binned(self, size: int) -> Self:
-        rows = self.scan.rows and range(self.scan.rows)
-        planes = avg_pool2d(self.y.transpose(0, 1), (size if rows else 1, size))
-        scan = with_cells(self.scan, rows or None, range(self.scan.channels), size)
-        return replace(
-            self, y=planes.transpose(0, 1).contiguous(), scan=scan, size=self.size * size
-        )
+        y = pooled(self.y, 1 if self.scan.rows is None else size, size)
+        return replace(self, y=y, scan=binned_scan(self.scan, size), size=self.size * size)
 
     def levelled(self) -> Self:
         """Take from each row what its ends read, as where a frame or a table spans the detector."""
@@ -96,7 +92,7 @@ class BinnedViews:
         y = self.y[:, views]
         for _ in range(2 * any(self.is_cut)):  # To fade the bulk of a body would leave streaks.
             y = y - blurred(y, 2 * _BROAD, has_rows=False)
-        y, (rows, _, channels) = pad(y[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0], y.shape
+        y, (rows, _, channels) = with_margins(y), y.shape
         matrices = translation(MARGINS[0] - shifts / self.size).to(y)
         return Warp(matrices, (len(y), y.shape[2]), (rows, channels), True)(y)
 
@@ -146,6 +142,11 @@ class BinnedViews:
         grid = with_slices(grid, slices_in_sight(scan, grid)[1:-1])
         low, high = ray_heights(scan, grid)
         return grid, range(math.floor(low.min()) - 1, math.ceil(high.max()) + 2)
+
+
+def pooled(y: Tensor, rows: int, channels: int) -> Tensor:
+    """Average so many rows and channels of each view."""
+    return avg_pool2d(y.transpose(0, 1), (rows, channels)).transpose(0, 1).contiguous()
 
 
 def blurred(y: Tensor, width: float, has_rows: bool) -> Tensor:

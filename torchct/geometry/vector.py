@@ -247,6 +247,11 @@ def with_cells(scan: VectorBeam, rows: range | None, channels: range, size: int 
     return replace(scan, **own)
 
 
+def binned_scan(scan: VectorBeam, size: int) -> VectorBeam:
+    rows = None if scan.rows is None else range(scan.rows)
+    return with_cells(scan, rows, range(scan.channels), size)
+
+
 def with_rows_along_z(scan: VectorBeam, rows: int, pitch: float) -> VectorBeam:
     """Return a slice's scan with a detector of so many rows, about z = 0."""
     own: dict[str, Any] = {k: pad(v, (0, 1)) for k, v in _vectors_of(scan).items()}

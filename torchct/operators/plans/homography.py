@@ -115,6 +115,11 @@ class Warp:
         return result
 
 
+def with_margins(y: Tensor) -> Tensor:
+    """Repeat the outer cells of views (rows, views, channels) over the `MARGINS`."""
+    return pad(y[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0]
+
+
 def translation(cells: Tensor) -> Tensor:
     """Return the matrices that add these (..., 2) channels and rows to a place."""
     return torch.eye(3).to(cells) + pad(cells[..., None], (2, 0, 0, 1))

@@ -14,7 +14,7 @@ from torchct.geometry.cone import ConeBeam
 from torchct.geometry.nearest_circle import NearestCircle
 from torchct.geometry.vector import VectorBeam, poses_of
 from torchct.operators.plans.filtering import ViewFilter
-from torchct.operators.plans.homography import MARGINS, Warp, translation
+from torchct.operators.plans.homography import MARGINS, Warp, translation, with_margins
 from torchct.operators.plans.lifted import Preparation
 
 _ALL = slice(None)
@@ -58,7 +58,7 @@ class PosedFilter(Preparation):
         return cls(warp, rises, cosines, gains, own)
 
     def __call__(self, y: Tensor, views: slice) -> Tensor:
-        return self.filter(self.warp.of(views)(_continued(y)) * self._weights(views), views)
+        return self.filter(self.warp.of(views)(with_margins(y)) * self._weights(views), views)
 
     def back(self, y: Tensor, views: slice) -> Tensor:
         y = self.warp.of(views).back(self.filter.back(y, views).mul_(self._weights(views)))
@@ -71,7 +71,7 @@ class PosedFilter(Preparation):
     def pairing(self, y: Tensor, part: Tensor, views: slice) -> Tensor:
         with torch.no_grad():
             pull = self.filter.back(part, views) * self._weights(views)
-        through_warp = self.warp.of(views).pairing(_continued(y), pull)
+        through_warp = self.warp.of(views).pairing(with_margins(y), pull)
         return through_warp + super().pairing(y, part, views)
 
     def _weights(self, views: slice) -> Tensor:
@@ -93,10 +93,6 @@ class PosedSliceFilter:
     def pairing(self, y: Tensor, part: Tensor) -> Tensor:
         pairs = zip(y.split(1), part.split(1), strict=True)
         return torch.stack([self.one.pairing(*pair, _ALL) for pair in pairs]).sum()
-
-
-def _continued(y: Tensor) -> Tensor:
-    return pad(y[None], (*MARGINS, 0, 0, *MARGINS), "replicate")[0]
 
 
 def _matrices(scan: VectorBeam, circle: NearestCircle, cone: ConeBeam) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from torchct._findings import doubt, note
 from torchct.corrections.alignment import (
@@ -16,12 +15,12 @@ from torchct.corrections.alignment import (
     alignment,
 )
 from torchct.corrections.tilts import tilts_in
-from torchct.corrections.view_matching import BinnedViews
+from torchct.corrections.view_matching import BinnedViews, pooled
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.scans import ParallelBeam
 from torchct.geometry.values import detached
-from torchct.geometry.vector import VectorBeam, poses_of, with_cells, with_rows_along_z, with_views
+from torchct.geometry.vector import VectorBeam, binned_scan, poses_of, with_rows_along_z, with_views
 from torchct.geometry.volumetric import AnyScan, ViewOrder
 from torchct.pipeline.inputs.geometry import KnownGeometry
 from torchct.pipeline.prepare.centre import check_stated
@@ -127,7 +126,8 @@ def _all_views(stream: Stream, scan: VectorBeam, most: int = _MOST_CHANNELS) -> 
     rows = range(scan.rows - scan.rows % size)
     step = max(_SAMPLES_READ_AT_ONCE // (size * math.prod(scan.shape[1:])), 1) * size
     blocks = (stream.load(first, min(first + step, rows.stop)) for first in rows[::step])
-    return _binned(torch.cat([_pooled(block.y, size) for block in blocks]), scan, size)
+    y = torch.cat([_pooled(block.y, size) for block in blocks])
+    return BinnedViews(y, binned_scan(scan, size), size)
 
 
 def _some_views(stream: Stream, scan: VectorBeam) -> BinnedViews:
@@ -136,16 +136,11 @@ def _some_views(stream: Stream, scan: VectorBeam) -> BinnedViews:
     views = order.sort(torch.arange(count, device="cpu"), 0)[places]
     size = min(math.ceil(channels / _CHANNELS_TRIED), rows // _FEWEST_ROWS)
     planes = [_pooled(stream.during(range(n, n + 1)).load().y, size) for n in views.tolist()]
-    return _binned(torch.cat(planes, 1), with_views(scan, views), size)
+    return BinnedViews(torch.cat(planes, 1), binned_scan(with_views(scan, views), size), size)
 
 
 def _pooled(y: Tensor, size: int) -> Tensor:
-    return avg_pool2d(y.detach().cpu().float().transpose(0, 1), size).transpose(0, 1)
-
-
-def _binned(y: Tensor, scan: VectorBeam, size: int) -> BinnedViews:
-    cells = range(scan.shape[0]), range(scan.channels)
-    return BinnedViews(y.contiguous(), with_cells(scan, *cells, size), size)
+    return pooled(y.detach().cpu().float(), size, size)
 
 
 def _with_row_offset(scan: ConeBeam, tilt: float, geometry: KnownGeometry) -> ConeBeam:

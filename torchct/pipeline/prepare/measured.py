@@ -11,7 +11,7 @@ from torchct._findings import note
 from torchct.geometry.cone import binned, row_at
 from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.values import detached
-from torchct.geometry.vector import VectorBeam, poses_of, with_cells
+from torchct.geometry.vector import VectorBeam, binned_scan, poses_of
 from torchct.geometry.volumetric import AnyScan
 from torchct.io.contents import is_stored_by_view
 from torchct.methods.open_regions import channel_width
@@ -110,8 +110,7 @@ def _binned(subject: Subject, size: int) -> Subject:
     if subject.orbit.cone is None or size > min(scan.rows, scan.channels):
         raise ValueError("read.binning is for a cone, with at least that many rows and channels.")
     geometry = replace(subject.geometry, binning=(size, scan.channels % size, scan.rows % size))
-    cells = range(scan.rows), range(scan.channels)
-    scan = with_cells(scan, *cells, size) if isinstance(scan, VectorBeam) else binned(scan, size)
+    scan = binned_scan(scan, size) if isinstance(scan, VectorBeam) else binned(scan, size)
     return replace(subject, scan=scan, geometry=geometry)
 
 
