@@ -12,6 +12,8 @@ phantom: shoulder    # scanned when there is no input
 output: outputs/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false     # whether an earlier result in the output folder may be replaced
 slices: null         # first:last of a volume, from 0 and without the last
+views: null          # first:last of a measured scan, such as one turn of a time series
+choices: null        # an earlier run's folder or choices.json: its method, beta and hardening
 seed: 0
 threads: null        # null: all cores, or the job's share of them in a sweep
 device: null         # where the method runs; null: cpu
@@ -31,6 +33,7 @@ read:                # needed only where a file does not say
   key: null          # which of several arrays
   series: null       # which of several DICOM series: its number or UID
   axes: null         # as stored, such as [views,slices,channels]
+  flip: []           # rows, if the first is the top of each picture; channels
   units: null        # of an image: hu or attenuation
   spacing: null      # of an image's pixels, mm
   flats: null        # readings through air, for counts: a file, [before,after], or a number
@@ -40,7 +43,7 @@ read:                # needed only where a file does not say
   allow_gaps: false
   allow_links: false # whether a file may link to one outside its own folder
   binning: 1         # averages a cone's cells in squares of this side, for a quick preview
-  max_gigabytes: 16  # the most memory that a file, a grid or a scan may claim
+  max_gigabytes: 16  # the most memory that a grid, or what is read at once, may take
 
 mask:                # samples to give weight 0
   channels: []
@@ -60,7 +63,10 @@ correct:             # a measured scan's defects: auto acts where one is clear; 
   hardening: auto    # of the beam: undone if no method is stated; or file, or [0,c1,c2,...]
 
 write:
-  formats: []        # beside image.npy: nifti, tiff, dicom
+  formats: []        # beside image.npy: nifti, tiff, zarr, dicom
+  units: hu          # of those; or attenuation, in 1/mm
+  dtype: null        # of nifti, tiff and zarr: float32 or uint16; null: the image's own
+  window: null       # [low,high] in those units, which uint16 spans; null: every value
   sinogram: false    # the restored sinogram with its geometry, as sinogram.h5
 
 grid:                # null: the file's own, or one that spans the detector's field

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from helpers.ctpd import chords
+from ole import write_ole
 
 BALL = 9.0, -5.0, 4.0
 BODY = [(0.02, (1, 2, 0), (22, 17, 300)), (0.04, BALL, (4, 4, 4))]
@@ -21,10 +22,11 @@ def turned(points, degrees):
     return np.stack(np.broadcast_arrays(x * cos - y * sin, x * sin + y * cos, z), -1)
 
 
-def radiographs(clockwise, axis=0.0, level=0.0, is_parallel=False):
+def radiographs(clockwise, axis=0.0, level=0.0, is_parallel=False, body=BODY, lean=0.0):
     """As the source sees the sample, turned from above by these degrees, with the top row first.
 
     The central ray meets the picture so many pixels to the right of its middle, and below it.
+    The axis's top may `lean` away from the source by some degrees.
     """
     right = (np.arange(CHANNELS) - (CHANNELS - 1) / 2 - axis) * PITCH
     up = ((ROWS - 1) / 2 + level - np.arange(ROWS))[:, None] * PITCH
@@ -33,16 +35,22 @@ def radiographs(clockwise, axis=0.0, level=0.0, is_parallel=False):
     if is_parallel:
         cells = cells / 2
         source = cells - (0, FAR, 0)
-    return chords(BODY, turned(source, clockwise), turned(cells, clockwise))
+    cos, sin = np.cos(np.radians(lean)), np.sin(np.radians(lean))
+    own = np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
+    return chords(body, turned(source @ own, clockwise), turned(cells @ own, clockwise))
+
+
+def from_behind(pictures):
+    return pictures[..., ::-1]
 
 
 def counted(p, air):
     return np.random.default_rng(0).poisson(air * np.exp(-p)).astype("u2")
 
 
-def frames(folder, prefix, pictures, first=1):
+def frames(folder, prefix, pictures, first=1, digits=4):
     for n, picture in enumerate(pictures, first):
-        tifffile.imwrite(folder / f"{prefix}{n:04}.tif", picture)
+        tifffile.imwrite(folder / f"{prefix}{n:0{digits}}.tif", picture)
 
 
 def ini(path, sections):
@@ -55,8 +63,8 @@ def ini(path, sections):
     return path
 
 
-def nikon(folder, degrees=DEGREES + 30, **changes):
-    frames(folder, "s 1_", counted(radiographs(degrees, axis=1.5), 6e4))
+def nikon(folder, degrees=DEGREES + 30, seen=(), **changes):
+    frames(folder, "s 1_", counted(from_behind(radiographs(degrees, 1.5, **dict(seen))), 6e4))
     keys = {"Name": "s 1", "InputSeparator": "_", "SrcToObject": NEAR, "SrcToDetector": FAR}
     keys |= {"DetectorPixelsX": CHANNELS, "DetectorPixelsY": ROWS, "WhiteLevel": 60000.0}
     keys |= {"DetectorPixelSizeX": PITCH, "DetectorPixelSizeY": PITCH, "Units": "mm"}
@@ -66,8 +74,10 @@ def nikon(folder, degrees=DEGREES + 30, **changes):
     return ini(folder / "s 1.xtekct", {"XTekCT": keys | changes, "Xrays": {"XraykV": 90}})
 
 
-def skyscan(folder, **changes):
-    pictures = counted(radiographs(-DEGREES, axis=-1, level=2), 57000)
+def skyscan(folder, seen=(), **changes):
+    way = {"CC": -1, "CW": 1}[changes.get("Rotation Direction", "CC")]
+    views = radiographs(way * DEGREES, **{"axis": -1, "level": 2} | dict(seen))
+    pictures = counted(from_behind(views), 57000)
     frames(folder, "bone_", pictures, first=0)
     tifffile.imwrite(folder / "bone_arc.tif", pictures[0])
     keys = {"Filename Prefix": "bone_", "Number Of Files": 61, "Number Of Rows": ROWS}
@@ -80,14 +90,53 @@ def skyscan(folder, **changes):
     return ini(folder / "bone_.log", {"System": system, "Acquisition": keys | changes})
 
 
-def helsinki(folder, **changes):
+def helsinki(folder, seen=(), **changes):
     degrees = np.append(DEGREES, 360)
     air = 9000 * (1 + 0.1 * np.sin(np.arange(61.0)))[:, None, None]
-    frames(folder, "nut_", counted(radiographs(degrees, axis=-2), air))
+    frames(folder, "nut_", counted(radiographs(degrees, -2, **dict(seen)), air))
     keys = {"DistanceSourceDetector": FAR, "DistanceSourceOffset": 120, "DistanceOffsetSample": 80}
     keys |= {"NumberImages": 61, "AngleFirst": 0, "AngleInterval": 6, "AngleLast": 360}
     keys |= {"PixelSize": PITCH, "Binning": "1x1"}
     return ini(folder / "nut_.txt", {"GENERAL": {"ProjectName": "nut_"}, "REST": keys | changes})
+
+
+def waygate(folder, seen=(), **changes):
+    degrees = np.append(DEGREES + np.sin(DEGREES), 360)
+    frames(folder, "plug", counted(radiographs(degrees, 2.5, 1, **dict(seen)), 4793), digits=5)
+    lines = "".join(f"{n}\t{angle:.3f}\t4793.0\t0\r\n" for n, angle in enumerate(degrees, 1))
+    titles = "datos|x 2 acquisition 2.4.0\r\nImgNr\tRotPos\tMeanGV\tXDShift\r\n"
+    (folder / "plug.pcp").write_text(titles + lines)
+    keys = {"FDD": FAR, "FOD": NEAR, "VoxelSizeX": 1.0, "VoxelSizeY": 1.0, "CalibValue": 2.5}
+    sections = {
+        "General": {"Version-pca": 2},
+        "Geometry": keys | {"cx": 27.5, "cy": 12.5} | changes,
+    }
+    sections |= {"CT": {"NumberImages": 60, "RotationSector": 360.0}}
+    sections |= {"CalibValue": {"NumberImages": 18}}
+    return ini(folder / "plug.pca", sections | {"Image": {"DimX": 56, "DimY": 24, "FreeRay": 4793}})
+
+
+def zeiss(folder, seen=(), dither=2.0, **changes):
+    """The sample turns anticlockwise, and rolling a picture by its shifts would steady it."""
+    shifts = np.random.default_rng(1).uniform(-dither, dither, (60, 2))
+    views = [
+        radiographs(np.array([-angle]), 1.5 - x, y, **dict(seen))[0, ::-1]
+        for angle, (x, y) in zip(DEGREES - 180, shifts, strict=True)
+    ]
+    flat = np.outer(np.linspace(1e4, 3e4, ROWS), np.linspace(1, 1.5, CHANNELS))
+    sizes = {"NoOfImages": 60, "ImageWidth": CHANNELS, "ImageHeight": ROWS, "DataType": 5}
+    sizes |= {"XrayGeometry": 2 if dict(seen).get("is_parallel") else 1, "AcquisitionMode": 0}
+    reals = {"Angles": DEGREES - 180, "PixelSize": 1000, "StoRADistance": [-NEAR] * 60}
+    reals |= {"DtoRADistance": [FAR - NEAR] * 60}
+    streams = {f"ImageInfo/{key}": np.array(n, "<u4") for key, n in sizes.items()}
+    streams |= {f"ImageInfo/{key}": np.array(values, "<f4") for key, values in reals.items()}
+    streams |= {f"alignment/{a}-shifts": shifts[:, n].astype("<f4") for n, a in enumerate("xy")}
+    streams |= {"ReferenceData/Image": flat.astype("<f4"), "ReferenceData/DataType": np.uint32(10)}
+    pictures = enumerate(counted(np.array(views), flat), 1)
+    streams |= {f"ImageData1/Image{n}": picture for n, picture in pictures}
+    streams |= {key.replace("_", "/"): values for key, values in changes.items()}
+    present = {key: values.tobytes() for key, values in streams.items() if values is not None}
+    return write_ole(folder / "chip.txrm", present)
 
 
 def rtk(folder, **changes):

@@ -12,7 +12,7 @@ import tifffile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scanners import BALL, DEGREES, ball_in, helsinki, nikon, nxtomo, rtk, skyscan
+from scanners import BALL, DEGREES, ball_in, helsinki, nikon, nxtomo, rtk, skyscan, waygate, zeiss
 from support import says
 
 import torchct as ct
@@ -23,10 +23,10 @@ from torchct.io.scanners.nikon import grid_of, scan_of
 from torchct.io.scanners.rtk import elements_of
 from torchct.pipeline.config.sections import Read
 
-TEXTS = nikon, skyscan, helsinki, rtk
+TEXTS = nikon, skyscan, waygate, helsinki, rtk
 
 
-@pytest.mark.parametrize("write", [*TEXTS, nxtomo])
+@pytest.mark.parametrize("write", [*TEXTS, nxtomo, zeiss])
 def test_a_folder_gives_the_body_in_place_unmirrored_and_to_scale(write, tmp_path):
     write(tmp_path)
     result = ct.reconstruct(tmp_path, method="fbp")
@@ -41,7 +41,7 @@ def test_a_folder_gives_the_body_in_place_unmirrored_and_to_scale(write, tmp_pat
 def test_nikons_list_of_angles_wins_and_the_data_settle_the_direction(tmp_path):
     degrees = -DEGREES + np.sin(DEGREES)
     path = nikon(tmp_path, degrees, InitialAngle=0)
-    lines = "".join(f"{n}:\t{-angle:07.3f}\n" for n, angle in enumerate(degrees, 1))
+    lines = "".join(f"{n}:\t{angle:07.3f}\n" for n, angle in enumerate(degrees, 1))
     (tmp_path / "s 1.ang").write_text("Proj\tAngle\n" + lines)
     result = ct.reconstruct(path, method="fbp")
     assert says(result, "turned clockwise") and result.grid.shape == (20, 50, 52)
@@ -66,7 +66,7 @@ def test_flats_that_are_given_are_turned_as_the_frames_are(tmp_path):
 @pytest.mark.parametrize(
     ("write", "changes", "words"),
     [
-        (nikon, {"ObjectTilt": 2}, "ObjectTilt"),
+        (nikon, {"DetectorTilt": 2}, "DetectorTilt"),
         (nikon, {"Units": "cubits"}, "Units is 'cubits'"),
         (nikon, {"SrcToObject": None}, "no SrcToObject"),
         (nikon, {"SrcToDetector": "1,127"}, "no plain number"),
@@ -75,6 +75,14 @@ def test_flats_that_are_given_are_turned_as_the_frames_are(tmp_path):
         (nikon, {"InputFolderName": ".."}, "allow_links"),
         (skyscan, {"Scanning Trajectory": "SPIRAL"}, "Trajectory is SPIRAL"),
         (skyscan, {"Number of connected scans": 3}, "connected scans is 3"),
+        (skyscan, {"Number Of Horizontal Offset Positions": 2}, "no joined view"),
+        (waygate, {"Tilt": 30}, "Tilt is 30"),
+        (waygate, {"FOD": 0}, "FOD is 0"),
+        (zeiss, {"ImageInfo_AcquisitionMode": np.uint32(10)}, "a volume or a picture"),
+        (zeiss, {"ImageInfo_NoOfImages": np.uint32(4e9)}, "max_gigabytes"),
+        (zeiss, {"ImageInfo_DataType": np.uint32(10)}, "Image1 has 2688 bytes"),
+        (zeiss, {"ImageData1_Image7": None}, "no ImageData1/Image7"),
+        (zeiss, {"ImageInfo_StoRADistance": np.arange(150, 210, dtype="f4")}, "distances change"),
         (helsinki, {"AngleLast": 180}, "AngleLast is 180"),
         (rtk, {"CollimationUInf": 10}, "CollimationUInf"),
     ],
@@ -84,7 +92,7 @@ def test_what_cannot_be_represented_is_refused_by_name(write, changes, words, tm
         ct.io.read(write(tmp_path, **changes))
 
 
-@pytest.mark.parametrize("write", [*TEXTS, nxtomo])
+@pytest.mark.parametrize("write", [*TEXTS, nxtomo, zeiss])
 def test_the_size_limit_holds(write, tmp_path):
     with pytest.raises(ValueError, match=r"read\.max_gigabytes"):
         ct.io.read(write(tmp_path), max_gigabytes=1e-4)
@@ -248,7 +256,7 @@ def test_real_headers_give_their_values_and_name_the_missing_frames(data):
     assert np.bincount(entry.keys(111).astype(int)).tolist() == [91, 10, 10]
     angles, unit = entry.angles(np.flatnonzero(entry.keys(111) == 0), 111)
     assert np.ptp(angles) == pytest.approx(180, abs=0.1) and unit is None
-    assert entry.geometry(100, False) == {"offset": "auto"}
+    assert entry.geometry() == {"offset": "auto"}
 
     scan, grid = scan_of(settings := Ini(xtekct, ["XTekCT"])), grid_of(settings)
     assert scan.shape == (2000, 3142, 1500) and scan.full_circle and grid.shape == (2000,) * 3

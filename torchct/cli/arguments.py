@@ -3,11 +3,15 @@
 import argparse
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from torchct._trees import escaped
+from torchct.cli.batch import folder_names, inputs_in
 from torchct.io.contents import reading
 from torchct.io.formats.trees import read_yaml
 from torchct.pipeline.config.settings import PATH_KEYS
@@ -26,7 +30,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
     parser.add_argument("--config-name", "-cn")
     parser.add_argument("--multirun", "-m", action="store_true")
     found, rest = parser.parse_known_args(arguments)
-    flags, added = ["--multirun"] * found.multirun, []
+    rest, batch = _as_a_batch(rest, found.multirun)
+    flags, added = ["--multirun"] * (found.multirun or bool(batch)), []
     path, name = found.config_path, found.config_name
     if path is not None and Path(path).expanduser().is_dir():
         folder = Path(path).expanduser().absolute()
@@ -46,7 +51,32 @@ def for_hydra(arguments: list[str]) -> list[str]:
     rest = [f"++{word}" if added and word.startswith("threads=") else word for word in rest]
     flags += [f"--config-path={path}"] * (path is not None)
     flags += [f"--config-name={name}"] * (name is not None)
-    return [*flags, *added, *(_quote_paths(argument, found.multirun) for argument in rest)]
+    return [*flags, *added, *(_quote_paths(argument, found.multirun) for argument in rest), *batch]
+
+
+def _as_a_batch(arguments: list[str], sweeping: bool) -> tuple[list[str], list[str]]:
+    """Turn several inputs into a sweep, and return the settings that name its jobs' folders."""
+    given = [word for word in arguments if word.startswith("input=")]
+    if not given or not (inputs := inputs_in(given[-1].removeprefix("input="), sweeping)):
+        return arguments, []
+    others = [word for word in arguments if word not in given[:-1]]
+    swept = ",".join(_quoted(escaped(path)) for path in inputs)
+    others[others.index(given[-1])] = f"input={swept}"
+    if any(word.startswith("hydra.sweep.subdir=") for word in others):
+        return others, ["hydra.mode=MULTIRUN"]
+    names = ",".join(_quoted(escaped(name)) for name in folder_names(inputs))
+    is_alone = not any(
+        _is_swept(word, sweeping) for word in others if not word.startswith("input=")
+    )
+    own = f"inputs:[{swept}],names:[{names}],is_alone:{is_alone},links:{sweeping}"
+    return others, ["hydra.sweep.subdir=.", f"+hydra.callbacks.summary.batch={{{own}}}"]
+
+
+def _is_swept(argument: str, sweeping: bool) -> bool:
+    with suppress(HydraException):  # Hydra reports its own errors later.
+        parsed = OverridesParser.create().parse_override(_quote_paths(argument, sweeping))
+        return parsed.is_sweep_override()
+    return False
 
 
 def _quote_paths(argument: str, sweeping: bool) -> str:

@@ -36,8 +36,8 @@ def _job(config: DictConfig) -> dict[str, Any]:
         return translated(config, job, output)
 
     if in_sweep:
-        folder, overrides = job.runtime.output_dir, list(job.overrides.task)
-        return sweep.recorded(Path(folder), overrides, partial(settings, folder), _run)
+        folder = sweep.job_folder(job, config)
+        return sweep.recorded(folder, job, partial(settings, str(folder)), _run)
     if job.runtime.choices.get("launcher"):
         doubt("launcher has no effect: it runs the jobs of a sweep, which starts with -m.")
     with in_one_line():

@@ -12,6 +12,7 @@ from torchct.pipeline.output.folder import SWEEP_FILES
 _TABLE, _FIGURE = SWEEP_FILES
 _FURTHER = {"smallest": "smaller", "largest": "larger"}
 _OF_BETA = "method.beta", "strength"
+_NO_RIVALS = "input", "slices"  # Jobs that differ in these reconstruct different things.
 _COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
 _SCORES = {"rmse_hu": "RMSE, HU", "risk": "Error on held-out views, 1/mm²"}
 
@@ -22,8 +23,10 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
     """Write and print the ranking of the jobs' records."""
     rows, varied = _rows(records)
     score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
-    if varied == ["slices"]:  # the parts of one volume are no rivals
+    has_rivals = len({record["settings"].get("method") for record in records.values()}) > 1
+    if varied and {*varied} <= {*_NO_RIVALS} and not has_rivals:
         score = None
+    if varied == ["slices"]:
         print("Each job's image.npy holds its slices of the volume. numpy.concatenate joins them.")
     contests = {job for job, r in records.items() if "candidates" in r.get("metrics", ())}
     curves = _curves(rows, varied, score, contests)
@@ -42,12 +45,17 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
                     f" at the edge of the sweep. Try {_FURTHER[edge]} ones.",
                     file=sys.stderr,
                 )
-    if len(curves) > 1:
-        scored = (
-            (row[str(score)], row["job"], name) for name, rows in curves.items() for row in rows
-        )
+    by_data: dict[tuple[Any, ...], list[tuple[float, str, str]]] = {}
+    for name, curve in curves.items():
+        scored = by_data.setdefault(tuple(map(curve[0].get, _NO_RIVALS)), [])
+        scored.append(min((row[str(score)], row["job"], name) for row in curve))
+    for scored in (scored for scored in by_data.values() if scored[1:]):
         _, job, name = min(scored)
-        print(printable(f"Least error of all: job {job} ({name})"))
+        print(
+            printable(
+                f"Least error of {'its input' if len(by_data) > 1 else 'all'}: job {job} ({name})"
+            )
+        )
     print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
 
 

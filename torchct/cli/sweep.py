@@ -7,11 +7,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from hydra.conf import HydraConf
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from torchct._files import atomically
 from torchct._findings import doubt
+from torchct.cli.batch import link_numbers
 from torchct.cli.messages import in_one_line, message_for
 from torchct.cli.ranking import Row, summarise
 from torchct.pipeline.config.settings import Settings
@@ -30,15 +32,29 @@ from torchct.pipeline.output.folder import (
 HELD = ExitStack()
 
 
+def job_folder(job: HydraConf, config: DictConfig) -> Path:
+    """Return Hydra's numbered folder, or in a batch one that is named after the input."""
+    folder, batch = Path(job.runtime.output_dir), _batch(job)
+    if not batch:
+        return folder
+    name = batch["names"][list(batch["inputs"]).index(config.input)]
+    return folder / (name if batch["is_alone"] else f"{name}_{job.job.num}")
+
+
+def _batch(job: HydraConf) -> Any:
+    return job.callbacks.get("summary", {}).get("batch", {})
+
+
 def recorded(
     folder: Path,
-    overrides: list[str],
+    job: HydraConf,
     translate: Callable[[], Settings],
     run: Callable[[Settings, bool], Row],
 ) -> Row:
     """Run a job and record how it ended. Reuse an earlier result with the same settings."""
     earlier = job_record(folder)
-    record: Row = {}
+    record: Row = {"number": job.job.num}
+    is_ranked = not _batch(job).get("is_alone")
     try:
         settings = translate()
         record["run"] = fingerprint(settings)
@@ -47,16 +63,19 @@ def recorded(
         record["inputs"] = [str(path) for path in inputs if sweep in path.parents]
         is_done = earlier.get("run") == record["run"] and (folder / "image.npy").exists()
         stands = is_done and "metrics" in earlier and not settings.overwrite
-        record["metrics"] = earlier["metrics"] if stands else run(settings, True)
+        record["metrics"] = earlier["metrics"] if stands else run(settings, is_ranked)
     except Exception as error:  # the other jobs go on
         record["error"] = message_for(error) or repr(error)
-    record |= {"settings": dict(o.partition("=")[::2] for o in overrides), "current": True}
+    record |= {"settings": dict(o.partition("=")[::2] for o in job.overrides.task), "current": True}
     _write(folder, record)
     return record.get("metrics", {})
 
 
 class Summary(Callback):
     """Opens and ends a sweep. Errors call `sys.exit`, or Hydra would turn them into warnings."""
+
+    def __init__(self, batch: Any = None) -> None:
+        self._has_links = bool(batch and batch["links"])
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         folder = _folder(config)
@@ -69,6 +88,7 @@ class Summary(Callback):
                     f"{folder} already holds {taken[0]}. Choose another output=, or add"
                     " overwrite=true."
                 )
+        link_numbers(folder, {})
         # An earlier sweep's jobs count only if they run again.
         for job, record in job_records(folder).items():
             _write(job, record | {"current": False})
@@ -77,6 +97,7 @@ class Summary(Callback):
         folder = _folder(config)
         records = job_records(folder)
         current = {job.name: record for job, record in records.items() if record["current"]}
+        current = dict(sorted(current.items(), key=lambda job: job[1]["number"]))
         if not current:
             doubt(f"No job wrote to {folder}, so there is no table. Give all jobs one output=.")
             return
@@ -86,6 +107,8 @@ class Summary(Callback):
                 _clear_earlier(folder, records)
             if has_results or not (folder / SWEEP_FILES[0]).exists():
                 summarise(folder, current)
+            numbers = {record["number"]: job for job, record in current.items()}
+            link_numbers(folder, numbers if self._has_links else {})
         errors = {job: record["error"] for job, record in current.items() if "error" in record}
         for job, error in errors.items():
             print(f"torchct: error in job {job}: {error}", file=sys.stderr)

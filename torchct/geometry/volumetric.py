@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import rebuilt
+from torchct.geometry import helical, vector
 from torchct.geometry.cone import ConeBeam, slices_seen
 from torchct.geometry.coverage import order_around
 from torchct.geometry.grid import Grid, VolumeGrid
@@ -35,6 +36,16 @@ def views_of(scan: RowBeam, views: slice) -> tuple[FanBeam, Tensor]:
     fan, index = scan.fan(), torch.arange(*views.indices(scan.shape[1]), device="cpu")
     z = source_z(scan, index) if isinstance(scan, HelicalBeam) else 0 * index.double()
     return replace(fan, angles=fan.angles[index % len(fan.angles)]), z
+
+
+def with_views(scan: AnyScan, views: range) -> tuple[AnyScan, float]:
+    """Return the scan of a run of its views, and the z of its origin, which a helix's moves."""
+    if isinstance(scan, HelicalBeam):
+        return helical.with_views(scan, views)
+    own = slice(views.start, views.stop)
+    if isinstance(scan, VectorBeam):
+        return vector.with_views(scan, own), 0.0
+    return replace(scan, angles=scan.angles[own]), 0.0
 
 
 def source_heights(scan: RowBeam) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchct._checks import one_of
 from torchct.io.contents import Options, reading
+from torchct.io.formats.hdf5 import whole
 from torchct.io.formats.numpy_files import read_npy
 from torchct.io.formats.text import read_table
 
@@ -16,7 +17,7 @@ def read_angles(path: Path, options: Options) -> tuple[np.ndarray, str | None]:
     """Return the angles in a .npy or text file, and their unit if a title names it."""
     with reading(path):
         if path.suffix.lower() == ".npy":
-            table, title = np.array(read_npy(path, options)[...], dtype=np.float64), ""
+            table, title = whole(read_npy(path, options), options).astype(np.float64), ""
         else:
             text = read_table(path, options, is_list=True)
             table, title = text.without_index(is_list=True), text.titles

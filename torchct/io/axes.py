@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchct._findings import note
 from torchct.io.contents import Contents
 
 _SCAN_AXES, _IMAGE_AXES = ("slices", "views", "channels"), ("slices", "rows", "columns")
@@ -24,6 +25,10 @@ def with_scan_axes(
         if all(size in (None, shape[k]) for k, size in zip(order[::-1], sizes[::-1], strict=False))
     ]
     usual = tuple(range(len(shape)))
+    if contents._likely_axes in orders:
+        if orders[1:]:
+            note("found", "Each file was taken for one view. If not, state read.axes.")
+        return replace(contents, _axes=contents._likely_axes)
     if len(shape) == 3 and len(orders) > 1:
         # Accept few slices of many views and channels, or one projection on each page.
         # If the number of views is known, accept a square detector too.
@@ -45,6 +50,16 @@ def with_scan_axes(
             " read.axes=[channels,views] or [views,channels], or read.kind=image."
         )
     return contents
+
+
+def is_pictures(contents: Contents) -> bool:
+    """Return whether it is a bare stack of pictures, each of which is a view."""
+    is_bare = contents.scan is None and not contents._slices_first
+    return is_bare and contents._axes == (1, 0, 2)
+
+
+def has_a_file_for_each_view(contents: Contents) -> bool:
+    return is_pictures(contents) and contents._likely_axes is not None
 
 
 def with_image_axes(contents: Contents, stated: Sequence[str] | None) -> Contents:

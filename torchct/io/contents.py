@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchct._checks import one_of, positive_number, real_tensor
 from torchct._text import printable
+from torchct.corrections.alignment import Alignment
 from torchct.geometry.volumetric import AnyScan
 from torchct.io.decoded import DecodedFrames
 from torchct.io.placement import Placement
@@ -21,6 +22,8 @@ from torchct.noise.models import ExponentialNoise
 
 _FEW_VIEWS = 16
 _ALL = slice(None)
+_WORKING_BYTES = 128  # What a run takes for each sample of the one section that it must hold.
+_LONGEST = 64  # times the limit. By default that is 1 TB, which is more than any real scan.
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,24 @@ class Options:
         one_of("read.decimal", self.decimal, (None, "point", "comma"))
         positive_number("read.max_gigabytes", self.max_gigabytes)
 
-    def check_size(self, shape: Sequence[int], item_size: int = 4) -> None:
+    def check_size(
+        self, shape: Sequence[int], item_size: int = 4, cure: str = "If that is right,"
+    ) -> None:
         """Call this on what a header claims, before anything is allocated."""
         gigabytes = math.prod(abs(int(side)) for side in shape) * max(item_size, 4) / 1e9
         if gigabytes > self.max_gigabytes:
             raise ValueError(
-                f"it claims {gigabytes:.3g} GB, above the limit of {self.max_gigabytes:g}. If that"
-                " is right, raise read.max_gigabytes"
+                f"it claims {gigabytes:.3g} GB, above the limit of {self.max_gigabytes:g}. {cure}"
+                " raise read.max_gigabytes"
             )
+
+    def check_stream(self, shape: Sequence[int], item_size: int = 4) -> None:
+        """Call this instead for a stack that is read in parts, which may exceed the limit."""
+        sides = sorted(abs(int(side)) for side in shape)
+        limit, size = 1e9 * self.max_gigabytes, math.prod(sides) * max(item_size, 4)
+        is_stack = len(sides) == 3 and size <= _LONGEST * limit
+        if not (is_stack and _WORKING_BYTES * max(sides[0] * sides[1], 8 * sides[2]) <= limit):
+            self.check_size(shape, item_size)
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,14 @@ class Pages:
 
 
 @dataclass(frozen=True)
+class Motion:
+    """A scan as the `circle` that was meant, and the `departure` of each view from that."""
+
+    circle: Any
+    departure: Alignment
+
+
+@dataclass(frozen=True)
 class Contents:
     """A file's array, which `values` reads on demand, and whatever the file says about it.
 
@@ -131,15 +152,20 @@ class Contents:
     _flips: tuple[int, ...] = ()  # the stored axes that run against ours
     _geometry: Mapping[str, Any] = field(default_factory=dict)  # settings; "auto" if unsure
     _world: np.ndarray | None = None  # from the scanner's (x, y, z, 1) to the output's
-    _photons: Pages | None = None  # (views, channels) through air
+    _photons: Pages | None = None  # (views, channels) through air, as the channels are stored
     _files: tuple[Path, ...] = ()  # all that it is read from, if its own name does not say
     _flat_times: np.ndarray | None = None  # for each flat, how many views came before it
     _hardening: tuple[float, ...] | None = None  # the polynomial that its line integrals need
+    _motion: Motion | None = None  # what `scan` is made of, if the file corrects each view
+    _likely_axes: tuple[int, ...] | None = None  # the order, unless the geometry rules it out
+    _views: slice = field(default_factory=lambda: _ALL)  # those of the array that it gives
+    _limit: Options | None = None  # on what `values` reads at once
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The array's shape, which has two axes, or three with the slices first."""
-        return tuple(self._array.shape[axis] for axis in self._order())
+        *slices, views, channels = (self._array.shape[axis] for axis in self._order())
+        return *slices, len(range(views)[self._views]), channels
 
     def values(
         self,
@@ -157,16 +183,20 @@ class Contents:
             views: a run of the last axis but one.
             dtype: of the result, which is on the CPU.
         """
-        index, wanted = [_ALL] * len(self.shape), (slice(first, last), views, _ALL)
+        index, wanted = [_ALL] * len(self.shape), (slice(first, last), self._among_all(views), _ALL)
         for axis, part in zip(self._order(), wanted[-len(index) :], strict=True):
             index[axis] = _stored(part, self._array.shape[axis], axis in self._flips)
         if isinstance(self._array, Tensor):
-            return self._array[tuple(index)].permute(self._order()).to("cpu", dtype).contiguous()
+            held = self._array[tuple(index)]
+            held = held.flip(self._flips) if self._flips else held
+            return held.permute(self._order()).to("cpu", dtype).contiguous()
+        sides = [len(range(n)[part]) for n, part in zip(self._array.shape, index, strict=True)]
         with reading(self._name):
+            if self._limit:
+                self._limit.check_size(sides, dtype.itemsize, "Read fewer slices at a time, or")
             if not isinstance(self._array, Pages):
                 part = np.flip(self._array[tuple(index)], self._flips)
                 return as_real(np.transpose(part, self._order()), dtype)
-            sides = [len(range(n)[part]) for n, part in zip(self._array.shape, index, strict=True)]
             result: np.ndarray = np.empty([sides[axis] for axis in self._order()], _exact(dtype))
             as_stored = np.flip(result.transpose(np.argsort(self._order())), self._flips)
             self._array.read_into(as_stored, tuple(index))
@@ -177,7 +207,13 @@ class Contents:
         if self._photons is None:
             return None
         with reading(self._name):
-            return ExponentialNoise(as_real(self._photons[views, _ALL]).reciprocal_())
+            photons = as_real(self._photons[self._among_all(views), _ALL])
+        photons = photons.flip(-1) if self._order()[-1] in self._flips else photons
+        return ExponentialNoise(photons.reciprocal_())
+
+    def _among_all(self, views: slice) -> slice:
+        own = range(self._array.shape[self._order()[-2]])[self._views][views]
+        return slice(own.start, own.stop, own.step)
 
     def _order(self) -> tuple[int, ...]:
         return self._axes or tuple(range(len(self._array.shape)))
@@ -208,8 +244,20 @@ def stated_hardening(contents: Contents) -> tuple[float, ...] | None:
     return contents._hardening
 
 
-def flat_times(contents: Contents) -> np.ndarray | None:
-    return contents._flat_times
+def stated_motion(contents: Contents) -> Motion | None:
+    return contents._motion
+
+
+def without_limit(contents: Contents) -> Contents:
+    """Return it for a caller that keeps its own account of memory."""
+    return replace(contents, _limit=None)
+
+
+def flat_times(contents: Contents, sets: Sequence[int] = ()) -> np.ndarray | None:
+    """Return how many views came before each flat: its own, or given `sets` of so many each."""
+    views = range(contents._array.shape[contents._order()[-2]])
+    times = np.repeat(np.linspace(0, len(views), len(sets)), sets) if sets else contents._flat_times
+    return None if times is None or len(sets) == 1 else times - views[contents._views].start
 
 
 def world_of(contents: Contents | None) -> np.ndarray | None:
@@ -226,10 +274,9 @@ def as_fields(contents: Contents, name: str) -> Tensor:
 
 def turned_like(contents: Contents, fields: Tensor) -> Tensor:
     """Flip flats or darks (repeats, rows, channels) in the same way as the file's views."""
-    if not contents._flips:
-        return fields
-    rows, _, channels = contents._order()
-    return fields.flip([at for at, axis in ((1, rows), (2, channels)) if axis in contents._flips])
+    rows, _, channels = (None, *contents._order())[-3:]
+    flips = [at for at, axis in ((1, rows), (2, channels)) if axis in contents._flips]
+    return fields.flip(flips) if flips else fields
 
 
 def from_memory(array: Any) -> Contents:

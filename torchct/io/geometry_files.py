@@ -20,6 +20,7 @@ from torchct.io.scanners.helsinki import is_helsinki
 from torchct.io.scanners.nikon import is_nikon
 from torchct.io.scanners.rtk import is_rtk
 from torchct.io.scanners.skyscan import is_skyscan
+from torchct.io.scanners.waygate import is_waygate
 
 BEAMS: dict[str, Any] = {
     "fan": FanBeam,
@@ -41,7 +42,8 @@ def as_settings(scan: AnyScan) -> dict[str, Any]:
 def read_geometry(path: Path, options: Options) -> tuple[dict[str, Any], AnyGrid | None]:
     """Read our keys or ASTRA's from a YAML or JSON file, or ASTRA's from a MATLAB file."""
     with reading(path):
-        if any(fits(text_start(path)) for fits in (is_nikon, is_skyscan, is_helsinki, is_rtk)):
+        scanners = is_nikon, is_skyscan, is_waygate, is_helsinki, is_rtk
+        if any(fits(text_start(path)) for fits in scanners):
             raise ValueError(
                 "it is a scanner's own file, which finds its frames. Give it as input="
             )

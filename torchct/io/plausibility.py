@@ -20,7 +20,14 @@ def check_unlabelled(y: Tensor) -> None:
             )
 
 
-def check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
+def is_brightest_at_ends(y: Tensor) -> bool:
+    """Return whether these can only be intensities, with an object's shadow in their middle."""
+    profile = y.mean(0)
+    middle = profile[len(profile) // 4 : -len(profile) // 4].mean()
+    return bool(y.min() >= 0 and 0.5 < profile[[0, -1]].mean() * 0.97 > middle)
+
+
+def why_no_line_integrals(y: Tensor, dead: tuple[int, ...] = ()) -> str | None:
     y = y[:, [n for n in range(y.shape[1]) if n not in dead] or slice(None)] if dead else y
     profile = y.mean(0)
     edges = (profile[0] + profile[-1]) / 2
@@ -33,8 +40,9 @@ def check_line_integrals(y: Tensor, dead: tuple[int, ...]) -> None:
     air, other = profile[[0, -1]].sort().values
     is_half_fan = abs(air) < 0.05 and abs(other - 1) > 0.15 and middle > 0.4 * other
     if deep or is_faint or (middle < 0.97 * edges > 0.1 and not is_half_fan):
-        raise ValueError(
+        return (
             f"The values reach {y.max():.4g} and are {edges:.4g} at the detector's ends, which"
             " looks like intensities. State read.kind=counts; or read.kind=sinogram, if they are"
             " line integrals."
         )
+    return None

@@ -51,20 +51,27 @@ class Result:
         """The prior that `fine_tune={"steps": ...}` made; otherwise None."""
         return self._outcome.prior
 
-    def save(self, output: str | Path, *, formats: Any = None, overwrite: bool = False) -> None:
+    def save(
+        self, output: str | Path, *, formats: Any = None, overwrite: bool = False, **write: Any
+    ) -> None:
         """Write the command's files to a folder.
 
         Args:
             output: the folder.
-            formats: any of "nifti", "tiff" and "dicom"; the default is `write`'s.
+            formats: any of "nifti", "tiff", "zarr" and "dicom"; the default is `write`'s.
             overwrite: whether an earlier result there may be replaced.
+            **write: `units`, `dtype` and `window`, as in `io.write_image`; the defaults likewise.
         """
         check_switch("overwrite", overwrite)
         outcome, path = self._outcome, Path(output).expanduser()
-        formats = outcome.config["write"]["formats"] if formats is None else formats
-        write = Write(formats, self.sinogram is not None)
-        check_formats(write, outcome.placement)
-        folder = Folder(path, file_names(write, outcome.prior is not None), outcome.inputs)
+        if unknown := write.keys() - {"units", "dtype", "window"}:
+            raise TypeError(f"save takes units, dtype and window, and no {min(unknown)}.")
+        own = outcome.config["write"] | ({} if formats is None else {"formats": formats})
+        own |= {"window": None} if write.get("units", own.get("units")) != own.get("units") else {}
+        files = Write(**own | write | {"sinogram": self.sinogram is not None})
+        check_formats(files, outcome.placement)
+        names = file_names(files, outcome.prior is not None, outcome.choices is not None)
+        folder = Folder(path, names, outcome.inputs)
         work = OnDisk(path, "", overwrite)
         with locked(path):
             work.record()
@@ -77,7 +84,7 @@ class Result:
                     if values is not None:
                         np.save(work.path(name), values.detach().cpu().numpy())
                 save(
-                    outcome, {name: work.path(name) for name in arrays}, write, folder, work.staging
+                    outcome, {name: work.path(name) for name in arrays}, files, folder, work.staging
                 )
             finally:
                 work.clear()

@@ -9,15 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchct._findings import Findings, gathering, note
+from torchct._findings import Findings, doubt, gathering, note
 from torchct._memory import check_disk, check_memory
 from torchct._version import __version__
 from torchct.geometry.volumetric import row_width
 from torchct.io.placement import Placement, moved, separation, with_thickness
 from torchct.noise.hardening import PolynomialHardening
+from torchct.pipeline.config.choices import Choices
 from torchct.pipeline.config.settings import Settings, as_tree
 from torchct.pipeline.inputs.identify import Subject, identify
 from torchct.pipeline.inputs.read import named_files, read
+from torchct.pipeline.inputs.views import range_of
 from torchct.pipeline.inputs.watch import WatchedFiles
 from torchct.pipeline.orbit import Orbit
 from torchct.pipeline.output.checkpoints import InMemory, OnDisk
@@ -33,6 +35,7 @@ from torchct.pipeline.prepare.simulated import simulate
 from torchct.pipeline.select.fine_tune import check_tunable, fine_tuned, tuned_prior
 from torchct.pipeline.select.forecast import announce
 from torchct.pipeline.select.method import choose, risk_of
+from torchct.pipeline.select.reuse import reused
 from torchct.pipeline.solve.plan import Choice, Plan, plan_for
 from torchct.pipeline.solve.route import Route
 from torchct.pipeline.stream import VIEWS
@@ -54,7 +57,7 @@ def run_in_memory(settings: Settings) -> tuple[Outcome, dict[str, Tensor]]:
 def run_into_folder(settings: Settings, ranked: bool = False) -> Outcome:
     """A run that is `ranked` against others estimates its error, where it has no truth."""
     path = Path(str(settings.output)).expanduser()
-    names = file_names(settings.write, settings.fine_tune.steps > 0)
+    names = file_names(settings.write, settings.fine_tune.steps > 0 or bool(settings.chosen))
     files = WatchedFiles(named_files(settings))
     folder = Folder(path, names, files.paths)
     work = OnDisk(path, fingerprint(settings), settings.overwrite)
@@ -115,24 +118,19 @@ def _prepared(settings: Settings, files: WatchedFiles, ranked: bool) -> _Job:
     setup, stream = (simulate if subject.is_simulated else correct)(source, subject, settings)
     if (scanned := setup.orbit).axis == VIEWS and settings.helical.reconstruction == "rebin":
         setup, stream = rebinned(setup, stream)
-    wanted = _slice_range(settings.slices, setup.volume.shape[0])
+    wanted = range_of("slices", settings.slices, setup.volume.shape[0])
     if settings.write.sinogram and not setup.orbit.rows_saved(setup.volume, wanted):
         raise ValueError("These slices hold no whole row to save. Take more, or no write.sinogram.")
     check_formats(settings.write, setup.placement)
+    is_part = len(wanted) < setup.volume.shape[0] and set(settings.write.formats) - {"dicom"}
+    if is_part and settings.write.dtype == "uint16" and settings.write.window is None:
+        doubt("The window spans just these slices. State write.window, so that other parts match.")
     plan = plan_for(setup, stream, None if subject.is_simulated else subject.contents, ranked)
     if settings.fine_tune.steps:
         check_tunable(plan)
     name_unused(settings, subject, plan, ranked)
     settings = _with_its_water(settings, subject)
     return _Job(settings, files, subject, scanned, plan, wanted, ranked, began)
-
-
-def _slice_range(stated: str | int | None, count: int) -> range:
-    first, colon, last = str(":" if stated is None else stated).partition(":")
-    wanted = range(count)[int(first or 0) : int(last or count) if colon else int(first) + 1]
-    if not wanted:
-        raise ValueError(f"slices must be first:last within 0:{count}, not {stated}.")
-    return wanted
 
 
 def _with_its_water(settings: Settings, subject: Subject) -> Settings:
@@ -170,9 +168,11 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: Findings) -> Outc
 
     is_mended = any(finding.kind == "mended" for finding in findings)
     pictures = previews.pictures(lambda n: work.image(n - wanted.start), is_mended)
-    metrics = _metrics(job, plan, choice, tally) | of_geometry
+    metrics: dict[str, Any] = _metrics(job, plan, choice, tally) | of_geometry
     metrics["findings"] = list(map(asdict, findings))
     name = job.subject.name + " phantom" * (job.subject.kind == "phantom")
+    config = with_absolute_paths(as_tree(job.settings))
+    stages = {key: config[key] for key in ("method_name", "method", "sinogram", "counts", "fbp")}
     return Outcome(
         job.scanned.scan,
         sinograms_scan,
@@ -183,9 +183,10 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: Findings) -> Outc
         tuple(findings),
         metrics,
         Report.of(name, pictures, grid, job.settings.water, metrics),
-        with_absolute_paths(as_tree(job.settings)),
+        config,
         tuple(path.resolve() for path in job.files.paths),
         tuned_prior(plan) if "prior" in choice.settings[-1] else None,
+        Choices(stages, choice.method, choice.settings, metrics.get("hardening"), grid.spacing),
     )
 
 
@@ -201,9 +202,13 @@ def _placement(job: _Job, plan: Plan) -> Placement:
 
 def _first_state(job: _Job, findings: Findings) -> tuple[dict[str, Any], Tensor | None]:
     """Choose. Return all that a run needs to resume, as plain data, and any image that was made."""
-    choice = choose(job.plan, job.settings.strength)
-    if job.settings.fine_tune.steps:
-        choice = fine_tuned(job.plan, choice, job.settings.fine_tune, job.settings.strength)
+    settings = job.settings
+    if settings.chosen:
+        choice = reused(job.plan, settings.chosen, settings.strength)
+    else:
+        choice = choose(job.plan, settings.strength)
+    if settings.fine_tune.steps and not settings.chosen:
+        choice = fine_tuned(job.plan, choice, settings.fine_tune, settings.strength)
     state = {
         "choice": asdict(replace(choice, image=None)),
         "tally": {"seconds": time.perf_counter() - job.began},

@@ -20,7 +20,7 @@ def name_unused(settings: Settings, subject: Subject, plan: Plan, ranked: bool =
         if not (recipe.beta is None or recipe.has_beta):
             doubt(f"beta has no effect: {recipe.name} has none.")
     stated = settings.stated()
-    for rules in _of_input, _of_geometry, _of_noise, _of_method:
+    for rules in _of_input, _of_output, _of_geometry, _of_noise, _of_method:
         for keys, reason in rules(settings, subject, plan, ranked):
             idle = [k for k in stated if {k, k.partition(".")[0]} & set(keys.split())]
             stated = [key for key in stated if key not in idle]
@@ -37,6 +37,7 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
         yield "phantom", "a helix or a cone scans the thorax"
     if subject.is_simulated:
         yield "mask correct read.flats read.darks read.binning", "the scan is simulated"
+        yield "read.flip views", "the scan is simulated"
         yield "dose.fraction", "the scan is simulated; lower dose.photons"
     else:
         why = "the scan is measured, not simulated; dose.fraction lowers its dose"
@@ -47,6 +48,8 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
             yield "dose.sigma", "the darks give the electronic noise"
         if not settings.write.formats:
             yield "water", "nothing is written in HU; add write.formats"
+        elif settings.write.units != "hu":
+            yield "water", "nothing is written in HU"
     if subject.kind == "phantom":
         yield "read.kind read.axes read.units read.spacing", "there is no input"
     elif subject.kind != "image":
@@ -68,6 +71,19 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
     options = {"key", "series", "decimal", "allow_gaps", "allow_links", "projections"}
     for name in sorted(options - heeded):
         yield f"read.{name}", "no file here leaves that open"
+
+
+def _of_output(settings: Settings, *_: object) -> _Idle:
+    write = settings.write
+    if not write.formats and settings.output is not None:  # `Result.save` may yet name some.
+        yield (
+            "write.units write.dtype write.window",
+            "image.npy is always in 1/mm; add write.formats",
+        )
+    if set(write.formats) == {"dicom"}:
+        yield "write.dtype write.window", "DICOM is always in 16 bits that hold every value"
+    if write.dtype != "uint16":
+        yield "write.window", "it is for write.dtype=uint16"
 
 
 def _of_geometry(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idle:
@@ -139,6 +155,8 @@ def _of_method(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Id
     recipes = *settings.stages, *plan.candidates
     if subject.kind != "image" and not any(r.asks_for("projector") for r in recipes):
         yield "projector", f"{settings.method.name} is given no projector"
+    if settings.chosen:
+        yield "fine_tune", "choices= gives the prior"
     if not settings.fine_tune.steps:
         yield "fine_tune.slices fine_tune.learning_rate fine_tune.reference", "fine_tune.steps is 0"
     elif plan.setup.orbit.has_depth:

@@ -13,7 +13,7 @@ from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.helical import HelicalBeam
 from torchct.io.contents import Contents, Options, Pages, reading
 from torchct.io.dicom.ctpd_files import Tag, Views, is_view, series_in
-from torchct.io.dicom.ctpd_geometry import scan_of, view_order
+from torchct.io.dicom.ctpd_geometry import is_from_ge, scan_of, view_order
 from torchct.io.dicom.series import Series, chosen_series
 from torchct.io.dicom.volumes import read_dicom_series
 from torchct.io.placement import Placement, in_world, moved_volume
@@ -47,7 +47,7 @@ def read_ctpd(paths: Sequence[Path], options: Options) -> Contents:
     order = view_order(views.table())
     table, files = views.table()[order], [views.paths[n] for n in order]
     scan, middle = scan_of(views, table, lambda n: files[n].name)
-    options.check_size(scan.shape)
+    options.check_stream(scan.shape)
     pixels, is_by_channel = _pixels(views, table, files, scan)
     grid = _grid(scan)
     return Contents(
@@ -55,7 +55,7 @@ def read_ctpd(paths: Sequence[Path], options: Options) -> Contents:
         "sinogram",
         scan=scan,
         grid=grid,
-        placement=_placement(files[0], grid, middle),
+        placement=_placement(files[0], grid, middle, is_from_ge(views)),
         water=_water(views),
         _axes=(2, 0, 1) if is_by_channel else (1, 0, 2),
         _flips=(1, 2),
@@ -103,7 +103,7 @@ def _pixels(
 def _photons(table: np.ndarray, files: list[Path], channels: int) -> Pages | None:
     def page(n: int) -> np.ndarray:
         raw = _bytes(files[n], table["photons"][n], 4 * int(table["photon_count"][n]))
-        photons = np.broadcast_to(np.frombuffer(raw, "<f4"), channels)[::-1]
+        photons = np.broadcast_to(np.frombuffer(raw, "<f4"), channels)
         if not (photons.min() > 0 and photons.max() < np.inf):
             raise ValueError(f"the PhotonStatistics of {files[n].name} are not all above 0")
         return photons
@@ -136,8 +136,11 @@ def _grid(scan: ConeBeam | HelicalBeam) -> VolumeGrid:
     return VolumeGrid((slices, *plane.shape), plane.spacing, scan.row_width, (0.0, 0.0, middle))
 
 
-def _placement(path: Path, grid: VolumeGrid, middle: float) -> Placement:
-    """Place the grid in the patient, whose z is the table's position, negated if feet first."""
+def _placement(path: Path, grid: VolumeGrid, middle: float, is_in_patient: bool) -> Placement:
+    """Place the grid in the patient, whose z is the table's position, negated if feet first.
+
+    If that position `is_in_patient` already, feet first only swaps left and right.
+    """
     import pydicom
 
     header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
@@ -148,5 +151,5 @@ def _placement(path: Path, grid: VolumeGrid, middle: float) -> Placement:
     world[:2, :2], world[2, 3] = _LYING[position[2:]], middle
     if position.startswith("FF"):
         left = _FEET_FIRST[position[2:]]
-        world = np.diag([left, -left, -1, 1]) @ world
+        world = np.diag([left, -left, 1 if is_in_patient else -1, 1]) @ world
     return replace(in_world(moved_volume(None, grid, grid), world), header=header)

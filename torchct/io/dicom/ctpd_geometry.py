@@ -23,6 +23,10 @@ _LARGEST_TURN = 0.02  # radians by which a spot is shifted
 Namer = Callable[[int], str]
 
 
+def is_from_ge(views: Views) -> bool:
+    return bool(re.match(r"GE\b|GEMS|GENERAL ELECTRIC", views.text(Tag.Manufacturer)))
+
+
 def view_order(table: np.ndarray) -> np.ndarray:
     """Order the views by rising angle, as a helix needs, even if that is backwards in time."""
     if not (np.isfinite(table["angle"]).all() and np.isfinite(table["z"]).all()):
@@ -72,7 +76,7 @@ def _detector(views: Views, angles: np.ndarray) -> ConeBeam:
     rows, channels = map(views.whole, (Tag.NumberofDetectorRows, Tag.NumberofDetectorColumns))
     column, row = views.reals(Tag.DetectorCentralElement, 2)
     offset = column - (channels + 1) / 2
-    if re.match(r"GE\b|GEMS|GENERAL ELECTRIC", views.text(Tag.Manufacturer)) and offset:
+    if is_from_ge(views) and offset:
         offset = -offset
         doubt(
             "GE's series are reported to count their central channel from the other end, which was"

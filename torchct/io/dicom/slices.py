@@ -61,6 +61,8 @@ class Slice:
         name = str(self.get("RescaleType", "HU")).strip().upper()
         if name == "US" or self.get("RescaleIntercept") is None:  # unspecified
             return None
+        if name == "1/MM":
+            return "attenuation"
         return "hu" if name in ("HU", "H.U.") or name.startswith("HOUN") else name
 
 

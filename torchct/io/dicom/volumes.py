@@ -54,7 +54,8 @@ def read_dicom_series(paths: Sequence[Path], options: Options) -> Contents:
 def _volume(slices: list[Slice], options: Options, is_stack: bool) -> Contents:
     slices = sorted(slices, key=lambda image: image.position() @ image.axes()[2])
     first, grid = slices[0], _grid(slices[0])
-    options.check_size(shape := (len(slices), *grid.shape))
+    options.check_size(grid.shape)
+    options.check_stream(shape := (len(slices), *grid.shape))
     for image in slices:
         if _grid(image) != grid or not np.allclose(image.axes(), first.axes(), atol=1e-3):
             raise ValueError(f"{image.name} differs from {first.name} in size or orientation")

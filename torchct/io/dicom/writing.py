@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from torchct.io.export import Export
 from torchct.io.placement import Placement, separation
 
+_LARGEST = 32767
 # A derived series shares these with its source. The standard wants them even if they are empty.
 _ALWAYS = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition"),
@@ -26,18 +28,16 @@ _IF_PRESENT = (
 )
 
 
-def write_dicom(folder: Path, hounsfield: np.ndarray, placement: Placement) -> None:
+def write_dicom(folder: Path, export: Export, placement: Placement) -> None:
     import pydicom
 
-    if not np.isfinite(largest := np.maximum(hounsfield.max(), -hounsfield.min())):
-        raise ValueError(
-            f"The image holds {int((~np.isfinite(hounsfield)).sum())} NaN or infinite values, which"
-            " DICOM cannot. Replace them, or write NIfTI or TIFF."
-        )
+    step = max(map(abs, export.extremes)) / _LARGEST
+    slope = float(f"{(np.ceil(step) if export.units == 'hu' else 1.0001 * step) or 1:.9g}")
     folder.mkdir()
-    dataset, slope = _series(placement), float(f"{max(1.0, np.ceil(largest / 32767)):.9g}")
-    dataset.RescaleSlope, dataset.RescaleIntercept, dataset.RescaleType = f"{slope:.9g}", 0, "HU"
-    for n, values in enumerate(hounsfield):
+    dataset = _series(placement)
+    dataset.RescaleSlope, dataset.RescaleIntercept = f"{slope:.9g}", 0
+    dataset.RescaleType = export.symbol
+    for n, values in enumerate(export.values()):
         height = n if placement.heights is None else placement.heights[n]
         dataset.ImagePositionPatient = _decimals((placement.affine @ [0, 0, height, 1])[:3])
         dataset.InstanceNumber, dataset.SOPInstanceUID = n + 1, pydicom.uid.generate_uid()

@@ -37,7 +37,7 @@ def read_hdf5(path: Path, options: Options, links: Links | None = None) -> dict[
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             continue
         if isinstance(link, h5py.HardLink) and not item.is_virtual and item not in seen:
-            options.check_size(item.shape, item.dtype.itemsize)
+            options.check_stream(item.shape, item.dtype.itemsize)
             seen.add(item)
         else:
             named[name + SPARE] = np.asarray(True)

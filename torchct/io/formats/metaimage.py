@@ -71,12 +71,12 @@ def read_metaimage(path: Path, options: Options, links: Links) -> MetaImage:
         order = entries.get("BinaryDataByteOrderMSB", entries.get("ElementByteOrderMSB", ""))
         code = _TYPES[entries["ElementType"].removeprefix("MET_")]
         dtype, shape = np.dtype("<>"[_is_true(order)] + code), ((*sides, 1)[2], sides[1], sides[0])
-        options.check_size(shape, dtype.itemsize)
+        is_compressed = _is_true(entries.get("CompressedData", ""))
+        (options.check_size if is_compressed else options.check_stream)(shape, dtype.itemsize)
         name, size = entries["ElementDataFile"], math.prod(shape) * dtype.itemsize
         file = path if name.upper() == "LOCAL" else links.file(name, path)
         start = end if file is path else int(entries.get("HeaderSize", 0))
         start = file.stat().st_size - size if start < 0 else start
-        is_compressed = _is_true(entries.get("CompressedData", ""))
         if not (is_compressed or 0 <= start <= file.stat().st_size - size):
             raise ValueError(f"{file.name} is cut short")
         return MetaImage(shape, *_frame(entries, len(sides)), dtype, file, start, is_compressed)

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchct._findings import doubt
+from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import Grid
 from torchct.geometry.scans import FanBeam
 from torchct.io.angles import named_unit
@@ -16,6 +17,7 @@ from torchct.io.astra import PROJECTION_MARKS, VOLUME_MARKS, astra_geometry, gro
 from torchct.io.contents import Contents, Options, as_real
 from torchct.io.formats.hdf5 import SPARE, Unreachable, by_frames, text_of, whole
 from torchct.io.formats.scan_files import FORMAT, read_scan_file
+from torchct.io.scanners.frames import panel_scan
 
 _ORGANISERS_SHAPE = 512, 512
 _ANGLES = "theta", "angles", "angle"
@@ -34,7 +36,7 @@ def interpret(named: dict[str, Any], options: Options) -> Contents:
     if text_of(named.get("@format")) == FORMAT:
         return read_scan_file(named, options)
     name = _chosen(named, options)
-    options.check_size(named[name].shape)
+    options.check_stream(named[name].shape)
     group, _, last = name.rpartition(".")
     prefix = f"{group}." if group else ""
 
@@ -51,15 +53,38 @@ def interpret(named: dict[str, Any], options: Options) -> Contents:
         contents = replace(contents, angles=whole(named[angles], options).ravel(), angle_unit=unit)
     if group.endswith("exchange") and len(contents.shape) == 3:
         contents = replace(contents, _axes=_exchange_axes(named, name) or (1, 0, 2))
-        if angles is None:  # the format's own default
-            views = contents.shape[1]
-            contents = replace(contents, angles=np.linspace(0, 180, views), angle_unit="degrees")
+        if angles is None:
+            degrees = _exchange_angles(named, contents.shape[1], options)
+            contents = replace(contents, angles=degrees, angle_unit="degrees")
     flats, darks = (
         _fields(named, key, contents, options) if (key := beside(names)) else None
         for names in (_FLATS, _DARKS)
     )
+    if group.endswith("exchange"):
+        flats = _or_stated(flats, _acquired(named, "flat_fields.flat_field_value", options))
+        darks = _or_stated(darks, _acquired(named, "dark_fields.dark_field_value", options))
     kind = contents.kind if flats is None else "counts"
     return replace(contents, kind=kind, flats=flats, darks=darks)
+
+
+def _acquired(named: dict[str, Any], name: str, options: Options) -> float | None:
+    """Return a number that Data Exchange records of the acquisition, if it is there."""
+    item = named.get(f"process.acquisition.{name}")
+    if item is None or isinstance(item, Unreachable) or math.prod(item.shape) != 1:
+        return None
+    value = whole(item, options)
+    return float(value.item()) if value.dtype.kind in "fiu" and np.isfinite(value).all() else None
+
+
+def _exchange_angles(named: dict[str, Any], views: int, options: Options) -> np.ndarray:
+    """Return the degrees of the rotation that was recorded, or else the format's default."""
+    start, step = (_acquired(named, f"rotation.rotation_{k}", options) for k in ("start", "step"))
+    return (start or 0) + step * np.arange(views) if step else np.linspace(0, 180, views)
+
+
+def _or_stated(fields: Tensor | None, level: float | None) -> Tensor | None:
+    """Where no flats or darks were taken, APS stores a frame of zeros and states their level."""
+    return fields + level if fields is not None and level and not fields.any() else fields
 
 
 def _exchange_axes(named: dict[str, Any], name: str) -> tuple[int, ...] | None:
@@ -142,9 +167,26 @@ def _helsinki(contents: Contents, parameters: dict[str, Any]) -> Contents:
         return float(np.asarray(parameters[name][...]).item())
 
     angles = np.radians(np.asarray(parameters["angles"][...], dtype=np.float64).ravel())
-    first, second = contents.shape[-2:]
     distances = number("distanceSourceOrigin"), number("distanceSourceDetector")
+    if len(contents.shape) == 3:
+        return _helsinki_cone(contents, angles, number("pixelSizePost"), distances)
+    first, second = contents.shape
     channels = first if second == len(angles) != first else second
     scan = FanBeam(angles, channels, number("pixelSizePost"), *distances, detector="flat")
     grid = Grid(_ORGANISERS_SHAPE, number("effectivePixelSizePost"))
     return replace(contents, kind="sinogram", scan=scan, grid=grid)
+
+
+def _helsinki_cone(
+    contents: Contents, angles: np.ndarray, pitch: float, distances: tuple[float, float]
+) -> Contents:
+    """Return a project of HelTomo's in 3D, which holds (columns, views, rows) of the pictures."""
+    channels, views, rows = contents.shape
+    if views != len(angles):
+        raise ValueError(
+            f"its sinogram is {contents.shape}, where a 3D project's is (columns, {len(angles)}"
+            " views, rows)"
+        )
+    scan = ConeBeam(angles, rows, channels, pitch, pitch, *distances)
+    panel = panel_scan(contents._array, scan, None, [])
+    return replace(panel, kind="sinogram", _axes=(2, 1, 0), _flips=(2,))

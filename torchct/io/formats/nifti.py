@@ -1,4 +1,4 @@
-"""Reading NIfTI volumes."""
+"""NIfTI volumes."""
 
 import gzip
 import io
@@ -9,10 +9,11 @@ import numpy as np
 
 from torchct.geometry.grid import Grid
 from torchct.io.contents import Contents, Options, Pages
+from torchct.io.export import Export, label_of, units_labelled
 from torchct.io.placement import Placement
 from torchct.io.scanners.ini import millimetres
 
-FLIP_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back: NIfTI's axes run right and to the front
+_FLIP_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back: NIfTI's axes run right and to the front
 
 
 def is_nifti(path: Path) -> bool:
@@ -49,9 +50,9 @@ def read_nifti(path: Path, options: Options) -> Contents:
         return Contents(values if stored.shape[2] > 1 else values.page(0), _slices_first=False)
     own, orientations = image.affine, nib.orientations
     if not (image.header["qform_code"] or image.header["sform_code"]):  # it has no orientation
-        own = FLIP_TO_LPS @ np.diag([*(*image.header.get_zooms(), 1)[:3], 1])
+        own = _FLIP_TO_LPS @ np.diag([*(*image.header.get_zooms(), 1)[:3], 1])
     turn = orientations.ornt_transform(nib.io_orientation(own), orientations.axcodes2ornt("LPS"))
-    affine = FLIP_TO_LPS @ own @ orientations.inv_ornt_aff(turn, stored.shape)
+    affine = _FLIP_TO_LPS @ own @ orientations.inv_ornt_aff(turn, stored.shape)
     affine[:3] *= millimetres(image.header.get_xyzt_units()[0]) or 1.0
     slices = orientations.apply_orientation(stored, turn).T
     width, height = np.linalg.norm(affine[:3, :2], axis=0)
@@ -59,11 +60,27 @@ def read_nifti(path: Path, options: Options) -> Contents:
         raise ValueError(
             f"its axial pixels are {height:.4g} x {width:.4g} mm: resample them to squares"
         )
+    label = image.header["descrip"].item().decode(errors="replace")
     return Contents(
         Pages(slices.shape, lambda n: slices[n] * slope + intercept),
         "image",
-        "hu" if image.header["descrip"].item().endswith(b"HU") else None,
+        "hu" if label.endswith("HU") else units_labelled(label),
         grid=Grid(slices.shape[1:], float(width)),
         placement=Placement(affine),
         _axes=(0, 1, 2),
     )
+
+
+def write_nifti(path: Path, export: Export, placement: Placement) -> None:
+    import nibabel as nib
+
+    # The header is that of an array which takes no memory. The slices then follow it.
+    stand_in = np.broadcast_to(np.zeros((), export.stored_type), export.shape[::-1])
+    header = nib.Nifti1Image(stand_in, _FLIP_TO_LPS @ placement.affine).header
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(*export.scale or (1, 0))
+    header["descrip"] = label_of(export.units)
+    with nib.openers.Opener(str(path), "wb") as file:
+        header.write_to(file)
+        for plane in export.stored():
+            file.write(plane.tobytes())

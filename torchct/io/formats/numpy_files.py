@@ -12,7 +12,8 @@ from torchct.io.contents import Options
 
 def read_npy(path: Path, options: Options) -> "_Mapped":
     with path.open("rb") as file:
-        shape, dtype = _header(file, options)
+        shape, dtype = _header(file)
+    options.check_stream(shape, dtype.itemsize)
     if dtype.kind not in "fiu":
         raise ValueError(f"it holds {dtype} values, not real numbers")
     return _Mapped(path, shape)
@@ -23,7 +24,8 @@ def read_npz(path: Path, options: Options) -> dict[str, Any]:
         members = {}
         for name in archive.namelist():
             with archive.open(name) as file:
-                shape, dtype = _header(file, options)
+                shape, dtype = _header(file)
+            options.check_size(shape, dtype.itemsize)
             if not dtype.hasobject:
                 members[name.removesuffix(".npy")] = _Zipped(path, name, shape)
     return members
@@ -53,11 +55,10 @@ class _Zipped:
         return self._array[index]
 
 
-def _header(file: IO[bytes], options: Options) -> tuple[tuple[int, ...], np.dtype]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
     shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
         file
     )
-    options.check_size(shape, dtype.itemsize)
     return shape, dtype

@@ -14,6 +14,7 @@ from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.vector import VectorBeam, is_batch
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.contents import Contents, Options, as_real
+from torchct.io.export import slices_of
 from torchct.io.formats.hdf5 import text_of, whole
 from torchct.io.formats.trees import parse_json
 from torchct.io.geometry_files import BEAMS, as_settings
@@ -77,10 +78,9 @@ def write_scan(
         file["geometry"] = json.dumps(geometry)
         for name, values in ("data", data), ("flats", flats), ("darks", darks):
             if values is not None:
-                file[name] = np.asarray(
-                    values.detach().cpu().float() if isinstance(values, Tensor) else values,
-                    np.float32,
-                )
+                stored = file.create_dataset(name, tuple(np.shape(values)), np.float32)
+                for n, plane in enumerate(slices_of(values)):
+                    stored[n if stored.ndim == 3 else ...] = plane
 
 
 def read_scan_file(named: dict[str, Any], options: Options) -> Contents:
@@ -93,7 +93,7 @@ def read_scan_file(named: dict[str, Any], options: Options) -> Contents:
     heights = np.array(geometry["heights"], float) if "heights" in geometry else None
     fields = (named.get(name) for name in ("flats", "darks"))
     flats, darks = (None if f is None else as_real(whole(f, options)) for f in fields)
-    options.check_size(data.shape)
+    options.check_stream(data.shape)
     return Contents(
         data,
         text_of(named["@kind"]),

@@ -14,15 +14,18 @@ from torchct.io.formats.matlab import read_matlab
 from torchct.io.formats.named_arrays import interpret
 from torchct.io.formats.nifti import is_nifti, read_nifti
 from torchct.io.formats.numpy_files import read_npy, read_npz
+from torchct.io.formats.pictures import is_picture, read_picture
 from torchct.io.formats.spreadsheets import read_text_table
 from torchct.io.formats.text import is_table, text_start
-from torchct.io.formats.tiff import is_tiff, read_tiff, read_tiff_stack
+from torchct.io.formats.tiff import is_tiff, read_tiff
 from torchct.io.links import Links
 from torchct.io.scanners.helsinki import is_helsinki, read_helsinki
 from torchct.io.scanners.nexus import layouts_in, read_nexus
-from torchct.io.scanners.nikon import is_nikon, read_nikon
+from torchct.io.scanners.nikon import is_nikon, one_for_each_scan, read_nikon
 from torchct.io.scanners.rtk import is_rtk, read_rtk
-from torchct.io.scanners.skyscan import is_skyscan, read_skyscan
+from torchct.io.scanners.skyscan import is_skyscan, read_skyscan, without_copies
+from torchct.io.scanners.waygate import is_waygate, read_waygate
+from torchct.io.scanners.zeiss import is_ole, read_zeiss, scans_among
 
 # These say what real data a reader has been tried on.
 WHOLE, HEADER, NEITHER = "a whole real scan", "a real header only", "neither"
@@ -54,6 +57,7 @@ class Format:
         heeds: the options that it has a use for.
         links: whether it leads to other files.
         leads: whether it is a scan's settings, which stand for their folder.
+        among: picks those that do so, if a scan leaves several such files.
     """
 
     name: str
@@ -64,6 +68,7 @@ class Format:
     heeds: tuple[str, ...] = ()
     links: bool = False
     leads: bool = False
+    among: Callable[[list[Path]], list[Path]] = list
 
 
 def _read_hdf5(path: Path, options: Options) -> Contents:
@@ -119,16 +124,34 @@ FORMATS = (
         *("TIFF", "ImageJ's calibration and spacing", WHOLE),
         *(lambda file: is_tiff(file.start), read_tiff),
     ),
+    Format(
+        "PNG, JPEG and BMP", "nothing", NEITHER, lambda file: is_picture(file.start), read_picture
+    ),
+    Format(
+        *("Zeiss .txrm", "a cone or a parallel beam, the flats, and each view's shifts"),
+        "a real file of seven views",
+        *(lambda file: is_ole(file.start), read_zeiss),
+        leads=True,
+        among=scans_among,
+    ),
     Format("NIfTI", "the grid and the place", WHOLE, lambda file: is_nifti(file.path), read_nifti),
     Format(
         *("Nikon .xtekct", "a cone, the level of air and a grid", HEADER),
         *(lambda file: is_nikon(file.text), read_nikon, ("allow_links",)),
         links=True,
         leads=True,
+        among=one_for_each_scan,
     ),
     Format(
-        *("Bruker SkyScan .log", "a cone and the level of air", NEITHER),
+        *("Bruker SkyScan .log", "a cone and the level of air", HEADER),
         *(lambda file: is_skyscan(file.text), read_skyscan),
+        links=True,
+        leads=True,
+        among=without_copies,
+    ),
+    Format(
+        *("Waygate .pca", "a cone and the level of air", HEADER),
+        *(lambda file: is_waygate(file.text), read_waygate),
         links=True,
         leads=True,
     ),
@@ -165,9 +188,7 @@ def what_we_read() -> str:
     return f"torchct reads {', '.join(known.name for known in FORMATS)}"
 
 
-def read_set(dicom: Sequence[Path], tiff: Sequence[Path], options: Options) -> Contents:
-    """Read DICOM or TIFF data that have one file for each slice or view."""
-    if not dicom:
-        return replace(read_tiff_stack(tiff, options), _heeds=("allow_gaps",))
-    contents = (read_ctpd if holds_views(dicom) else read_dicom_series)(dicom, options)
+def read_dicom_files(paths: Sequence[Path], options: Options) -> Contents:
+    """Read DICOM data that have one file for each slice or view."""
+    contents = (read_ctpd if holds_views(paths) else read_dicom_series)(paths, options)
     return replace(contents, _heeds=("series", *["allow_gaps"] * (contents.kind == "image")))

@@ -1,10 +1,8 @@
 """Reading TIFF images and stacks."""
 
 import math
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,60 +21,12 @@ def is_tiff(start: bytes) -> bool:
 
 
 def read_tiff(path: Path, options: Options) -> Contents:
-    pages, about = _opened(path, options)
+    pages, about = open_tiff(path, options)
     array = pages if about["is_stack"] else pages[(slice(None),) * 3][0]
     return with_its_scale(Contents(array, _slices_first=False), about, options)
 
 
-def read_tiff_stack(paths: Sequence[Path], options: Options) -> Contents:
-    """Read one image from each file, in numerical order, so that 2 comes before 10."""
-    paths = sorted(
-        paths,
-        key=lambda p: [int(s) if s.isdigit() else s for s in re.split(r"(\d+)", p.stem.lower())],
-    )
-    families = {re.sub(r"\d+", "#", str(path.with_suffix("")).lower()): path.name for path in paths}
-    if len(families) > 1:
-        raise ValueError(
-            f"it holds several sets of images ({', '.join(list(families.values())[:4])}). Give one,"
-            " with a pattern such as input='folder/proj_*.tif'"
-        )
-    numbers = [int(found[-1]) for path in paths if (found := re.findall(r"\d+", path.stem))]
-    steps = np.diff(numbers)
-    if len(steps) > 2 and not options.allow_gaps and (steps == 1).mean() > 0.5 and steps.max() > 1:
-        raise ValueError(
-            f"images are missing after {paths[steps.argmax()].name}. Add them, or pass"
-            " read.allow_gaps=true"
-        )
-    contents = Contents(one_a_file(paths, options), _slices_first=False)
-    about = _opened(paths[0], options, is_alone=True)[1]
-    # One slice's file says nothing of the distance to the next, unless it states it.
-    scaled = with_its_scale(contents, about | {"is_stack": False}, options)
-    return scaled if "spacing" in about else replace(scaled, placement=None)
-
-
-def one_a_file(paths: Sequence[Path], options: Options) -> Pages:
-    @cache
-    def opened(n: int) -> Pages:
-        with reading(paths[n]):
-            pages = _opened(paths[n], options, is_alone=True)[0]
-            if pages.shape[0] > 1:
-                raise ValueError(f"it holds {pages.shape[0]} images, where each file must hold one")
-            if n and pages.shape != opened(0).shape:
-                raise ValueError(f"it is {pages.shape[1:]}, but the first is {opened(0).shape[1:]}")
-            return pages
-
-    shape = len(paths), *opened(0).shape[1:]
-    options.check_size(shape)
-    return Pages(
-        shape,
-        lambda n: opened(n).page(0),
-        lambda n, part: opened(n).convert(0, part),
-        in_threads=True,
-        decoded=DecodedFrames(len(paths)),
-    )
-
-
-def _opened(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages, dict[str, Any]]:
+def open_tiff(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages, dict[str, Any]]:
     """Return a file's images and ImageJ's entries. If it `is_alone`, ignore files it names."""
     import tifffile
 
@@ -85,12 +35,14 @@ def _opened(path: Path, options: Options, is_alone: bool = False) -> tuple[Pages
         whole = [s for s in file.series if not s.keyframe.is_reduced] or file.series
         planes = []
         for series in whole:
-            options.check_size(series.shape, series.dtype.itemsize)
+            options.check_size(series.shape[-2:], series.dtype.itemsize)
+            stack = math.prod(series.shape[:-2]), *series.shape[-2:]
+            options.check_stream(stack, series.dtype.itemsize)
             _check_one_channel(series, about, file)
             if series.shape[-2:] != (shape := whole[0].shape[-2:]):
                 raise ValueError(f"it holds images of {shape} and of {series.shape[-2:]}. Save one")
             planes += _planes(series, path, file, options)
-            options.check_size((len(planes), *shape))
+            options.check_stream((len(planes), *shape))
         if about.get("images", len(planes)) != len(planes):
             raise ValueError("it is cut short")
         about["is_stack"] = len(planes) > 1 or whole[0].ndim > 2
@@ -139,6 +91,7 @@ def _planes(series: Any, path: Path, file: Any, options: Options) -> list[_Plane
         return [partial(np.memmap, path, dtype, "r", start + n * size, shape) for n in range(count)]
     if len(pages) == count and not others:
         return [partial(_decoded, path, page.index, page.offset) for page in pages]
+    options.check_size(series.shape, series.dtype.itemsize)
     return [partial(np.asarray, plane) for plane in series.asarray().reshape(-1, *shape)]
 
 

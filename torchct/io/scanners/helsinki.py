@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchct._findings import note
+from torchct._findings import doubt, note
 from torchct.geometry.cone import ConeBeam
 from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options, Pages
@@ -49,7 +49,13 @@ def _angles(ini: Ini) -> np.ndarray:
 def _pitches(ini: Ini) -> tuple[float, float]:
     if not (sides := re.fullmatch(r"([0-9]+)(?:\s*[xX]\s*\1)?", ini.text("Binning", "1"))):
         raise ValueError(f"its Binning is {ini.text('Binning')[:20]}, and not square, as 2x2 is")
-    pitch = ini.positive("PixelSize") * ini.unit("PixelSizeUnit") * float(sides[1])
+    cell = ini.positive("PixelSize") * ini.unit("PixelSizeUnit")
+    if (pitch := cell * float(sides[1])) != cell:
+        doubt(
+            f"PixelSize is taken as before the Binning, so the cells are {pitch:g} mm. No real file"
+            f" has settled that. If they are {cell:g} mm, state geometry.channel_pitch and"
+            " geometry.row_pitch."
+        )
     return pitch, pitch
 
 

@@ -1,5 +1,6 @@
 """NeXus: NXtomo, and other files whose frames are told apart by an image_key."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -68,12 +69,14 @@ def read_nexus(path: Path, options: Options) -> Contents:
         raise ValueError("its image keys mark no frame as a projection")
     if invalid := int((keys == _INVALID).sum()):
         note("found", f"{invalid} frames that the file marks as invalid were left out.")
-    flips = tuple(n for n, axis in ((1, "y"), (2, "x")) if entry.number(f"{axis}_flipped"))
-    flats, darks = (_fields(frames, np.flatnonzero(keys == k), flips) for k in (_FLAT, _DARK))
+    flips = entry.flips()
+    flats, darks = (
+        _fields(frames, np.flatnonzero(keys == k), flips, options) for k in (_FLAT, _DARK)
+    )
     angles, unit = entry.angles(views, len(frames))
     if not entry.has_keys and angles is not None and not np.diff(angles).all():
         raise ValueError("it has no image_key to tell its views from its flats and darks")
-    geometry = entry.geometry(frames.shape[2], 2 in flips)
+    geometry = entry.geometry()
     entry.check_still(views, len(frames), geometry.get("channel_pitch"))
     contents = Contents(
         _Picked(by_frames(frames), views),
@@ -89,7 +92,8 @@ def read_nexus(path: Path, options: Options) -> Contents:
         _files=tuple(entry.links.followed),
         _flat_times=np.cumsum(keys == _VIEW)[keys == _FLAT],
     )
-    return replace(contents, scan=_scan(contents))
+    offset = entry.offset(frames.shape[2]) * (-1 if 2 in flips else 1)
+    return replace(contents, scan=_scan(contents, offset))
 
 
 def nexus_fields(path: Path, name: str, options: Options) -> Tensor:
@@ -97,7 +101,7 @@ def nexus_fields(path: Path, name: str, options: Options) -> Tensor:
     entry = _only_entry(path, options)
     keys = entry.keys(len(frames := entry.frames()))
     wanted = {"flats": _FLAT, "darks": _DARK}[name] if keys.any() else _VIEW
-    if (fields := _fields(frames, np.flatnonzero(keys == wanted), ())) is None:
+    if (fields := _fields(frames, np.flatnonzero(keys == wanted), (), options)) is None:
         raise ValueError(f"its image keys mark no {name}")
     return fields
 
@@ -133,7 +137,7 @@ class Entry:
     def frames(self) -> Any:
         if (frames := self._of_detector("data")) is None or len(frames.shape or ()) != 3:
             raise ValueError(f"it has no frames of 3 axes in {self._layout.detector}/data")
-        self._options.check_size(frames.shape, frames.dtype.itemsize)
+        self._options.check_stream(frames.shape, frames.dtype.itemsize)
         return frames
 
     @property
@@ -172,18 +176,49 @@ class Entry:
             note("found", f"The angles were taken from {name}.")
         return angles, named_unit(_unit_of(item))
 
-    def geometry(self, channels: int, is_flipped: bool) -> dict[str, Any]:
+    def flips(self) -> tuple[int, ...]:
+        """Return the frames' axes that are flipped, by half a turn of the detector or by a flag."""
+        turns = ("rx", "ry") if self._system().lower() == "mcstas" else ("ry", "rz")
+        flips = []
+        for n, axis, turn in zip((1, 2), "yx", turns, strict=True):
+            item = self._optional(f"{self._layout.detector}/transformations/{turn}")
+            is_turned = (angle := self._scalar(item)) and math.isclose(
+                abs(angle),
+                math.pi if named_unit(_unit_of(item)) == "radians" else 180,
+                rel_tol=1e-3,
+            )
+            flips += [n] * bool(is_turned or self.number(f"{axis}_flipped"))
+        return tuple(flips)
+
+    def offset(self, channels: int) -> float:
+        """Return the file's guess. ESRF counts it from the middle, and others from the edge."""
+        centre = self.number("x_rotation_axis_pixel_position") or 0.0
+        is_esrf = self._system() or self._optional(f"{self._layout.detector}/image_key_control")
+        if abs(centre) < channels / 2 and (is_esrf or centre <= 0):
+            return -centre
+        if 0 < centre < channels:
+            return (channels - 1) / 2 - centre
+        doubt(f"The file puts the axis at pixel {centre:g}, off the detector. That is ignored.")
+        return 0.0
+
+    def _system(self) -> str:
+        attributes = self.links.item(self._file, self._layout.entry or "/").attrs
+        return text_of(np.asarray(attributes.get("NeXus_Coordinate_System", "")))
+
+    def geometry(self) -> dict[str, Any]:
         """Return the geometry under the settings' keys. A length without a unit is ignored."""
         entry, detector = self._layout.entry, self._layout.detector
         width, height = (self._length(f"{detector}/{axis}_pixel_size") for axis in "xy")
         near = self._length(f"{entry}/instrument/source/distance")
+        is_cone = near and near < _FARTHEST_CONE
+        beyond = self._length(f"{detector}/distance") if is_cone else None
+        # The size at the sample has the optics' magnification in it, and a cone's too.
+        if across := self._length(f"{entry}/sample/x_pixel_size"):
+            zoom = (near + beyond) / near if near and beyond else 1
+            up = self._length(f"{entry}/sample/y_pixel_size") or across
+            width, height = zoom * across, zoom * up
         keys: dict[str, Any] = {"channel_pitch": width, "offset": "auto"}
-        if 0 < (centre := self.number("x_rotation_axis_pixel_position") or 0) < channels:
-            keys["offset"] = ((channels - 1) / 2 - centre) * (-1 if is_flipped else 1)
-        elif centre:
-            doubt(f"The file puts the axis at pixel {centre:g}, off the detector. That is ignored.")
-        if near and near < _FARTHEST_CONE:
-            beyond = self._length(f"{detector}/distance")
+        if near and is_cone:
             keys |= {"beam": "cone", "row_pitch": height or width, "roll": "auto"}
             keys |= {"source_to_center": near, "source_to_detector": beyond and near + beyond}
             keys["direction"] = "auto"
@@ -281,14 +316,16 @@ class _Picked:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _fields(frames: Any, picks: np.ndarray, flips: tuple[int, ...]) -> Tensor | None:
+def _fields(
+    frames: Any, picks: np.ndarray, flips: tuple[int, ...], options: Options
+) -> Tensor | None:
+    options.check_size((len(picks), *frames.shape[1:]))
     return as_real(np.flip(_Picked(frames, picks)[(slice(None),)], flips)) if len(picks) else None
 
 
-def _scan(contents: Contents) -> ParallelBeam | ConeBeam | None:
+def _scan(contents: Contents, offset: float) -> ParallelBeam | ConeBeam | None:
     """Return the scan, or None unless the file gives all of its geometry."""
     keys, (rows, _, channels) = contents._geometry, contents.shape
-    offset = 0.0 if keys["offset"] == "auto" else keys["offset"]
     with suppress(KeyError, ValueError):
         if contents.angles is not None:
             angles = in_radians(contents.angles, contents.angle_unit)

@@ -2,24 +2,25 @@
 
 import math
 import re
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchct._findings import doubt
+from torchct._findings import doubt, muted, note
 from torchct.geometry.cone import ConeBeam
 from torchct.geometry.grid import VolumeGrid
 from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options, reading
 from torchct.io.formats.text import read_text
 from torchct.io.links import Links
-from torchct.io.scanners.frames import frames_in, numbered_files, panel_scan
-from torchct.io.scanners.ini import Ini, as_number
+from torchct.io.motion import with_motion
+from torchct.io.scanners.frames import BY_VECTORS, frames_in, numbered_files, panel_scan
+from torchct.io.scanners.ini import Ini, as_number, plain_key
 
 _NO_HARDENING = 0, 1, 0, 0, 0  # CoefX0 to CoefX4
 _CANNOT = {
-    "ObjectTilt": "an axis that leans towards the source",
     "DetectorTilt": "a detector that does not face the source",
     "DetectorYaw": "a detector that does not face the source",
 }
@@ -32,43 +33,73 @@ def is_nikon(text: str) -> bool:
 def read_nikon(path: Path, options: Options) -> Contents:
     ini = Ini(path, ["XTekCT"])
     if "SrcToObject" not in ini and "SrcToObject" in Ini(path, ["XTekHelix"]):
-        raise ValueError("it is a helical scan with a flat panel, which torchct cannot represent")
+        raise ValueError(f"it is a helical scan, whose feed is not read. {BY_VECTORS}")
     for key, meaning in _CANNOT.items():
         if ini.number(key, 0):
-            raise ValueError(f"its {key} stands for {meaning}, which torchct cannot represent")
-    name, links = ini.text("Name", path.stem), Links(path, options)
-    folder = path.parent / ini.text("InputFolderName", "").replace("\\", "/")
-    prefix = ini.text("InputName", name) + ini.text("InputSeparator", "_")
-    numbers = range(1, 1 + ini.count("Projections"))
+            raise ValueError(f"its {key} stands for {meaning}, in no known sense. {BY_VECTORS}")
+    folder, prefix = _frames_of(path, ini)
     files = numbered_files(
-        links.checked(folder) if folder.is_dir() else path.parent, prefix, numbers
+        Links(path, options).checked(folder), prefix, range(1, 1 + ini.count("Projections"))
     )
     frames = frames_in(files, options, (ini.count("DetectorPixelsY"), ini.count("DetectorPixelsX")))
-    listing = _angle_file(path.parent, (name, path.stem))
+    is_listed = plain_key(Ini(path, ["CTPro"]).text("AngleFile_Use", "")) not in ("false", "0")
+    is_listed = is_listed or not ini.number("AngularStep", 0)
+    listing = _angle_file(path.parent, (ini.text("Name", ""), path.stem)) if is_listed else None
     scan = scan_of(ini, _listed_angles(listing, len(files), options) if listing else None)
     _say_what_is_left(ini)
     files += [path, listing] if listing else [path]
     air = ini.positive("WhiteLevel") if "WhiteLevel" in ini else None
-    contents = panel_scan(frames, scan, air, files)
+    contents = panel_scan(frames, scan, air, files, is_from_behind=True, may_turn_rows=True)
+    if tilt := ini.number("ObjectTilt", 0):
+        doubt(
+            f"ObjectTilt is taken to lean the axis's top by {tilt:g} degrees away from the source,"
+            " which no real scan has confirmed. geometry.align=true checks it."
+        )
+        contents = with_motion(contents, tilt=-math.radians(tilt))
     return replace(contents, grid=grid_of(ini), _hardening=_polynomial(ini))
 
 
-def scan_of(ini: Ini, degrees: np.ndarray | None = None) -> ConeBeam:
-    if degrees is None:
+def one_for_each_scan(paths: list[Path]) -> list[Path]:
+    """Of the settings that share their frames, keep those with the centre that Nikon found."""
+    scans = defaultdict(list)
+    for path in sorted(paths, key=lambda p: (not p.stem.lower().endswith("_recon"), len(p.name))):
+        try:
+            scans[_frames_of(path, Ini(path, ["XTekCT"]))].append(path)
+        except (ValueError, OSError):
+            scans[path, ""].append(path)
+    for first, *others in scans.values():
+        if others:
+            note("found", f"{first.name} was read. {others[0].name} has the same frames.")
+    return sorted(first for first, *_ in scans.values())
+
+
+def _frames_of(path: Path, ini: Ini) -> tuple[Path, str]:
+    """Return the folder of the frames, and how their names start."""
+    folder = path.parent / ini.text("InputFolderName", "").replace("\\", "/")
+    name = ini.text("InputName", ini.text("Name", path.stem))
+    return folder if folder.is_dir() else path.parent, name + ini.text("InputSeparator", "_")
+
+
+def scan_of(ini: Ini, turned: np.ndarray | None = None) -> ConeBeam:
+    """Return the scan, given the degrees that are listed for each view, if any.
+
+    The settings count along the pictures' columns, which run against our channels.
+    """
+    if turned is None:
         if not ini.number("AngularStep"):
             raise ValueError("its AngularStep is 0, and no *.ang or *_ctdata.txt lies beside it")
-        steps = np.arange(ini.count("Projections")) * ini.number("AngularStep")
-        degrees = ini.number("InitialAngle", 0) + steps
+        turned = np.arange(ini.count("Projections")) * ini.number("AngularStep")
+    degrees = ini.number("InitialAngle", 0) + turned
     mm, rows = ini.unit("Units"), ini.count("DetectorPixelsY")
     height, width = (ini.positive(f"DetectorPixelSize{axis}") for axis in "YX")
     near, far = ini.positive("SrcToObject"), ini.positive("SrcToDetector")
     top, bottom = (ini.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     axis = (top + bottom) / 2 or ini.number("ObjectOffsetX", 0) * far / near  # at the detector
-    roll = math.atan((top - bottom) / (rows * height)) or math.radians(ini.number("ObjectRoll", 0))
+    roll = math.atan((bottom - top) / (rows * height)) or math.radians(ini.number("ObjectRoll", 0))
     return ConeBeam(
         *(in_radians(degrees, "degrees"), rows, ini.count("DetectorPixelsX")),
         *(mm * height, mm * width, mm * near, mm * far),
-        offset=(ini.number("DetectorOffsetX", 0) - axis) / width,
+        offset=(axis - ini.number("DetectorOffsetX", 0)) / width,
         row_offset=ini.number("DetectorOffsetY", 0) / height,
         roll=roll,
     )
@@ -79,13 +110,19 @@ def grid_of(ini: Ini) -> VolumeGrid | None:
     if not all(key in ini for key in keys):
         return None
     thick, tall, wide = (ini.positive(key) * ini.unit("Units") for key in keys[3:])
-    if any(ini.number(f"Offset{axis}", 0) for axis in "XYZ") or not math.isclose(tall, wide):
+    if any(ini.number(f"Offset{axis}", 0) for axis in "XY") or not math.isclose(tall, wide):
         doubt(
             "The settings' volume is off the axis, or its pixels are not square, so the whole field"
             " is taken. State grid.center and grid.shape for a region."
         )
         return None
-    return VolumeGrid([ini.count(key) for key in keys[:3]], wide, thick)
+    if z := ini.number("OffsetZ", 0) * ini.unit("Units"):
+        note(
+            "found",
+            f"OffsetZ is taken as upwards, so the settings' volume lies about z = {z:.4g} mm. If it"
+            f" misses the sample, state grid.center=[0,0,{-z:.4g}].",
+        )
+    return VolumeGrid([ini.count(key) for key in keys[:3]], wide, thick, (0.0, 0.0, z))
 
 
 def _polynomial(ini: Ini) -> tuple[float, ...] | None:
@@ -97,19 +134,16 @@ def _polynomial(ini: Ini) -> tuple[float, ...] | None:
 def _say_what_is_left(ini: Ini) -> None:
     if ini.number("Scattering", 0):
         doubt("The settings' Scattering, which Nikon's reconstruction subtracts, is not applied.")
-    if ini.number("DetectorOffsetY", 0):
-        doubt(
-            "DetectorOffsetY is taken as upwards, which has not been checked on a real scan. If"
-            " the slices lie wrong, state geometry.row_offset."
-        )
 
 
 def _angle_file(folder: Path, names: tuple[str, ...]) -> Path | None:
     """Return this scan's angle file, or the only one if the folder holds no other scan."""
     files = {file.name.lower(): file for file in sorted(folder.iterdir()) if file.is_file()}
-    is_alone = sum(name.endswith(".xtekct") for name in files) <= 1
+    with muted():
+        settings = [file for name, file in files.items() if name.endswith(".xtekct")]
+        is_alone = len(one_for_each_scan(settings)) <= 1
     for end in ".ang", "_ctdata.txt":
-        found = [files[key] for name in names if (key := name.lower() + end) in files]
+        found = [files[key] for name in names if name and (key := name.lower() + end) in files]
         others = [file for name, file in files.items() if name.endswith(end) and name[0] != "."]
         if found or (is_alone and len(others) == 1):
             return (found or others)[0]
@@ -119,7 +153,7 @@ def _angle_file(folder: Path, names: tuple[str, ...]) -> Path | None:
 
 
 def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:
-    """Read the angles. Below the titles, each line has a view's number and angle in degrees."""
+    """Read how far each view has turned. Below the titles, a line has its number and degrees."""
     with reading(path):
         options.check_size([path.stat().st_size], 10)
         lines = [line.replace(":", " ").split() for line in read_text(path).split("\n")]
@@ -138,4 +172,4 @@ def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:
             angles.append(angle)
         if not views <= len(angles) <= views + 1:
             raise ValueError(f"it lists {len(angles)} angles, but the scan has {views} views")
-    return np.array(angles[:views])
+    return np.array(angles[:views]) * (-1 if path.suffix.lower() == ".ang" else 1)

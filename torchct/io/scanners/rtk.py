@@ -212,7 +212,7 @@ def _joined(
         with reading(file):
             if (image.shape, image.steps, image.origin) != (first.shape, first.steps, first.origin):
                 raise ValueError(f"it differs from {files[0].name} in size, spacing or origin")
-    options.check_size(shape := (views, *first.shape[1:]))
+    options.check_stream(shape := (views, *first.shape[1:]))
     each = first.shape[0]
     # Read from a copy of each image, so that what it unpacks is not kept.
     pages = Pages(

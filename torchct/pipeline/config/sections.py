@@ -8,14 +8,16 @@ from typing import Any
 from torchct._checks import count, finite_number, one_of, positive_number
 from torchct._parameters import check_positive
 from torchct.io.contents import Options
+from torchct.io.export import checked_window
 from torchct.noise.dose import checked_fraction
 from torchct.noise.hardening import BeamHardening, PolynomialHardening
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.plans.ramp import checked_filter
 
-IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "dicom": "dicom"}
+IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "zarr": "image.zarr", "dicom": "dicom"}
 _ALSO = {"stripes": ", or a strength such as 2", "hardening": ", file, or a list such as [0,1,0.1]"}
+_ALSO_CALLED = {"slices": "rows", "columns": "channels"}
 _MOST_IN_AIR = 0.02
 
 
@@ -27,9 +29,14 @@ class Read(Options):
     flats: Any = None  # a path, the values or a level; or a list of those, in order of time
     darks: Any = None
     binning: int = 1
+    flip: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        flip = tuple(_ALSO_CALLED.get(name, name) for name in listed(self.flip))
+        object.__setattr__(self, "flip", flip)
+        for name in flip:
+            one_of("Each of read.flip", name, ("rows", "channels"))
         one_of("read.units", self.units, (None, "hu", "attenuation"))
         count("read.binning", self.binning)
         check_switch("read.allow_gaps", self.allow_gaps)
@@ -199,12 +206,17 @@ def _check_polynomial(coefficients: tuple[float, ...]) -> None:
 class Write:
     formats: tuple[str, ...] = ()
     sinogram: bool = False
+    units: str = "hu"
+    dtype: str | None = None
+    window: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "formats", listed(self.formats))
         for name in self.formats:
             one_of("Each of write.formats", name, IMAGE_FILES)
         check_switch("write.sinogram", self.sinogram)
+        window = checked_window("write.", self.units, self.dtype, self.window)
+        object.__setattr__(self, "window", window)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from torchct.geometry.volumetric import AnyScan
 from torchct.io.geometry_files import as_settings
 from torchct.noise.models import ExponentialNoise
 from torchct.pipeline.config import sections
+from torchct.pipeline.config.choices import Choices
 from torchct.pipeline.config.recipes import (
     AUTO,
     DEFAULT,
@@ -33,7 +34,7 @@ from torchct.units import WATER
 
 PATH_KEYS = (  # Those that may name a file to read.
     *("input", "read.flats", "read.darks", "read.projections", "noise.calibration"),
-    *("geometry.file", "geometry.angles"),
+    *("geometry.file", "geometry.angles", "choices"),
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -45,6 +46,7 @@ class Settings:
     Attributes:
         input: a path, an array, or None for a phantom.
         scan: a scan that stands in for the input's own. `geometry` still wins.
+        chosen: what the file in `choices` holds.
         typed: the keys that the user gave, which may be at their defaults.
         unread: keys that were added to the config, and that nothing reads.
     """
@@ -58,6 +60,8 @@ class Settings:
     output: str | None = None
     overwrite: bool = False
     slices: str | int | None = None
+    views: str | None = None
+    choices: str | None = None
     seed: int = 0
     device: str | None = None
     dtype: str | None = None
@@ -77,6 +81,7 @@ class Settings:
     projector: sections.Projection = field(default_factory=sections.Projection)
     fbp: sections.Filter = field(default_factory=sections.Filter)
     fine_tune: sections.FineTune = field(default_factory=sections.FineTune)
+    chosen: Choices | None = None
     typed: frozenset[str] = frozenset()
     unread: tuple[str, ...] = ()
 
@@ -97,6 +102,8 @@ class Settings:
             )
         if self.slices is not None and not re.fullmatch(r"\d+|\d*:\d*", str(self.slices)):
             raise ValueError(f"slices must be first:last, counted from 0, not {self.slices}.")
+        if self.views is not None and not re.fullmatch(r"\d*:\d*", str(self.views)):
+            raise ValueError(f"views must be first:last, counted from 0, not {self.views}.")
         if self.output == "":
             raise ValueError("output must name a folder.")
 
@@ -132,7 +139,7 @@ _STAGES = "method", "counts", "sinogram"
 _SINGLES = [
     f.name
     for f in fields(Settings)
-    if f.name not in (*_SECTIONS, *_STAGES, "scan", "typed", "unread")
+    if f.name not in (*_SECTIONS, *_STAGES, "scan", "chosen", "typed", "unread")
 ]
 
 
@@ -143,6 +150,8 @@ def settings_from(
     tree = {key: _spelled_out(key, value) for key, value in tree.items()}
     for key in unknown_keys(tree):
         raise ValueError(no_such_setting(key))
+    if chosen := tree.get("choices") and Choices.load(str(tree["choices"])):
+        tree = chosen.filled_into(tree)
     values = {key: frozen(tree[key]) for key in (*_SINGLES, "scan") if key in tree}
     for name, kind in _SECTIONS.items():
         if not isinstance(section := tree.get(name, {}), Mapping):
@@ -164,6 +173,7 @@ def settings_from(
         stages_of("counts", tree.get("counts"), context),
         stages_of("sinogram", tree.get("sinogram"), context),
         **values,
+        chosen=chosen or None,
         typed=typed,
         unread=tuple(unread),
     )
@@ -243,13 +253,13 @@ def _spelled_out(key: str, value: Any) -> Any:
             return {"calibration": value}
         case "geometry", str():
             return shipped("geometry", value)
-        case "slices", slice(step=None | 1) | range(step=1):
+        case "slices" | "views", slice(step=None | 1) | range(step=1):
             return f"{value.start or 0}:{'' if value.stop is None else value.stop}"
         case "dtype", torch.dtype():
             return str(value).removeprefix("torch.")
         case "device", torch.device():
             return str(value)
-        case "input" | "output", int() | float():  # Hydra's reading of output=2026
+        case "input" | "output" | "choices", int() | float():  # Hydra's reading of output=2026
             return str(value)
     return value
 

@@ -15,7 +15,7 @@ from torchct.geometry.scans import within_two_turns
 from torchct.geometry.vector import is_batch
 from torchct.geometry.volumetric import AnyGrid, AnyScan
 from torchct.io.angles import in_radians, read_angles
-from torchct.io.contents import Contents, Options, geometry_keys
+from torchct.io.contents import Contents, Options, geometry_keys, stated_motion
 from torchct.io.geometry_files import BEAMS, as_settings, read_geometry
 from torchct.pipeline.config.sections import Geometry, frozen
 from torchct.pipeline.inputs.limits import RAY_BYTES
@@ -61,6 +61,7 @@ class KnownGeometry:
     base: Mapping[str, Any] = field(default_factory=dict)
     whole: AnyScan | None = None
     binning: tuple[int, int, int] = (1, 0, 0)
+    is_in_channels: bool = False
 
     @classmethod
     def of(cls, settings: Geometry, options: Options) -> Self:
@@ -80,6 +81,8 @@ class KnownGeometry:
 
     def upon_input(self, contents: Contents) -> Self:
         base = dict(geometry_keys(contents))
+        if motion := stated_motion(contents):
+            return replace(self, base=as_settings(motion.circle) | base, whole=motion.circle)
         has_other_unit = contents.angles is not None and self.settings.angle_unit
         if contents.scan is not None and not has_other_unit:
             return replace(self, base=as_settings(contents.scan) | base, whole=contents.scan)
@@ -93,7 +96,7 @@ class KnownGeometry:
         return replace(self, base=base)
 
     def in_channels(self) -> Self:
-        return replace(self, base={**self.base, "channel_pitch": 1.0})
+        return replace(self, base={**self.base, "channel_pitch": 1.0}, is_in_channels=True)
 
     def as_stated(self, offset: float) -> float:
         """Return an offset in the file's own channels, as `geometry.offset` takes it."""
@@ -125,6 +128,25 @@ class KnownGeometry:
     @property
     def finds_row_offset(self) -> bool:
         return self.settings.row_offset == "auto"
+
+    @property
+    def finds_row_sense(self) -> bool:
+        """Whether the data may say that the file counts its row offset the other way."""
+        return "row_sense" in self.base and self.settings.row_offset is None
+
+    @property
+    def missing(self) -> list[str]:
+        """The keys that it lacks, of those that the data's shape cannot supply."""
+        one_of("geometry.beam", self.beam, BEAMS)
+        given = {*self._with_defaults(self.keys), "angles", "views", "rows", "channels"}
+        needed = (field.name for field in fields(BEAMS[self.beam]) if field.default is MISSING)
+        return [key for key in needed if key not in given | {"offset", "roll"}]
+
+    def _with_defaults(self, keys: dict[str, Any]) -> dict[str, Any]:
+        if self.beam != "cone":
+            return keys
+        square = {"row_pitch": keys["channel_pitch"]} if "channel_pitch" in keys else {}
+        return _CONES_DEFAULTS | square | keys
 
     @property
     def slice_spacing(self) -> float | None:
@@ -175,7 +197,7 @@ class KnownGeometry:
         if self.beam == "vector" and not self.is_panel:  # Its data may be a stack of slices.
             sizes.pop("rows", None)
         keys = sizes | ({"angles": shape[-2]} if shape else {}) | self.keys
-        keys = _CONES_DEFAULTS | keys if self.beam == "cone" else keys
+        keys = self._with_defaults(keys)
         # The search starts from what an unsure file says, which stands if the data do not tell.
         unsure = {k: getattr(self.whole, k, 0.0) for k in self.base if self._is_open(k)}
         keys |= {key: unsure.get(key, 0.0) for key in ("offset", "roll") if self._is_open(key)}

@@ -6,20 +6,23 @@ from functools import cached_property
 from torch import Tensor
 
 from torchct._checks import one_of
-from torchct._findings import doubt
+from torchct._findings import doubt, note
 from torchct._memory import check_memory
 from torchct._parameters import check_finite
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.presets import flat_panel, ge_scanner, philips_scanner
 from torchct.geometry.volumetric import AnyGrid, AnyScan
-from torchct.io.axes import with_image_axes, with_scan_axes
+from torchct.io.axes import has_a_file_for_each_view, is_pictures, with_image_axes, with_scan_axes
 from torchct.io.contents import Contents
 from torchct.io.placement import moved
-from torchct.io.plausibility import check_line_integrals, check_unlabelled
+from torchct.io.plausibility import check_unlabelled, is_brightest_at_ends, why_no_line_integrals
+from torchct.io.rearranging import during, flipped
 from torchct.pipeline.config.settings import Settings
 from torchct.pipeline.inputs.geometry import KnownGeometry
 from torchct.pipeline.inputs.limits import PIXEL_BYTES
+from torchct.pipeline.inputs.missing import check_complete
 from torchct.pipeline.inputs.read import Source
+from torchct.pipeline.inputs.views import geometry_during, range_of, scan_during
 from torchct.pipeline.orbit import Orbit, orbit_of
 
 # The width in mm of a grid that holds each.
@@ -132,33 +135,74 @@ def _at_stated_size(contents: Contents, grid: Grid) -> Contents:
 
 
 def _measured(source: Source, contents: Contents, settings: Settings) -> Subject:
-    name, geometry = source.name, source.geometry
+    name, given = source.name, settings.scan
     if contents.scan is None:  # A picture's size says nothing of the result's.
         contents = replace(contents, grid=None, placement=None)
     elif len(contents.scan.shape) == 3 and contents.scan.shape[1] == 1:
         raise ValueError(f"{name} is a single view. Give the folder that holds the whole series.")
     is_bare = settings.read.kind is None and contents.scan is None and contents.kind != "counts"
-    geometry = geometry.upon(settings.scan) if settings.scan else geometry.upon_input(contents)
-    has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys
-    if contents.angles is not None and has_no_pitch:
+    contents, stated = _with_axes(contents, source, settings), source.geometry
+    if settings.views is not None:
+        views = range_of("views", settings.views, count := contents.shape[-2])
+        stated, given = geometry_during(stated, views, count), scan_during(given, views, count)
+        contents = during(contents, views)
+    contents = flipped(contents, settings.read.flip) if settings.read.flip else contents
+    geometry = _known(stated, given, contents)
+    if geometry.is_in_channels:
         doubt(
             f"{name} gives no pixel size, so lengths are in channels, and attenuation is per"
             " channel. State geometry.channel_pitch for mm."
         )
-        geometry, name = geometry.in_channels(), f"{name} (1 mm stands for one channel)"
-    if not geometry.keys:
-        geometry.scan(contents.shape)  # says what is missing
+        name = f"{name} (1 mm stands for one channel)"
+    scan = geometry.scan(contents.shape)
+    if is_pictures(contents) and contents.shape[0] > 1:
+        _say_which_way_up(settings)
+    kind = _kind_of_bare(contents, settings) if is_bare else contents.kind or "sinogram"
+    return Subject(name, kind, scan, geometry, contents, geometry.grid or contents.grid)
+
+
+def _known(stated: KnownGeometry, given: AnyScan | None, contents: Contents) -> KnownGeometry:
+    geometry = stated.upon(given) if given else stated.upon_input(contents)
+    has_no_pitch = geometry.beam == "parallel" and "channel_pitch" not in geometry.keys
+    return geometry.in_channels() if contents.angles is not None and has_no_pitch else geometry
+
+
+def _with_axes(contents: Contents, source: Source, settings: Settings) -> Contents:
+    # A time series's angles may span too much to show their unit, so they wait to be cut.
+    is_cut = settings.views is not None and contents.angles is not None
+    whole = replace(contents, angle_unit="degrees") if is_cut else contents
+    geometry = _known(source.geometry, settings.scan, whole)
     rows, views, channels = geometry.sizes()
     if geometry.is_panel and source.flats and source.flats[0].ndim > 1:
         rows = rows or source.flats[0].shape[-2]
-    contents = with_scan_axes(contents, settings.read.axes, (rows, views, channels))
-    scan = geometry.scan(contents.shape)
-    if is_bare:
-        sample = _middle(contents).nan_to_num(0, 0, 0)
-        check_unlabelled(sample)
-        check_line_integrals(sample, settings.mask.channels)
-    kind = contents.kind or "sinogram"
-    return Subject(name, kind, scan, geometry, contents, geometry.grid or contents.grid)
+    if settings.views is not None and views not in contents.shape:  # It counts those taken.
+        views = None
+    check_complete(contents, geometry, settings, (rows, views, channels))
+    if not geometry.keys:
+        geometry.scan(contents.shape)  # says what is missing
+    return with_scan_axes(contents, settings.read.axes, (rows, views, channels))
+
+
+def _say_which_way_up(settings: Settings) -> None:
+    if "rows" in settings.read.flip:
+        note("found", "The first row of each picture was taken as its top, as read.flip says.")
+    else:
+        note(
+            "found",
+            "The first row of each picture was taken as its lowest. If it is the top, the volume is"
+            " upside down and a mirror image: add read.flip=[rows].",
+        )
+
+
+def _kind_of_bare(contents: Contents, settings: Settings) -> str:
+    sample = _middle(contents).nan_to_num(0, 0, 0)
+    check_unlabelled(sample)
+    if (why := why_no_line_integrals(sample, settings.mask.channels)) is None:
+        return contents.kind or "sinogram"
+    if not (has_a_file_for_each_view(contents) and is_brightest_at_ends(sample)):
+        raise ValueError(why)
+    note("found", "The pictures are brightest at their sides, so they were taken for counts.")
+    return "counts"
 
 
 def _middle(contents: Contents) -> Tensor:

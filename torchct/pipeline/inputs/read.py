@@ -13,6 +13,7 @@ from torchct.io.contents import Contents, from_memory
 from torchct.io.reading import files_read, read_fields
 from torchct.io.reading import read as read_file
 from torchct.noise.models import ExponentialNoise
+from torchct.pipeline.config.choices import choices_file
 from torchct.pipeline.config.recipes import prior_file
 from torchct.pipeline.config.sections import Noise, Read
 from torchct.pipeline.config.settings import Settings
@@ -56,6 +57,7 @@ def named_files(settings: Settings) -> list[Path]:
             settings.noise.calibration,
             geometry.file,
             geometry.angles,
+            settings.choices and str(choices_file(settings.choices)),
             prior_file(settings.method.tree),
         ),
     )

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchct.io.formats.trees import read_json, read_yaml
+from torchct.pipeline.config.choices import CHOICES
 from torchct.pipeline.config.sections import IMAGE_FILES, Write
 from torchct.pipeline.output.checkpoints import OnDisk
 
@@ -19,10 +21,11 @@ _ALWAYS = "metrics.json", "config.yaml", "report.png", "report.html", "image.npy
 _DICOM_SLICE = re.compile(r"\d{5,}\.dcm")
 
 
-def file_names(write: Write, has_prior: bool = False) -> list[str]:
+def file_names(write: Write, has_prior: bool = False, has_choices: bool = True) -> list[str]:
     """Return the files that a run writes, in the order in which they appear."""
     extras = [IMAGE_FILES[name] for name in dict.fromkeys(write.formats)] + [PRIOR] * has_prior
-    return [*_ALWAYS[:-1], *extras, *["sinogram.h5"] * write.sinogram, _ALWAYS[-1]]
+    extras += [CHOICES] * has_choices + ["sinogram.h5"] * write.sinogram
+    return [*_ALWAYS[:-1], *extras, _ALWAYS[-1]]
 
 
 @contextmanager
@@ -46,6 +49,12 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def _is_store(path: Path) -> bool:
+    """Return whether it is an OME-Zarr, the one folder that is replaced whole."""
+    is_named = path.name == IMAGE_FILES["zarr"] and not path.is_symlink()
+    return is_named and (path / "zarr.json").is_file()
+
+
 def job_record(job: Path) -> dict[str, Any]:
     """Return a sweep job's record, which is empty if there is none or it is not ours."""
     with suppress(OSError, ValueError):
@@ -57,7 +66,7 @@ def job_record(job: Path) -> dict[str, Any]:
 
 def job_records(sweep: Path) -> dict[Path, dict[str, Any]]:
     jobs = sorted((p.parent for p in sweep.glob(f"*/{JOB_RECORD}")), key=lambda p: (len(p.name), p))
-    return {job: record for job in jobs if (record := job_record(job))}
+    return {job: record for job in jobs if not job.is_symlink() and (record := job_record(job))}
 
 
 @dataclass(frozen=True)
@@ -83,7 +92,7 @@ class Folder:
                     f"The result would replace its input, {path}. Choose another output=."
                 )
             if (
-                path.is_dir()
+                (path.is_dir() and path not in ours)
                 or (path not in ours and path.parent != self.path)
                 or path.name == "dicom"
             ):
@@ -97,9 +106,7 @@ class Folder:
         self.clear()
         self._clear_sweep()
         for name in self.names:
-            parts = (
-                sorted((staged / name).iterdir()) if (staged / name).is_dir() else [staged / name]
-            )
+            parts = sorted((staged / name).iterdir()) if name == "dicom" else [staged / name]
             for part in parts:
                 target = self.path / part.relative_to(staged)
                 target.parent.mkdir(exist_ok=True)
@@ -110,7 +117,7 @@ class Folder:
         inputs, earlier = self._resolved_inputs(), self._earlier()
         for path in earlier:
             if path.resolve() not in inputs:
-                path.unlink()
+                shutil.rmtree(path) if _is_store(path) else path.unlink()
         if any(path.parent != self.path for path in earlier):
             with suppress(OSError):
                 (self.path / "dicom").rmdir()
@@ -166,7 +173,7 @@ class Folder:
                 found = [
                     p for p in found if _DICOM_SLICE.fullmatch(p.name) and int(p.stem) <= slices
                 ]
-            paths += [path for path in found if not path.is_dir()]
+            paths += [path for path in found if _is_store(path) or not path.is_dir()]
         return paths
 
     def _listed_by_config(self) -> list[str]:
@@ -175,4 +182,4 @@ class Folder:
             write = Write(**read_yaml(self.path / "config.yaml", aliases=True)["write"])
         except Exception:  # Any file may have that name.
             write = Write()
-        return [name for name in file_names(write) if name != "report.html"]
+        return [name for name in file_names(write) if name not in ("report.html", CHOICES)]

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,15 @@ import numpy as np
 from torch import Tensor
 
 from torchct._findings import Finding
-from torchct.geometry.grid import VolumeGrid
 from torchct.geometry.volumetric import AnyGrid, AnyScan
+from torchct.io.export import Export
 from torchct.io.formats.scan_files import write_scan
 from torchct.io.formats.trees import write_config
 from torchct.io.placement import Placement
-from torchct.io.writing import check_stack, write_image
+from torchct.io.writing import check_stack, write_export
 from torchct.noise.models import ExponentialNoise
 from torchct.objectives.ridges import RidgePrior
+from torchct.pipeline.config.choices import CHOICES, Choices
 from torchct.pipeline.config.recipes import IN_MEMORY, prior_file
 from torchct.pipeline.config.sections import IMAGE_FILES, Write
 from torchct.pipeline.config.settings import PATH_KEYS
@@ -43,6 +44,7 @@ class Outcome:
     config: dict[str, Any]
     inputs: tuple[Path, ...]
     prior: RidgePrior | None = None  # if it was fine-tuned
+    choices: Choices | None = None  # An earlier release's result has none.
 
 
 def check_formats(write: Write, placement: Placement) -> None:
@@ -56,15 +58,19 @@ def save(
     """Write a result from .npy files, which it uses up. Only then does an earlier result go."""
     shutil.rmtree(staged, ignore_errors=True)
     staged.mkdir(parents=True)
-    _write_arrays(outcome, arrays, write, staged)
+    window = _write_arrays(outcome, arrays, write, staged)
+    if outcome.choices:
+        outcome.choices.save(staged / CHOICES)
     if outcome.prior:
         outcome.prior.save(staged / PRIOR)
     (staged / "report.png").write_bytes(outcome.report.png())
     (staged / "report.html").write_bytes(page(outcome.report, outcome.findings, outcome.metrics))
-    metrics = outcome.metrics | {"files": list(folder.names)}
+    metrics = (
+        outcome.metrics | ({"window": window} if window else {}) | {"files": list(folder.names)}
+    )
     (staged / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
     config = outcome.config | {"output": str(folder.path.absolute()), "overwrite": False}
-    config["write"] = {"formats": list(write.formats), "sinogram": write.sinogram}
+    config["write"] = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(write).items()}
     write_config(staged / "config.yaml", config)
     arrays["image"].replace(staged / "image.npy")
     folder.publish(staged)
@@ -91,15 +97,19 @@ def _absolute(value: Any) -> Any:
     return str(Path(value).expanduser().absolute()) if is_path else value
 
 
-def _write_arrays(outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path) -> None:
-    """Write the other formats. The memory maps end with this call, before their files move."""
+def _write_arrays(
+    outcome: Outcome, arrays: Mapping[str, Path], write: Write, staged: Path
+) -> Sequence[float] | None:
+    """Write the other formats, and return any window that they have.
+
+    The memory maps end with this call, before their files move.
+    """
     grid, placement = outcome.grid, outcome.placement
-    plane = grid.plane() if isinstance(grid, VolumeGrid) else grid
+    image = np.load(arrays["image"], mmap_mode="r")
+    export = Export(image, outcome.config["water"], write.units, write.dtype, write.window)
     for name in dict.fromkeys(write.formats):
-        image = np.load(arrays["image"], mmap_mode="r")
-        write_image(
-            staged / IMAGE_FILES[name], image, plane, placement, water=outcome.config["water"]
-        )
+        write_export(staged / IMAGE_FILES[name], name, export, placement)
     if write.sinogram:
         y = np.load(arrays["sinogram"], mmap_mode="r")
         write_scan(staged / "sinogram.h5", y, outcome.sinograms_scan, grid, placement=placement)
+    return export.ends if set(write.formats) - {"dicom"} else None

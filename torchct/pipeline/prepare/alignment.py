@@ -75,11 +75,10 @@ def realigned(
     """
     if not geometry.aligns:
         if geometry.finds_row_offset:
-            views = _all_views(mended.quietly(), detached(scan).vectors(), 2 * _CHANNELS_TRIED)
-        elif plain and isinstance(scan, ConeBeam) and not why_not_aligned(scan):
-            views = _some_views(plain.quietly(), detached(scan).vectors())
-        else:
-            return scan, None
+            return with_found_row_offset(mended, scan, geometry), None
+        if not (plain and isinstance(scan, ConeBeam) and not why_not_aligned(scan)):
+            return _with_row_offset(scan, 0, geometry) if isinstance(scan, ConeBeam) else scan, None
+        views = _some_views(plain.quietly(), detached(scan).vectors())
         return _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry), None
 
     is_panel = isinstance(scan, ParallelBeam) and mended.count >= _FEWEST_ROWS
@@ -93,6 +92,12 @@ def realigned(
         found = replace(found, tilts=replace(found.tilts, tilt=0.0))
     _explain(found, has_rows=vectors.rows is not None)
     return scan, found
+
+
+@torch.no_grad()
+def with_found_row_offset(stream: Stream, scan: ConeBeam, geometry: KnownGeometry) -> ConeBeam:
+    views = _all_views(stream.quietly(), detached(scan).vectors(), 2 * _CHANNELS_TRIED)
+    return _with_row_offset(scan, tilts_in(views, ("tilt",)).tilt, geometry)
 
 
 def moved_by(found: Alignment, scan: Any, slices: int, row_pitch: float) -> VectorBeam:
@@ -149,7 +154,12 @@ def _with_row_offset(scan: ConeBeam, tilt: float, geometry: KnownGeometry) -> Co
     change = -own.source_to_detector * math.tan(tilt) / own.row_pitch
     given, found = (geometry.rows_as_stated(own.row_offset + rows) for rows in (0, change))
     if not geometry.finds_row_offset:
-        if abs(change) * size > _STATED_WITHIN:
+        if geometry.finds_row_sense and 2 * abs(given) > _STATED_WITHIN:
+            is_turned = given * found < 0
+            _say_which_way(given, is_turned)
+            if is_turned:
+                scan, given = _raised(scan, -2 * given / size), -given
+        if abs(found - given) > _STATED_WITHIN:
             doubt(
                 f"The row offset is taken as {given:g}, but the views agree best at {found:.1f}. If"
                 " the detector is shifted, pass geometry.row_offset=auto; if the axis is tilted,"
@@ -160,7 +170,26 @@ def _with_row_offset(scan: ConeBeam, tilt: float, geometry: KnownGeometry) -> Co
         note("found", f"The data show no other row offset than {given:g}, so that stands.")
         return scan
     note("found", f"The views agree best at a row offset of {found:.1f} rows, which was taken.")
-    return replace(scan, row_offset=round(own.row_offset + change, 2))
+    return _raised(scan, round(own.row_offset + change, 2) - own.row_offset)
+
+
+def _say_which_way(given: float, is_turned: bool) -> None:
+    unsure = "It is not known which way the file counts its central row"
+    if is_turned:
+        note("found", f"{unsure}. The views fit geometry.row_offset={-given:g}, which was taken.")
+    else:
+        note(
+            "found",
+            f"{unsure}. geometry.row_offset={given:g} was taken, since the views do not favour"
+            f" {-given:g}.",
+        )
+
+
+def _raised(scan: ConeBeam, rows: float) -> ConeBeam:
+    """Add to the row offset. A rolled axis's shadow stays where it was found."""
+    own = detached(scan)
+    along = rows * math.tan(own.roll) * own.row_pitch / own.channel_pitch
+    return replace(scan, row_offset=own.row_offset + rows, offset=scan.offset + along)
 
 
 def _explain(found: Alignment, has_rows: bool) -> None:

@@ -8,12 +8,20 @@ from torch import Tensor
 from torchct.noise.models import ElectronicNoise, ExponentialNoise, reshaped
 from torchct.pipeline.stream import Block, Stream, joined
 
+_SAMPLES_READ_AT_ONCE = (
+    1 << 27
+)  # The rows of a slab are many times its size before they are binned.
 
-def binned_stream(cells: Stream, size: int) -> Stream:
-    """Average line integrals over squares of `size` rows and channels."""
+
+def binned_stream(cells: Stream, size: int, shape: tuple[int, ...]) -> Stream:
+    """Average line integrals over squares of `size` rows and channels, of that `shape`."""
 
     def binned(rows: slice, views: slice) -> Block:
-        blocks = cells.during(views).in_blocks(range(rows.start * size, rows.stop * size), size)
+        wanted = range(rows.start * size, rows.stop * size)
+        samples = len(range(shape[-2])[views]) * shape[-1] * size
+        many = max(_SAMPLES_READ_AT_ONCE // samples, 1) * size
+        pieces = (wanted[first : first + many] for first in range(0, len(wanted), many))
+        blocks = (block for piece in pieces for block in cells.during(views).in_blocks(piece, size))
         return joined((_one_row(block, size) for block in blocks), range(rows.start, rows.stop))
 
     return Stream(cells.count // size, binned)

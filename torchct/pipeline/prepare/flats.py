@@ -37,9 +37,7 @@ class Flats:
         flats = None if contents.flats is None else _as_frames(contents.flats, shape)
         darks = None if contents.darks is None else _as_frames(contents.darks, shape)
         if sets := [turned_like(contents, _as_frames(given, shape)) for given in source.flats]:
-            flats, times = torch.cat(sets), None
-            if len(sets) > 1:
-                times = np.repeat(np.linspace(0, shape[1], len(sets)), list(map(len, sets)))
+            flats, times = torch.cat(sets), flat_times(contents, list(map(len, sets)))
         if source.darks is not None:
             darks = turned_like(contents, _as_frames(source.darks, shape))
         return cls(flats, darks, times, shape)

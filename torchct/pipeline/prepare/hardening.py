@@ -29,6 +29,8 @@ def hardening_curve(
     if table is not None or measured is None:
         return table
     own = stated_hardening(measured)
+    if choice == "auto" and (chosen := setup.settings.chosen):
+        choice = tuple(chosen.hardening or ()) or False
     if choice == "file" and own is None:
         raise ValueError(
             "correct.hardening=file needs a scanner's polynomial, and the input has none. With"

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 
 from torchct._findings import note
+from torchct.corrections.alignment import Alignment
 from torchct.geometry.cone import binned, row_at
 from torchct.geometry.nearest_circle import nearest_circle, row_seeing
 from torchct.geometry.values import detached
 from torchct.geometry.vector import VectorBeam, binned_scan, poses_of
 from torchct.geometry.volumetric import AnyScan
-from torchct.io.contents import is_stored_by_view
+from torchct.io.contents import is_stored_by_view, stated_motion
+from torchct.io.motion import posed
 from torchct.methods.open_regions import channel_width
 from torchct.pipeline.config.sections import Correct
 from torchct.pipeline.config.settings import Settings
@@ -27,6 +29,7 @@ from torchct.pipeline.prepare.alignment import (
     moved_by,
     realigned,
     why_not_aligned,
+    with_found_row_offset,
 )
 from torchct.pipeline.prepare.angles import closed_if_repeated, say_assumed_step
 from torchct.pipeline.prepare.binning import binned_noise, binned_stream
@@ -49,6 +52,7 @@ from torchct.pipeline.prepare.helix import (
     views_blocked_in_all_rows,
     with_pilot_turn,
 )
+from torchct.pipeline.prepare.motion import steadied
 from torchct.pipeline.prepare.readings import filled, line_integrals
 from torchct.pipeline.prepare.roll import aligned_cone
 from torchct.pipeline.prepare.saturation import continued_into_saturation, without_saturated
@@ -71,33 +75,59 @@ def correct(source: Source, subject: Subject, settings: Settings) -> tuple[Setup
         stream = without_dead_cells(stream, bool(settings.correct.cells), from_counts)
     if (size := settings.read.binning) > 1:
         subject = _binned(subject, size)
-        stream, plain = binned_stream(stream, size), binned_stream(plain, size)
+        stream, plain = (binned_stream(cells, size, contents.shape) for cells in (stream, plain))
         noise = noise and binned_noise(noise, size, contents.shape[-1])
     if from_counts and not has_flats(source, contents):
         stream = unshaded(stream, settings.correct, subject.orbit, bool(source.flats))
+    pitch = subject.geometry.slice_spacing or channel_width(subject.orbit.fan)
+    # A job on some slices reads only their rows, unless it must settle what all jobs share.
+    is_checked = settings.slices is None or subject.geometry.finds_row_sense
+    by_view = plain if is_checked and is_stored_by_view(contents) else None
+    circle, offset = None, None
+    if (motion := stated_motion(contents)) and not isinstance(subject.scan, VectorBeam):
+        departure = replace(motion.departure, shifts=motion.departure.shifts / size)
+        circle, offset = _centred(subject, stream, departure)
+        geometry = replace(
+            subject.geometry, settings=replace(subject.geometry.settings, row_offset=0)
+        )
+        subject = replace(
+            subject, scan=posed(circle, departure, stream.count, pitch), geometry=geometry
+        )
     # A jolted view would pass for a blocked one.
     is_jolted = subject.geometry.aligns or jitters(subject.scan)
     mending = _if_stated(settings.correct, "views") if is_jolted else settings.correct
-    stream, orbit, offset = _mended(subject.orbit, stream, subject, mending)
-    pitch = subject.geometry.slice_spacing or channel_width(orbit.fan)
-    # A job on some slices reads only their rows.
-    by_view = plain if settings.slices is None and is_stored_by_view(contents) else None
+    stream, orbit, found = _mended(subject.orbit, stream, subject, mending)
     scan, alignment = realigned(stream, by_view, orbit.scan, subject.geometry, pitch)
     # A scan's grid is that of its circle, wherever its views turn out to lie.
-    volume, placement = volume_for(replace(subject, scan=scan), settings)
+    volume, placement = volume_for(replace(subject, scan=circle or scan), settings)
+    if (alignment or circle) and len((circle or scan).shape) == 2:
+        volume = replace(volume, slice_spacing=pitch)
     if alignment:
-        volume = volume if orbit.has_depth else replace(volume, slice_spacing=pitch)
         orbit = orbit_of(moved_by(alignment, scan, stream.count, pitch), stream.count)
     else:
         orbit = replace(orbit, scan=scan)
     setup = replace(
         Setup.of(orbit, volume, placement, settings, noise=noise, from_counts=from_counts),
-        offset=offset,
+        offset=offset if circle else found,
         alignment=alignment,
         may_be_aligned=alignment is None and not why_not_aligned(scan),
         uncorrected=plain.quietly(),
     )
     return (setup, stream) if from_counts else with_dose(setup, stream, contents)
+
+
+def _centred(
+    subject: Subject, stream: Stream, departure: Alignment
+) -> tuple[AnyScan, float | None]:
+    """Return the circle from which the views depart, as the data show it, and any offset found."""
+    steady, off = (
+        steadied(stream, departure.shifts),
+        Correct(**dict.fromkeys(vars(Correct()), False)),
+    )
+    _, orbit, offset = _mended(subject.orbit, steady, subject, off)
+    if subject.geometry.finds_row_offset:
+        return with_found_row_offset(steady, orbit.scan, subject.geometry), offset
+    return orbit.scan, offset
 
 
 def _if_stated(settings: Correct, *names: str) -> Correct:

@@ -8,7 +8,7 @@ import torch
 from torchct._extents import Extent, Place
 from torchct._findings import note
 from torchct.corrections.filling import fill_masked
-from torchct.io.contents import Contents
+from torchct.io.contents import Contents, without_limit
 from torchct.noise.dose import at_fraction
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.pipeline.config.sections import Mask
@@ -32,7 +32,8 @@ def line_integrals(
     if any(n >= contents.shape[-1] for n in settings.mask.channels):
         raise ValueError(f"mask.channels must list channels from 0 to {contents.shape[-1] - 1}.")
     masking = MaskSamples(subject.name, settings.mask, may_lose_rows=orbit.has_depth)
-    stream = Stream(subject.count, partial(_read, contents, settings.torch_dtype)).then(masking)
+    source_of_rows = partial(_read, without_limit(contents), settings.torch_dtype)
+    stream = Stream(subject.count, source_of_rows).then(masking)
     if subject.kind != "counts":
         if settings.counts or settings.noise.weights != "model":
             raise ValueError(
