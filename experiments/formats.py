@@ -1,8 +1,11 @@
-"""Scanners' files: RTK's as RTK writes them, a flying focal spot, and the speed of reading."""
+"""Scanners' files: RTK's as RTK writes them, a flying focal spot, reading and exporting."""
 
 import math
+import shutil
 import tempfile
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -136,7 +139,34 @@ def reading(config: DictConfig) -> list[Row]:
     return rows
 
 
-_PARTS = {"rtk": from_rtk, "spot": flying_spot, "reading": reading}
+def exported(folder: Path, name: str, dtype: str | None) -> float:
+    image = np.load(folder / "image.npy", mmap_mode="r")
+    grid = ct.VolumeGrid(image.shape, 0.01)
+    write = partial(ct.io.write_image, units="attenuation", dtype=dtype)
+    return timed(write, folder / "out" / name, image, grid)[1]
+
+
+def export(config: DictConfig) -> list[Row]:
+    """A noisy cylinder, from a mapped file as the command exports it."""
+    side, rows = config.export_side, []
+    x = np.linspace(-1, 1, side, dtype=np.float32)
+    disc, noise = np.hypot(x, x[:, None]) < 0.8, np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        image = np.lib.format.open_memmap(folder / "image.npy", "w+", np.float32, (side,) * 3)
+        for plane in image:
+            plane[...] = disc + 0.02 * noise.standard_normal(disc.shape, np.float32)
+        files = [*product(("a.tif", "a.nii.gz", "a.zarr"), (None, "uint16")), ("dicom", None)]
+        for name, dtype in files:
+            time, peak = in_fresh_process(exported, folder, name, dtype)
+            size = sum(path.stat().st_size for path in (folder / "out").rglob("*"))
+            row = {"file": name, "dtype": dtype or "", "seconds": time, "peak MB": peak}
+            rows.append(row | {"GB on disk": size / 1e9})
+            shutil.rmtree(folder / "out")
+    return rows
+
+
+_PARTS = {"rtk": from_rtk, "spot": flying_spot, "reading": reading, "export": export}
 
 
 @experiment("formats")

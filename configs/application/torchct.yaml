@@ -27,15 +27,15 @@ hydra:
         torchct input=scan.h5 output=out           reconstruct a scan; all is chosen for you
         torchct input=dicom dose.photons=5e4       simulate a low dose from images, then restore
 
-      It reads DICOM, NIfTI, TIFF, .npy, .npz, .mat, HDF5 and text tables, and writes image.npy
-      (1/mm), report.html, report.png and metrics.json. If a file leaves something open, the message
-      names the key that settles it.
+      It reads scanners' own folders, DICOM, NIfTI, TIFF, PNG, JPEG, .npy, .npz, .mat, HDF5 and text
+      tables, and writes image.npy (1/mm), report.html, report.png and metrics.json. If a file leaves
+      something open, the message names the key that settles it.
 
       A bare array needs its geometry, in mm
         geometry=parallel geometry.channel_pitch=0.1
         geometry.channel_pitch=0.2 geometry.source_to_center=410 \
           geometry.source_to_detector=554 geometry.detector=flat
-        geometry=cone geometry.row_pitch=0.2 ...   the same for a flat panel with rows
+        geometry=cone ...                          the same for a flat panel with rows
         geometry.file=scan.yaml                    the same keys, or ASTRA's, from a file
         geometry.angles=angles.txt                 if the views are not evenly spread
 
@@ -52,6 +52,8 @@ hydra:
         method.beta=3000                           your own strength, for kl_pwls if no method= is named
         fine_tune.steps=40                         trains that prior on this input: prior.json
         write.formats=[nifti,dicom]                in HU, for a viewer
+        write.formats=[tiff,zarr] write.units=attenuation write.dtype=uint16   for other samples
+        input=[oak,ash] choices=out                a batch, with an earlier run's method and beta
         read.binning=4 method=fbp                  a quick preview of a cone
         slices=100:120                             part of a volume; the same command resumes a run
         torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve

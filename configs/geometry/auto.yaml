@@ -13,7 +13,7 @@ offset: null              # channels, or auto, which is the default if the file 
 slice_spacing: null       # mm, for the files that a stack is written to
 # For a cone or a helix:
 rows: null
-row_pitch: null           # mm, at the detector
+row_pitch: null           # mm, at the detector; a cone's cells are square by default
 # For a cone:
 row_offset: null          # rows by which the detector's middle is above the source's plane, or auto
 roll: null                # radians, or auto, which is the default if the file does not say
