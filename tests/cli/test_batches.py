@@ -9,7 +9,7 @@ import pytest
 from support import HEAD, HEAD_SCAN, head_sinograms, metrics, says
 
 import torchct as ct
-from torchct.cli.batch import folder_names
+from torchct.cli.batch import folder_names, inputs_in
 
 
 @pytest.fixture
@@ -39,6 +39,32 @@ def test_a_swept_batch_ranks_each_input_alone_and_outlives_a_bad_one(command, sa
     status, text = command("-m", *sweep, *HEAD, "output=out")
     assert status == 1 and "error in job elm_2" in text and "of all" not in text
     assert text.count("Best: ") == 2 and metrics("out/ash tree_5")["beta"] == 1000
+
+
+def test_a_batch_adds_to_its_folder_and_keeps_the_other_samples(command, samples):
+    Path("elm.npy").write_text("no array")
+    assert command("input=*.npy", *HEAD, "method=fbp", "output=out")[0] == 1
+    made = Path("out/oak/image.npy").stat().st_mtime_ns
+    np.save("elm.npy", head_sinograms())
+    assert command("input=*.npy", *HEAD, "method=fbp", "output=out")[0] == 0
+    Path("elm.npy").write_text("no array")
+    again = "input=[elm.npy,ash tree.npy]", *HEAD, "method=fbp", "output=out", "overwrite=true"
+    assert command(*again)[0] == 1 and Path("out/elm/image.npy").exists()
+    assert Path("out/oak/image.npy").stat().st_mtime_ns == made
+    assert "oak" in Path("out/sweep.csv").read_text()
+    assert "'input=[oak,ash]'" in command("input=oak.npy", "elm.npy")[1]
+
+
+def test_a_pattern_takes_files_beside_folders_and_names_what_it_leaves(command, samples):
+    for name in "day/a", "day/b":
+        Path(name).mkdir(parents=True)
+        np.save(f"{name}/y.npy", head_sinograms())
+    Path("oak.npy").rename("day/oak.npy")
+    Path("day/notes.txt").write_text("cloudy")
+    for output in "day/a", "day/out":
+        assert command("input=day/oak.npy", *HEAD, "method=fbp", f"output={output}")[0] == 0
+    with pytest.warns(UserWarning, match="day/notes.txt, day/out"):
+        assert inputs_in("day/*", False) == ["day/a", "day/b", "day/oak.npy"]
 
 
 def test_folders_are_told_apart_by_as_little_as_it_takes():

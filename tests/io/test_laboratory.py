@@ -115,6 +115,8 @@ def test_skyscans_count_of_files_and_parts(tmp_path):
     assert ct.io.read(part).shape == (24, 60, 56)
     joined = {"Number Of Horizontal Offset Positions": 2, "Number of Columns": 30}
     assert ct.io.read(skyscan(tmp_path, **joined)).scan.channels == 56
+    joined |= {"Number of Columns": 56, "Intermediate Dat File Width": 30}
+    assert ct.io.read(skyscan(tmp_path, **joined)).scan.channels == 56
 
 
 @pytest.mark.parametrize("level", [8, -8])

@@ -37,7 +37,7 @@ def test_the_first_message_gives_the_command_that_works(command, tmp_path):
     line = next(line for line in message.splitlines() if "beam=cone" in line)
     words = shlex.split(re.sub(r"\?\?\?", lambda _: next(lengths), line))[1:]
     assert status == 1 and command(*words, "method=fbp", "output=o", "write.formats=nifti")[0] == 0
-    assert ball_in("o/image.nii.gz") * (1, -1, 1) == pytest.approx(BALL, abs=0.2)
+    assert ball_in("o/image.nii.gz") == pytest.approx(BALL, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_png_and_jpeg_views(ending, mode, tmp_path):
         Image.fromarray(view).convert(mode).save(tmp_path / f"{n}.{ending}", quality=98)
     result = ct.reconstruct(tmp_path, geometry=CONE, read={"flip": "rows"}, **PLAIN)
     result.save(tmp_path / "out", formats="nifti")
-    assert ball_in(tmp_path / "out/image.nii.gz") * (1, -1, 1) == pytest.approx(BALL, abs=0.2)
+    assert ball_in(tmp_path / "out/image.nii.gz") == pytest.approx(BALL, abs=0.2)
     assert says(result, "taken as its top") and says(result, "taken for counts")
     with pytest.raises(ValueError, match="max_gigabytes"):
         ct.io.read(tmp_path / f"*.{ending}", max_gigabytes=1e-4)
@@ -139,3 +139,32 @@ def test_a_long_file_streams_within_a_small_limit_and_an_absurd_one_is_refused(t
             file.create_dataset("y", shape, "u2", chunks=(1, 4, 4))
         with pytest.raises(ValueError, match="max_gigabytes"):
             ct.io.read(tmp_path / "a.h5")
+
+
+def test_another_scans_flats_are_left_to_it(tmp_path):
+    for name, level in ("s1", 1), ("s2", 0.5):
+        scanners.frames(tmp_path, f"{name}_", counted(radiographs(DEGREES), level * GAIN))
+        tifffile.imwrite(tmp_path / f"{name}_flat.tif", (level * GAIN).astype("u2"))
+    with pytest.raises(ValueError, match="several sets"):
+        ct.io.read(tmp_path)
+    assert np.allclose(ct.io.read(tmp_path / "s2_0*.tif").flats, GAIN / 2, atol=1)
+
+
+def test_flats_of_another_format_or_with_the_samples_own_word(tmp_path):
+    for n, view in enumerate(counted(radiographs(DEGREES), GAIN)):
+        Image.fromarray(view).save(tmp_path / f"white_slice_{n}.png")
+    for n in range(3):
+        tifffile.imwrite(tmp_path / f"white_slice_white{n}.tif", GAIN.astype("u2"))
+    contents = ct.io.read(tmp_path)
+    assert contents.shape == (24, 60, 56) and len(contents.flats) == 3
+
+
+@pytest.mark.parametrize("name", ["p_{0:03}deg", "p_{1}_{0}.5"])
+def test_a_gap_shows_in_numbers_that_step_by_more_than_one(name, tmp_path):
+    paths = [tmp_path / f"{name.format(3 * n, n)}.tif" for n in range(8)]
+    for path in paths:
+        tifffile.imwrite(path, GAIN.astype("u2"))
+    assert 8 in ct.io.read(tmp_path).shape
+    paths[4].unlink()
+    with pytest.raises(ValueError, match=f"missing after {paths[3].name}"):
+        ct.io.read(tmp_path)

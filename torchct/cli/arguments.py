@@ -57,6 +57,12 @@ def for_hydra(arguments: list[str]) -> list[str]:
 def _as_a_batch(arguments: list[str], sweeping: bool) -> tuple[list[str], list[str]]:
     """Turn several inputs into a sweep, and return the settings that name its jobs' folders."""
     given = [word for word in arguments if word.startswith("input=")]
+    after = arguments[arguments.index(given[-1]) + 1 :][:1] if given else []
+    if after and "=" not in after[0] and os.path.exists(after[0]):  # noqa: PTH110
+        raise ValueError(
+            f"{after[0]} follows input= with no key. List several inputs, as 'input=[oak,ash]', or"
+            " put a pattern in quotes."
+        )
     if not given or not (inputs := inputs_in(given[-1].removeprefix("input="), sweeping)):
         return arguments, []
     others = [word for word in arguments if word not in given[:-1]]

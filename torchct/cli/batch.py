@@ -7,8 +7,10 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from torchct.io.folders import is_one_of_many
-from torchct.pipeline.output.folder import LOCK
+from torchct._findings import doubt
+from torchct.io.folders import is_a_scan, is_one_of_many
+from torchct.pipeline.config.sections import IMAGE_FILES, Write
+from torchct.pipeline.output.folder import JOB_RECORD, LOCK, SWEEP_FILES, file_names
 
 _ENDING = re.compile(r"(?<=.)\.[A-Za-z]\w{0,5}(\.gz)?$")
 
@@ -33,11 +35,25 @@ def _matches(pattern: str) -> list[str]:
     if not {"*", "?"} & {*pattern}:
         return []
     paths = sorted(glob.glob(os.path.expanduser(pattern).replace("[", "[[]")))  # noqa: PTH111, PTH207
-    scans = [path for path in paths if not Path(path, LOCK).exists()]
-    folders = [path for path in scans if Path(path).is_dir()]
+    scans = [path for path in paths if not _holds_only_results(Path(path))]
     if sum(is_one_of_many(Path(path)) for path in scans[:8] + scans[-8:]) > 1:
         return []
-    return folders if folders[1:] or scans == folders else scans if scans[1:] else []
+    # Notes may lie beside the scans, and a scanner's settings beside its own subfolders.
+    is_folder = [Path(path).is_dir() for path in scans]
+    if any(is_folder):
+        scans = [p for p, own in zip(scans, is_folder, strict=True) if own or is_a_scan(Path(p))]
+    if others := [path for path in paths if path not in scans]:
+        doubt(f"{pattern} also matches {', '.join(others[:6])}, in which no scan was seen.")
+    return scans if scans[1:] or all(is_folder) else []
+
+
+def _holds_only_results(path: Path) -> bool:
+    if not (path / LOCK).exists():
+        return False
+    ours = {*file_names(Write(tuple(IMAGE_FILES), True), True), *SWEEP_FILES, JOB_RECORD}
+    ours |= {"unfinished", "multirun.yaml"}
+    others = (part for part in path.iterdir() if part.name not in ours and part.name[0] != ".")
+    return all((part / JOB_RECORD).exists() for part in others)
 
 
 def folder_names(inputs: list[str]) -> list[str]:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 
 from torchct._files import atomically
 from torchct._findings import doubt
+from torchct._text import printable
 from torchct.cli.batch import link_numbers
 from torchct.cli.messages import in_one_line, message_for
 from torchct.cli.ranking import Row, summarise
@@ -53,8 +54,10 @@ def recorded(
 ) -> Row:
     """Run a job and record how it ended. Reuse an earlier result with the same settings."""
     earlier = job_record(folder)
-    record: Row = {"number": job.job.num}
     is_ranked = not _batch(job).get("is_alone")
+    record: Row = {"number": job.job.num} | ({} if is_ranked else {"sample": True})
+    if not is_ranked:
+        print(printable(f"{folder.name}:"), flush=True)
     try:
         settings = translate()
         record["run"] = fingerprint(settings)
@@ -76,12 +79,14 @@ class Summary(Callback):
 
     def __init__(self, batch: Any = None) -> None:
         self._has_links = bool(batch and batch["links"])
+        self._is_batch = bool(batch and batch["is_alone"])
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         folder = _folder(config)
         with in_one_line(always=True):
             HELD.enter_context(locked(folder))
             taken = [name for name in SWEEP_FILES if (folder / name).exists()]
+            taken = [] if self._samples(job_records(folder)) else taken
             taken += ["a run"] * Folder(folder).holds_a_run()
             if taken and config.overwrite not in (True, 1):
                 raise ValueError(
@@ -102,11 +107,12 @@ class Summary(Callback):
             doubt(f"No job wrote to {folder}, so there is no table. Give all jobs one output=.")
             return
         has_results = any("metrics" in record for record in current.values())
+        samples = self._samples(records)
         with in_one_line(always=True):
             if has_results and config.overwrite in (True, 1):
-                _clear_earlier(folder, records)
+                _clear_earlier(folder, records, samples)
             if has_results or not (folder / SWEEP_FILES[0]).exists():
-                summarise(folder, current)
+                summarise(folder, {job.name: records[job] for job in samples} | current)
             numbers = {record["number"]: job for job, record in current.items()}
             link_numbers(folder, numbers if self._has_links else {})
         errors = {job: record["error"] for job, record in current.items() if "error" in record}
@@ -114,6 +120,10 @@ class Summary(Callback):
             print(f"torchct: error in job {job}: {error}", file=sys.stderr)
         if errors:
             sys.exit(1)
+
+    def _samples(self, records: dict[Path, Row]) -> list[Path]:
+        """Return the folders that a batch adds to. Each holds a sample, and no trial of a sweep."""
+        return [job for job, record in records.items() if self._is_batch and record.get("sample")]
 
 
 def _folder(config: DictConfig) -> Path:
@@ -125,12 +135,14 @@ def _write(job: Path, record: Row) -> None:
         temporary.write_text(json.dumps(record))
 
 
-def _clear_earlier(folder: Path, records: dict[Path, Row]) -> None:
-    """Delete the earlier results that no job of this sweep has replaced."""
+def _clear_earlier(folder: Path, records: dict[Path, Row], samples: list[Path]) -> None:
+    """Delete the earlier results that no job of this sweep has replaced, but for `samples`."""
     current = [record for record in records.values() if record["current"]]
     inputs = [Path(path) for record in current for path in record.get("inputs", ())]
     Folder(folder, inputs=inputs).clear()
     for job, record in records.items():
+        if job in samples:
+            continue
         if not record["current"]:
             Folder(job, inputs=inputs).clear_job()
         elif "metrics" not in record:

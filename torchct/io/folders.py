@@ -11,7 +11,7 @@ from torchct.io.contents import Options
 from torchct.io.dicom.series import is_dicom
 from torchct.io.formats.hdf5 import is_hdf5
 from torchct.io.formats.pictures import is_picture
-from torchct.io.formats.series import Series
+from torchct.io.formats.series import Series, is_field
 from torchct.io.formats.table import format_of, start_of, what_we_read
 from torchct.io.formats.tiff import is_tiff
 
@@ -55,17 +55,20 @@ def holdings_of(path: Path, files: list[Path], options: Options, is_scan: bool =
     if not (leaders or dicom or tiff):
         leaders = [file for file in top if is_hdf5(start_of(file))]
     if len(leaders) > 1:
-        raise ValueError(f"it holds several scans ({_listed(leaders, path)}). Name one")
+        raise ValueError(
+            f"it holds several scans ({_paths(leaders, path)}). Name one, or run them all as a"
+            f" batch, by a pattern such as 'input={path}/*{leaders[0].suffix}'"
+        )
     if leaders:
         return Holdings(leaders[0])
     if below := _leaders(others[:_MOST_STRAYS] if path.is_dir() and not dicom else [], options):
         raise ValueError(
-            f"its scans lie further down ({_listed(below, path)}). Name one, or give TIFF files by"
+            f"its scans lie further down ({_paths(below, path)}). Name one, or give TIFF files by"
             " a pattern"
         )
     # A few files of one kind beside many of the other are previews, or else flats and darks.
     frames, rest = sorted((tiff, kinds["picture"]), key=len, reverse=True)
-    if tiff[2:] and rest is tiff:
+    if rest is tiff and sum(not is_field(file, root_of(path)) for file in tiff) > 2:
         frames, rest = rest, frames
     if not (dicom or frames):
         raise ValueError(
@@ -86,6 +89,13 @@ def holdings_of(path: Path, files: list[Path], options: Options, is_scan: bool =
 def is_one_of_many(path: Path) -> bool:
     """Return whether it is a picture or a DICOM file, of which one scan may have many."""
     return path.is_file() and not _by_kind([path])["other"]
+
+
+def is_a_scan(path: Path) -> bool:
+    """Return whether a file is of a format that we read, as far as its start shows."""
+    with suppress(Exception):  # The run will say what is wrong with it.
+        return format_of(path, Options()) is not None
+    return True
 
 
 def _by_kind(files: list[Path]) -> dict[str, list[Path]]:
@@ -114,7 +124,7 @@ def _family(file: Path) -> tuple[Path, str]:
     return file.parent, re.sub(r"\d+", "#", file.name.lower())
 
 
-def _listed(files: list[Path], folder: Path) -> str:
+def _paths(files: list[Path], folder: Path) -> str:
     return ", ".join(str(file.relative_to(folder)) for file in files[:6])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchct.geometry.cone import ConeBeam
@@ -28,6 +29,8 @@ def flipped(contents: Contents, names: Collection[str]) -> Contents:
         contents,
         scan=_mirrored(contents.scan, across, up),
         _flips=tuple(sorted(axes.symmetric_difference(contents._flips))),
+        # Whoever flips has said how the sample lies, so its exports keep the scanner's x, y and z.
+        _world=np.eye(4) if contents._world is None else contents._world,
         **{
             k: t.flip([n for n in last if -n <= t.ndim]) for k, t in fields.items() if t is not None
         },

@@ -91,7 +91,9 @@ def _frames(files: list[Path], ini: Ini, options: Options) -> Pages:
     if (places := ini.number("Number of Horizontal Offset Positions", 1)) <= 1:
         return frames_in(files, options, (rows, columns))
     frames = frames_in(files, options)
-    if frames.shape[1] != rows or not columns < frames.shape[2] <= places * columns:
+    # Some models count the joined columns, and give the camera's own apart.
+    single = min(columns, ini.number("Intermediate Dat File Width", columns))
+    if frames.shape[1] != rows or not single < frames.shape[2] <= places * columns:
         raise ValueError(
             f"its Number of Horizontal Offset Positions is {places:g}, but {files[0].name} is"
             f" {frames.shape[1:]}, and no joined view. Join each view's pictures under these names"

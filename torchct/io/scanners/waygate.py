@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchct._findings import doubt
 from torchct.geometry.cone import ConeBeam
 from torchct.io.angles import in_radians
 from torchct.io.contents import Contents, Options, reading
@@ -16,6 +17,7 @@ from torchct.io.scanners.ini import Ini, as_number, has_key, plain_key
 _CANNOT = {
     ("Geometry", "Tilt"): "the axis leans, in no known sense",
     ("Trajectory", "Active"): "the sample follows a path that the file does not give",
+    ("Helixscan", "Active"): "the sample rises as it turns",
     ("CT", "NoRotation"): "the sample does not turn",
 }
 
@@ -30,6 +32,8 @@ def read_waygate(path: Path, options: Options) -> Contents:
         if value := Ini(path, [section]).number(key, 0):
             raise ValueError(f"its [{section}] {key} is {value:g}, so {meaning}. {BY_VECTORS}")
     geometry, turn, image = (Ini(path, [name]) for name in ("Geometry", "CT", "Image"))
+    for key in (key for key in ("MirrorX", "MirrorY", "Rotation") if image.number(key, 0)):
+        doubt(f"{path.name} sets [Image] {key}, which is not applied. Check the handedness.")
     rows, columns = image.count("DimY"), image.count("DimX")
     numbers = range(1, 1 + turn.count("NumberImages"))
     files = numbered_files(path.parent, path.stem, numbers, digits=5)
@@ -50,7 +54,8 @@ def read_waygate(path: Path, options: Options) -> Contents:
         roll=math.radians(geometry.number("DetectorRot", 0)),
     )
     air = image.number("FreeRay", 0)
-    return panel_scan(frames, scan, air if air > 0 else None, [*files, path, *lists], False, True)
+    files += [path, *lists]
+    return panel_scan(frames, scan, air if air > 0 else None, files, may_turn_rows=True)
 
 
 def _listed_angles(path: Path, views: int, options: Options) -> np.ndarray:

@@ -28,6 +28,11 @@ from torchct.pipeline.orbit import Orbit, orbit_of
 # The width in mm of a grid that holds each.
 _PHANTOMS = {"shoulder": 440.0, "shepp_logan": 256.0, "qa_cylinder": 256.0, "rod_oval": 440.0}
 _THORAX_GRID = Grid((512, 512), 0.8)
+_TOP_FIRST = "The first row of each picture was taken as its top, as read.flip says."
+_FROM_BEHIND = (
+    " If they are seen from behind the panel, as Nikon's and SkyScan's are, the volume is a mirror"
+    " image: take read.flip=[rows,channels]."
+)
 
 
 @dataclass(frozen=True)
@@ -185,7 +190,7 @@ def _with_axes(contents: Contents, source: Source, settings: Settings) -> Conten
 
 def _say_which_way_up(settings: Settings) -> None:
     if "rows" in settings.read.flip:
-        note("found", "The first row of each picture was taken as its top, as read.flip says.")
+        note("found", _TOP_FIRST + _FROM_BEHIND * ("channels" not in settings.read.flip))
     else:
         note(
             "found",
