@@ -111,4 +111,8 @@ fine_tune:           # trains learned_pwls's prior on the input, and writes it a
   learning_rate: 0.01
   reference: true    # whether input images are the target; a measured scan's are held-out views
 
+rank:                # how a sweep's jobs are compared
+  by: null           # rmse_hu, psnr, ssim, risk, or module.function; null: rmse_hu, or else risk
+  best: null         # least or most; null: most for psnr and ssim
+
 water: 0.0192        # 1/mm, for Hounsfield units; a file's own wins, unless this is stated

@@ -4,6 +4,7 @@ import torch
 from helpers.cases import HU
 from helpers.common import experiment, report
 from helpers.training import Patient, tissue_loss, train
+from helpers.unseen import convolutions
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
@@ -16,7 +17,7 @@ class Unrolled(nn.Module):
     def __init__(self, data: Patient, stages: int, strength: float) -> None:
         super().__init__()
         self.noise, self.fbp, self.strength = data.noise, data.fbp, strength
-        self.denoisers = nn.ModuleList(denoiser() for _ in range(stages))
+        self.denoisers = nn.ModuleList(convolutions(1, 1, 16, (2, 1)) for _ in range(stages))
         self.log_strengths = nn.Parameter(torch.zeros(stages))
         self.data_step = ct.ProximalLayer(data.A, strength, ct.ConjugateGradient(tol=2e-4))
 
@@ -27,17 +28,6 @@ class Unrolled(nn.Module):
             z = x + 100 * HU * network((x[:, None] - ct.WATER) / (300 * HU))[:, 0]
             x = self.data_step(z, y, weights, self.strength * (5 * log_strength).exp())
         return x
-
-
-def denoiser(width: int = 16) -> nn.Module:
-    last = nn.Conv2d(width, 1, 3, padding=1)
-    nn.init.zeros_(last.weight)
-    inner = (
-        layer
-        for d in (2, 1)
-        for layer in (nn.Conv2d(width, width, 3, padding=d, dilation=d), nn.ReLU())
-    )
-    return nn.Sequential(nn.Conv2d(1, width, 3, padding=1), nn.ReLU(), *inner, last)
 
 
 @experiment("learn_unrolled")

@@ -7,6 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # Of named tuples, and of torch.
 OTHERS = {"_replace", "_asdict", "_C", "_version", "_current_level", "_set_fwd_grad_enabled"}
+OTHERS |= {"_functorch", "_DisableFuncTorch", "_buffers", "_is_zerotensor"}
 OTHERS |= {"_are_functorch_transforms_active", "_autograd", "_top_saved_tensors_default_hooks"}
 
 

@@ -26,6 +26,7 @@ from torchct.methods.low_signal import (
     IterativePositiveFilter,
     MeanPreservingFilter,
 )
+from torchct.methods.plug_and_play import PlugAndPlay
 from torchct.methods.proximal import ProximalLayer
 from torchct.methods.restoration import CrosstalkLikelihood, CrosstalkPWLS
 from torchct.methods.selection.search import BetaChoice
@@ -56,6 +57,7 @@ from torchct.operators.projector import Projector
 from torchct.operators.rebinning import SliceRebinning
 from torchct.operators.wedge import WedgeFBP
 from torchct.pipeline.api import reconstruct
+from torchct.pipeline.config.building import build_method
 from torchct.solvers.banded import BandedCholesky
 from torchct.solvers.iterative import ConjugateGradient, CoordinateDescent
 from torchct.solvers.solution import ConvergenceWarning, Solution
@@ -100,6 +102,7 @@ __all__ = [
     "ParallelBeam",
     "PenalisedLikelihood",
     "Penalty",
+    "PlugAndPlay",
     "PoissonCounts",
     "Projector",
     "ProximalLayer",
@@ -116,6 +119,7 @@ __all__ = [
     "WienerFilter",
     "attenuation",
     "bowtie",
+    "build_method",
     "choose_beta",
     "colonography",
     "corrections",

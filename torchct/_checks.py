@@ -9,8 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchct._derivatives import is_traced
+
+
+def check_untraced(name: str, value: Tensor) -> None:
+    """Refuse a tensor whose derivative would be lost, since it is about to be read as numbers."""
+    if not torch.compiler.is_compiling() and is_traced(value):
+        raise NotImplementedError(
+            f"{name} cannot be followed by forward mode or by torch.func. A scan's geometry has"
+            " first derivatives by backward(). If it is constant, make it outside the transform."
+        )
+
 
 def finite_number(name: str, value: object) -> float:
+    if isinstance(value, Tensor):
+        check_untraced(name, value)
     if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -62,7 +75,12 @@ def real_tensor(name: str, value: object, axes: tuple[str, ...] = ()) -> Tensor:
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Return at least float32, since half precision is too coarse to accumulate in."""
-    return torch.promote_types(dtype, torch.float32)
+    return dtype if dtype == torch.float64 else torch.float32
+
+
+def precise_dtype(data: Tensor) -> torch.dtype:
+    """Return float64 on the CPU. Other devices are slow in it or lack it, and keep the dtype."""
+    return torch.float64 if data.is_cpu else data.dtype
 
 
 def result_dtype(data: Tensor) -> torch.dtype:

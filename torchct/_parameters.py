@@ -1,15 +1,30 @@
 """Settings that may be a number, a tensor or an `nn.Parameter`."""
 
 import copy
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import finite_number, real_tensor, working_dtype
+from torchct._derivatives import is_transformed
 
 Module = TypeVar("Module", bound=nn.Module)
 Setting = float | Tensor
+
+
+class WithSettings(nn.Module):
+    """A module that leaves in place a plain tensor that requires gradients, and casts it in use.
+
+    `.to()` would swap it for a copy, which the optimiser's steps on the original never reach.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        learned = {k: v for k, v in self._buffers.items() if v is not None and v.requires_grad}
+        super()._apply(fn, recurse)
+        self._buffers.update(learned)
+        return self
 
 
 def register(module: nn.Module, name: str, value: Any, *, may_be_zero: bool = False) -> None:
@@ -39,11 +54,7 @@ def with_setting(module: Module, name: str, value: Setting, *, may_be_zero: bool
 
 def can_inspect(tensor: Tensor) -> bool:
     """Return whether values can be checked without stalling a device or breaking a trace."""
-    return (
-        tensor.device.type == "cpu"
-        and not torch.compiler.is_compiling()
-        and not torch._C._are_functorch_transforms_active()
-    )
+    return tensor.is_cpu and not torch.compiler.is_compiling() and not is_transformed()
 
 
 def check_positive(name: str, value: Setting, *, may_be_zero: bool = False) -> None:

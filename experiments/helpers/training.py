@@ -55,6 +55,11 @@ def tissue_loss(images: Tensor, truth: Tensor) -> Tensor:
     )
 
 
+def squared_error(images: Tensor, target: Tensor) -> Tensor:
+    """The same over all pixels."""
+    return (images - target).square().mean() / (ct.WATER / 10) ** 2
+
+
 def train(
     config: DictConfig,
     model: nn.Module,

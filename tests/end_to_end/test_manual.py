@@ -66,7 +66,9 @@ CLAIMS = {
     ),
     "helical": lambda volume, **_: is_water(volume[:, 28:36, 28:36], 0.01),
     "evaluation": lambda area, **_: 0.7 < area.low < area.value < area.high < 1,
-    "learning": lambda model, **_: has_gradient(model.log_beta),
+    "learning": lambda model, denoised, deviation, truth, **_: (
+        has_gradient(model.log_beta) and is_near(denoised, truth, 0.3) and deviation.min() > 0
+    ),
     "development": lambda LogCosh, **_: issubclass(LogCosh, ct.Penalty),
     "scanner": egg_is_found,
     "beta": lambda errors, best, chosen_error, **_: (

@@ -144,7 +144,7 @@ def test_a_learnable_offset_is_registered_and_followed():
         ct.Projector(dataclasses.replace(TINY_SCAN, offset=0.5), TINY_GRID)(x),
     )
     with pytest.raises(NotImplementedError, match="first derivatives"):
-        torch.autograd.grad(moving(x).sum(), offset, create_graph=True)
+        torch.autograd.grad(moving(x).sum(), offset, create_graph=True)[0].backward()
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,16 @@ def test_errors_and_regions():
     assert measure.cnr(image, left, ~left) == pytest.approx(3, rel=0.05)
 
 
+def test_ssim_equals_scikit_images():
+    from skimage.metrics import structural_similarity
+
+    reference = 100 + torch.rand(20, 30)
+    image = reference + 0.3 * torch.randn(20, 30)
+    settings = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 2.0}
+    expected = structural_similarity(image.double().numpy(), reference.double().numpy(), **settings)
+    assert measure.ssim(image, reference, 2.0) == pytest.approx(expected, rel=1e-4)
+
+
 def test_resolution_recovers_a_gaussian_blur():
     x, y = GRID.coordinates()
     squares = ((x - CENTER[0]) ** 2 + (y - CENTER[1]) ** 2) / SIGMA**2

@@ -254,8 +254,10 @@ def test_what_has_no_gradient_says_so():
     with pytest.raises(ValueError, match="QGGMRF"):
         ct.CoordinateDescent().solve(ct.PWLS(penalty=ct.GGMRF()), y)
     x = ct.ConjugateGradient().solve(ct.PWLS(), y).value
-    with pytest.raises(NotImplementedError, match="first derivatives"):
-        torch.autograd.grad(x.sum(), y, create_graph=True)
+    for _ in range(2):
+        (x,) = torch.autograd.grad(x.square().sum(), y, create_graph=True)
+    with pytest.raises(NotImplementedError, match="second derivatives only"):
+        x.sum().backward()
     with pytest.raises(NotImplementedError, match=r"torch\.func"):
         torch.func.grad(lambda y: ct.ConjugateGradient().solve(ct.PWLS(), y).value.sum())(y)
 

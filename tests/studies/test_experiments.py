@@ -26,6 +26,12 @@ def test_a_measurement_fills_every_table(study, data, call):
     assert tables and all(tables.values())
 
 
+@pytest.mark.parametrize("name", ["learn_primal_dual", "learn_from_noise"])
+def test_a_briefly_trained_network_beats_hann_on_other_patients(study, data, name):
+    hann, *_, network = study(name, f"data={data}")["On unseen patients"]
+    assert network["RMSE, HU"] < hann["RMSE, HU"]
+
+
 def test_the_default_beats_hann_on_a_measured_scan(study, data):
     (row,) = study("against_hann", f"data={data}")["Helsinki"]
     assert row["over the best Hann"] < 0.8

@@ -1,5 +1,6 @@
 """The Hydra entry point."""
 
+import argparse
 import gc
 import sys
 import warnings
@@ -65,6 +66,16 @@ def _run(settings: Settings, ranked: bool = False) -> dict[str, Any]:
     return outcome.metrics
 
 
+def _check_device() -> bool:
+    from torchct.cli.device_check import check
+
+    parser = argparse.ArgumentParser("torchct")
+    parser.add_argument("--check-device", nargs="?", help="the default is any accelerator")
+    parser.add_argument("--size", type=int, default=64, help="of the images, in pixels")
+    given, accelerator = parser.parse_args(), torch.accelerator.current_accelerator(True)
+    return check(given.check_device or str(accelerator or "cpu"), given.size)
+
+
 def script() -> None:
     """Run `main` as its own process, and save the second spent garbage-collecting imports."""
     gc.freeze()
@@ -81,6 +92,8 @@ def main() -> None:
         return
     try:
         with reported(), sweep.HELD:
+            if any(word.partition("=")[0] == "--check-device" for word in sys.argv):
+                sys.exit(0 if _check_device() else 1)
             sys.argv[1:] = for_hydra(sys.argv[1:])
             _job()
     except KeyboardInterrupt:

@@ -14,7 +14,14 @@ _FURTHER = {"smallest": "smaller", "largest": "larger"}
 _OF_BETA = "method.beta", "strength"
 _NO_RIVALS = "input", "slices"  # Jobs that differ in these reconstruct different things.
 _COLUMNS = "method", "beta", "rmse_hu", "fbp_rmse_hu", "risk", "seconds"
-_SCORES = {"rmse_hu": "RMSE, HU", "risk": "Error on held-out views, 1/mm²"}
+_LATER_COLUMNS = "psnr", "ssim", "own_metric"  # Scripts may read the others by their place.
+_SCORES = {
+    "rmse_hu": "RMSE, HU",
+    "risk": "Error on held-out views, 1/mm²",
+    "psnr": "PSNR, dB",
+    "ssim": "SSIM",
+    "own_metric": "Your metric",
+}
 
 Row = dict[str, Any]
 
@@ -22,7 +29,13 @@ Row = dict[str, Any]
 def summarise(folder: Path, records: dict[str, Row]) -> None:
     """Write and print the ranking of the jobs' records."""
     rows, varied = _rows(records)
-    score = next((key for key in _SCORES if any(row.get(key) is not None for row in rows)), None)
+    stated = (record.get("metrics", {}).get("rank", {}) for record in records.values())
+    rank: dict[str, str] = next(filter(None, stated), {})
+    keys = [rank["by"]] if rank else ["rmse_hu", "risk"]
+    score = next((key for key in keys if any(row.get(key) is not None for row in rows)), None)
+    for row in rows:
+        value = row.get(str(score))
+        row["loss"] = -value if value and rank.get("best") == "most" else value
     has_rivals = len({record["settings"].get("method") for record in records.values()}) > 1
     if varied and {*varied} <= {*_NO_RIVALS} and not has_rivals:
         score = None
@@ -31,7 +44,8 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
     contests = {job for job, r in records.items() if "candidates" in r.get("metrics", ())}
     curves = _curves(rows, varied, score, contests)
     with atomically(folder / _TABLE) as path, path.open("w", newline="", encoding="utf-8") as file:
-        table = csv.DictWriter(file, ["job", *varied, *_COLUMNS, "best", "error", "edge"])
+        titles = ["job", *varied, *_COLUMNS, "best", "error", "edge", *_LATER_COLUMNS]
+        table = csv.DictWriter(file, titles, extrasaction="ignore")
         table.writeheader()
         table.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
     with atomically(folder / _FIGURE) as path:
@@ -48,14 +62,11 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
     by_data: dict[tuple[Any, ...], list[tuple[float, str, str]]] = {}
     for name, curve in curves.items():
         scored = by_data.setdefault(tuple(map(curve[0].get, _NO_RIVALS)), [])
-        scored.append(min((row[str(score)], row["job"], name) for row in curve))
+        scored.append(min((row["loss"], row["job"], name) for row in curve))
     for scored in (scored for scored in by_data.values() if scored[1:]):
         _, job, name = min(scored)
-        print(
-            printable(
-                f"Least error of {'its input' if len(by_data) > 1 else 'all'}: job {job} ({name})"
-            )
-        )
+        title, among = f"Best {score}" if rank else "Least error", len(by_data) > 1
+        print(printable(f"{title} of {'its input' if among else 'all'}: job {job} ({name})"))
     print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
 
 
@@ -71,6 +82,7 @@ def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:
         {"job": job, "error": record.get("error")}
         | {key: _as_typed(record["settings"].get(key)) for key in varied}
         | {key: (record.get("metrics") or record["settings"]).get(key) for key in _COLUMNS}
+        | {key: record.get("metrics", {}).get(key) for key in _LATER_COLUMNS}
         for job, record in records.items()
     ]
     return rows, varied
@@ -96,7 +108,7 @@ def _curves(
     for curve in curves.values():
         curve.sort(key=lambda row: row["beta"] or 0)
         if curve[0]["beta"] is not None:
-            best = min(curve, key=lambda row: row[str(score)])
+            best = min(curve, key=lambda row: row["loss"])
             best["best"] = True
             # Nothing lies below 0, and one beta is no sweep of it.
             ends = {curve[0]["beta"]: "smallest", curve[-1]["beta"]: "largest"}

@@ -1,11 +1,15 @@
 """Distances from a reference image. Each gives one value a batch item."""
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
 
+from torchct._checks import working_dtype
 from torchct.evaluation.regions import as_image, masked_mean
 from torchct.units import WATER
+
+SSIM_WINDOW = 11  # pixels
 
 
 def rmse(image: Tensor, reference: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -50,7 +54,7 @@ def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> T
 
 
 def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """The structural similarity of each image, (...). It has no gradient.
+    """The structural similarity of each image, (...), with gradients (Wang et al. 2004).
 
     The window is a Gaussian of 1.5 pixels, as in scikit-image with `gaussian_weights`.
 
@@ -59,17 +63,31 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> T
         reference: in the same units; it broadcasts with the image.
         data_range: in those units. The default is each reference's largest value less its least.
     """
-    from skimage.metrics import structural_similarity
-
     image, reference = _alike(image, reference)
-    pair = torch.stack(torch.broadcast_tensors(image, reference), -3).detach().cpu().double()
-    ranges = _range(pair[..., 1, :, :], data_range).expand(pair.shape[:-3]).flatten().tolist()
-    settings = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
-    values = [
-        structural_similarity(*images, data_range=span, **settings)
-        for images, span in zip(pair.reshape(-1, *pair.shape[-3:]).numpy(), ranges, strict=True)
-    ]
-    return torch.from_numpy(np.array(values)).view(pair.shape[:-3]).to(image)
+    if min(image.shape[-2:]) < SSIM_WINDOW:
+        raise ValueError(f"SSIM needs {SSIM_WINDOW} pixels a side, not {tuple(image.shape[-2:])}.")
+    dtype, span = working_dtype(image.dtype), _range(reference, data_range)[..., None, None]
+    a, b = torch.broadcast_tensors(image.to(dtype) / span, reference.to(dtype) / span)
+    # Variances are taken about a common level, or float32 would lose them.
+    level = b.detach().mean((-2, -1), keepdim=True)
+    a, b = a - level, b - level
+    mean_a, mean_b, power, error = _blurred(torch.stack([a, b, a * a + b * b, (a - b) ** 2]))
+    bias = (mean_a - mean_b) ** 2
+    brightness = 1 - bias / ((mean_a + level) ** 2 + (mean_b + level) ** 2 + 0.01**2)
+    structure = 1 - (error - bias) / (power - mean_a**2 - mean_b**2 + 0.03**2)
+    return (brightness * structure).mean((-2, -1)).to(image.dtype)
+
+
+def _blurred(images: Tensor) -> Tensor:
+    """Apply SSIM's window wherever it fits whole."""
+    taps = [math.exp(-(((n - SSIM_WINDOW // 2) / 1.5) ** 2) / 2) for n in range(SSIM_WINDOW)]
+    for axis in -2, -1:
+        length = images.shape[axis] - SSIM_WINDOW + 1
+        total = images.narrow(axis, 0, length) * (taps[0] / sum(taps))
+        for n, tap in enumerate(taps[1:], 1):
+            total.add_(images.narrow(axis, n, length), alpha=tap / sum(taps))
+        images = total
+    return images
 
 
 def _range(reference: Tensor, stated: float | None) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchct._checks import count, finite_number, one_of, positive_number
 from torchct.geometry.coverage import Coverage
 from torchct.geometry.grid import Grid, centred_indices
-from torchct.geometry.values import Beam, Length, plain, setting
+from torchct.geometry.values import Beam, Length, is_learnable, plain, setting
 from torchct.geometry.vector import VectorBeam
 
 Angles = int | Tensor | Sequence[float] | np.ndarray
@@ -197,7 +197,7 @@ def _as_angles(angles: Angles, default_arc: float) -> Tensor:
         views = count("The number of angles", angles)
         return torch.arange(views, dtype=torch.float64, device="cpu") * (default_arc / views)
     if isinstance(angles, Tensor):
-        if angles.requires_grad:
+        if is_learnable("angles", angles):
             _as_angles(angles.detach(), default_arc)
             return angles
         angles = angles.tolist()

@@ -5,7 +5,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torchct._checks import check_untraced
 
 Length = float | Tensor
 
@@ -14,7 +16,8 @@ Length = float | Tensor
 class Beam:
     """Any scan. Scans compare and hash by value.
 
-    An angle list, distance, pitch or offset that requires gradients is kept as the tensor it is.
+    An angle list, distance, pitch or offset that is a parameter, or requires gradients, is kept as
+    the tensor it is.
     """
 
     def _set(self, **values: object) -> None:
@@ -51,7 +54,13 @@ def own_fields(scan: Beam) -> dict[str, Any]:
 
 def learnable_fields(scan: Beam) -> dict[str, Tensor]:
     values = {f.name: getattr(scan, f.name) for f in fields(scan)}
-    return {k: v for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
+    return {k: v for k, v in values.items() if isinstance(v, Tensor) and is_learnable(k, v)}
+
+
+def is_learnable(name: str, value: Tensor) -> bool:
+    """Return whether a scan keeps this tensor as it is. A frozen parameter may thaw later."""
+    check_untraced(name, value)
+    return value.requires_grad or isinstance(value, nn.Parameter)
 
 
 def with_fields(scan: AnyBeam, tensors: dict[str, Tensor]) -> AnyBeam:
@@ -71,7 +80,7 @@ def plain(value: Any) -> Any:
 
 def setting(check: Callable[[str, object], float], name: str, value: object) -> Any:
     """Check a value, and return it as a number unless it is learnable."""
-    if isinstance(value, Tensor) and value.requires_grad:
+    if isinstance(value, Tensor) and is_learnable(name, value):
         check(name, value.detach())
         return value
     return check(name, value)

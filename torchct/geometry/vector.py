@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchct._checks import count
 from torchct.geometry.grid import Grid, VolumeGrid, centred_indices
-from torchct.geometry.values import Beam, own_fields
+from torchct.geometry.values import Beam, is_learnable, own_fields
 
 Vectors = Tensor | np.ndarray | list[Any] | tuple[Any, ...]
 
@@ -73,7 +73,7 @@ class VectorBeam(Beam):
         vectors = {k: _as_vectors(k, v, axes) for k, v in given.items() if v is not None}
         shape = _common_shape(vectors)
         self._set(
-            **{k: v if v.requires_grad else v.expand(shape).clone() for k, v in vectors.items()},
+            **{k: v if is_learnable(k, v) else v.expand(shape).clone() for k, v in vectors.items()},
             **{} if rows is None else {"rows": count("rows", rows)},
             channels=count("channels", channels),
             _leading=shape[:-1],
@@ -291,7 +291,7 @@ def _vectors_of(scan: VectorBeam) -> dict[str, Tensor]:
 
 def _as_real(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        return values if values.requires_grad else values.to("cpu", torch.float64)
+        return values if is_learnable(name, values) else values.to("cpu", torch.float64)
     try:
         return torch.from_numpy(np.array(values, dtype=np.float64))
     except (TypeError, ValueError):

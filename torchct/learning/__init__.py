@@ -1,5 +1,6 @@
 """Data and adapters for learned pipelines."""
 
+from torchct.learning.lodopab import lodopab_geometry
 from torchct.learning.pairs import LowDosePairs, augmentation
 from torchct.learning.physics import deepinv_physics
 from torchct.learning.previews import preview
@@ -8,5 +9,6 @@ __all__ = [
     "LowDosePairs",
     "augmentation",
     "deepinv_physics",
+    "lodopab_geometry",
     "preview",
 ]

@@ -1,11 +1,11 @@
 """ICM-PWLS on the sinogram."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
-from torchct._parameters import Setting, measurement, register
+from torchct._parameters import Setting, WithSettings, measurement, register
 from torchct.corrections.filling import filled
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
@@ -16,7 +16,7 @@ from torchct.operators.maps import Identity
 from torchct.solvers.iterative import CoordinateDescent, Solver, checked_solver, minimise
 
 
-class ICMPWLS(nn.Module):
+class ICMPWLS(WithSettings):
     """Restore a sinogram by iterated conditional modes: Wang et al. (2006), section 2.3.
 
     It minimises, over line integrals p >= 0,

@@ -1,25 +1,25 @@
 """PWLS on the image."""
 
-from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
-from torchct._checks import positive_number, result_dtype
+from torchct._checks import count, positive_number, result_dtype
 from torchct._eager import eagerly
 from torchct._parameters import Setting, measurement, weights_for
 from torchct.corrections.filling import filled
 from torchct.geometry.grid import VolumeGrid
 from torchct.methods.first_guess import backprojected
-from torchct.methods.image_solve import ImageSolve
+from torchct.methods.image_solve import ImageSolve, Posed
 from torchct.methods.kl_pwls import KLPWLS
 from torchct.methods.weighting import checked_noise
 from torchct.noise.models import NoiseModel, local_mean
 from torchct.objectives.terms import LeastSquares, Reweighted, RobustSquares, Term
 from torchct.operators.projector import Projector
-from torchct.solvers.iterative import (
-    Solver,
-)
+from torchct.solvers.implicit import without_gradients
+from torchct.solvers.iterative import Solver, minimise
+from torchct.solvers.sampling import draws_about
 from torchct.solvers.solution import Solution
 
 _START_BETA = 3000.0
@@ -84,7 +84,7 @@ class ImagePWLS(ImageSolve):
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Tensor:
         """Return the image. See `solve`."""
-        return self._solve(y, weights, start, history=False).value
+        return self._posed_for(y, weights, start).solved(result_dtype(y), history=False).value
 
     @eagerly
     def solve(
@@ -94,11 +94,44 @@ class ImagePWLS(ImageSolve):
 
         `weights` replace the noise model's; with `reestimate`, only their zeros count, as a mask.
         """
-        return self._solve(y, weights, start, history=True)
+        return self._posed_for(y, weights, start).solved(result_dtype(y), history=True)
 
-    def _solve(
-        self, y: Tensor, weights: Tensor | None, start: Tensor | None, history: bool
-    ) -> Solution:
+    @eagerly
+    @without_gradients()
+    def sample(
+        self,
+        y: Tensor,
+        draws: int,
+        weights: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        noise_only: bool = False,
+    ) -> Tensor:
+        """Return (draws, ..., rows, columns) in 1/mm, whose spread is the image's uncertainty.
+
+        They are Gaussian about the image, and then clamped to any bounds. Their covariance is
+
+            H^-1,  H = A' W A + beta R'' / 2
+
+        That is the posterior's if the penalty is the object's true prior, exactly so for a
+        quadratic one. It leaves out errors of the model, such as hardening or a wrong geometry.
+        Each draw costs about one solve, and has no gradient.
+
+        Args:
+            y: as for a call.
+            draws: their number.
+            weights: as for `solve`. They must be inverse variances.
+            generator: of the random numbers.
+            noise_only: whether to give just the spread between repeated scans, H^-1 A' W A H^-1.
+                That is smaller, since it leaves out the detail that smoothing has lost.
+        """
+        draws = count("draws", draws)
+        solver, problem, start, cropped = self._posed_for(y, weights, None)
+        x = minimise(solver, problem, start).value
+        found = draws_about(x, solver, problem, draws, generator, noise_only)
+        return torch.stack([cropped(draw).to(result_dtype(y)) for draw in found])
+
+    def _posed_for(self, y: Tensor, weights: Tensor | None, start: Tensor | None) -> Posed:
         data, given = weights_for(measurement("The sinogram", y, finite=False), weights)
         mixes_samples = (
             start is None or self.reestimate or isinstance(self.projector.grid, VolumeGrid)
@@ -112,8 +145,7 @@ class ImagePWLS(ImageSolve):
             data, given = self._with_model_error(known, given)
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         fit = partial(self._fit, known if self.reestimate else data)
-        solution = self._minimised(fit, known, given, trust, start, history)
-        return replace(solution, value=solution.value.to(result_dtype(y)))
+        return self._posed(fit, known, given, trust, start)
 
     def _fit(self, y: Tensor, A: Projector, weights: Tensor) -> Term:
         if self.reestimate:

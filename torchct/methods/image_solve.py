@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import finite_number
+from torchct._derivatives import check_not_transformed
 from torchct._needs import Needs
-from torchct._parameters import Setting, check_positive, register
+from torchct._parameters import Setting, WithSettings, check_positive, register
 from torchct.geometry.grid import Grid, VolumeGrid
 from torchct.geometry.volumetric import ViewOrder
 from torchct.methods.first_guess import backprojected, with_quiet_air
@@ -51,7 +53,20 @@ _SMOOTH_START = 3.0, 10
 _VOLUME_MARGIN = 4
 
 
-class ImageSolve(nn.Module):
+class Posed(NamedTuple):
+    """A solve that is ready to run, on a volume that may be longer than its result."""
+
+    solver: Solver
+    problem: Problem
+    start: Tensor
+    cropped: Callable[[Tensor], Tensor]
+
+    def solved(self, dtype: torch.dtype, history: bool) -> Solution:
+        solution = minimise(self.solver, self.problem, self.start, history)
+        return replace(solution, value=self.cropped(solution.value).to(dtype))
+
+
+class ImageSolve(WithSettings):
     """Minimises a data term plus beta R(x). Its arguments are as for `ImagePWLS`."""
 
     beta: Setting
@@ -97,20 +112,20 @@ class ImageSolve(nn.Module):
         reach = volume_reach(penalty, self.projector.grid)
         return Needs("image", "weights", reach, explains_rays=True, copies=(12, volumes))
 
-    def _minimised(
+    def _posed(
         self,
         fit: Callable[[Projector, Tensor], Term],
         y: Tensor,
         weights: Tensor,
         trust: Tensor,
         start: Tensor | None,
-        history: bool,
-    ) -> Solution:
-        """Solve with the data term that `fit` makes from a projector and the weights of its rays.
+    ) -> "Posed":
+        """Pose it with the data term that `fit` makes from a projector and the weights of its rays.
 
         The line integrals y give the start. With their weights by noise, `trust`, they also give
         any delta that is left open.
         """
+        check_not_transformed(type(self).__name__)
         solver = self._bounded(zero := zero_input(self.projector, y))
         penalty = suited_penalty(self.penalty, self.projector, y, trust)
         longer = Lengthening(self.projector, y, weights, self.long_object)
@@ -121,8 +136,7 @@ class ImageSolve(nn.Module):
         else:
             start = longer.padded(fitted("start", start, zero))
         problem = Problem.penalised(fit(A, longer.weights), zero_input(A, y), penalty, beta)
-        solution = minimise(solver, problem, start, history)
-        return replace(solution, value=longer.cropped(solution.value))
+        return Posed(solver, problem, start, longer.cropped)
 
     def _with_model_error(self, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         axes = item_axes(self.projector)

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchct._checks import count
+from torchct._checks import count, precise_dtype
+from torchct._derivatives import check_forward_mode_is_single
 from torchct.solvers.implicit import without_autocast
 
-# Eigenvalues closer than this fraction of the largest are equal, as far as float64 can tell.
-_RESOLUTION = 1e-13
+# Eigenvalues closer than this fraction of the largest are equal, as far as each dtype can tell.
+_RESOLUTION = {torch.float32: 1e-6, torch.float64: 1e-13}
 # The least eigenvalue, as a fraction of the largest; and for empty data.
 _RELATIVE_FLOOR, _FLOOR = 1e-12, 1e-20
 
@@ -36,7 +37,9 @@ class Windows:
 
     def eigensystem(self, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return eigenvectors as columns, each row's share in them, and floored eigenvalues."""
-        eigenvalues, basis = _Eigensystem.apply(covariance)
+        return self.described(*_Eigensystem.apply(covariance))
+
+    def described(self, eigenvalues: Tensor, basis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         floor = _RELATIVE_FLOOR * eigenvalues[..., -1:] + _FLOOR
         return basis, basis[..., self._rows, self._own_place, :], eigenvalues.maximum(floor)
 
@@ -55,18 +58,29 @@ def restore_components(
     `smooth` takes components and their weights (Wang et al. 2006, equation 20), both
     (..., rows, size, samples), and eigenvalues (..., rows, size, 1).
     """
-    # The small eigenvalues are differences of large entries, which float32 would lose.
     members = windows.gather(y)
-    centred = members - members.mean(-1, keepdim=True, dtype=torch.float64)
-    basis, own_share, eigenvalues = windows.eigensystem(
-        centred @ centred.mT / max(y.shape[-1] - 1, 1)
-    )
     with without_autocast(y):
+        centred = members - members.mean(-1, keepdim=True, dtype=precise_dtype(y))
+        basis, own_share, eigenvalues = windows.described(*_principal_axes(centred))
         transform = basis.mT.to(y.dtype)
         components = transform @ members
         weights = transform.square() @ windows.gather(weights)
         smoothed = smooth(components, weights, eigenvalues[..., None])
         return (own_share[..., None, :].to(y.dtype) @ smoothed).squeeze(-2)
+
+
+def _principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues and eigenvectors of the covariance of (..., size, samples).
+
+    The small eigenvalues are differences of large entries, which float32 would lose. So there they
+    are found again, from what the largest component leaves.
+    """
+    values, basis = _Eigensystem.apply(centred @ centred.mT / max(centred.shape[-1] - 1, 1))
+    if centred.dtype == torch.float64 or centred.shape[-2] == 1:
+        return values, basis
+    small, turn = _principal_axes(basis[..., :-1].mT @ centred)
+    basis = torch.cat([basis[..., :-1] @ turn, basis[..., -1:]], -1)
+    return torch.cat([small, values[..., -1:]], -1), basis
 
 
 class _Eigensystem(torch.autograd.Function):
@@ -82,11 +96,23 @@ class _Eigensystem(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
         ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
 
     @staticmethod
     def backward(ctx: Any, d_values: Tensor, d_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
-        gaps = values[..., None, :] - values[..., :, None]
-        apart = gaps.abs() > _RESOLUTION * values[..., -1:, None] + _FLOOR
-        turns = (vectors.mT @ d_vectors) * apart / torch.where(apart, gaps, 1)
+        turns = _over_gaps(vectors.mT @ d_vectors, values)
         return vectors @ (turns + d_values.diag_embed()) @ vectors.mT
+
+    @staticmethod
+    def jvp(ctx: Any, d_matrix: Tensor) -> tuple[Tensor, Tensor]:
+        check_forward_mode_is_single()
+        values, vectors = ctx.saved_tensors
+        change = vectors.mT @ d_matrix @ vectors
+        return change.diagonal(0, -2, -1), vectors @ _over_gaps(change, values)
+
+
+def _over_gaps(matrix: Tensor, values: Tensor) -> Tensor:
+    gaps = values[..., None, :] - values[..., :, None]
+    apart = gaps.abs() > _RESOLUTION[values.dtype] * values[..., -1:, None] + _FLOOR
+    return matrix * apart / torch.where(apart, gaps, 1)

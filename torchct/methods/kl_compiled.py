@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._derivatives import may_be_differentiated
 from torchct.kernels.threads import in_parallel
 from torchct.methods.karhunen_loeve import Windows
 
@@ -60,7 +61,7 @@ class CompiledKL(torch.autograd.Function):
 
         y, weights, beta, covariance, members = ctx.saved_tensors
         windows = ctx.windows
-        if torch.is_grad_enabled():
+        if may_be_differentiated():
             reference = partial(ctx.reference, windows=windows)
             pullback = torch.func.vjp(reference, y, weights, beta)[1]
             return *pullback(d_out), None, None

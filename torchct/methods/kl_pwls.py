@@ -1,25 +1,25 @@
 """KL-PWLS across views."""
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch import Tensor
 
 from torchct._checks import result_dtype
+from torchct._derivatives import in_forward_mode
 from torchct._needs import Needs
-from torchct._parameters import Setting, can_inspect, item_or_map, register
+from torchct._parameters import Setting, WithSettings, can_inspect, item_or_map, register
 from torchct.kernels.tables import LEAST_WEIGHT
 from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
 from torchct.methods.kl_compiled import CompiledKL
 from torchct.methods.weighting import checked_noise, weighted
 from torchct.noise.models import NoiseModel
-from torchct.solvers.tridiagonal import solve_tridiagonal
+from torchct.solvers.chain import solve_chain
 
 # Beyond this multiple of the mean weight a penalty has flattened its component, and float64 would
 # begin to lose the weights beside it.
 _STRONGEST = 1e10
 
 
-class KLPWLS(nn.Module):
+class KLPWLS(WithSettings):
     """Restore a sinogram in the principal components of each view and its neighbours.
 
     Wang et al. (2006), section 2.4. Component l, with eigenvalue d_l and weights w_l, minimises
@@ -55,7 +55,7 @@ class KLPWLS(nn.Module):
             beta = (beta[..., 1:] + beta[..., :-1]) / 2
 
         windows = Windows(y.shape[-2], self.window, self.wrap, y.device)
-        if not can_inspect(data) or data.numel() == 0:
+        if not can_inspect(data) or in_forward_mode() or data.numel() == 0:
             return _restore(data, weights, beta, windows).to(result_dtype(y))
         beta = beta.expand(*y.shape[:-1], y.shape[-1] - 1)
         stacks = (t[None].flatten(0, -3) for t in (data, weights, beta))
@@ -64,11 +64,10 @@ class KLPWLS(nn.Module):
 
 def _restore(y: Tensor, weights: Tensor, beta: Tensor, windows: Windows) -> Tensor:
     def smooth(components: Tensor, weights: Tensor, eigenvalues: Tensor) -> Tensor:
-        weights = weights.double() + LEAST_WEIGHT
+        weights = weights.to(eigenvalues.dtype) + LEAST_WEIGHT
         strongest = _STRONGEST * weights.mean(-1, keepdim=True)
-        coupling = -(beta[..., None, :] / eigenvalues).minimum(strongest)
+        coupling = (beta[..., None, :] / eigenvalues).minimum(strongest)
         coupling = coupling.expand(*components.shape[:-1], components.shape[-1] - 1)
-        diagonal = weights - pad(coupling, (1, 0)) - pad(coupling, (0, 1))
-        return solve_tridiagonal(coupling, diagonal, coupling, weights * components).to(y.dtype)
+        return solve_chain(weights, coupling, weights * components).to(y.dtype)
 
     return restore_components(y, weights, windows, smooth)

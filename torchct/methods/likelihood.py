@@ -110,8 +110,7 @@ class PenalisedLikelihood(ImageSolve):
             is_even = weights is None and scales is factors and not self.model_error
             return Likelihood(A, self.likelihood, z, None if is_even else scales, shift, y, held)
 
-        solution = self._minimised(fit, y, given, given, start, history)
-        return replace(solution, value=solution.value.to(result_dtype(data)))
+        return self._posed(fit, y, given, given, start).solved(result_dtype(data), history)
 
     def _start(self, longer: Lengthening, y: Tensor, solver: Solver) -> Tensor:
         y = with_starved_rays_filled(longer.projector, y, longer.weights.detach())

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import count, one_of, positive_number, real_tensor, result_dtype
+from torchct._derivatives import check_not_transformed, may_be_differentiated
 from torchct._eager import eagerly
-from torchct._parameters import Setting, item_or_map, measurement, register
+from torchct._parameters import Setting, WithSettings, item_or_map, measurement, register
 from torchct.kernels.threads import in_parallel
 from torchct.noise.models import local_mean
 from torchct.objectives.counts import LogCounts
@@ -50,7 +51,7 @@ class AbsoluteCounts(ClipCounts):
         return super().forward(real_tensor("counts", counts).abs())
 
 
-class MeanPreservingFilter(nn.Module):
+class MeanPreservingFilter(WithSettings):
     """Thibault et al. (2006), section 2, on counts (..., views, channels), each row apart.
 
     In turn each count c becomes
@@ -81,14 +82,15 @@ class MeanPreservingFilter(nn.Module):
         width = item_or_map("width", self.width, data, may_be_zero=False)
         if width.shape[-2:].numel() > 1:
             raise ValueError("width cannot vary within a sinogram: its sum would not be kept.")
+        check_not_transformed("MeanPreservingFilter")
         filtered = _Diffusion.apply(data / width, self.passes, self.order == "serpentine")
         return (width * filtered).to(result_dtype(counts))
 
 
-class IterativePositiveFilter(nn.Module):
+class IterativePositiveFilter(WithSettings):
     """Thibault et al. (2006), section 4, on counts c (..., views, channels), each row apart.
 
-    Over 8 neighbours, in float64, the filtered counts x minimise
+    Over 8 neighbours, in float64 on the CPU, the filtered counts x minimise
 
         sum (c - x)^2 + beta sum_pairs w (ln x_j - ln x_m)^2
 
@@ -116,11 +118,15 @@ class IterativePositiveFilter(nn.Module):
 
     @eagerly
     def forward(self, counts: Tensor) -> Tensor:
-        data = measurement("counts", counts).double()
+        data = measurement("counts", counts).to("cpu", torch.float64)
         zero = data.new_zeros(()).expand_as(data)
         problem = Problem.penalised(LogCounts(Identity(), data), zero, self.penalty, self.beta)
         start = local_mean(data.detach(), wrap=False).clamp(min=1).log()
-        return minimise(self.solver, problem, start).value.exp().to(result_dtype(counts))
+        return (
+            minimise(self.solver, problem, start)
+            .value.exp()
+            .to(counts.device, result_dtype(counts))
+        )
 
 
 class _Diffusion(torch.autograd.Function):
@@ -136,7 +142,7 @@ class _Diffusion(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         from torchct.kernels.diffusion import diffuse_backward
 
-        if torch.is_grad_enabled():
+        if may_be_differentiated():
             raise NotImplementedError("MeanPreservingFilter has first derivatives only.")
         slopes = list(ctx.slopes)[::-1]
         return _in_passes(diffuse_backward, gradient, slopes, ctx.serpentine), None, None

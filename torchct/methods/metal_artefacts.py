@@ -86,7 +86,7 @@ class Metal:
         if not self.is_in_tissue:
             return None
         is_hardened = force or self._misfit() > _CLEAR_MISFIT
-        if not (is_hardened or (self._trust < 0.5).double().mean() > _MOST_STARVED):
+        if not (is_hardened or (self._trust < 0.5).float().mean() > _MOST_STARVED):
             return None
         kept, rebuilt = self._with_readings(), self.rebuilt()
         smoothed = rebuilt + _blurred(kept - rebuilt, _STREAK) * self.trace
@@ -123,7 +123,9 @@ class Metal:
         The metal's share of a reading falls short by a smooth curve, which tissue in the same ray
         changes, since it hardens the beam too.
         """
-        excess, tissue, metal = (t[self.trace].double() for t in (self._y - tissue, tissue, metal))
+        excess, tissue, metal = (
+            t[self.trace].cpu().double() for t in (self._y - tissue, tissue, metal)
+        )
         trust = self._trust
         share, rebuilt = excess.relu() / excess.abs().max(), metal - excess.clamp(max=0)
         powers = torch.stack([share, share**2, share**3, share * (tissue - tissue.mean())])
@@ -137,7 +139,7 @@ class Metal:
         with suppress(ValueError):  # No noise shows.
             noise = estimate_noise(rows[self.trace.reshape(len(rows), -1).sum(1).argmax()])
             variance = 1 / noise.weights(self._y, wrap=False)[self.trace]
-        return _REBUILT_ERROR**2 / (_REBUILT_ERROR**2 + variance.double())
+        return _REBUILT_ERROR**2 / (_REBUILT_ERROR**2 + variance.cpu().double())
 
     @cached_property
     def _interpolated(self) -> Tensor:

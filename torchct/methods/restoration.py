@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchct._checks import count, one_of, result_dtype
+from torchct._checks import count, one_of, precise_dtype, result_dtype
 from torchct._eager import eagerly
-from torchct._parameters import Setting, item_or_map, measurement, register
+from torchct._parameters import Setting, WithSettings, item_or_map, measurement, register
 from torchct.noise.detector import Detector, air_counts, as_frames, blank_counts, from_frames
 from torchct.objectives.counts import PoissonDeviance
 from torchct.objectives.neighbourhoods import EVEN_FOUR
@@ -25,8 +25,9 @@ _NO_LEAK = [[0.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 0.0]]
 _Cells = tuple[slice, slice]
 
 
-class _Restoration(nn.Module):
+class _Restoration(WithSettings):
     beta: Setting
+    _needs_float64 = False  # Then it runs on the CPU, since other devices may lack that.
 
     def __init__(self, detector: Detector, beta: Setting, solver: Solver) -> None:
         super().__init__()
@@ -37,11 +38,11 @@ class _Restoration(nn.Module):
 
     @eagerly
     def forward(self, counts: Tensor) -> Tensor:
-        data = measurement("counts", counts)
+        data = measurement("counts", counts).to("cpu" if self._needs_float64 else counts.device)
         crosstalk = self.detector.crosstalk or Crosstalk(_NO_LEAK, None)
-        as_double = data.new_zeros((), dtype=torch.float64).expand_as(data)
-        blank, air = blank_counts(self.detector, as_double), air_counts(self.detector, as_double)
-        beta = item_or_map("beta", self.beta, as_double)
+        like = data.new_zeros((), dtype=precise_dtype(data)).expand_as(data)
+        blank, air = blank_counts(self.detector, like), air_counts(self.detector, like)
+        beta = item_or_map("beta", self.beta, like)
 
         restored = torch.empty_like(data, dtype=result_dtype(counts))
         together = max(1, _SAMPLES_AT_ONCE // max(1, data[..., :1, :].numel()))
@@ -53,7 +54,7 @@ class _Restoration(nn.Module):
             gain = gain * cell_gain(crosstalk, frames)
             z = self._transmission(frames, frames / scale, crosstalk, gain, strength)
             restored[..., views, :] = from_frames(z * scale, data.ndim)
-        return restored
+        return restored.to(counts.device)
 
     def _transmission(
         self, frames: Tensor, start: Tensor, crosstalk: Crosstalk, gain: Tensor, beta: Tensor
@@ -62,12 +63,12 @@ class _Restoration(nn.Module):
 
 
 class CrosstalkPWLS(_Restoration):
-    """Forthmann et al. For each view, over the detector's rows and channels, in float64, minimise
+    """Forthmann et al. For each view, over the detector's rows and channels, minimise
 
         sum w (counts - B (photons * gain * z))^2 + beta sum_pairs (z_j - z_m)^2
 
     for the transmission z. Maps counts (..., rows, views, channels) to z times the counts through
-    air, ready for `detector.line_integrals`.
+    air, ready for `detector.line_integrals`. The CPU solves in float64.
 
     Args:
         detector: gives B, the photons and the gain.
@@ -134,7 +135,7 @@ class CrosstalkLikelihood(_Restoration):
 
         2 sum (m - counts ln m) + beta sum_pairs (l_j - l_m)^2,  m = B (photons * gain * exp(-l)).
 
-    Counts below 0 count as 0. Maps counts as `CrosstalkPWLS` does.
+    Counts below 0 count as 0. Maps counts as `CrosstalkPWLS` does, in float64 on the CPU.
 
     Args:
         detector: gives B, the photons and the gain.
@@ -142,6 +143,8 @@ class CrosstalkLikelihood(_Restoration):
         tol: as for `ConjugateGradient`.
         max_iter: as for `ConjugateGradient`.
     """
+
+    _needs_float64 = True
 
     def __init__(
         self, detector: Detector, beta: Setting = 30.0, tol: float = 1e-8, max_iter: int = 1000
@@ -160,7 +163,7 @@ def _frames(values: Tensor, views: slice, data: Tensor) -> Tensor:
     """Return some views of values that broadcast to the data, as frames; 2D if all are alike."""
     values = values.view(*[1] * (data.ndim - values.ndim), *values.shape)
     frames = as_frames(values[..., views, :] if values.shape[-2] > 1 else values)
-    frames = frames.to(torch.float64, memory_format=torch.contiguous_format)
+    frames = frames.to(precise_dtype(data), memory_format=torch.contiguous_format)
     shared = values.shape != data.shape and frames.shape[:-2].numel() == 1
     return frames.reshape(frames.shape[-2:]) if shared else frames
 

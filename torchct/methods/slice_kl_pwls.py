@@ -1,12 +1,12 @@
 """KL-PWLS across slices."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchct._checks import result_dtype
 from torchct._eager import eagerly
 from torchct._needs import Needs
-from torchct._parameters import Setting, item_or_map, register
+from torchct._parameters import Setting, WithSettings, item_or_map, register
 from torchct.methods.karhunen_loeve import Windows, odd_window, restore_components
 from torchct.methods.weighting import checked_noise, weighted
 from torchct.noise.models import NoiseModel
@@ -29,7 +29,7 @@ _STRONGEST = 1e6
 _SAMPLES_AT_ONCE = 1 << 21
 
 
-class SliceKLPWLS(nn.Module):
+class SliceKLPWLS(WithSettings):
     """Restore sinograms in the principal components of each slice and its neighbours.
 
     Wang et al. (2008), section II.A. Component l, with eigenvalue d_l and weights w_l, minimises

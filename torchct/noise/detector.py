@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torchct._checks import positive_number, real_tensor
-from torchct._parameters import Setting, like, measurement, register
+from torchct._parameters import Setting, WithSettings, like, measurement, register
 from torchct.noise.hardening import BeamHardening, following
 from torchct.noise.models import ElectronicNoise, bounded_exp
 from torchct.operators.crosstalk import Crosstalk
 
 
-class Detector(nn.Module):
+class Detector(WithSettings):
     """Converts line integrals to photon counts, and back. With z standard normal,
 
         counts = Poisson(B (photons * gain * exp(-f(p)))) + sigma * z

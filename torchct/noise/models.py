@@ -3,18 +3,18 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchct._checks import real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, channel_or_item, register, with_setting
+from torchct._parameters import Setting, WithSettings, channel_or_item, register, with_setting
 
 # exp() of more than this would leave float32 no room for the arithmetic that follows.
 _LARGEST_EXPONENT = 50.0
 _LARGEST_RATIO = 1e10
 
 
-class NoiseModel(nn.Module):
+class NoiseModel(WithSettings):
     """Independent Gaussian noise about line integrals. A subclass defines `variance`."""
 
     def variance(self, p: Tensor) -> Tensor:

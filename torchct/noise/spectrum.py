@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchct._checks import count, positive_number, real_tensor
-from torchct._parameters import register
+from torchct._parameters import WithSettings, register
 from torchct.noise.hardening import BeamHardening
 
 _NAMES = {
@@ -26,7 +26,7 @@ _FAINTEST = 1e-6  # of the beam; a weaker energy is left out
 _THICKEST, _KNOTS = 40.0, 400
 
 
-class Spectrum(nn.Module):
+class Spectrum(WithSettings):
     """Maps the line integrals p_m of materials at one energy to what a beam of many energies reads.
 
         f(p) = -ln(sum_e s_e exp(-sum_m a_me p_m) / sum_e s_e)

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchct._checks import count, real_tensor
-from torchct._parameters import Setting, channel_or_item, register
+from torchct._parameters import Setting, WithSettings, channel_or_item, register
 from torchct.noise.models import ExponentialNoise
 
 
-class Stabiliser(nn.Module):
+class Stabiliser(WithSettings):
     """A variance stabiliser. It is linear beyond the range of its law, so it always inverts."""
 
     def forward(self, x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchct._checks import real_tensor
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, channel_or_item, register
+from torchct._parameters import Setting, WithSettings, channel_or_item, register
 from torchct.noise.hardening import BeamHardening, curve_of
 from torchct.noise.models import ExponentialNoise, bounded_exp
 from torchct.noise.spectrum import Spectrum
@@ -17,7 +17,7 @@ from torchct.objectives.terms import Term, tensors_in
 _NEAREST = 0.01  # in line integral
 
 
-class PoissonCounts(nn.Module):
+class PoissonCounts(WithSettings):
     """The deviance of each ray's count z, given its line integral p. With the mean count
 
         m = air exp(-f(p)) + background

@@ -1,13 +1,13 @@
 """Roughness penalties: a potential, summed over a neighbourhood."""
 
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import one_of, real_tensor, working_dtype
 from torchct._derivatives import derivative
-from torchct._parameters import Setting, can_inspect, check_positive, like, register
+from torchct._parameters import Setting, WithSettings, can_inspect, check_positive, like, register
 from torchct.objectives.neighbourhoods import Neighbours, pair_weights
 from torchct.operators.differences import Differences
 
@@ -15,7 +15,7 @@ from torchct.operators.differences import Differences
 _LEAST_SIZE = 1e-15
 
 
-class Penalty(nn.Module):
+class Penalty(WithSettings):
     """A potential psi, summed over pairs of neighbours (j, m), each once.
 
         R(x) = sum_pairs w_jm psi(x_j - x_m)
@@ -144,13 +144,15 @@ class Hyperbola(_Thresholded):
     """
 
     def potential(self, t: Tensor) -> Tensor:
-        return 2 * t * t / (1 + self._root(t))
+        return 2 * t * t / (1 + self._square(t).sqrt())
 
     def _stiffness(self, t: Tensor) -> Tensor:
-        return self._root(t).reciprocal()
+        return self._square(t).rsqrt()
 
-    def _root(self, t: Tensor) -> Tensor:
-        return (t / like("delta", self.delta, t)).square().add_(1).sqrt()
+    def _square(self, t: Tensor) -> Tensor:
+        if isinstance(self.delta, Tensor):
+            return (t / like("delta", self.delta, t)).square() + 1
+        return torch.addcmul(t.new_ones(()), t, t, value=self.delta**-2)
 
 
 class TotalVariation(Hyperbola):
@@ -250,7 +252,12 @@ def check_axes(penalty: Penalty, x: Tensor) -> None:
 
 def is_pairwise(penalty: nn.Module) -> TypeGuard[Penalty]:
     """Return whether a penalty is just its potential over pairs, with no `forward` of its own."""
-    return getattr(penalty.forward, "__func__", None) is Penalty.forward
+    return function_behind(penalty, "forward") is Penalty.forward
+
+
+def function_behind(module: nn.Module, method: str) -> Any:
+    """Return what a method runs, in a way that torch.compile can follow."""
+    return vars(module)[method] if method in vars(module) else getattr(type(module), method)
 
 
 def uniform_delta(penalty: nn.Module) -> float | None:

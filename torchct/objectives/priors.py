@@ -87,6 +87,10 @@ class Prior(Term):
             period = min(_COMB, shape[axis])
             whole = kernel.narrow(axis, 0, shape[axis] // period * period)
             kernel = whole.unflatten(axis, (-1, period)).mean(axis - 1)
+        # If the module reaches far, the other impulses add a floor, whose cut edges would ring.
+        if min(kernel.shape[-2:]) == _COMB:
+            between = [slice(side // 2, side // 2 + 1) for side in kernel.shape[-self.axes :]]
+            kernel = kernel - last_axes(kernel, between)
         diagonal = last_axes(kernel, [slice(1)] * self.axes).abs()
         for axis in range(-self.axes, 0):
             period = kernel.shape[axis]
@@ -102,8 +106,7 @@ def prior(penalty: nn.Module, beta: Setting, zero: Tensor, least_axes: int = 2) 
     name = type(penalty).__name__
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(zero.shape, generator=generator, device="cpu").to(zero)
-    if any(isinstance(m, _BATCH_NORMS) and m.training for m in penalty.modules()):
-        raise ValueError(f"{name}'s batch norm mixes items. Call its .eval() first.")
+    check_batch_norms(penalty, name)
     with recording():
         if any(tensor.is_inference() for tensor in tensors_in(penalty)):
             penalty = copy.deepcopy(penalty)  # into tensors that autograd may use
@@ -139,6 +142,11 @@ def prior(penalty: nn.Module, beta: Setting, zero: Tensor, least_axes: int = 2) 
             " Give a number or one value an item, and weight the pixels inside the penalty."
         )
     return Prior(Identity(), penalty, beta, axes, by_slice=axes > fits[0])
+
+
+def check_batch_norms(module: nn.Module, name: str) -> None:
+    if any(isinstance(m, _BATCH_NORMS) and m.training for m in module.modules()):
+        raise ValueError(f"{name}'s batch norm mixes items. Call its .eval() first.")
 
 
 def last_axes(tensor: Tensor, index: Sequence[int | slice]) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchct._parameters import Setting
+from torchct.objectives.denoising import Denoiser, denoising
 from torchct.objectives.penalties import is_pairwise
 from torchct.objectives.priors import prior
 from torchct.objectives.ridge_term import ridge_term
@@ -42,6 +43,8 @@ class Problem:
         if is_pairwise(penalty):
             term = roughness(penalty, beta, zero)
             return cls([fit, term], zero, max(joined, len(term.map.axes)))
+        if isinstance(penalty, Denoiser):
+            return cls([fit, denoising(penalty, beta, zero)], zero, max(joined, penalty.axes))
         if is_ridges(penalty):
             general = ridge_term(penalty, beta, zero, joined)
         else:
@@ -56,16 +59,27 @@ class Problem:
     def quadratic(self) -> bool:
         return all(term.quadratic for term in self.terms)
 
+    @property
+    def symmetric(self) -> bool:
+        return all(term.symmetric for term in self.terms)
+
     def plus(self, term: Term) -> "Problem":
         return replace(self, terms=[*self.terms, term])
+
+    def transposed(self) -> "Problem":
+        return replace(self, terms=[term.transposed() for term in self.terms])
 
     def on_cpu(self) -> "Problem":
         return replace(self, terms=[term.on_cpu() for term in self.terms], zero=self.zero.cpu())
 
     def total(self, values: Tensor) -> Tensor:
         """Sum over each item, keeping its axes."""
-        summed = values.sum(tuple(range(-self.axes, 0)), keepdim=True)
-        return summed.sum(0) if values.ndim > self.zero.ndim else summed
+        axes = tuple(range(-self.axes, 0))
+        return (
+            values.sum((0, *axes), True)[0]
+            if values.ndim > self.zero.ndim
+            else values.sum(axes, True)
+        )
 
     def dot(self, *factors: Tensor) -> Tensor:
         """Sum the product of the factors over each item.
@@ -81,7 +95,9 @@ class Problem:
         return add_up(self.total(reduce(torch.mul, part)) for part in parts)
 
     def norm(self, x: Tensor) -> Tensor:
-        return self.dot(x, x).sqrt()
+        if x.is_cpu or x.ndim > self.zero.ndim:  # The CPU's own norm loses digits in long sums.
+            return self.dot(x, x).sqrt()
+        return torch.linalg.vector_norm(x, dim=tuple(range(-self.axes, 0)), keepdim=True)
 
     def mapped(self, x: Tensor) -> list[Tensor]:
         """Return each term's L x, which the methods below take in place of x."""

@@ -5,15 +5,16 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchct._checks import real_tensor
-from torchct._parameters import Setting, measurement, register, weights_for
+from torchct._parameters import Setting, WithSettings, measurement, register, weights_for
 from torchct.objectives.penalties import Quadratic
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import LeastSquares
 from torchct.operators.linear import LinearOperator, check_shape
 from torchct.operators.maps import Map, as_map, item_axes
+from torchct.operators.user_map import UserMap
 
 
-class PWLS(nn.Module):
+class PWLS(WithSettings):
     """The penalised weighted least-squares objective.
 
         Phi(x) = sum_i w_i (y_i - [A x]_i)^2 + beta R(x)
@@ -22,8 +23,8 @@ class PWLS(nn.Module):
     `solve(objective, y, weights)` finds the x that minimises it.
 
     Args:
-        operator: A. None is the identity. Besides a `Projector`, anything will do that has
-            `A(x)` and its adjoint `A.T(y)`, acting on the last two axes.
+        operator: A. None is the identity. Besides a `Projector`, anything linear will do that has
+            `A(x)` and its adjoint `A.T(y)`. It acts on the last two axes, or on its `item_axes`.
         penalty: R: a `Penalty`, or any module that maps x to one value an item. The default is
             `Quadratic()`.
         beta: a number, one a batch item, or a map over x.
@@ -53,9 +54,17 @@ class PWLS(nn.Module):
 def posed(objective: PWLS, y: Tensor, weights: Setting | None) -> Problem:
     """Return the problem that the objective poses for these data."""
     y, weights = weights_for(measurement("y", y, finite=False), weights)
-    operator = as_map(objective.operator)
+    operator, zero = mapping_to(y, objective.operator)
     fit = LeastSquares(operator, weights, y)
-    return Problem.penalised(fit, zero_input(operator, y), objective.penalty, objective.beta)
+    return Problem.penalised(fit, zero, objective.penalty, objective.beta)
+
+
+def mapping_to(y: Tensor, operator: Any) -> tuple[Map, Tensor]:
+    """Return an operator as a map to data like y, and x = 0. A user's own is tested."""
+    if not isinstance(linear := as_map(operator), UserMap):
+        return linear, zero_input(linear, y)
+    linear, shape = linear.for_data(y)
+    return linear, y.new_zeros(()).expand(shape)
 
 
 def checked_penalty(penalty: nn.Module | None) -> nn.Module:

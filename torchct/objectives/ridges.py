@@ -8,10 +8,11 @@ from typing import Any, Self, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, normalize, pad
+from torch.nn.functional import normalize
 
 from torchct._checks import count, one_of, real_tensor, working_dtype
-from torchct._parameters import Setting, item_or_map, register
+from torchct._parameters import Setting, WithSettings, item_or_map, register
+from torchct.objectives.penalties import function_behind
 from torchct.objectives.priors import last_axes
 from torchct.objectives.ridge_files import (
     SIZES,
@@ -20,6 +21,7 @@ from torchct.objectives.ridge_files import (
     shipped_ridges,
     weight_shapes,
 )
+from torchct.objectives.ridge_planes import costs
 from torchct.units import WATER
 
 _USUAL_DELTA = 0.02  # of the object's level, at the usual noise
@@ -30,7 +32,7 @@ _CONVEX_BEND, _WEAK_BEND = 0.5, 8.0
 _FIRST_FILTERS = (1, 0.75), (2, 0.75), (3, 0.75), (2, 1.3), (3, 1.2), (4, 0.8)  # order, pixels
 
 
-class RidgePrior(nn.Module):
+class RidgePrior(WithSettings):
     """A learned penalty, after Goujon et al. (2023 and 2024).
 
         R(x) = delta^2 sum_c sum_j psi_c([h_c * x]_j / delta)
@@ -124,27 +126,13 @@ class RidgePrior(nn.Module):
         axes = self.axes or 2
         x = real_tensor("x", x, ("slices", "rows", "columns")[-axes:])
         u = x.to(working_dtype(x.dtype))
-        delta, (taps, floors, pieces) = self._delta_for(u), (t.to(u) for t in self._tables())
-        total = u.new_zeros(())
-        for axis in self._normals():
-            planes = (u / delta).movedim(axis, -3) if self.axes == 3 else u / delta
-            flat = planes.reshape(math.prod(planes.shape[:-2]), *planes.shape[-2:])
-            square = responses(flat, taps).square()
-            factor = floors[:, None, None]
-            for a, b, sharpness in pieces.permute(1, 2, 0)[..., None, None]:
-                r = (1 + square * sharpness).rsqrt()
-                factor = factor + r * (2 * a + 2 * b * r) / (1 + r)
-            values = (factor * square).sum((1, 2, 3)).view(planes.shape[:-2])
-            total = total + (values.sum(-1) / 3 if self.axes == 3 else values)
+        delta = self._delta_for(u)
+        total = costs(u / delta, [table.to(u) for table in self._tables()], axes)
         return (total * last_axes(delta.expand_as(u), [0] * axes) ** 2).to(x.dtype)
 
     def extra_repr(self) -> str:
         filters, size, _ = self.taps.shape
         return f"{filters} filters of {size} x {size}, convex={self.convex}, axes={self.axes}"
-
-    def _normals(self) -> tuple[int, ...]:
-        """Return the axes that are normal to the filtered planes."""
-        return (-3, -2, -1) if self.axes == 3 else (-3,)
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the filters, each one's q, and a, b and 1 / s^2 as (filters, kinks, 3)."""
@@ -183,12 +171,7 @@ def from_plain(
 
 def is_ridges(penalty: nn.Module) -> TypeGuard[RidgePrior]:
     """Return whether it is a `RidgePrior` with no `forward` of its own, which could differ."""
-    return getattr(penalty.forward, "__func__", None) is RidgePrior.forward
-
-
-def responses(planes: Tensor, taps: Tensor) -> Tensor:
-    """Return each filter's response to each plane, as (planes, filters, rows, columns)."""
-    return conv2d(pad(planes[:, None], [taps.shape[1] // 2] * 4, "replicate"), taps[:, None])
+    return function_behind(penalty, "forward") is RidgePrior.forward
 
 
 def suited(prior: RidgePrior, level: Setting, noise: Setting) -> tuple[Tensor, Tensor]:

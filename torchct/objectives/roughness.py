@@ -1,7 +1,6 @@
 """The terms that penalise differences between neighbours."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -19,8 +18,10 @@ from torchct.objectives.penalties import (
     Quadratic,
     TotalVariation,
     check_axes,
+    function_behind,
     gradient_size,
     is_pairwise,
+    is_smooth,
 )
 from torchct.objectives.terms import Curvature, Term, outlines_of
 from torchct.operators.differences import Differences, Offset
@@ -38,10 +39,16 @@ class Roughness(Term):
     penalty: Penalty
     beta: Tensor
     zero: Tensor
+    _made: list[Tensor] = field(default_factory=list, init=False)
 
-    @cached_property
+    @property
     def weights(self) -> Tensor:
         """The pairs' weights, made on demand: they fill many volumes, and kernels need none."""
+        if not self._made:  # torch.compile cannot follow a cached property.
+            self._made.append(self._weights())
+        return self._made[0]
+
+    def _weights(self) -> Tensor:
         mean = torch.add(self.beta, self.map.partners(self.beta)) / 2
         return self.penalty._pair_weights(self.zero) * mean
 
@@ -88,19 +95,16 @@ class Roughness(Term):
 
     @property
     def _potential(self) -> Any:
-        return getattr(self.penalty.potential, "__func__", None)
+        return function_behind(self.penalty, "potential")
 
 
 @dataclass(frozen=True)
 class Variation(Roughness):
     """beta psi(|u|), where |u| is the length of a sample's differences along all axes."""
 
-    @cached_property
-    def joined(self) -> Tensor:
-        return self.penalty._pair_weights(self.zero)
+    joined: Tensor
 
-    @cached_property
-    def weights(self) -> Tensor:
+    def _weights(self) -> Tensor:
         return self.joined * self.beta
 
     def compiled_potential(self) -> None:
@@ -132,8 +136,9 @@ def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
     check_axes(penalty, zero)
     beta = item_or_map("beta", beta, zero)
     beta = beta.view(*[1] * (zero.ndim - beta.ndim), *beta.shape)
-    kind = Variation if isinstance(penalty, TotalVariation) else Roughness
-    term = kind(penalty._differences, penalty, beta, zero)
+    term = Roughness(penalty._differences, penalty, beta, zero)
+    if isinstance(penalty, TotalVariation):
+        term = Variation(term.map, penalty, beta, zero, penalty._pair_weights(zero))
     if beta.requires_grad or in_forward_mode():
         term.weights  # noqa: B018 (a solver would first ask with gradients off)
     return term
@@ -142,4 +147,10 @@ def roughness(penalty: Penalty, beta: Setting, zero: Tensor) -> Roughness:
 def is_compiled(penalty: nn.Module) -> bool:
     """Return whether the CPU's kernels, which store no differences, can take this penalty."""
     is_plain = is_pairwise(penalty) and not isinstance(penalty, TotalVariation)
-    return is_plain and getattr(penalty.potential, "__func__", None) in _COMPILED
+    return is_plain and function_behind(penalty, "potential") in _COMPILED
+
+
+def is_majorised(penalty: nn.Module) -> bool:
+    """Return whether a parabola of known, bounded stiffness lies above each of its pairs."""
+    is_ours = is_pairwise(penalty) and function_behind(penalty, "potential") in _OURS
+    return is_ours and is_smooth(penalty)

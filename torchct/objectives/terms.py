@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torchct._derivatives import derivative
 from torchct.noise.models import NoiseModel, variance_growth
 from torchct.operators.differences import Differences
-from torchct.operators.maps import Identity, Map, UserMap, gram_diagonal
+from torchct.operators.maps import Identity, Map, gram_diagonal
+from torchct.operators.user_map import UserMap
 
 
 class Outline(NamedTuple):
@@ -70,6 +71,11 @@ class Term(ABC):
         """Whether the curvature jumps."""
         return False
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the slope's Jacobian is, as that of any cost is."""
+        return True
+
     def outlines(self, u: Tensor) -> list[Outline]:
         return outlines_of(self.map, self.model(u)[1].expand_as(u))
 
@@ -88,6 +94,10 @@ class Term(ABC):
             self.model(u)[1] if self.quadratic else derivative(lambda u: self.model(u)[0], u)
         )
         return [LeastSquares(self.map, curvature.detach())]
+
+    def transposed(self) -> Self:
+        """Return the quadratic term whose matrix is the transpose of this one's."""
+        return self
 
     def learnable(self, x: Tensor) -> bool:
         """Return whether anything in the term may want a gradient, for an unknown like x."""
@@ -213,8 +223,18 @@ class Curvature(Term):
     map: Identity
     product: Callable[[Tensor], Tensor]
     sketches: list[Outline]
+    adjoint: Callable[[Tensor], Tensor] | None = None  # if H is not symmetric
 
     quadratic = True
+
+    @property
+    def symmetric(self) -> bool:
+        return self.adjoint is None
+
+    def transposed(self) -> Self:
+        if self.adjoint is None:
+            return self
+        return replace(self, product=self.adjoint, adjoint=self.product)
 
     def values(self, u: Tensor) -> Tensor:
         return u * self.product(u)
@@ -240,6 +260,9 @@ class Tilt(Term):
 
     def model(self, u: Tensor) -> tuple[Tensor, Tensor]:
         return -self.rhs, u.new_zeros(())
+
+    def outlines(self, u: Tensor) -> list[Outline]:
+        return []
 
     def force(self) -> Tensor:
         return self.rhs

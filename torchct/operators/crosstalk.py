@@ -4,17 +4,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchct._checks import count, real_tensor
-from torchct._parameters import Setting, like, register
+from torchct._parameters import Setting, WithSettings, like, register
 
 # Measured on a Philips Brilliance 16 (Forthmann et al.).
 _PHILIPS = [[n / 124 for n in row] for row in ((1, 5, 1), (5, 100, 5), (1, 5, 1))]
 
 
-class Crosstalk(nn.Module):
+class Crosstalk(WithSettings):
     """A detector's gain D, and then the leak B between neighbouring cells of each module.
 
         [B D z][r, c] = sum_ij kernel[i, j] (gain z)[r + i - 1, c + j - 1]
@@ -59,7 +59,7 @@ class Crosstalk(nn.Module):
 
     def _pull_back(self, power: int, y: Tensor) -> Tensor:
         y = real_tensor("y", y, ("rows", "channels"))
-        return cell_gain(self, y) ** power * self._leak(y, self.kernel.flip(0, 1) ** power)
+        return cell_gain(self, y) ** power * self._leak(y, self.kernel.to(y).flip(0, 1) ** power)
 
     def _leak(self, frames: Tensor, kernel: Tensor) -> Tensor:
         right, down = leaks_on(self, frames, -1), leaks_on(self, frames, -2)[:, None]

@@ -1,8 +1,6 @@
 """Differences between neighbouring samples."""
 
-import itertools
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import torch
@@ -22,23 +20,31 @@ class Differences:
         self.axes = tuple(range(-len(self.offsets[0]), 0))
 
     def __call__(self, x: Tensor) -> Tensor:
-        differences = x.expand(len(self.offsets), *x.shape).clone(
-            memory_format=torch.contiguous_format
-        )
-        for k, offset in enumerate(self.offsets):
-            for here, there in _blocks(x.shape, offset):
-                differences[k][here].sub_(x[there])
-        return differences
+        return x - self.partners(x)
 
     def T(self, pairs: Tensor) -> Tensor:
-        return pairs.sum(0) - self._to_partners(pairs)
+        return self._to_both_ends(pairs, -1)
 
     def _gram_diagonal(self, weights: Tensor) -> Tensor:
-        return weights.sum(0) + self._to_partners(weights)
+        return self._to_both_ends(weights, 1)
 
     def partners(self, x: Tensor) -> Tensor:
         """Return x[j + offsets[k]], as (offsets, *x.shape)."""
-        return torch.stack([_rolled(x, offset, -1) for offset in self.offsets])
+        sides = x.shape[self.axes[0] :]
+        # One wrapped margin on each axis serves all offsets, where a roll would copy for each.
+        starts = []
+        for axis, side, steps in zip(
+            self.axes, sides, zip(*self.offsets, strict=True), strict=True
+        ):
+            steps = tuple(step if abs(step) < side else step % max(side, 1) for step in steps)
+            before, after = max(0, -min(steps)), max(0, *steps)
+            if before or after:
+                x = torch.cat(
+                    [x.narrow(axis, side - before, before), x, x.narrow(axis, 0, after)], axis
+                )
+            starts.append([slice(before + step, before + step + side) for step in steps])
+        windows: list[Any] = [(..., *window) for window in zip(*starts, strict=True)]
+        return torch.stack([x[window] for window in windows])
 
     def joined(self, x: Tensor, wrap: bool) -> Tensor:
         """Return 1 for pairs inside x, or across its end rows if they `wrap`, and otherwise 0."""
@@ -51,23 +57,9 @@ class Differences:
                     mask.narrow(axis, size - beyond if step > 0 else 0, beyond).zero_()
         return inside.view(len(inside), *[1] * (x.ndim - len(self.axes)), *inside.shape[1:])
 
-    def _to_partners(self, pairs: Tensor) -> Tensor:
-        moved = (_rolled(p, offset, 1) for p, offset in zip(pairs, self.offsets, strict=True))
-        return reduce(torch.add, moved)
-
-
-def _blocks(shape: torch.Size, offset: Offset) -> list[tuple[Any, Any]]:
-    """Return pairs of indices that cover (j, j + offset), to avoid the copy that a roll makes."""
-    by_axis = []
-    for size, step in zip(shape[-len(offset) :], offset, strict=True):
-        step %= max(size, 1)
-        parts = [(slice(size - step), slice(step, size)), (slice(size - step, size), slice(step))]
-        by_axis.append(parts[: 1 + bool(step)])
-    blocks = (zip(*parts, strict=True) for parts in itertools.product(*by_axis))
-    return [((..., *here), (..., *there)) for here, there in blocks]
-
-
-def _rolled(x: Tensor, offset: Offset, sign: int) -> Tensor:
-    for axis, step in enumerate(offset, -len(offset)):
-        x = x.roll(sign * step, axis) if step else x
-    return x
+    def _to_both_ends(self, pairs: Tensor, sign: int) -> Tensor:
+        total = pairs.sum(0)
+        for part, offset in zip(pairs, self.offsets, strict=True):
+            axes = [axis for axis in self.axes if offset[axis]]
+            total.add_(part.roll([offset[axis] for axis in axes], axes), alpha=sign)
+        return total

@@ -6,20 +6,20 @@ from functools import reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchct._checks import real_tensor, working_dtype
+from torchct._parameters import WithSettings
 
 _PROBES = 16
-# A compiled graph can hold only plain values, so it names its operators by handle.
-_LIVING: "WeakValueDictionary[str, LinearOperator]" = WeakValueDictionary()
-# Its backward pass may outlive all other references, so those that it has run are kept.
-_COMPILED: "dict[str, LinearOperator]" = {}
+# A compiled graph takes only tensors, so it is given an operator's serial number in one.
+_LIVING: "WeakValueDictionary[int, LinearOperator]" = WeakValueDictionary()
 _SERIAL = itertools.count()
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(WithSettings):
     """A map on the last two or three axes: `A(x)`, and its exact adjoint `A.T(y)`."""
 
     input_shape: tuple[int, ...]
@@ -35,8 +35,9 @@ class LinearOperator(nn.Module):
         self._enrol()
 
     def _enrol(self) -> None:
-        self._handle = f"operator {next(_SERIAL)}"
-        _LIVING[self._handle] = self
+        _LIVING[serial := next(_SERIAL)] = self
+        # In a tuple it counts as none of the module's tensors, which get moved and compared.
+        self._handle = (torch.from_numpy(np.array([serial])),)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._checked(x, adjoint=False)
@@ -51,7 +52,7 @@ class LinearOperator(nn.Module):
         raise NotImplementedError
 
     def _gram_diagonal(self, weights: Tensor) -> Tensor:
-        return probed_diagonal(self.T, weights)
+        return probed_diagonal(self.T, weights, len(self.output_shape))
 
     def _checked(self, x: Tensor, adjoint: bool) -> Tensor:
         x = real_tensor(f"The {self._names[1 if adjoint else 0]}", x)
@@ -61,7 +62,7 @@ class LinearOperator(nn.Module):
     def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
         if torch.compiler.is_compiling():
             shape = self.input_shape if adjoint else self.output_shape
-            return _compiled(x, self._handle, adjoint, list(shape))
+            return _compiled(x, self._handle[0], adjoint, list(shape))[0]
         return _Apply.apply(x, self, adjoint)
 
 
@@ -76,11 +77,11 @@ def check_shape(operator: LinearOperator, x: Tensor, adjoint: bool) -> None:
         )
 
 
-def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
+def probed_diagonal(adjoint: Callable[[Tensor], Tensor], weights: Tensor, axes: int) -> Tensor:
     """Estimate diag(A' W A) as the variance of A' z, for independent z of variance W."""
     generator, root = torch.Generator().manual_seed(0), weights.abs().sqrt()
     signs = (
-        torch.randn(root.shape[-2:], generator=generator, device="cpu").sign()
+        torch.randn(root.shape[-axes:], generator=generator, device="cpu").sign()
         for _ in range(_PROBES)
     )
     return reduce(torch.add, (adjoint(root * z.to(root)).square() for z in signs)) / _PROBES
@@ -102,8 +103,8 @@ class _Apply(torch.autograd.Function):
     def forward(x: Tensor, operator: LinearOperator, adjoint: bool) -> Tensor:
         axes = len(operator.input_shape)
         shape = *x.shape[:-axes], *(operator.input_shape if adjoint else operator.output_shape)
-        if x.numel() == 0:
-            return x.new_zeros(shape)
+        if x.numel() == 0 or x._is_zerotensor():  # which forward mode makes, with no memory
+            return torch.zeros(shape, dtype=x.dtype, device=x.device)
         stack = x.detach().to(working_dtype(x.dtype)).reshape(-1, *x.shape[-axes:]).contiguous()
         # Detached, the result is no view, so that the caller may change it in place.
         return operator._compute(stack, adjoint).reshape(shape).to(x.dtype).detach()
@@ -111,10 +112,12 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, ctx.operator, ctx.adjoint = inputs
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Apply.apply(gradient, ctx.operator, not ctx.adjoint), None, None
+    def backward(ctx: Any, push: Tensor | None) -> tuple[Tensor | None, None, None]:
+        pulled = None if push is None else _Apply.apply(push, ctx.operator, not ctx.adjoint)
+        return pulled, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
@@ -125,22 +128,31 @@ class _Apply(torch.autograd.Function):
         return _Apply.apply(x.movedim(axes[0], 0), *settings), 0
 
 
+class _Ticket(np.ndarray):
+    """A handle that keeps its operator alive, since a backward pass may outlive its other users."""
+
+    operator: LinearOperator
+
+
 # torch.compile cannot trace a Function with a jvp, and torch.func cannot take a custom operator.
 @torch.library.custom_op("torchct::linear", mutates_args=())
-def _compiled(x: Tensor, handle: str, adjoint: bool, shape: list[int]) -> Tensor:
-    return _Apply.forward(x, _COMPILED.setdefault(handle, _LIVING[handle]), adjoint).contiguous()
+def _compiled(x: Tensor, handle: Tensor, adjoint: bool, shape: list[int]) -> tuple[Tensor, Tensor]:
+    ticket = np.array(handle.tolist()).view(_Ticket)
+    ticket.operator = _LIVING[int(ticket[0])]
+    return _Apply.forward(x, ticket.operator, adjoint).contiguous(), torch.from_numpy(ticket)
 
 
 @_compiled.register_fake
-def _(x: Tensor, handle: str, adjoint: bool, shape: list[int]) -> Tensor:
-    return x.new_empty(*x.shape[: -len(shape)], *shape)
+def _(x: Tensor, handle: Tensor, adjoint: bool, shape: list[int]) -> tuple[Tensor, Tensor]:
+    return x.new_empty(*x.shape[: -len(shape)], *shape), torch.empty_like(handle)
 
 
-def _note_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.reverse = inputs[1], not inputs[2], list(inputs[0].shape[-len(inputs[3]) :])
+def _note_inputs(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.reverse = not inputs[2], list(inputs[0].shape[-len(inputs[3]) :])
+    ctx.save_for_backward(output[1])
 
 
 _compiled.register_autograd(
-    lambda ctx, gradient: (_compiled(gradient, *ctx.reverse), None, None, None),
+    lambda ctx, push, _: (_compiled(push, *ctx.saved_tensors, *ctx.reverse)[0], None, None, None),
     setup_context=_note_inputs,
 )

@@ -6,8 +6,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchct._checks import count
 from torchct.operators.crosstalk import Crosstalk
-from torchct.operators.linear import LinearOperator, probed_diagonal
+from torchct.operators.linear import LinearOperator
+from torchct.operators.projector import Projector
+from torchct.operators.user_map import UserMap
 
 
 class Map(Protocol):
@@ -31,31 +34,17 @@ class Identity:
     T = _gram_diagonal = __call__
 
 
-class UserMap:
-    """A user's pair of functions. Each is the other's gradient, so they may leave torch."""
-
-    def __init__(self, forward: Callable[..., Tensor], adjoint: Callable[..., Tensor]) -> None:
-        self._forward, self._adjoint = forward, adjoint
-
-    def __call__(self, x: Tensor) -> Tensor:
-        # The result still carries gradients to any parameters of the user's own.
-        return _WithAdjoint.apply(x, self._forward(x.detach()), self)
-
-    @property
-    def T(self) -> "UserMap":
-        return UserMap(self._adjoint, self._forward)
-
-    def _gram_diagonal(self, weights: Tensor) -> Tensor:
-        return probed_diagonal(self.T, weights)
-
-    @property
-    def owner(self) -> object:
-        return self._forward
-
-
 def item_axes(operator: object) -> int:
     """Return how many of the last axes the operator mixes."""
-    return len(operator.input_shape) if isinstance(operator, LinearOperator) else 2
+    if isinstance(operator, LinearOperator):
+        return len(operator.input_shape)
+    return count("The operator's item_axes", getattr(operator, "item_axes", 2), least=2)
+
+
+def projector_of(linear: Map) -> Projector | None:
+    """Return the projector that a map is or wraps, whose geometry shapes a preconditioner."""
+    found = linear.projector if isinstance(linear, UserMap) else linear
+    return found if isinstance(found, Projector) else None
 
 
 def as_map(operator: Any) -> Map:
@@ -69,19 +58,4 @@ def as_map(operator: Any) -> Map:
             f"The operator, a {type(operator).__name__}, needs `operator(x)` and its adjoint"
             " `operator.T(y)`. Pass None for the identity."
         )
-    return UserMap(operator, adjoint)
-
-
-class _WithAdjoint(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, result: Tensor, user_map: UserMap) -> Tensor:
-        ctx.map = user_map
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, None]:
-        return ctx.map.T(gradient) if ctx.needs_input_grad[0] else None, gradient, None
-
-    @staticmethod
-    def jvp(ctx: Any, d_x: Tensor, d_result: Tensor, _: None) -> Tensor:
-        return ctx.map(d_x) + d_result
+    return UserMap(operator, adjoint, item_axes(operator))

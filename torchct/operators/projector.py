@@ -66,9 +66,12 @@ class Projector(TomographicOperator):
 
 def on_grid(projector: Projector, grid: AnyGrid) -> Projector:
     """Return a projector with the same rays and learnable geometry, on another grid."""
-    learned = {name: getattr(projector, name) for name in projector._learned}
-    scan = replace(projector.scan, **learned)
-    return Projector(scan, grid, projector.model, backend=projector.backend)
+    return Projector(learned_scan(projector), grid, projector.model, backend=projector.backend)
+
+
+def learned_scan(projector: Projector) -> Any:
+    """Return the projector's scan, which holds the very tensors that are learned."""
+    return replace(projector.scan, **{key: getattr(projector, key) for key in projector._learned})
 
 
 def for_item(projector: Projector, number: int) -> Projector:

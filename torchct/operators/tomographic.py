@@ -8,7 +8,8 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import one_of, working_dtype
+from torchct._checks import check_untraced, one_of, working_dtype
+from torchct._derivatives import may_be_differentiated, refusing
 from torchct._eager import eagerly
 from torchct.geometry.values import detached, learnable_fields, with_fields
 from torchct.geometry.vector import is_batch, items_of
@@ -20,6 +21,10 @@ from torchct.operators.plans.lifted import Runner
 
 # Plans are kept by value, outside the modules, which therefore copy and pickle as they are.
 PLANS_KEPT = 4
+_FIRST_ONLY = (
+    "The geometry has first derivatives only, so its gradient cannot be differentiated. If it is"
+    " not being learned, freeze it with requires_grad_(False)."
+)
 
 
 class Plan(Protocol):
@@ -50,9 +55,18 @@ class TomographicOperator(LinearOperator):
     @property
     def scan(self) -> Any:
         """The rays, with what is learnable about them at its present value."""
-        return with_fields(
-            self._scan, {name: getattr(self, name).detach() for name in self._learned}
-        )
+        if not self._learned:
+            return self._scan
+        with torch._C._DisableFuncTorch():  # which would wrap the numbers that a plan reads
+            values = {name: getattr(self, name).detach() for name in self._learned}
+            return with_fields(self._scan, values)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Up to 0.2.0, a parameter that came frozen was taken as a number, and was not saved.
+        for name, value in self.named_parameters(recurse=False):
+            if not value.requires_grad:
+                state.setdefault(prefix + name, value)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _applied(self, x: Tensor, adjoint: bool) -> Tensor:
         return (
@@ -61,10 +75,10 @@ class TomographicOperator(LinearOperator):
 
     @eagerly
     def _applied_learnably(self, x: Tensor, adjoint: bool) -> Tensor:
-        fixed, tensors = self._as_it_stands(), [getattr(self, name) for name in self._learned]
-        return _ToGeometry.apply(
-            fixed._applied(x, adjoint), x, fixed, adjoint, self._learned, *tensors
-        )
+        tensors = [getattr(self, name) for name in self._learned]
+        for name, tensor in zip(self._learned, tensors, strict=True):
+            check_untraced(name, tensor)
+        return _WithGeometry.apply(x, self._as_it_stands(), adjoint, self._learned, *tensors)
 
     def _as_it_stands(self) -> Self:
         fixed = copy.copy(self)
@@ -119,43 +133,56 @@ def _kept(planner: Callable[..., Plan]) -> Callable[..., list[Plan]]:
     return plans
 
 
-class _ToGeometry(torch.autograd.Function):
-    """Passes a result on, and adds the gradients to the geometry."""
+class _WithGeometry(torch.autograd.Function):
+    """Applies a fixed operator, whose geometry has the values of the tensors that follow."""
 
     @staticmethod
-    def forward(result: Tensor, *_: Any) -> Tensor:
-        return result.clone()
+    def forward(x: Tensor, operator: TomographicOperator, adjoint: bool, *_: Any) -> Tensor:
+        return operator._applied(x, adjoint)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, x, ctx.operator, ctx.adjoint, ctx.names, *tensors = inputs
+        x, ctx.operator, ctx.adjoint, ctx.names, *tensors = inputs
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *tensors)
+        ctx.save_for_forward(x, *tensors)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, push: Tensor | None) -> tuple[Tensor | None, ...]:
         x, *tensors = ctx.saved_tensors
-        if not any(ctx.needs_input_grad[5:]) or x.numel() == 0:
-            return gradient, *[None] * (4 + len(tensors))
-        if torch.is_grad_enabled():
-            raise NotImplementedError("The geometry has first derivatives only, by backward().")
-        axes = len(ctx.operator.input_shape)
-        stacks = [
-            t.detach().to(working_dtype(t.dtype)).reshape(-1, *t.shape[-axes:]).contiguous()
-            for t in (x, gradient)
-        ]
-        with torch.enable_grad():
-            leaves = [t.detach().requires_grad_() for t in tensors]
-            scan = with_fields(ctx.operator.scan, dict(zip(ctx.names, leaves, strict=True)))
-            items, (x, y) = items_of(scan), stacks[::-1] if ctx.adjoint else stacks
-            pairing = x.new_zeros(())
-            for n, item in enumerate(items):
-                own = (t[n :: len(items)].contiguous() for t in (x, y))
-                pairing = pairing + ctx.operator._pairing(item, *own)
-            return (
-                gradient,
-                None,
-                None,
-                None,
-                None,
-                *torch.autograd.grad(pairing, leaves, materialize_grads=True),
-            )
+        to_x: Tensor | None = None
+        to_geometry: list[Any] = [None] * len(tensors)
+        if push is not None and ctx.needs_input_grad[0]:
+            to_x = _WithGeometry.apply(push, ctx.operator, not ctx.adjoint, ctx.names, *tensors)
+        if push is not None and any(ctx.needs_input_grad[4:]) and x.numel():
+            sides = (push, x) if ctx.adjoint else (x, push)
+            fields = dict(zip(ctx.names, tensors, strict=True))
+            to_geometry = _geometry_gradients(ctx.operator, fields, *sides)
+            if may_be_differentiated():
+                zero = refusing(1, _FIRST_ONLY, x, push, *tensors)
+                to_geometry = [gradient + zero.to(gradient) for gradient in to_geometry]
+        return to_x, None, None, None, *to_geometry
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        tensors = ctx.saved_tensors[1:]
+        return _WithGeometry.apply(tangent, ctx.operator, ctx.adjoint, ctx.names, *tensors)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], x: Tensor, *settings: Any) -> tuple[Tensor, int]:
+        return _WithGeometry.apply(x.movedim(axes[0], 0), *settings), 0
+
+
+def _geometry_gradients(
+    operator: TomographicOperator, fields: dict[str, Tensor], x: Tensor, y: Tensor
+) -> list[Tensor]:
+    """Return the gradients of y . A x to these fields of the scan."""
+    axes = len(operator.input_shape)
+    x, y = (t.detach().to(working_dtype(t.dtype)).reshape(-1, *t.shape[-axes:]) for t in (x, y))
+    with torch.enable_grad():
+        leaves = {name: t.detach().requires_grad_() for name, t in fields.items()}
+        items, pairing = items_of(with_fields(operator.scan, leaves)), x.new_zeros(())
+        for n, item in enumerate(items):
+            own = (t[n :: len(items)].contiguous() for t in (x, y))
+            pairing = pairing + operator._pairing(item, *own)
+        return list(torch.autograd.grad(pairing, list(leaves.values()), materialize_grads=True))

@@ -128,6 +128,8 @@ def _prepared(settings: Settings, files: WatchedFiles, ranked: bool) -> _Job:
     plan = plan_for(setup, stream, None if subject.is_simulated else subject.contents, ranked)
     if settings.fine_tune.steps:
         check_tunable(plan)
+    if settings.rank.by in ("rmse_hu", "psnr", "ssim") and not subject.is_simulated:
+        raise ValueError(f"A measured scan has no truth for {settings.rank.by}. Take rank.by=risk.")
     name_unused(settings, subject, plan, ranked)
     settings = _with_its_water(settings, subject)
     return _Job(settings, files, subject, scanned, plan, wanted, ranked, began)
@@ -159,7 +161,7 @@ def _carried_out(job: _Job, work: InMemory | OnDisk, findings: Findings) -> Outc
     previews = Previews(route, wanted, has_three_planes=len(grid.shape) == 3)
     for slices, chunk, seconds in route.chunks(wanted, work.done):
         job.files.check()
-        tally = tally.plus(chunk, seconds, job.settings.water)
+        tally = tally.plus(chunk, seconds, job.settings)
         state |= {"tally": asdict(tally)} | findings.state()
         arrays = {"image": chunk.images, "sinogram": chunk.sinograms}
         work.add({name: a for name, a in arrays.items() if a is not None}, leading, state)
@@ -257,6 +259,10 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         )
         metrics |= {"noise_f": f, "noise_eta": eta}
     metrics |= tally.errors()
-    if job.ranked and "rmse_hu" not in metrics and (risk := risk_of(plan)) is not None:
+    rank = job.settings.rank
+    wants_risk = rank.by == "risk" or (job.ranked and "rmse_hu" not in metrics)
+    if wants_risk and (risk := risk_of(plan)) is not None:
         metrics["risk"] = risk
+    if rank.by is not None:
+        metrics["rank"] = rank.stated()
     return metrics

@@ -82,6 +82,8 @@ def _of_output(settings: Settings, *_: object) -> _Idle:
         )
     if set(write.formats) == {"dicom"}:
         yield "write.dtype write.window", "DICOM is always in 16 bits that hold every value"
+    if settings.rank.by is None:
+        yield "rank.best", "there is no rank.by"
     if write.dtype != "uint16":
         yield "write.window", "it is for write.dtype=uint16"
 

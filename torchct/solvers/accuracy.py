@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 
 from torchct.objectives.problem import Problem
+from torchct.objectives.terms import Tilt
+from torchct.solvers.preconditioners.preconditioner import Preconditioner
+from torchct.solvers.running_terms import RunningMappedTerm
+from torchct.solvers.solution import Stopping
 
 # A cost with weights in arbitrary units says little of the noise, so bound it by the image.
 _MOST_NOISE = 0.04
@@ -36,9 +40,10 @@ class Remaining:
         if self._count < 2:
             return self._lengths[0]
         window = max(1, self._count // 4)
-        before, last = self._lengths[self._count - 2 * window : self._count].split(window)
-        kept = (last.sum(0) / before.sum(0)).nan_to_num(0).clamp(max=_SLOWEST)
-        return last.sum(0) * kept / (1 - kept)
+        steps = self._lengths[self._count - 2 * window : self._count]
+        before, last = steps.unflatten(0, (2, window)).sum(1)
+        kept = (last / before).nan_to_num_(0).clamp_(max=_SLOWEST)
+        return last * kept / (1 - kept)
 
 
 class AgainstNoise:
@@ -51,7 +56,7 @@ class AgainstNoise:
     def __init__(self, problem: Problem, share: float, spread: Tensor) -> None:
         self._problem, self._share, self._spread = problem, share, spread
         self._path, self._visits = Remaining(spread), 0
-        self._size = torch.zeros_like(spread)
+        self._size, self._has_data = torch.zeros_like(spread), spread != 0
 
     def error(
         self,
@@ -61,17 +66,21 @@ class AgainstNoise:
         model: Callable[[], tuple[Tensor, Tensor]],
     ) -> Tensor:
         """Estimate the error from the last step `moved`, the next `pull` and the data's `model`."""
-        # Take the largest norm so far, or a solution of 0 would allow no error.
-        size = self._size = self._size.maximum(self._problem.norm(x))
-        rounding = _ROUNDING * torch.finfo(x.dtype).eps * size
-        if self._visits < 4 or self._visits % 4 == 0:  # it changes slowly
-            self._noise = self._spread * self._level(*model())
+        if self._visits < 4 or self._visits % 4 == 0:  # What is allowed changes slowly.
+            self._allow(x, self._spread * self._level(*model()))
         self._visits += 1
         if moved is not None:
-            self._path.add((moved - rounding).relu())
-        error = self._path.estimate().maximum(pull)
-        allowed = (self._share * self._noise.minimum(_MOST_NOISE * size)).maximum(2 * rounding)
-        return torch.where(error == 0, 0, error / allowed)
+            self._path.add((moved - self._rounding).relu_())
+        return self._path.estimate().maximum(pull) / self._allowed
+
+    def _allow(self, x: Tensor, noise: Tensor) -> None:
+        # Take the largest norm so far, or a solution of 0 would allow no error.
+        size = self._size = self._size.maximum(self._problem.norm(x))
+        # With no weighted data, as when the penalty holds them, nothing shows the noise.
+        noise = noise.minimum(_MOST_NOISE * size).where(self._has_data, _LEAST_NOISE * size)
+        self._rounding = (_ROUNDING * torch.finfo(x.dtype).eps) * size
+        least = (2 * self._rounding).clamp(min=torch.finfo(x.dtype).tiny)
+        self._allowed = (self._share * noise).maximum(least)
 
     def _level(self, slope: Tensor, stiffness: Tensor) -> Tensor:
         """Return the data's noise over what the weights imply: the misfit, but at most 1."""
@@ -105,3 +114,24 @@ class AgainstItself:
         self._path.add((torch.stack(changes) - _ROUNDING * torch.finfo(z.dtype).eps * sizes).relu())
         self._last, error = (z, to_data), self._path.estimate()
         return torch.where(error == 0, 0, error / sizes).amax(0) / self._share
+
+
+def gauge(
+    problem: Problem, stopping: Stopping, fit: RunningMappedTerm, precondition: Preconditioner
+) -> Callable[[Tensor, Tensor | None, Tensor, Tensor], Tensor | None]:
+    """Return an error estimator that takes x, its last step's length and both gradients.
+
+    These are the gradient before and after preconditioning.
+    """
+    if stopping.share is None:
+        return lambda *_: None
+    if isinstance(problem.terms[-1], Tilt):
+        itself = AgainstItself(problem, stopping.share)
+        return lambda z, *_: itself.error(z, fit.model[0])
+    noise = AgainstNoise(problem, stopping.share, precondition.spread())
+
+    def error(x: Tensor, moved: Tensor | None, gradient: Tensor, scaled: Tensor) -> Tensor:
+        pull = scaled if precondition.name else gradient * precondition.inverse_diagonal
+        return noise.error(x, moved, problem.norm(pull), lambda: fit.model)
+
+    return error

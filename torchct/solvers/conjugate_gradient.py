@@ -2,28 +2,25 @@
 
 import copy
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchct._parameters import can_inspect
-from torchct.objectives.priors import Prior
 from torchct.objectives.problem import Problem, add_up
-from torchct.objectives.roughness import Roughness
-from torchct.objectives.terms import Curvature, Outline, Term, Tilt
+from torchct.objectives.terms import Outline, Tilt
 from torchct.operators.maps import Identity
-from torchct.solvers.accuracy import AgainstItself, AgainstNoise
+from torchct.solvers.accuracy import gauge
+from torchct.solvers.anderson import anderson_steps
 from torchct.solvers.bounds import Bounds
 from torchct.solvers.lattice import solve_lattice
 from torchct.solvers.line_search import line_search, ratio
 from torchct.solvers.preconditioners.preconditioner import Preconditioner
+from torchct.solvers.running import running_term
 from torchct.solvers.running_roughness import RunningRoughness
 from torchct.solvers.running_terms import (
-    RunningCurvature,
     RunningMappedTerm,
-    RunningPrior,
     RunningTerm,
 )
 from torchct.solvers.solution import Iterate, Solution, Steps, Stopping, follow
@@ -53,8 +50,9 @@ def conjugate_gradient(
         return compiled
     fit = RunningMappedTerm(problem.terms[0], problem, x := bounds.clamped(start))
     precondition = Preconditioner(preconditioning, problem, fit)
-    steps = _steps(State(problem, x, fit, precondition), stopping, bounds, is_resumed=False)
-    del x  # A volume is large.
+    state, is_cg = State(problem, x, fit, precondition), problem.symmetric or bounds.is_box
+    steps = _steps(state, stopping, bounds) if is_cg else anderson_steps(state, stopping)
+    del x, state  # A volume is large.
     return follow(steps, problem, stopping)
 
 
@@ -75,7 +73,7 @@ def perturbed(
     Variables that press on a bound stay there.
     """
     x, fit = state.x, state.fit
-    others = (_running(term, problem, x).gradient() for term in problem.terms[1:])
+    others = (running_term(term, problem, x).gradient() for term in problem.terms[1:])
     gradient, free = add_up([fit.gradient(), *others]), bounds.free(x)
     if bounds.is_box and free is not None:
         free = free & ~bounds.pressed(x, -_NEAR * gradient * state.precondition.inverse_diagonal)[0]
@@ -84,7 +82,7 @@ def perturbed(
     return resumed(replace(state, x=x + tilted.held(change)), tilted, stopping, Bounds())
 
 
-def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -> Steps:
+def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool = False) -> Steps:
     """Take Polak-Ribiere steps, which on a quadratic are linear CG. Each costs an A and an A'.
 
     Within bounds it runs on the free variables, while those that press on a bound head straight
@@ -92,7 +90,7 @@ def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -
     """
     problem, x, fit, precondition = start.problem, start.x, start.fit, start.precondition
     del start
-    terms = [fit, *(_running(term, problem, x) for term in problem.terms[1:])]
+    terms = [fit, *(running_term(term, problem, x) for term in problem.terms[1:])]
     bounded, (first_refit, *later_refits) = bounds.is_box, _BOUNDED_REFITS
 
     def refit(free: Tensor | None) -> None:
@@ -106,12 +104,12 @@ def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -
         first_refit = 0
     else:
         refit(problem.free)
-    error = _gauge(problem, stopping, fit, precondition)
+    error = gauge(problem, stopping, fit, precondition)
 
     def cost() -> Tensor:
         return add_up(running.cost() for running in terms)
 
-    reach = torch.full_like(problem.total(x), _REACH if bounded else torch.inf)
+    reach = torch.full_like(problem.total(x), _REACH)
     direction, previous, progress = problem.zero, problem.zero, torch.zeros_like(reach)
     moved = None
     for iteration in itertools.count():
@@ -133,7 +131,7 @@ def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -
 
         memory = ratio(problem.dot(gradient - previous, scaled), progress).clamp(min=0)
         previous, progress = gradient, problem.dot(gradient, scaled)
-        direction = (memory * moving * direction).sub_(scaled)
+        direction = (memory * direction).sub_(scaled)
         if bounded:
             direction = bounds.bent(x, torch.where(pressed, -scaled, direction), reach)
         if bounded or not problem.quadratic:
@@ -142,8 +140,9 @@ def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -
                 restart = bounds.bent(x, -jacobi, reach) if bounded else -scaled
                 direction = direction.where(downhill, restart)
 
-        step = line_search(terms, direction, moving, reach)
-        x, moved = x.addcmul(step, direction), step.abs() * problem.norm(direction)
+        step = line_search(terms, direction, moving, reach if bounded else None)
+        x = x.addcmul(step, direction)
+        moved = None if stopping.share is None else step.abs() * problem.norm(direction)
         if bounded:
             x, reach = bounds.clamped(x), (_REACH * step).maximum(reach / 4).where(step > 0, reach)
         for running in terms:
@@ -151,8 +150,7 @@ def _steps(start: State, stopping: Stopping, bounds: Bounds, is_resumed: bool) -
 
 
 def _outlines(running: RunningTerm, x: Tensor, precondition: Preconditioner) -> list[Outline]:
-    if isinstance(term := running.term, Tilt):
-        return []
+    term = running.term
     if precondition.lumps and isinstance(running, RunningRoughness):
         outlines = [running.outline()]
     else:
@@ -160,35 +158,3 @@ def _outlines(running: RunningTerm, x: Tensor, precondition: Preconditioner) -> 
     if term.quadratic or not precondition.filters:
         return outlines
     return [Outline(_OF_ITS_STIFFNESS * o.diagonal, o.response) for o in outlines]
-
-
-def _running(term: Term, problem: Problem, x: Tensor) -> RunningTerm:
-    on_cpu = x.device.type == "cpu"
-    if isinstance(term, Roughness) and on_cpu and (potential := term.compiled_potential()):
-        return RunningRoughness(term, problem, x, *potential)
-    if isinstance(term, Prior):
-        return RunningPrior(term, problem, x)
-    if isinstance(term, Curvature):
-        return RunningCurvature(term, problem, x)
-    return RunningMappedTerm(term, problem, x)
-
-
-def _gauge(
-    problem: Problem, stopping: Stopping, fit: RunningMappedTerm, precondition: Preconditioner
-) -> Callable[[Tensor, Tensor | None, Tensor, Tensor], Tensor | None]:
-    """Return an error estimator that takes x, its last step's length and both gradients.
-
-    These are the gradient before and after preconditioning.
-    """
-    if stopping.share is None:
-        return lambda *_: None
-    if isinstance(problem.terms[-1], Tilt):
-        itself = AgainstItself(problem, stopping.share)
-        return lambda z, *_: itself.error(z, fit.model[0])
-    noise = AgainstNoise(problem, stopping.share, precondition.spread())
-
-    def error(x: Tensor, moved: Tensor | None, gradient: Tensor, scaled: Tensor) -> Tensor:
-        pull = scaled if precondition.name else gradient * precondition.inverse_diagonal
-        return noise.error(x, moved, problem.norm(pull), lambda: fit.model)
-
-    return error

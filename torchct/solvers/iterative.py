@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchct._checks import count, finite_number, one_of, positive_number, rebuilt, result_dtype
+from torchct._derivatives import check_not_transformed
 from torchct._eager import eagerly
 from torchct._findings import doubt
 from torchct._parameters import Setting, check_finite, check_positive
@@ -45,6 +46,7 @@ _DEFAULTS = {
     torch.float32: _Defaults(0.05, 2e-3, 1e-4, 3e-3, 1e-5, 1e-2),
     torch.float64: _Defaults(1e-7, 1e-7, 1e-7, 1e-8, 1e-10, 1e-9),
 }
+_ROUGHEST_GRADIENT = 0.1  # relative error, however loose the stated accuracy
 _SHORT_PLAN = 16  # To test the accuracy of so few iterations would cost more than it could save.
 
 
@@ -111,7 +113,8 @@ class ConjugateGradient(Solver):
             Gradients reach it.
         support: a mask that broadcasts to x, which is 0 wherever the mask is False.
         progress: whether a long solve shows a bar, in a terminal or a notebook.
-        accuracy: another share of the noise to stop at, if there is no `tol` and no gradient.
+        accuracy: another share of the noise to stop at, if there is no `tol`. It holds in training
+            too, where a gradient is then about as rough as the solution.
         stop_after: so many iterations are enough, and give no warning, unless a gradient is wanted.
     """
 
@@ -136,7 +139,7 @@ class ConjugateGradient(Solver):
             vars(self)["support"] = checked_map("support", self.support)
 
     def _minimise(self, problem: Problem, start: Tensor, stopping: Stopping) -> Solution:
-        _check_smooth(problem, "ConjugateGradient")
+        check_smooth(problem, "ConjugateGradient")
         bounds = bounds_of(self, problem.zero)
         return conjugate_gradient(problem, start, stopping, self.preconditioner, bounds)
 
@@ -181,11 +184,7 @@ class CoordinateDescent(Solver):
 def minimise(
     solver: Solver, problem: Problem, start: Tensor | None, history: bool = False
 ) -> Solution:
-    if torch._C._are_functorch_transforms_active():
-        raise NotImplementedError(
-            "Iterative solvers do not run under torch.func. They take batches as they are, and"
-            " work with backward() and torch.autograd.forward_ad."
-        )
+    check_not_transformed("An iterative solve")
     start = problem.zero if start is None else fitted("start", start, problem.zero).detach()
     check_finite("start", start)
     if start.numel() == 0:
@@ -193,7 +192,7 @@ def minimise(
         return Solution(start.clone(), nothing == 0, nothing.long(), nothing, nothing[None])
     bounds = bounds_of(solver, problem.zero)
     if differentiate := wants_gradient(problem, bounds):
-        _check_smooth(problem, "A gradient through the solution")
+        check_smooth(problem, "A gradient through the solution")
     defaults = _DEFAULTS[start.dtype]
     forward = backward = Stopping(solver.tol or 0, None, solver.max_iter, solver.progress, history)
     if solver.tol is None:
@@ -203,10 +202,13 @@ def minimise(
             forward, tol=defaults.residual, share=tight if differentiate else defaults.alone
         )
         backward = replace(forward, tol=defaults.gradient_residual, share=defaults.gradient)
-        if (accuracy := solver.accuracy) is not None and not differentiate:
+        if (accuracy := solver.accuracy) is not None:
             guard = _DEFAULTS[torch.float32]
             looser = (accuracy / guard.alone) ** 2
             forward = replace(forward, tol=guard.residual * max(looser, 1), share=accuracy)
+            share = min(accuracy * guard.gradient / guard.differentiated, _ROUGHEST_GRADIENT)
+            tol = max(guard.gradient_residual, share * guard.gradient_residual / guard.gradient)
+            backward = replace(backward, tol=tol, share=share)
     enough = None if differentiate else solver.stop_after
     if enough is not None and enough <= solver.max_iter:
         forward = replace(forward, max_iter=enough, is_planned=True)
@@ -265,7 +267,7 @@ def maps_of(solver: object) -> dict[str, Tensor]:
     return {name: value for name, value in settings.items() if isinstance(value, Tensor)}
 
 
-def _check_smooth(problem: Problem, user: str) -> None:
+def check_smooth(problem: Problem, user: str) -> None:
     for term in problem.terms:
         if isinstance(term, Roughness | Prior) and not is_smooth(term.penalty):
             raise ValueError(
@@ -275,11 +277,11 @@ def _check_smooth(problem: Problem, user: str) -> None:
 
 
 def _check_not_lost(solution: Solution) -> None:
-    if math.isnan(solution.residual.max().item()):
+    if not math.isfinite(solution.residual.max().item()):
         raise ValueError(
             "The solve met a cost or a gradient that is not finite. Check that the penalty, any"
             " likelihood and their gradients are finite for any x, also where neighbours are equal"
-            " or differ greatly."
+            " or differ greatly. A denoiser may need a lower strength."
         )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchct.objectives.problem import add_up
 from torchct.solvers.running_terms import RunningTerm
 
-_PARABOLAS = 3
+_PARABOLAS = 2
 _MOST_TRIALS = 30
 _FLAT = 0.1  # of the first slope
 
@@ -19,7 +19,7 @@ class _Line:
 
     def parabolas(self, step: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [
-            (slope + step * h, h) if running.term.nearly_quadratic else running.parabola(step)
+            (slope.addcmul(step, h), h) if running.term.nearly_quadratic else running.parabola(step)
             for running, (slope, h) in zip(self.terms, self.first, strict=True)
         ]
 
@@ -35,19 +35,24 @@ class _Line:
 
 
 def line_search(
-    terms: Sequence[RunningTerm], direction: Tensor, moving: Tensor, most: Tensor
+    terms: Sequence[RunningTerm], direction: Tensor, moving: Tensor, most: Tensor | None
 ) -> Tensor:
     """Return each item's step along the direction, up to `most`."""
     line = _Line(terms, direction)
-    step = torch.where(moving, _to_foot(line.first).minimum(most), 0)
+    step = -_beyond_foot(line.first)
     if not all(running.term.majorised for running in terms):
-        return _bracketed(line, step, most)
-    # Each parabola lies above the cost.
-    for _ in range(
-        0 if all(running.term.nearly_quadratic for running in terms) else _PARABOLAS - 1
-    ):
-        step = torch.where(moving, (step + _to_foot(line.parabolas(step))).minimum(most), 0)
-    return step
+        return _bracketed(
+            line, _at_most(step, most) * moving, step + torch.inf if most is None else most
+        )
+    if not all(running.term.nearly_quadratic for running in terms):
+        for _ in range(_PARABOLAS - 1):  # Each lies above the cost.
+            step = _at_most(step, most)
+            step = step - _beyond_foot(line.parabolas(step))
+    return _at_most(step, most) * moving
+
+
+def _at_most(step: Tensor, most: Tensor | None) -> Tensor:
+    return step if most is None else step.minimum(most)
 
 
 def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
@@ -77,9 +82,10 @@ def _bracketed(line: _Line, step: Tensor, most: Tensor) -> Tensor:
     return step.where(done, short)
 
 
-def _to_foot(parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    return -ratio(add_up(p[0] for p in parabolas), add_up(p[1] for p in parabolas))
+def _beyond_foot(parabolas: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    return ratio(add_up(p[0] for p in parabolas), add_up(p[1] for p in parabolas))
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return torch.where(denominator != 0, numerator / denominator, 0)
+    """Divide, giving 0 where that is not finite."""
+    return (numerator / denominator).nan_to_num_(0, 0, 0)

@@ -76,18 +76,19 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
     if stopping.history:
         costs[0] = cost()
     iterations = torch.zeros_like(norm, dtype=torch.int64)
-    residual, bar = _relative(norm, scale), None
+    tiny, bar = torch.finfo(norm.dtype).tiny, None
+    residual = torch.where(norm == 0, 0, norm / scale)
     moving = _is_short(residual, error, stopping)
     if stopping.progress:
         end = stopping.max_iter if stopping.is_planned or stopping.tol == 0 else None
         bar = progress_bar(total=end, desc="Solving", delay=2)
-    for _ in range(stopping.max_iter):
+    for iteration in range(stopping.max_iter):
         if stopping.tol > 0 and not moving.any():  # a fixed count never waits for the device
             break
         if is_done:
             break
-        # With no data to compare with, the first gradient sets the scale.
-        scale = torch.where((scale == 0) & norm.isfinite(), norm, scale)
+        if iteration < 2:  # With no data to compare with, the first finite gradient sets the scale.
+            scale = torch.where((scale <= tiny) & norm.isfinite(), norm, scale).clamp(min=tiny)
         x, cost, norm, error, _ = iterate = steps.send(moving)
         is_done = stopping.is_done is not None and stopping.is_done(iterate)
         if stopping.history:
@@ -95,7 +96,7 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
             costs = costs if done < len(costs) else torch.cat([costs, costs])
             costs[done] = torch.where(moving, cost(), costs[done - 1])
         iterations += moving
-        residual = torch.where(moving, _relative(norm, scale), residual)
+        residual = torch.where(moving, norm / scale, residual)
         moving = moving & _is_short(residual, error, stopping)
         if bar is not None and not bar.total:
             left = "" if error is None else f", error {error.max():.2g} of 1"
@@ -113,7 +114,3 @@ def follow(steps: Steps, problem: Problem, stopping: Stopping) -> Solution:
 def _is_short(residual: Tensor, error: Tensor | None, stopping: Stopping) -> Tensor:
     short = residual > stopping.tol
     return short if error is None else short | ((error > 1) & (residual > 0))
-
-
-def _relative(norm: Tensor, scale: Tensor) -> Tensor:
-    return torch.where(norm == 0, 0, norm / scale)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchct._checks import real_tensor
+from torchct._checks import real_tensor, working_dtype
+from torchct._derivatives import check_forward_mode_is_single
 from torchct.kernels.threads import in_parallel
 
 
@@ -18,8 +19,8 @@ def solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tenso
 
         lower[i - 1] x[i - 1] + diagonal[i] x[i] + upper[i] x[i + 1] = rhs[i]
 
-    The arithmetic is float64, and each order of gradient costs one more solve. The CPU pivots and
-    refuses a singular system; other devices need a diagonally dominant or definite one.
+    Each order of gradient costs one more solve. The CPU pivots in float64, and refuses a singular
+    system. Other devices keep the dtype, and need a diagonally dominant or definite one.
 
     Args:
         lower: (..., n - 1).
@@ -61,6 +62,7 @@ class _Solve(torch.autograd.Function):
     def jvp(
         ctx: Any, d_lower: Tensor, d_diagonal: Tensor, d_upper: Tensor, d_rhs: Tensor
     ) -> Tensor:
+        check_forward_mode_is_single()
         *matrix, x = ctx.saved_tensors
         sides = pad(d_lower * x[..., :-1], (1, 0)) + pad(d_upper * x[..., 1:], (0, 1))
         return _Solve.apply(*matrix, d_rhs - d_diagonal * x - sides)
@@ -101,7 +103,8 @@ def _eliminate(*parts: Tensor) -> Tensor:
     n = x.shape[-1]
     systems = x.numel() // n
     arrays = [
-        part.detach().double().reshape(systems, part.shape[-1]).numpy() for part in (*parts, x)
+        part.detach().double().reshape(systems, part.shape[-1]).numpy(force=True)
+        for part in (*parts, x)
     ]
 
     def job(first: int, last: int) -> None:
@@ -114,7 +117,7 @@ def _eliminate(*parts: Tensor) -> Tensor:
 
 def cyclic_reduction(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
     """Solve by doubling the distance between coupled unknowns, until none is coupled."""
-    dtype = torch.float32 if rhs.device.type == "mps" else torch.float64  # Metal has no float64
+    dtype = working_dtype(rhs.dtype)
     lower, upper = pad(lower.to(dtype), (1, 0)), pad(upper.to(dtype), (0, 1))
     rows = torch.stack([lower, upper, rhs.to(dtype)]) / diagonal.to(dtype)
     for step in range((rhs.shape[-1] - 1).bit_length()):

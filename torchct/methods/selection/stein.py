@@ -50,6 +50,6 @@ def choose_beta(
         x, nudged = reconstruct(inputs, beta)
         response = (nudged - x) / _PROBE
         errors = (x - plain).square() + probed * (2 * response - probed)
-        return errors[inside].double().mean().item()
+        return errors[inside].cpu().double().mean().item()
 
     return search(risk, start)

@@ -1,8 +1,9 @@
 """The groups of settings. Each is checked when it is made, and mirrors a part of config.yaml."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from pkgutil import resolve_name
 from typing import Any
 
 from torchct._checks import count, finite_number, one_of, positive_number
@@ -16,6 +17,7 @@ from torchct.operators.crosstalk import Crosstalk
 from torchct.operators.plans.ramp import checked_filter
 
 IMAGE_FILES = {"nifti": "image.nii.gz", "tiff": "image.tif", "zarr": "image.zarr", "dicom": "dicom"}
+SCORES = {"rmse_hu": "least", "psnr": "most", "ssim": "most", "risk": "least"}  # and their best
 _ALSO = {"stripes": ", or a strength such as 2", "hardening": ", file, or a list such as [0,1,0.1]"}
 _ALSO_CALLED = {"slices": "rows", "columns": "channels"}
 _MOST_IN_AIR = 0.02
@@ -320,6 +322,34 @@ class FineTune:
         count("fine_tune.slices", self.slices)
         positive_number("fine_tune.learning_rate", self.learning_rate)
         check_switch("fine_tune.reference", self.reference)
+
+
+@dataclass(frozen=True)
+class Rank:
+    by: Any = None  # one of `SCORES`, a function, or a function's dotted name
+    best: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("rank.best", self.best, (None, "least", "most"))
+        self.function()
+
+    def function(self) -> Callable[..., Any] | None:
+        """Return the user's own metric, if there is one."""
+        if self.by is None or self.by in list(SCORES):
+            return None
+        cure = f"Give {', '.join(SCORES)}, or a function(image, truth) as module.name."
+        try:
+            found = resolve_name(self.by) if isinstance(self.by, str) else self.by
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f"rank.by={self.by} cannot be imported ({error}). {cure}") from None
+        if not callable(found):
+            raise ValueError(f"rank.by={self.by} is no function. {cure}")
+        return found
+
+    def stated(self) -> dict[str, str]:
+        """Return the key of metrics.json to rank by, and which end is the best."""
+        key = self.by if self.function() is None else "own_metric"
+        return {"by": key, "best": self.best or SCORES.get(key, "least")}
 
 
 def check_switch(name: str, value: object) -> None:

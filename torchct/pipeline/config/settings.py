@@ -81,6 +81,7 @@ class Settings:
     projector: sections.Projection = field(default_factory=sections.Projection)
     fbp: sections.Filter = field(default_factory=sections.Filter)
     fine_tune: sections.FineTune = field(default_factory=sections.FineTune)
+    rank: sections.Rank = field(default_factory=sections.Rank)
     chosen: Choices | None = None
     typed: frozenset[str] = frozenset()
     unread: tuple[str, ...] = ()
@@ -91,7 +92,7 @@ class Settings:
         positive_number("strength", self.strength)
         positive_number("water", self.water)
         one_of("dtype", self.dtype, (None, *_DTYPES))
-        _check_device(self.device)
+        check_device(self.device)
         if self.slab_gigabytes is not None:
             positive_number("slab_gigabytes", self.slab_gigabytes)
         if not isinstance(self.scan, AnyScan | None):
@@ -264,7 +265,7 @@ def _spelled_out(key: str, value: Any) -> Any:
     return value
 
 
-def _check_device(name: str | None) -> None:
+def check_device(name: str | None) -> None:
     try:
         torch.zeros(1, device=name or "cpu").cpu()
     except Exception as error:  # Each back end fails in its own way.

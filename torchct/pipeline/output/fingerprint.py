@@ -34,6 +34,7 @@ def fingerprint(settings: Settings) -> str:
     """
     tree = {key: value for key, value in as_tree(settings).items() if key not in _NO_BEARING}
     stages = [recipe.tree for recipe in (*settings.counts, *settings.stages)]
+    stages += [{"_target_": tree["rank"]["by"]}] if settings.rank.function() else []
     if IN_MEMORY in (tree["geometry"], *_texts(stages)):
         return uuid.uuid4().hex
     digest = hashlib.sha256(json.dumps([__version__, tree]).encode())

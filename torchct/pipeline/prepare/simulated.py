@@ -32,6 +32,7 @@ from torchct.pipeline.inputs.identify import Subject
 from torchct.pipeline.inputs.limits import HELD_BYTES, check_held
 from torchct.pipeline.inputs.read import Source
 from torchct.pipeline.prepare.counts import CountChain
+from torchct.pipeline.prepare.resampling import resampled
 from torchct.pipeline.setup import Setup
 from torchct.pipeline.stream import VIEWS, Block, Stream
 from torchct.units import from_hounsfield
@@ -93,7 +94,7 @@ def _of_phantom(subject: Subject, volume: VolumeGrid, settings: Settings) -> tup
 
 
 def _of_image(subject: Subject, volume: VolumeGrid, settings: Settings) -> tuple[Stream, _Truth]:
-    """Return an image's projections. It is the truth too, if the result is on its grid."""
+    """Return an image's projections, and the image on the result's grid as the truth."""
     own, contents, scan = subject.own_grid, subject.contents, subject.scan
     assert own is not None and contents is not None
 
@@ -108,11 +109,13 @@ def _of_image(subject: Subject, volume: VolumeGrid, settings: Settings) -> tuple
 
     if not subject.orbit.has_depth:
         projector = Projector(scan, own, settings.projector.model)
-        return Stream(subject.count, some_slices), image if volume.plane() == own else None
+        return Stream(subject.count, some_slices), partial(resampled, image, own, volume)
     for what, shape in (subject.name, own.shape), ("The simulated scan", scan.shape):
         check_memory(what, shape, HELD_BYTES, settings.read.max_gigabytes, "Shrink it")
     y = Projector(detached(scan), own, settings.projector.model)(image(range(own.shape[0])))
-    return Stream.of(Block(y)), image if volume == own else None
+    # A helix's slices may lie far apart, and do not fill the space between them.
+    is_thin = subject.orbit.axis == VIEWS
+    return Stream.of(Block(y)), partial(resampled, image, own, volume, is_thin=is_thin)
 
 
 def _check_resolved(image: AnyGrid, scan: Scan) -> None:

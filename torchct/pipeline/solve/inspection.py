@@ -144,14 +144,14 @@ def _object_to(recipe: Recipe, problem: str) -> None:
 def move_own_tensors(module: Any, given: list[Any], setup: Setup) -> None:
     """Move a module to the run's device and dtype, apart from what the user gave it."""
     theirs = {id(t) for part in given for t in (part, *_tensors(part))}
+    dtype = setup.settings.torch_dtype
+    follows = (
+        dtype == torch.float64 or setup.device.type != "cpu"
+    )  # Only the CPU keeps a finer one.
     for part in parts_of(module):
         for name, t in (*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)):
-            widens = t.is_floating_point() and setup.settings.torch_dtype == torch.float64
-            moved = (
-                t
-                if id(t) in theirs
-                else t.to(setup.device, setup.settings.torch_dtype if widens else None)
-            )
+            own = dtype if t.is_floating_point() and follows else None
+            moved = t if id(t) in theirs else t.to(setup.device, own)
             if moved is not t:
                 is_learned = isinstance(t, nn.Parameter)
                 setattr(part, name, nn.Parameter(moved, t.requires_grad) if is_learned else moved)

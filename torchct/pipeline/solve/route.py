@@ -162,7 +162,7 @@ class Route:
             stage, slab, data = averaged(stage, slab, data, together)
         stage = stage.on(slab)
         if setup.orbit.has_depth and math.prod(setup.volume.shape) > _LARGE_VOLUME:
-            stage = stage.with_default_accuracy(_ITS_ACCURACY / math.sqrt(together))
+            stage = stage.with_default_accuracy(_ITS_ACCURACY / math.sqrt(together), data.y)
         images, before = stage(data, keep), wanted.index(seen.start)
         images = images if data.metal is None else images + metal
         after = len(wanted) - len(seen) - before

@@ -15,6 +15,7 @@ from torchct.methods.image_pwls import ImagePWLS
 from torchct.methods.image_solve import ImageSolve
 from torchct.methods.likelihood import PenalisedLikelihood
 from torchct.objectives.ridges import RidgePrior
+from torchct.objectives.terms import tensors_in
 from torchct.operators.fbp import FBP
 from torchct.pipeline.config.recipes import Recipe
 from torchct.pipeline.setup import Setup
@@ -31,6 +32,7 @@ from torchct.pipeline.solve.inspection import (
     parts_of,
 )
 from torchct.pipeline.stream import Block, within
+from torchct.solvers.iterative import maps_of
 
 _RAYS_REACH = 4  # Rays join about so many slices either side, even if the penalty joins none.
 
@@ -139,13 +141,18 @@ class Stage:
                 f" ({error}). Add helical.reconstruction=rebin."
             ) from error
 
-    def with_default_accuracy(self, accuracy: float) -> Self:
-        """Return it with this accuracy, if it is a float32 solve that was not told when to stop."""
-        if not (
-            self.own_solve
-            and self.has_open_end
-            and self.setup.settings.torch_dtype == torch.float32
-        ):
+    def with_default_accuracy(self, accuracy: float, y: Tensor) -> Self:
+        """Return it with this accuracy, if it is a float32 solve that was not told when to stop.
+
+        A gradient that the user takes keeps the solver's own accuracy.
+        """
+        tensors = (
+            y,
+            *tensors_in(self.module),
+            *maps_of(getattr(self.module, "solver", None)).values(),
+        )
+        is_learned = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+        if is_learned or not self.has_open_end or self.setup.settings.torch_dtype != torch.float32:
             return self
         return self._with_solver(accuracy=accuracy)
 

@@ -9,11 +9,12 @@ measure.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
+from torch.fft import fftshift, irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchct.objectives.priors import last_axes
@@ -55,7 +56,7 @@ class Directional:
         free: Tensor | None,
     ) -> None:
         self._shape, self._padded = probes.shape[-2:], padded_shape(probes.shape[-2:])
-        self._bands = _bands(self._padded, probes.dtype, probes.device)
+        bands = _bands(self._padded, probes.dtype, probes.device)
         if free is not None:
             probes, shares = probes * free, [share * free for share in shares]
         margins = 0, self._padded[1] - self._shape[1], 0, self._padded[0] - self._shape[0]
@@ -69,18 +70,59 @@ class Directional:
         self._gain = add_up(means).clamp(min=LEAST_SPECTRUM).rsqrt()
         noise = [rfft2(probe, self._padded, norm="ortho") * self._gain for probe in probes]
         others = [(s, c * self._gain**2) for s, c in zip(shares[1:], spectra[1:], strict=True)]
-        self._inverses = [1 / _curvature(band, noise, others) for band in self._bands]
+        self._stacks = _stacks(bands, [1 / _curvature(band, noise, others) for band in bands])
+        self._gain = fftshift(self._gain, -2)
 
     def __call__(self, image: Tensor) -> Tensor:
-        spectrum = rfft2(image, self._padded, norm="ortho") * self._gain
-        result = torch.zeros_like(spectrum)
-        for band, inverse in zip(self._bands, self._inverses, strict=True):
-            part = rfft2(_wedges(spectrum, band).mul_(inverse), norm="ortho")
-            part, half = part.mul_(band.windows).sum(-3), band.shape[0] // 2
-            result[..., :half, : part.shape[-1]] += part[..., :half, :]
-            result[..., -half:, : part.shape[-1]] += part[..., half:, :]
+        """Filter an image whose rows alternate in sign, and return it so too.
+
+        Its spectrum is then centred along the rows, so that each band is a view of it.
+        """
+        spectrum = rfft2(image, self._padded, norm="ortho").mul_(self._gain)
+        result = None
+        for shape, windows, inverse in self._stacks:
+            first = (self._padded[0] - shape[0]) // 2
+            own: Any = ..., slice(first, first + shape[0]), slice(windows.shape[-1])
+            wedges = irfft2(spectrum[own].unsqueeze(-3) * windows, shape, norm="ortho")
+            part = rfft2(wedges.mul_(inverse), norm="ortho").mul_(windows).sum(-3)
+            if result is None:  # The first band spans all.
+                result = part
+            else:
+                result[own].add_(part)
+        assert result is not None
         image = irfft2(result.mul_(self._gain), self._padded, norm="ortho")
         return image[..., : self._shape[0], : self._shape[1]]
+
+
+def alternating(rows: Tensor) -> Tensor:
+    """Return a copy with every other row negated."""
+    signs = 1 - 2 * (torch.arange(rows.shape[-2], device=rows.device)[:, None] % 2)
+    return rows * signs
+
+
+def _stacks(
+    bands: Sequence[_Band], inverses: Sequence[Tensor]
+) -> list[tuple[tuple[int, int], Tensor, Tensor]]:
+    """Return the shape, centred windows and inverse curvature of the wedges that go together.
+
+    The small bands take the shape of a larger one, since a call costs more than their samples.
+    """
+    is_cpu, stacks = inverses[0].is_cpu, []
+    last = 2 if is_cpu else 1
+    for shape, group in groupby(enumerate(bands), lambda pair: bands[min(pair[0], last)].shape):
+        windows, gains = [], []
+        for n, band in group:
+            rows, columns = ((new - old) // 2 for new, old in zip(shape, band.shape, strict=True))
+            windows.append(pad(fftshift(band.windows, -2), (0, columns, rows, rows)))
+            gains.append(
+                inverses[n] if band.shape == shape else _resized(inverses[n], shape, "bilinear")
+            )
+        together = (
+            max(1, _SAMPLES_AT_ONCE // math.prod(shape)) if is_cpu else sum(map(len, windows))
+        )
+        parts = torch.cat(windows).split(together), torch.cat(gains, -3).split(together, -3)
+        stacks += [(shape, *part) for part in zip(*parts, strict=True)]
+    return stacks
 
 
 def padded_shape(shape: Sequence[int]) -> tuple[int, int]:
@@ -147,9 +189,9 @@ def _bands(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> 
             wedges[:, 0, 0] = 1 / count
             windows = ((below[n] - below[n + 1]) * wedges).relu().sqrt()
             rows, columns = (2 * -(-side // 2 ** max(1, math.ceil(edge))) for side in shape)
-            windows = _corner(windows, (rows, columns)).to(device, dtype)
-            together = max(1, _SAMPLES_AT_ONCE // (rows * columns))
-            bands += [_Band((rows, columns), part) for part in windows.split(together)]
+            bands.append(
+                _Band((rows, columns), _corner(windows, (rows, columns)).to(device, dtype))
+            )
     return bands
 
 

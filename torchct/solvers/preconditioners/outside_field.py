@@ -67,7 +67,12 @@ class OutsideField:
         others: Sequence[tuple[Tensor, Tensor]],
     ) -> None:
         pitch, down, right, used = lattice
-        self._shape, self._used = used.shape, used.flatten().nonzero()[:, 0].to(weights.device)
+        rows, columns = used.shape
+        nodes = torch.arange(4 * rows * columns, device="cpu").view(2 * rows, 2 * columns)
+        self._shape = nodes.shape
+        self._used = torch.cat([nodes.flip(f)[rows:, columns:][used] for f in _FLIPS]).to(
+            weights.device
+        )
         self._down, self._right = (
             _blob((torch.cat([-nodes.flip(0), nodes])[:, None] - centred_indices(side)) / pitch).to(
                 weights
@@ -91,17 +96,14 @@ class OutsideField:
 
     def __call__(self, gradient: Tensor) -> Tensor:
         blobs = ((self._root @ self._restricted(gradient)[..., None]).mT @ self._root)[..., 0, :]
-        nodes = blobs.new_zeros(*blobs.shape[:-1], self._shape.numel())
-        nodes = nodes.index_copy_(-1, self._used, blobs).unflatten(-1, self._shape)
-        parts = [part.flip(flip) for part, flip in zip(nodes.unbind(-3), _FLIPS, strict=True)]
-        whole = torch.cat([torch.cat(parts[:1:-1], -1), torch.cat(parts[1::-1], -1)], -2)
-        return self._down.T @ whole @ self._right
+        nodes = blobs.new_zeros(*blobs.shape[:-2], self._shape.numel())
+        nodes.index_copy_(-1, self._used, blobs.flatten(-2))
+        return self._down.T @ nodes.unflatten(-1, self._shape) @ self._right
 
     def _restricted(self, image: Tensor) -> Tensor:
         """Return E' image, as (..., 4, blobs)."""
-        whole, (rows, columns) = self._down @ image @ self._right.T, self._shape
-        parts = torch.stack([whole.flip(flip)[..., rows:, columns:] for flip in _FLIPS], -3)
-        return parts.flatten(-2)[..., self._used]
+        nodes = (self._down @ image @ self._right.T).flatten(-2)
+        return nodes.index_select(-1, self._used).unflatten(-1, (4, -1))
 
 
 def _nodes(side: int, pitch: float) -> Tensor:

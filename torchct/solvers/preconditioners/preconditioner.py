@@ -14,13 +14,15 @@ from torchct.geometry.volumetric import central_fan
 from torchct.objectives.priors import last_axes
 from torchct.objectives.problem import Problem, add_up
 from torchct.objectives.terms import Outline
-from torchct.operators.maps import item_axes
+from torchct.operators.maps import gram_diagonal, item_axes, projector_of
 from torchct.operators.projector import Projector
 from torchct.operators.tomographic import PLANS_KEPT
+from torchct.solvers.line_search import ratio
 from torchct.solvers.preconditioners.cone_circulant import ConeCirculant
 from torchct.solvers.preconditioners.directional import (
     LEAST_SPECTRUM,
     Directional,
+    alternating,
     padded_shape,
     spectrum_of,
 )
@@ -39,10 +41,10 @@ class Preconditioner:
     """
 
     def __init__(self, name: str | None, problem: Problem, data: RunningMappedTerm) -> None:
-        is_projector = isinstance(data.term.map, Projector)
-        self._is_volume = is_projector and item_axes(data.term.map) > 2
+        self._projector = A = projector_of(data.term.map)
+        self._is_volume = A is not None and item_axes(A) > 2
         if name == "auto":
-            name = "circulant" if self._is_volume else "directional" if is_projector else "jacobi"
+            name = "jacobi" if A is None else "circulant" if self._is_volume else "directional"
         self.name, self._problem, self._map = name, problem, data.term.map
         self._weights, self._data = data.model[1].abs().expand_as(data.u), data.outlines()
         self._filter: Callable[[Tensor], Tensor] | None = None
@@ -69,7 +71,7 @@ class Preconditioner:
         """Whether a penalty's directions may come as one outline, which takes far less memory."""
         return self._is_volume and self.name != "directional"
 
-    def fit(self, others: Sequence[Outline], free: Tensor | None, is_bounded: bool) -> None:
+    def fit(self, others: Sequence[Outline], free: Tensor | None, is_bounded: bool = False) -> None:
         """Suit it to these further terms, and to a problem in which only `free` variables move."""
         diagonals = [outline.diagonal for outline in (*self._data, *others)]
         self.diagonal = add_up(diagonals)
@@ -79,22 +81,27 @@ class Preconditioner:
         if not self.filters:
             return
         shares = [diagonal * self.inverse_diagonal for diagonal in diagonals]
-        if self.lumps and isinstance(self._map, Projector):
+        if self.lumps and self._projector is not None:
             shares = shares if free is None else [share * free for share in shares]
             responses = [outline.response for outline in others]
-            self._filter = ConeCirculant(self._map, shares, self._data_spectra[0], responses)
+            self._filter = ConeCirculant(self._projector, shares, self._data_spectra[0], responses)
             return
         spectra = [*self._data_spectra, *map(self._spectrum, others)]
         if self.name == "circulant":
             self._filter = self._circulant(shares, spectra)
             return
         self._filter = Directional(self._root * self._noise, shares, spectra, free)
+        self._root = alternating(self._root)
         has_corners = free is None and not is_bounded and not self._is_volume
-        if not (has_corners and isinstance(self._map, Projector)):
+        if not has_corners or (A := self._projector) is None:
             self._corners = None
-        elif self._corners is None and (lattice := corner_lattice(self._map)):
-            rest = list(zip(diagonals[1:], spectra[1:], strict=True))
-            self._corners = OutsideField(self._map, lattice, self._weights, rest)
+        elif self._corners is None and (lattice := corner_lattice(A)):
+            rest, weights = list(zip(diagonals[1:], spectra[1:], strict=True)), self._weights
+            if A is not self._map:  # A wrapper may have scaled the rays.
+                weights = weights * ratio(
+                    *(d.sum((-2, -1), True) for d in (diagonals[0], gram_diagonal(A, weights)))
+                )
+            self._corners = OutsideField(A, lattice, weights, rest)
 
     def spread(self) -> Tensor:
         """Estimate the norm of the noise in x, if the weights are inverse variances."""
@@ -114,8 +121,8 @@ class Preconditioner:
 
     @cached_property
     def _data_spectra(self) -> list[Tensor]:
-        A, zero = self._map, self._problem.zero
-        if not (isinstance(A, Projector) and (self.name == "directional" or self._is_volume)):
+        A, zero = self._projector, self._problem.zero
+        if A is None or not (self.name == "directional" or self._is_volume):
             return [self._spectrum(outline) for outline in self._data]
         scan, grid = central_fan(A.scan), A.grid.plane() if self._is_volume else A.grid
         return [_projector_spectrum(scan, grid, A.model, zero.dtype).to(zero.device)]
