@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
 import torch
 from omegaconf import DictConfig
@@ -13,6 +14,7 @@ import torchct as ct
 from helpers.cases import HU, data_file, ge_geometry, patient
 from helpers.common import report
 from helpers.figures import pictures
+from torchct.pipeline.prepare.resampling import resampled
 
 _SLICES_TO_TUNE_ON = 4
 
@@ -32,7 +34,7 @@ class Unseen(Sequence[tuple[Tensor, Tensor]]):
         pelvis = pelvis[torch.randperm(len(pelvis))]
         self._training = scanned(pelvis, transform=augment, seed=config.seed, length=length)
         others = sorted(data_file(config, "patients").glob("*.dcm"))[: config.patients]
-        self._test = scanned([patient(path, side).relu() for path in others], seed=config.seed + 1)
+        self._test = scanned([_at_its_size(path, fine) for path in others], seed=config.seed + 1)
 
     def __len__(self) -> int:
         return len(self._training)
@@ -44,13 +46,13 @@ class Unseen(Sequence[tuple[Tensor, Tensor]]):
     def report(self, name: str, network: Callable[[Tensor], Tensor]) -> None:
         """Compare it with solves whose settings are the best on the training patient."""
         deltas = self._config.deltas_hu
-        methods = {
+        methods: dict[str, Callable[[Tensor], Tensor]] = {
             "Hann FBP": ct.FBP(self.A.scan, self.A.grid, "hann"),
-            "total variation": self._tuned([(ct.TotalVariation(d * HU), 20 / d) for d in deltas]),
+            "total variation": self._tuned([(ct.TotalVariation(d * HU), 40 / d) for d in deltas]),
             "the shipped prior": self._tuned([(ct.RidgePrior.pretrained(), 0.25)]),
             name: network,
         }
-        y, truth = _on_the_grid(*default_collate([*self._test]))
+        y, truth = _on_the_grid(*default_collate([self._test[n] for n in range(len(self._test))]))
         images = {method: reconstruct(y) for method, reconstruct in methods.items()}
         errors = {
             method: torch.tensor([*map(ct.evaluation.tissue_rmse, x, truth)])
@@ -73,7 +75,7 @@ class Unseen(Sequence[tuple[Tensor, Tensor]]):
         """Each penalty comes with its factor on the sweep of beta."""
         y, truth = default_collate([self[n] for n in range(_SLICES_TO_TUNE_ON)])
         tried = [
-            ct.ImagePWLS(self.A, self._noise, factor * beta, penalty)
+            ct.ImagePWLS(self.A, self._noise, factor * beta, penalty, model_error="auto")
             for penalty, factor in penalties
             for beta in self._config.sweep
         ]
@@ -93,6 +95,16 @@ def convolutions(
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)  # type: ignore[arg-type]
     return nn.Sequential(*layers, last)
+
+
+def _at_its_size(path: Path, grid: ct.Grid) -> Tensor:
+    contents = ct.io.read(path)
+    image, plane = (
+        ct.from_hounsfield(contents.values()).relu(),
+        ct.VolumeGrid((1, *grid.shape), grid.spacing),
+    )
+    assert contents.grid is not None
+    return resampled(lambda _: image.view(1, *image.shape[-2:]), contents.grid, plane, range(1))[0]
 
 
 def _on_the_grid(y: Tensor, fine: Tensor) -> tuple[Tensor, Tensor]:

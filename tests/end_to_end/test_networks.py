@@ -163,11 +163,25 @@ def test_a_denoiser_outside_torch_solves_but_gives_no_gradient():
 
 @pytest.mark.parametrize(
     ("denoiser", "words"),
-    [(nn.Dropout(), "eval"), (nn.BatchNorm2d(1), "eval"), (nn.Conv2d(1, 1, 3), "to the same")],
+    [
+        (nn.utils.parametrizations.spectral_norm(nn.Conv2d(1, 1, 3, 1, 1)), "eval"),
+        (nn.Dropout(), "eval"),
+        (nn.BatchNorm2d(1), "eval"),
+        (nn.Conv2d(1, 1, 3), "to the same"),
+    ],
 )
 def test_an_unfit_denoiser_is_refused(denoiser, words):
     with pytest.raises(ValueError, match=words):
         ct.PlugAndPlay(A, NOISE, denoiser, 1e6)(Y)
+
+
+def test_a_denoiser_that_mixes_items_gets_one_at_a_time():
+    from scipy.ndimage import gaussian_filter
+
+    method = ct.PlugAndPlay(A, NOISE, lambda x: torch.tensor(gaussian_filter(x.numpy(), 1)), 1e7)
+    assert relative_error(method(torch.stack([Y, Y / 2]))[0], method(Y)) < 1e-3
+    with pytest.raises(ValueError, match="to the same"):
+        ct.PlugAndPlay(A, NOISE, nn.Conv2d(3, 3, 1), 1e6)(Y.repeat(3, 1, 1))
 
 
 def test_plug_and_play_is_a_method_of_reconstruct():
@@ -191,6 +205,16 @@ def test_draws_have_the_dense_covariance(penalty, noise_only):
     assert (draws.flatten(1).std(0) / expected.diag().sqrt() - 1).abs().max() < 0.05
     assert relative_error(draws.flatten(1).T.cov(), expected) < 0.1
     assert (draws.mean(0) - method(y[0], w)).abs().max() < 0.1 * draws.std(0).max()
+
+
+@torch.inference_mode()
+def test_draws_of_the_noise_alone_match_repeated_scans_whatever_the_weights():
+    method = ct.ImagePWLS(A, NOISE, 1e6, ct.Hyperbola(0.01), max_weight=30.0)
+    repeats, draws = (
+        method(NOISE.sample(A(TRUTH).expand(6, -1, -1))),
+        method.sample(Y, 6, noise_only=True),
+    )
+    assert draws.var(0).mean().item() == pytest.approx(repeats.var(0).mean().item(), rel=0.2)
 
 
 def test_draws_repeat_with_their_generator_and_keep_to_the_bounds():
@@ -264,6 +288,37 @@ def test_a_wrapped_projector_needs_no_more_iterations(projector):
 def test_an_operator_that_would_mislead_a_solve_is_refused(change, words):
     with pytest.raises(ValueError, match=words):
         ct.ConjugateGradient().solve(ct.PWLS(Wrapped(A, **change)), Y)
+
+
+def test_an_operator_that_mixes_items_reversibly_is_refused_too():
+    operator = Mixed(TINY, 2)
+    operator.mix = torch.tensor([[1.0, 0, 0], [0, 1, 1], [0, 1, -1]])
+    with pytest.raises(ValueError, match="item_axes = 3"):
+        TIGHT.solve(ct.PWLS(operator), rand(3, 8, 9))
+
+
+@pytest.mark.parametrize("steps", [None, 2])
+def test_an_operator_that_would_spoil_a_gradient_raises(steps):
+    operator, z = Mixed(TINY, 3), rand(2, 5, 6).requires_grad_()
+    x = ct.ProximalLayer(operator, 1.0, steps=steps)(z, rand(2, 8, 9))
+    operator.mix = operator.mix.T
+    with pytest.raises(RuntimeError, match="changed since"):
+        x.sum().backward()
+    gain = torch.tensor(2.0, requires_grad=True)
+    lopsided = Wrapped(TINY, lambda y: gain * y, lambda y: gain.detach() * y)
+    with pytest.raises(ValueError, match="only one of"):
+        ct.ProximalLayer(lopsided, 1.0, steps=steps)(z, rand(2, 8, 9))
+
+
+def test_a_functional_call_keeps_its_geometry_for_the_backward_pass():
+    def solving(offset):
+        projector = ct.Projector(replace(TINY_SCAN, offset=offset), TINY_GRID)
+        return ct.ImagePWLS(projector, ct.ExponentialNoise(1.0), 1.0, None, TIGHT)
+
+    offset, y = torch.tensor(1.0, requires_grad=True), rand(8, 9).requires_grad_()
+    other = solving(nn.Parameter(torch.tensor(0.0)))
+    images = torch.func.functional_call(other, {"projector.offset": offset}, y), solving(offset)(y)
+    assert_close(*(torch.autograd.grad(x.square().sum(), (offset, y)) for x in images))
 
 
 def test_a_penalty_may_hold_the_data():

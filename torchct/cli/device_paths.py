@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -86,7 +87,8 @@ def _methods(size: int, solver: ct.ConjugateGradient) -> Iterator[Path]:
 
 def _with_offset(scan: ct.FanBeam, grid: ct.Grid, x: Tensor) -> Tensor:
     """Tie the offset to x, so that the gradient to x is that to the geometry."""
-    y = ct.Projector(replace(scan, offset=x.mean() / ct.WATER), grid)(x.detach())
+    offset: Any = x.mean() / ct.WATER
+    y = ct.Projector(replace(scan, offset=offset), grid)(x.detach())
     return y[..., : scan.channels // 2]
 
 

@@ -61,7 +61,8 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> T
     Args:
         image: (..., rows, columns).
         reference: in the same units; it broadcasts with the image.
-        data_range: in those units. The default is each reference's largest value less its least.
+        data_range: in those units. The default is each reference's largest value less its least,
+            so state it for a loss, where a flat reference would give NaN.
     """
     image, reference = _alike(image, reference)
     if min(image.shape[-2:]) < SSIM_WINDOW:

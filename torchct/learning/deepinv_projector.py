@@ -23,9 +23,9 @@ class ProjectorPhysics(LinearPhysics):
         return self.projector.T(y)
 
     def A_dagger(self, y: Tensor, *settings: Any, fbp: bool = False, **options: Any) -> Tensor:
-        return self.fbp(y, **options) if fbp else super().A_dagger(y, *settings, **options)
+        return self.fbp(y) if fbp else super().A_dagger(y, *settings, **options)
 
-    def fbp(self, y: Tensor, window: str = "ramp", cutoff: float = 1.0, **_: Any) -> Tensor:
+    def fbp(self, y: Tensor, window: str = "ramp", cutoff: float = 1.0) -> Tensor:
         scan, grid = learned_scan(self.projector), self.projector.grid
         if isinstance(scan, HelicalBeam):
             return WedgeFBP(scan, grid.plane(), grid.slice_positions(), window, cutoff)(y)

@@ -97,6 +97,7 @@ class ImagePWLS(ImageSolve):
         return self._posed_for(y, weights, start).solved(result_dtype(y), history=True)
 
     @eagerly
+    @torch.inference_mode(False)  # A Hessian takes autograd.
     @without_gradients()
     def sample(
         self,
@@ -125,10 +126,15 @@ class ImagePWLS(ImageSolve):
             noise_only: whether to give just the spread between repeated scans, H^-1 A' W A H^-1.
                 That is smaller, since it leaves out the detail that smoothing has lost.
         """
-        draws = count("draws", draws)
-        solver, problem, start, cropped = self._posed_for(y, weights, None)
+        draws, data = count("draws", draws), measurement("The sinogram", y, finite=False).clone()
+        weights = weights.clone() if isinstance(weights, Tensor) else weights
+        deviation = None
+        if noise_only:  # The solve's own weights may be lower than the noise's.
+            own = self._noise_weights(data) if weights is None else weights_for(data, weights)[1]
+            deviation = own.rsqrt().where(own > 0, 0)
+        solver, problem, start, cropped = self._posed_for(data, weights, None)
         x = minimise(solver, problem, start).value
-        found = draws_about(x, solver, problem, draws, generator, noise_only)
+        found = draws_about(x, solver, problem, draws, generator, deviation)
         return torch.stack([cropped(draw).to(result_dtype(y)) for draw in found])
 
     def _posed_for(self, y: Tensor, weights: Tensor | None, start: Tensor | None) -> Posed:
@@ -140,12 +146,15 @@ class ImagePWLS(ImageSolve):
         mixes_samples |= bool(self.model_error)
         known = filled(data, given)[0] if weights is not None and mixes_samples else data
         if weights is None and not self.reestimate:
-            given = 1 / self.noise.variance(self._in_order(local_mean, data))
+            given = self._noise_weights(data)
         if self.model_error:
             data, given = self._with_model_error(known, given)
         trust = self.noise.weights(known) * (given > 0) if is_open and self.reestimate else given
         fit = partial(self._fit, known if self.reestimate else data)
         return self._posed(fit, known, given, trust, start)
+
+    def _noise_weights(self, y: Tensor) -> Tensor:
+        return 1 / self.noise.variance(self._in_order(local_mean, y))
 
     def _fit(self, y: Tensor, A: Projector, weights: Tensor) -> Term:
         if self.reestimate:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchct._checks import one_of
+from torchct._checks import finite_number, one_of
 from torchct._parameters import Setting, check_positive
 from torchct.methods.image_pwls import ImagePWLS
 from torchct.noise.models import NoiseModel
@@ -26,7 +26,8 @@ class PlugAndPlay(ImagePWLS):
         projector: A.
         noise: gives the weights W, from a 3 x 3 mean of the data.
         denoiser: a module or a function from images in 1/mm to the same. It is given (items, 1,
-            rows, columns), or if it cannot take that, x as it is. Only gradients need torch.
+            rows, columns). If it cannot take that, or mixes the items, it gets x as it is, or else
+            one image at a time. Only gradients need it to be written in torch.
         strength: a number, one a batch item, or a map; mm^2. The module keeps it as `beta`.
         solver: a `ConjugateGradient`, for its tolerances and bounds.
         axes: 3 gives the denoiser whole volumes, as (items, 1, slices, rows, columns).
@@ -53,8 +54,8 @@ class PlugAndPlay(ImagePWLS):
         if not callable(denoiser):
             raise TypeError(f"denoiser must be a module or a function, not {denoiser!r}.")
         one_of("axes", axes, (2, 3))
-        if isinstance(strength, Tensor | int | float):
-            check_positive("strength", strength, may_be_zero=True)
+        if isinstance(strength, str | int | float):
+            check_positive("strength", finite_number("strength", strength), may_be_zero=True)
         super().__init__(
             projector,
             noise,
@@ -68,3 +69,8 @@ class PlugAndPlay(ImagePWLS):
         )
         if not isinstance(self.solver, ConjugateGradient):
             raise ValueError("PlugAndPlay needs ConjugateGradient.")
+
+    @property
+    def strength(self) -> Setting:
+        """The same as `beta`."""
+        return self.beta

@@ -1,7 +1,8 @@
 """A denoiser D in place of a penalty: it pulls x towards D(x), as in Romano et al. (2017)."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +11,10 @@ from torchct._derivatives import recording
 from torchct._needs import Needs
 from torchct._parameters import Setting, can_inspect, item_or_map
 from torchct.objectives.priors import check_batch_norms
-from torchct.objectives.terms import Curvature, Outline, Term
+from torchct.objectives.terms import Curvature, Outline, Term, tensors_in
 from torchct.operators.maps import Identity
 
+_MIXING = 1e-4  # relative, which is above rounding
 _NO_GRADIENT = (
     "The denoiser's result has no gradient in its input, so neither has the fixed point. Solve"
     " under torch.no_grad(), or write the denoiser in torch."
@@ -41,6 +43,7 @@ class Denoising(Term):
     denoiser: Denoiser
     strength: Tensor
     has_channel: bool  # whether D takes (items, 1, ...), as torch's layers do
+    is_batched: bool  # or else D gets one item at a time
 
     kinked, symmetric = True, False
 
@@ -51,6 +54,12 @@ class Denoising(Term):
         return self.strength * (u - self.denoised(u)), self.strength
 
     def denoised(self, u: Tensor) -> Tensor:
+        if self.is_batched:
+            return self._applied(u)
+        items = u.reshape(-1, *u.shape[-self.denoiser.axes :])
+        return torch.stack([self._applied(item) for item in items]).view(u.shape)
+
+    def _applied(self, u: Tensor) -> Tensor:
         x = u.reshape(-1, 1, *u.shape[-self.denoiser.axes :]) if self.has_channel else u
         result = self.denoiser.denoise(x.clone())  # It may work in place.
         if not (isinstance(result, Tensor) and result.shape == x.shape):
@@ -88,23 +97,39 @@ class Denoising(Term):
 
 
 def denoising(denoiser: Denoiser, strength: Setting, zero: Tensor) -> Denoising:
-    """Return the term, having found whether the denoiser wants a channel."""
+    """Return the term, with the first way of calling the denoiser that keeps items apart."""
     if zero.ndim < denoiser.axes:
         raise ValueError(f"The denoiser spans 3 axes, but the unknown is {tuple(zero.shape)}.")
-    name = f"The denoiser, a {type(denoiser.denoise).__name__},"
     check_batch_norms(denoiser, "The denoiser")
+    strength, faults = item_or_map("strength", strength, zero), []
     x = torch.rand(zero.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(zero)
-    term = Denoising(Identity(), denoiser, item_or_map("strength", strength, zero), True)
-    with torch.no_grad():
+    for is_batched, has_channel in itertools.product((True, False), repeat=2):
+        term = Denoising(Identity(), denoiser, strength, has_channel, is_batched)
         try:
-            first = term.denoised(x)
-        except (RuntimeError, ValueError, IndexError) as error:
-            try:
-                first = (term := replace(term, has_channel=False)).denoised(x)
-            except (RuntimeError, ValueError, IndexError):
-                raise ValueError(
-                    f"{name} must map (items, 1, rows, columns) in {x.dtype} to the same: {error}"
-                ) from error
-        if can_inspect(x) and not torch.allclose(first, term.denoised(x), equal_nan=True):
-            raise ValueError(f"{name} gives different images for the same x. Call its .eval().")
-    return term
+            is_steady, mixes = _tried(term, x)
+        except Exception as error:  # Each library objects to a shape in its own way.
+            faults.append(error)
+            continue
+        if not is_steady:
+            raise ValueError("The denoiser changes from one call to the next. Call its .eval().")
+        if not mixes:
+            return term
+    raise ValueError(
+        f"The denoiser must map (items, 1, rows, columns) in {x.dtype} to the same: {faults[0]}"
+    ) from faults[0]
+
+
+@torch.no_grad()
+def _tried(term: Denoising, x: Tensor) -> tuple[bool, bool]:
+    """Return whether two calls agree, and whether the first item bears on the others."""
+    first = term.denoised(x)
+    if not can_inspect(x):
+        return True, False
+    held = [t for t in tensors_in(term.denoiser) if not t.is_inference()]
+    versions = [t._version for t in held]
+    is_steady = torch.allclose(first, term.denoised(x), equal_nan=True)
+    items = x.reshape(-1, *x.shape[-term.denoiser.axes :]).clone()
+    items[0] *= 2
+    change = (term.denoised(items.view(x.shape)) - first).reshape(items.shape)
+    mixes = bool(change[1:].norm() > _MIXING * change.norm())
+    return is_steady and versions == [t._version for t in held], mixes

@@ -15,7 +15,8 @@ from torchct.objectives.ridge_term import ridge_term
 from torchct.objectives.ridges import is_ridges
 from torchct.objectives.roughness import roughness
 from torchct.objectives.terms import Term
-from torchct.operators.maps import item_axes
+from torchct.operators.maps import as_it_stands, item_axes
+from torchct.operators.user_map import UserMap
 
 _AT_ONCE = 1 << 20  # samples
 
@@ -65,6 +66,10 @@ class Problem:
 
     def plus(self, term: Term) -> "Problem":
         return replace(self, terms=[*self.terms, term])
+
+    def check_differentiable(self) -> None:
+        if isinstance(linear := self.terms[0].map, UserMap) and torch.is_grad_enabled():
+            linear.check_learns_both_ways(self.zero.contiguous())
 
     def transposed(self) -> "Problem":
         return replace(self, terms=[term.transposed() for term in self.terms])
@@ -126,7 +131,8 @@ class Problem:
     def hessian(self, mapped: Sequence[Tensor], free: Tensor | None) -> "Problem":
         """Return the problem x' H x, where H is half the cost's Hessian."""
         pairs = zip(self.terms, mapped, strict=True)
-        terms = [part for term, u in pairs for part in term.hessian(u)]
+        parts = (part for term, u in pairs for part in term.hessian(u))
+        terms = [replace(part, map=as_it_stands(part.map)) for part in parts]
         return replace(self, terms=terms, free=free)
 
 

@@ -75,7 +75,7 @@ def cell_gain(crosstalk: Crosstalk, frames: Tensor) -> Tensor:
 
 
 def with_gain(
-    crosstalk: Crosstalk, gain: Tensor, origin: tuple[int, int] | None = None
+    crosstalk: Crosstalk, gain: Setting, origin: tuple[int, int] | None = None
 ) -> Crosstalk:
     """Return the same crosstalk with another gain, for frames that start at the cell `origin`."""
     other = Crosstalk(crosstalk.kernel, crosstalk.module, gain)

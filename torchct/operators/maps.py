@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchct._checks import count
-from torchct.operators.crosstalk import Crosstalk
+from torchct.operators.crosstalk import Crosstalk, with_gain
 from torchct.operators.linear import LinearOperator
 from torchct.operators.projector import Projector
+from torchct.operators.tomographic import TomographicOperator
 from torchct.operators.user_map import UserMap
 
 
@@ -47,6 +48,13 @@ def projector_of(linear: Map) -> Projector | None:
     return found if isinstance(found, Projector) else None
 
 
+def as_it_stands(linear: Map) -> Map:
+    """Return the map with its present tensors, which `functional_call` may later swap out."""
+    if isinstance(linear, TomographicOperator):
+        return linear._as_it_stands()
+    return with_gain(linear, linear.gain) if isinstance(linear, Crosstalk) else linear
+
+
 def as_map(operator: Any) -> Map:
     if operator is None or isinstance(operator, torch.nn.Identity):
         return Identity()
@@ -58,4 +66,4 @@ def as_map(operator: Any) -> Map:
             f"The operator, a {type(operator).__name__}, needs `operator(x)` and its adjoint"
             " `operator.T(y)`. Pass None for the identity."
         )
-    return UserMap(operator, adjoint, item_axes(operator))
+    return UserMap(operator, operator, adjoint, item_axes(operator))

@@ -265,4 +265,6 @@ def _metrics(job: _Job, plan: Plan, choice: Choice, tally: Tally) -> dict[str, A
         metrics["risk"] = risk
     if rank.by is not None:
         metrics["rank"] = rank.stated()
+        if rank.stated()["by"] not in metrics:
+            doubt("rank.by gave no finite number, so this run cannot be ranked.")
     return metrics

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from torchct._derivatives import in_forward_mode, refusing
 from torchct.objectives.problem import Problem
 from torchct.objectives.terms import Tilt
 from torchct.operators.maps import Identity
+from torchct.operators.user_map import UserMap
 from torchct.solvers.bounds import Bounds
 from torchct.solvers.conjugate_gradient import conjugate_gradient
 from torchct.solvers.solution import ConvergenceWarning, Stopping
@@ -42,18 +44,27 @@ def with_gradient(
     x: Tensor, problem: Problem, bounds: Bounds, stopping: Stopping, preconditioner: str | None
 ) -> Tensor:
     """Return the solution x, joined to the graph of everything that the problem holds."""
+    problem.check_differentiable()
     pinned = bounds.pinned(x)
     mapped = problem.mapped(pinned)
     gradient = problem.gradient(problem.models(mapped))
     with without_gradients():
         hessian = problem.hessian([u.detach() for u in mapped], bounds.free(x))
     respond = responding(problem, hessian, stopping, preconditioner)
+    if isinstance(linear := problem.terms[0].map, UserMap):
+        check = partial(linear.check_unchanged, linear.members(), x, mapped[0].detach())
+        respond = partial(_after, check, respond)
     once = _NewtonStep.apply(gradient, pinned, respond)
     if not once.requires_grad:
         return once
     gradient = problem.gradient(problem.models(problem.mapped(once)))
     twice = _NewtonStep.apply(gradient, once, respond) + refusing(3, _SECOND_ONLY, once)
     return twice if in_forward_mode() else _AsFarAsNeeded.apply(once, twice)
+
+
+def _after(check: Callable[[], None], respond: _Respond, push: Tensor, transposed: bool) -> Tensor:
+    check()
+    return respond(push, transposed)
 
 
 def responding(

@@ -3,7 +3,7 @@
 With H half the Hessian, a draw is x + H^-1 f, for a random force f whose covariance is H.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -25,10 +25,11 @@ def draws_about(
     problem: Problem,
     draws: int,
     generator: torch.Generator | None,
-    noise_only: bool,
+    deviation: Tensor | None,
 ) -> Iterator[Tensor]:
-    """Yield draws about a solution. With `noise_only`, the penalty adds no force of its own."""
+    """Yield draws about a solution. Given the data's `deviation`, they show that noise alone."""
     check_smooth(problem, "A draw")
+    noise_only = deviation is not None
     if not (noise_only or problem.symmetric):
         raise ValueError("A denoiser has no density to draw from. Pass noise_only=True.")
     bounds = bounds_of(solver, problem.zero)
@@ -40,14 +41,14 @@ def draws_about(
         stopping = Stopping(solver.tol, None, solver.max_iter)
     respond = responding(problem, hessian, stopping, getattr(solver, "preconditioner", "auto"))
     for _ in range(draws):
-        force = _random_force(hessian, hessian.terms[: 1 if noise_only else None], generator)
+        force = _random_force(hessian, deviation, generator)
         yield bounds.clamped(x + respond(force, False))
 
 
 def _random_force(
-    hessian: Problem, terms: Sequence[Term], generator: torch.Generator | None
+    hessian: Problem, deviation: Tensor | None, generator: torch.Generator | None
 ) -> Tensor:
-    """Return a force whose covariance is these terms' part of the Hessian."""
+    """Return a force whose covariance is the Hessian, or else the force of the data's noise."""
 
     def noise(like: Tensor) -> Tensor:
         device = like.device if generator is None else generator.device
@@ -61,7 +62,10 @@ def _random_force(
         u = term.map(hessian.zero)
         return term.map.T(term.model(u)[1].relu().sqrt() * noise(u))
 
-    return add_up(map(force, terms))
+    if deviation is None:
+        return add_up(map(force, hessian.terms))
+    fit = hessian.terms[0]
+    return fit.map.T(fit.model(deviation * noise(deviation))[0])
 
 
 def _root_times(product: Callable[[Tensor], Tensor], v: Tensor, problem: Problem) -> Tensor:

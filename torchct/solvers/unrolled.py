@@ -11,6 +11,7 @@ _ROUNDING = 10  # units in the last place of the first gradient
 
 def unrolled(problem: Problem, x: Tensor, steps: int) -> Tensor:
     """Take Polak-Ribiere steps, each to the foot of a parabola that lies above the cost."""
+    problem.check_differentiable()
     terms = [RunningMappedTerm(term, problem, x) for term in problem.terms]
     gradient = add_up([running.gradient() for running in terms])
     # Directions are kept near 1 in size, or products of weights would overflow in float32.
