@@ -57,6 +57,7 @@ hydra:
         read.binning=4 method=fbp                  a quick preview of a cone
         slices=100:120                             part of a volume; the same command resumes a run
         torchct -m method.beta=300,1000,3000       a sweep, ending in a table and a curve
+        torchct colonography input=dicom output=out   cleansing, a mesh and fly-throughs
         torchct --check-device cuda                checks and times every path on a device
 
       Every setting, with its default. `method` shows kl_pwls, which method.* keys speak to:

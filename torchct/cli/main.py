@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 from torchct._findings import doubt
 from torchct._text import printable
 from torchct._version import __version__
-from torchct.cli import sweep
+from torchct.cli import colonography, sweep
 from torchct.cli.arguments import for_hydra
 from torchct.cli.messages import in_one_line, reported
 from torchct.cli.translation import threads, translated
@@ -92,6 +92,9 @@ def main() -> None:
         return
     try:
         with reported(), sweep.HELD:
+            if sys.argv[1:2] == ["colonography"]:
+                colonography.run(sys.argv[2:])
+                return
             if any(word.partition("=")[0] == "--check-device" for word in sys.argv):
                 sys.exit(0 if _check_device() else 1)
             sys.argv[1:] = for_hydra(sys.argv[1:])

@@ -3,6 +3,7 @@
 from torchct.colonography.centreline import centreline
 from torchct.colonography.cleansing import cleanse
 from torchct.colonography.endoscope import Endoscope
+from torchct.colonography.examination import Examination, examine
 from torchct.colonography.insertion import Polyp, add_fluid, add_polyp
 from torchct.colonography.lumen import Lumen, find_lumen
 from torchct.colonography.mesh import write_mesh
@@ -11,6 +12,7 @@ from torchct.colonography.segmentation import Segmentation, segment
 
 __all__ = [
     "Endoscope",
+    "Examination",
     "Lumen",
     "Polyp",
     "Segmentation",
@@ -19,6 +21,7 @@ __all__ = [
     "centreline",
     "cleanse",
     "colon_phantom",
+    "examine",
     "find_lumen",
     "segment",
     "write_mesh",

@@ -33,7 +33,9 @@ class Endoscope:
         self, volume: Tensor, spacing: Spacing, size: int = 256, degrees: float = 100.0
     ) -> None:
         # The clearance is above 0 in gas. Beyond the volume it is sampled as 0, which ends a ray.
-        self._clearance = torch.from_numpy(WALL - as_hounsfield(volume, spacing))[None, None]
+        self._clearance = (
+            torch.from_numpy(as_hounsfield(volume, spacing)).neg_().add_(WALL)[None, None]
+        )
         self._extent = (torch.tensor(volume.shape) - 1) * torch.tensor(spacing).float()
         self._step = min(spacing)
         if positive_number("degrees", degrees) >= 180:

@@ -73,7 +73,9 @@ def enclosed_gas(
         )
     numbers = np.zeros(len(sizes), np.uint8)
     numbers[kept] = np.arange(1, len(kept) + 1)
-    return numbers[labels], sizes[kept].tolist()
+    result = np.zeros(gas.shape, np.uint8)
+    result[gas] = numbers[owners]
+    return result, sizes[kept].tolist()
 
 
 def _body(image: np.ndarray) -> np.ndarray:

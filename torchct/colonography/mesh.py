@@ -31,8 +31,9 @@ def write_mesh(
     if path.suffix.lower() not in (".ply", ".stl"):
         raise ValueError(f"{path} must end in .ply or .stl.")
     box = box_around(mask, spacing, 4)
-    values = np.where(grown(mask[box], spacing, 2), as_hounsfield(volume[box], spacing), SOFT)
-    corners, faces, *_ = marching_cubes(np.pad(values, 1, constant_values=SOFT), WALL)
+    values = np.pad(as_hounsfield(volume[box], spacing), 1)
+    values[~np.pad(grown(mask[box], spacing, 2), 1)] = SOFT
+    corners, faces, *_ = marching_cubes(values, WALL)
     corners = ((corners + [s.start - 1 for s in box]) * spacing)[:, ::-1].astype("<f4")
     faces = faces[:, ::-1]  # reversing the axes has mirrored them
     with atomically(path, overwrite) as temporary:

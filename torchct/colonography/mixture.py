@@ -7,6 +7,7 @@ as to be a mixture in any ratio. The neighbours multiply that by exp(-c (s - the
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,40 +19,53 @@ CLASSES = tuple(member.name.lower() for member in Class)
 _SMOOTHNESS = 4.0  # c
 _SIDEWAYS = 0.05
 _ROUNDS, _SWEEPS = 6, 5
+_AT_ONCE = 1 << 16  # voxels, in the E-step
 # A class is updated only above this many voxels, and keeps at least this deviation in HU.
 _LEAST_VOXELS, _LEAST_DEVIATION = 20, 5.0
 
 
+class Film(NamedTuple):
+    """Where gas meets tagging. Its values only set the `most` tissue that each voxel can hold."""
+
+    mask: np.ndarray
+    most: np.ndarray
+    upright: int  # the axis across the fluid's level
+
+
 def fit_mixture(
-    values: np.ndarray,
+    y: np.ndarray,
     share: np.ndarray,
     other: np.ndarray,
     region: np.ndarray,
-    film: np.ndarray,
+    film: Film,
     spacing: Spacing,
     means: np.ndarray,
     deviations: np.ndarray,
 ) -> None:
-    """Update `share` in the region, `means` and `deviations`, in place. A film has no data."""
-    flat = share.reshape(-1)
-    seen, unseen = _Voxels(region & ~film, spacing, 1.0), _Voxels(film, spacing, _SIDEWAYS)
-    y, other = values.reshape(-1)[seen.own], other.reshape(-1)[seen.own]
-    flat[unseen.own] = 0
+    """Update `share`, `means` and `deviations` in place, from the region's values y."""
+    flat, sideways = share.reshape(-1), np.where(np.arange(3) == film.upright, 1, _SIDEWAYS)
+    seen, unseen = _Voxels(region, spacing, np.ones(3)), _Voxels(film.mask, spacing, sideways)
+    other, flat[unseen.own] = other[region], 0
     for _ in range(_ROUNDS):
         for _ in range(_SWEEPS):
-            flat[unseen.own] = unseen.around(flat)
-        levels, spreads = (
-            (np.float32(t[Class.SOFT]), t.astype(np.float32)[other]) for t in (means, deviations)
-        )
-        flat[seen.own], all_soft, no_soft = posterior(
-            y, levels, spreads, seen.around(flat), seen.coupling
-        )
-        for n in Class.AIR, Class.SOFT, Class.TAGGED:
-            chance = (all_soft if n == Class.SOFT else no_soft * (other == n)).astype(float)
-            if chance.sum() > _LEAST_VOXELS:
-                means[n] = np.average(y, weights=chance)
-                variance = np.average((y - means[n]) ** 2, weights=chance)
-                deviations[n] = max(math.sqrt(variance), _LEAST_DEVIATION)
+            flat[unseen.own] = np.minimum(unseen.around(flat), film.most)
+        around, moments = seen.around(flat), np.zeros((3, 3))
+        for part in (slice(n, n + _AT_ONCE) for n in range(0, len(y), _AT_ONCE)):
+            levels, spreads = ((t[Class.SOFT], t[other[part]]) for t in (means, deviations))
+            flat[seen.own[part]], all_soft, no_soft = posterior(
+                y[part], levels, spreads, around[part], seen.coupling
+            )
+            powers = np.vander(y[part].astype(float), 3, increasing=True)
+            for n in Class.AIR, Class.SOFT, Class.TAGGED:
+                moments[n] += (
+                    all_soft if n == Class.SOFT else no_soft * (other[part] == n)
+                ) @ powers
+        for k, (voxels, total, squares) in enumerate(moments):
+            if voxels > _LEAST_VOXELS:
+                means[k] = total / voxels
+                deviations[k] = math.sqrt(
+                    max(squares / voxels - means[k] ** 2, _LEAST_DEVIATION**2)
+                )
 
 
 def posterior(
@@ -85,21 +99,21 @@ def posterior(
 class _Voxels:
     """A set of voxels, and their coupling to their neighbours.
 
-    Fluid lies level, so a small `sideways` carries the wall across a film from above and below.
+    Fluid lies level, so a weak coupling sideways lets the wall above and below bridge a film.
     """
 
-    def __init__(self, mask: np.ndarray, spacing: Spacing, sideways: float) -> None:
-        places, steps = np.array(mask.nonzero()), np.eye(3, dtype=int)[..., None]
-        self.own = np.ravel_multi_index(tuple(places), mask.shape)
-        self._neighbours = [
-            np.ravel_multi_index(tuple(places + step), mask.shape, mode="clip")
-            for step in (*steps, *-steps)
-        ]
-        by_axis = _SMOOTHNESS * (min(spacing) / np.array(spacing)) ** 2 * [sideways, 1, sideways]
-        self._couplings = 2 * by_axis.tolist()
-        self.coupling = sum(self._couplings)
+    def __init__(self, mask: np.ndarray, spacing: Spacing, by_axis: np.ndarray) -> None:
+        self.own, self._steps = np.flatnonzero(mask), []
+        couplings = _SMOOTHNESS * (min(spacing) / np.array(spacing)) ** 2 * by_axis
+        for axis, coupling in enumerate(couplings.tolist()):
+            stride = math.prod(mask.shape[axis + 1 :])
+            place = self.own // stride % mask.shape[axis]
+            # At the volume's edge a voxel is its own neighbour.
+            self._steps += [(coupling, stride, place < mask.shape[axis] - 1)]
+            self._steps += [(coupling, -stride, place > 0)]
+        self.coupling = 2 * couplings.sum().item()
 
     def around(self, shares: np.ndarray) -> np.ndarray:
         """Return the weighted mean of the shares of each voxel's neighbours."""
-        pulls = zip(self._couplings, self._neighbours, strict=True)
-        return np.asarray(sum(c * shares[n] for c, n in pulls)) / self.coupling
+        pulls = (c * shares[self.own + stride * has] for c, stride, has in self._steps)
+        return np.asarray(sum(pulls)) / self.coupling

@@ -1,6 +1,7 @@
 """Telling tagged material from bone, by where it lies open to the gas."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,27 +14,49 @@ _LEAST_SLOPE = 80.0  # HU/mm
 _STEADY = 0.4  # of its steepest step: a rise that slackens more has met a wall
 
 
-def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, float]:
-    """Find the bright voxels reached from the gas by one steady rise, up or down the rows.
+class Surface(NamedTuple):
+    """The bright voxels that are reached from the gas by one steady rise.
 
-    Also returns the steepest slope of a typical rise in HU/mm, which tells how blurred it is.
+    Attributes:
+        upright: the axis along which most are reached, since fluid lies level.
+        level: those that are reached along it.
+        whole: those that are reached along any axis, as a coat on the wall is.
+        slope: the steepest of a typical upright rise in HU/mm, which tells how blurred it is.
     """
+
+    upright: int
+    level: np.ndarray
+    whole: np.ndarray
+    slope: float
+
+
+def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> Surface:
+    found = {axis: _rises(smooth, gas, axis, spacing[axis]) for axis in (1, 2, 0)}
+    upright = max(found, key=lambda axis: len(found[axis][1]) / spacing[axis])
+    level, slopes = found[upright]
+    whole = found[0][0] | found[1][0] | found[2][0]
+    return Surface(upright, level, whole, float(np.median(slopes)) if len(slopes) else math.inf)
+
+
+def _rises(
+    smooth: np.ndarray, gas: np.ndarray, axis: int, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the voxels at which a rise along an axis turns bright, and each steepest slope."""
     surface, slopes = np.zeros_like(gas), []
     for way in 1, -1:
-        values, starts, found = (np.moveaxis(a, 1, 0)[::way] for a in (smooth, gas, surface))
-        steepest = np.zeros_like(values[0])  # 0 where no rise is under way
-        for row in range(1, len(values)):
-            slope = (values[row] - values[row - 1]) / spacing[1]
-            rising = (starts[row - 1] | (steepest > 0)) & (
-                slope > np.maximum(_LEAST_SLOPE, _STEADY * steepest)
-            )
+        values, starts, found = (np.moveaxis(a, axis, 0)[::way] for a in (smooth, gas, surface))
+        steepest, last = np.zeros(values.shape[1:], np.float32), values[0]  # 0 where none rises
+        for n in range(1, len(values)):
+            here = np.ascontiguousarray(values[n])
+            slope, last = (here - last) / step, here
+            is_steady = slope > np.maximum(_LEAST_SLOPE, _STEADY * steepest)
+            rising = (starts[n - 1] | (steepest > 0)) & is_steady
             steepest = np.maximum(steepest, slope) * rising
-            arrived = rising & (values[row] > BRIGHT)
-            found[row] |= arrived
+            arrived = rising & (here > BRIGHT)
+            found[n][arrived] = True
             slopes.append(steepest[arrived])
             steepest[arrived] = 0
-    every = np.concatenate(slopes)
-    return surface, float(np.median(every)) if len(every) else math.inf
+    return surface, np.concatenate(slopes)
 
 
 def pools(smooth: np.ndarray, surface: np.ndarray) -> np.ndarray:
@@ -49,7 +72,8 @@ def pools(smooth: np.ndarray, surface: np.ndarray) -> np.ndarray:
         area, exposed = (
             np.bincount(labels[m], minlength=count + 1) for m in (skin, skin & near_surface)
         )
-        tagged |= (exposed > _EXPOSED * area)[labels]
+        tagged[bright] |= (exposed > _EXPOSED * area)[labels[bright]]
+        del labels  # The next are as large.
     return tagged
 
 

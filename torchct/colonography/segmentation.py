@@ -1,6 +1,7 @@
 """Partial-volume segmentation by MAP-EM."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,10 +9,13 @@ from torch import Tensor
 
 from torchct._checks import one_of
 from torchct.colonography.lumen import enclosed_gas
-from torchct.colonography.mixture import CLASSES, Class, fit_mixture
+from torchct.colonography.mixture import CLASSES, Class, Film, fit_mixture
 from torchct.colonography.pools import BRIGHT, edge_blur, open_surface, pools
 from torchct.colonography.voxels import WALL, Spacing, as_hounsfield, grown, quietened
+from torchct.units import to_hounsfield
 
+_LIKE_TISSUE = 120.0  # HU either side of water
+_BENEATH_A_COAT = 0.45  # the most tissue in a bright voxel that faces the gas
 _NEAR = 1.8  # mm
 _PURE = 0.97  # a voxel with this much tissue needs no cleansing
 
@@ -27,6 +31,7 @@ class Segmentation:
         affected: True at the voxels whose values tagged material bears on.
         means: of each class by its name, in HU.
         deviations: likewise.
+        upright: the axis that is normal to the fluid's level, or None if nothing is tagged.
     """
 
     first: Tensor
@@ -35,6 +40,7 @@ class Segmentation:
     affected: Tensor
     means: dict[str, float]
     deviations: dict[str, float]
+    upright: int | None = None
 
     def fraction(self, name: str) -> Tensor:
         """Return the fraction of "air", "soft", "tagged" or "bone" in each voxel."""
@@ -47,54 +53,95 @@ def segment(volume: Tensor, spacing: Spacing) -> Segmentation:
     """Model each voxel as a mixture of at most two classes, with a Markov prior on their shares.
 
     Tagged material and bone look alike: a bright region is tagged if it lies open to the colon's
-    gas. Where gas meets it, values pass through those of soft tissue and say nothing; there the
-    share of tissue comes from the prior alone. Such rules settle which two classes a voxel may
+    gas. Where gas meets it, values pass through those of soft tissue, and only bound its share;
+    within that bound it comes from the prior. Such rules settle which two classes a voxel may
     hold; EM then finds its share, and the classes' means and deviations.
 
     Args:
         volume: attenuation (slices, rows, columns) in 1/mm.
         spacing: mm along those axes.
     """
-    values = as_hounsfield(volume, spacing)
-    smooth = quietened(values)
+    smooth = quietened(as_hounsfield(volume, spacing))
+    second, region, film, surface, means, deviations, upright = _by_rules(smooth, spacing)
+    share = _plain_shares(smooth, second, means, np.empty_like(smooth))
+    values = volume.detach().cpu().numpy()
+    seen = region & ~film
+    most = _most_tissue(smooth[film], means).clip(max=np.where(surface, _BENEATH_A_COAT, 1))
+    y = _hounsfield(values[seen])
+    fit_mixture(y, share, second, seen, Film(film, most, upright), spacing, means, deviations)
+    _plain_shares(smooth, second, means, share, kept=region)
+    del smooth, region, seen
+
+    first, clear = np.full_like(second, Class.SOFT), film & (share < 1 - _PURE)
+    first[clear], second[clear] = Class.AIR, Class.TAGGED
+    air, _, tagged, _ = means
+    share[clear] = np.clip((tagged - _hounsfield(values[clear])) / (tagged - air), 0, 1)
+    affected = film | ((second == Class.TAGGED) & (share < _PURE))
+    named = [dict(zip(CLASSES, s.tolist(), strict=True)) for s in (means, deviations)]
+    a, b, c, d = map(torch.from_numpy, (first, second, share, affected))
+    return Segmentation(a, b, c, d, named[0], named[1], upright if film.any() else None)
+
+
+class _Rules(NamedTuple):
+    other: np.ndarray  # the class that each voxel mixes with soft tissue
+    region: np.ndarray  # where EM runs
+    film: np.ndarray
+    surface: np.ndarray  # of each of the film's voxels, whether it is tagged and faces the gas
+    means: np.ndarray
+    deviations: np.ndarray
+    upright: int
+
+
+def _by_rules(smooth: np.ndarray, spacing: Spacing) -> _Rules:
     gas = grown(enclosed_gas(smooth, spacing, 0.3)[0] > 0, spacing, _NEAR) & (smooth < WALL)
-    surface, slope = open_surface(smooth, gas, spacing)
-    tagged = pools(smooth, surface)
+    upright, level_surface, surface, slope = open_surface(smooth, gas, spacing)
+    tagged = pools(smooth, level_surface)
+    surface &= tagged
     level = float(np.median(smooth[tagged])) if tagged.any() else 600.0
+    means, deviations = np.array([-1000.0, 0.0, level, 700.0]), np.full(4, 50.0)
 
     # One class fades into the next over this many mm either side.
     reach = max(_NEAR, 2.01 * max(spacing[1:]), 2 * edge_blur(level, slope))
     near_gas, by_tagged = grown(gas, spacing, reach), grown(tagged, spacing, reach)
+    between = grown(surface, spacing, reach) & near_gas & ~gas & ~tagged
+    del gas, tagged, level_surface  # Each mask is a quarter of the volume.
     bone = (smooth > BRIGHT) & ~by_tagged
-    near_tagged = grown(by_tagged, spacing, 0) & ~grown(bone, spacing, 0)
-    # A wall stays level over a few voxels, where a film only passes through its values.
-    steep = grown(np.abs(smooth) > BRIGHT, spacing, 0)
-    between = grown(surface & tagged, spacing, reach) & near_gas & ~gas & ~tagged
-    film = grown(between | (surface & tagged), spacing, reach) & steep & ~bone
-
-    second = np.where(smooth > 0, Class.BONE, Class.AIR).astype(np.uint8)
-    second[near_tagged & (smooth > -BRIGHT)] = Class.TAGGED
-    means = np.array([-1000.0, 0.0, level, 700.0])
-    deviations = np.full(4, 50.0)
     if bone.any():
         means[Class.BONE], deviations[Class.BONE] = smooth[bone].mean(), smooth[bone].std()
+    near_tagged = grown(by_tagged, spacing, 0) & ~grown(bone, spacing, 0)
+    film = grown(between | surface, spacing, reach) & ~bone
+    del by_tagged, between, bone
+    # A wall stays level over a few voxels, where a film only passes through its values.
+    film &= grown((smooth > BRIGHT) | (smooth < -BRIGHT), spacing, 0)
 
-    share, region = _plain_shares(smooth, second, means), near_gas | near_tagged | film
-    fit_mixture(values, share, second, region, film, spacing, means, deviations)
-    np.copyto(share, _plain_shares(smooth, second, means), where=~region)
-
-    first, clear = np.full_like(second, Class.SOFT), film & (share < 1 - _PURE)
-    first[clear], second[clear] = Class.AIR, Class.TAGGED
-    share[clear] = np.clip(
-        (means[Class.TAGGED] - values[clear]) / (means[Class.TAGGED] - means[Class.AIR]), 0, 1
+    other = np.where(smooth > 0, np.uint8(Class.BONE), np.uint8(Class.AIR))
+    other[near_tagged & (smooth > -BRIGHT)] = Class.TAGGED
+    return _Rules(
+        other, near_gas | near_tagged | film, film, surface[film], means, deviations, upright
     )
-    affected = film | ((second == Class.TAGGED) & (share < _PURE))
-    statistics = (dict(zip(CLASSES, s.tolist(), strict=True)) for s in (means, deviations))
-    a, b, c, d = map(torch.from_numpy, (first, second, share, affected))
-    return Segmentation(a, b, c, d, *statistics)
 
 
-def _plain_shares(values: np.ndarray, other: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Return each voxel's share of soft tissue, judged from its value alone."""
-    levels = means.astype(np.float32)[other]
-    return np.clip((values - levels) / (np.float32(means[Class.SOFT]) - levels), 0, 1)
+def _most_tissue(values: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return the largest share of tissue that a mixture with gas and tagging could hold."""
+    return np.interp(
+        values, [means[Class.AIR], -_LIKE_TISSUE, _LIKE_TISSUE, means[Class.TAGGED]], [0, 1, 1, 0]
+    )
+
+
+def _plain_shares(
+    values: np.ndarray,
+    other: np.ndarray,
+    means: np.ndarray,
+    shares: np.ndarray,
+    kept: np.ndarray | None = None,
+) -> np.ndarray:
+    """Fill in each voxel's share of soft tissue from its value alone, unless it is `kept`."""
+    for n, share in enumerate(shares):
+        levels = means.astype(np.float32)[other[n]]
+        plain = np.clip((values[n] - levels) / (np.float32(means[Class.SOFT]) - levels), 0, 1)
+        np.copyto(share, plain, where=True if kept is None else ~kept[n])
+    return shares
+
+
+def _hounsfield(attenuation: np.ndarray) -> np.ndarray:
+    return to_hounsfield(torch.from_numpy(attenuation).float()).numpy()

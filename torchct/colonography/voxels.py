@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchct._checks import positive_number, real_tensor
 from torchct._parameters import check_finite
-from torchct.units import WATER, to_hounsfield
+from torchct.units import WATER
 
 Spacing = Sequence[float]  # along slices, rows and columns
 Box = tuple[slice, ...]
@@ -20,7 +20,7 @@ _QUIET = 30.0  # HU of noise that thresholds can bear
 
 
 def as_hounsfield(volume: Tensor, spacing: Spacing) -> np.ndarray:
-    volume = real_tensor("The volume", volume).detach().cpu().float()
+    volume = real_tensor("The volume", volume).detach().cpu().float().contiguous()
     if volume.ndim != 3 or min(volume.shape) < 3 or len(spacing) != 3:
         raise ValueError(
             "Give a volume (slices, rows, columns) of 3 or more slices and its 3 spacings, not"
@@ -29,7 +29,7 @@ def as_hounsfield(volume: Tensor, spacing: Spacing) -> np.ndarray:
     for step in spacing:
         positive_number("A spacing", step)
     check_finite("The volume", volume)
-    return to_hounsfield(volume).numpy()
+    return (volume / WATER).sub_(1).mul_(1000).numpy()  # in place, since a volume is large
 
 
 def as_attenuation(hounsfield: np.ndarray) -> Tensor:
