@@ -1,14 +1,18 @@
-"""Spatial resolution, from edges, discs and wires in a single image."""
+"""Spatial resolution, from edges, discs, wires and beads."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchct._checks import one_of, positive_number, real_tensor
+from torchct._parameters import check_finite
 from torchct.evaluation.regions import Point, distance_from
-from torchct.geometry.grid import Grid
+from torchct.geometry.grid import Grid, VolumeGrid
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _FREQUENCIES = 129
@@ -21,10 +25,14 @@ class MTF:
     Attributes:
         frequencies: in cycles/mm, from 0 to the grid's Nyquist frequency.
         values: the transfer at each, which is 1 at frequency 0.
+        contrast: of an edge, in the image's units: inside less outside, or above less below.
+        center: where a fit found the target, in mm.
     """
 
     frequencies: Tensor
     values: Tensor
+    contrast: float | None = None
+    center: tuple[float, ...] | None = None
 
     def frequency_at(self, level: float = 0.5) -> float:
         """Return the cycles/mm at which the curve first falls to a level, or NaN if never."""
@@ -45,21 +53,34 @@ def edge_fwhm(positions: Tensor, values: Tensor) -> float:
         positions: of 5 or more samples across the edge, in any order. The result has their unit.
         values: one for each.
     """
+    x, y = (t.detach().double().flatten().cpu().numpy() for t in (positions, values))
+    span = float(np.ptp(x)) if len(x) else 0.0
+    middle = [(x.min() + x.max()) / 2 / span] if span else [0.0]
+    return _FWHM_PER_SIGMA * _fitted_edge(lambda at: x - at[0] * span, middle, y, span / 12)[1]
+
+
+def _fitted_edge(
+    distance: Callable[[np.ndarray], np.ndarray],
+    guess: Sequence[float],
+    values: np.ndarray,
+    blur: float,
+    trends: Sequence[np.ndarray] = (),
+) -> tuple[np.ndarray, float]:
+    """Fit a blurred step on some `trends`. Return the settings of its `distance`, and its sigma."""
     from scipy.optimize import least_squares
     from scipy.special import ndtr
 
-    x, y = (t.detach().double().flatten().cpu().numpy() for t in (positions, values))
-    if len(x) < 5 or not np.ptp(y) > 0:
+    if len(values) < 5 or not (np.ptp(values) > 0 and blur > 0):
         raise ValueError("An edge needs 5 or more samples, of different values.")
-    span, y = np.ptp(x), (y - y.mean()) / np.ptp(y)
+    values = (values - values.mean()) / np.ptp(values)
 
     def misfit(settings: np.ndarray) -> np.ndarray:
-        rise = ndtr((x - settings[0] * span) / (span * np.exp(settings[1])))
-        levels = np.stack([rise, 1 - rise], 1)
-        return levels @ np.linalg.lstsq(levels, y, rcond=None)[0] - y
+        rise = ndtr(distance(settings[:-1]) / (blur * np.exp(settings[-1].clip(-20, 20))))
+        levels = np.stack([rise, 1 - rise, *trends], 1)
+        return levels @ np.linalg.lstsq(levels, values, rcond=None)[0] - values
 
-    found = least_squares(misfit, [(x.min() + x.max()) / 2 / span, -2.5])
-    return _FWHM_PER_SIGMA * float(span) * math.exp(found.x[1])
+    *found, log = least_squares(misfit, [*guess, 0.0]).x
+    return np.array(found), blur * math.exp(min(log, 20))
 
 
 def disc_fwhm(image: Tensor, grid: Grid, center: Point, radius: float, reach: float = 6.0) -> float:
@@ -91,35 +112,125 @@ def wire_mtf(image: Tensor, grid: Grid, center: Point, reach: float = 8.0) -> MT
     spread = (image[inside] - image[ring].mean()).to(torch.complex128)
     x, y = (coordinate[inside] for coordinate in grid.coordinates())
     directions = torch.arange(16, dtype=torch.float64)[:, None] * math.pi / 16
-    frequencies = _frequencies(grid)
+    frequencies = _frequencies(grid.spacing)
     phases = frequencies[:, None, None] * (x * directions.cos() + y * directions.sin())
     values = (torch.exp(-2j * math.pi * phases) @ spread).abs().mean(1)
     return MTF(frequencies, values / values[0])
 
 
 def disc_mtf(image: Tensor, grid: Grid, center: Point, radius: float, reach: float = 6.0) -> MTF:
-    """The MTF from a disc's edge, whose profile is binned to an eighth of a pixel.
+    """The task transfer function of AAPM TG-233: the MTF from the edge of a round insert.
+
+    The insert's centre and radius are fitted, on a sloping background.
 
     Args:
-        image: (rows, columns).
-        grid: the image's.
-        center: the disc's (x, y), in mm.
-        radius: the disc's, in mm.
-        reach: the mm either side of its edge that are used.
+        image: (rows, columns); or (slices, rows, columns), which are averaged.
+        grid: of one slice.
+        center: the insert's (x, y) in mm, to within about half the reach.
+        radius: the insert's, in mm, likewise.
+        reach: the mm either side of its edge that are used. Its blur must end within half of it.
     """
-    image, distance = _single(image, grid), distance_from(grid, center) - radius
-    near = distance.abs() < reach
-    bins = ((distance[near] + reach) * 8 / grid.spacing).long()
+    image = real_tensor("image", image)
+    image = _single(image.double().mean(0) if image.ndim == 3 else image, grid)
+    reach, found = positive_number("reach", reach), np.array([*center, radius], float)
+    for _ in range(2):  # The ring of pixels follows the fit.
+        near = (distance_from(grid, (found[0], found[1])) - found[2]).abs() < reach
+        x, y, values = (t[near].numpy() for t in (*grid.coordinates(), image))
+        inside = partial(_depth_in_disc, x, y)
+        found = _fitted_edge(inside, found.tolist(), values, reach / 6, (x, y))[0]
+        if math.dist(found, (*center, radius)) > reach or found[2] < grid.spacing:
+            raise ValueError(
+                f"No disc of about {radius:g} mm in radius lies near {center}. Places are in mm"
+                " from the image's middle, with y upwards. For a faint insert, give more slices."
+            )
+    mtf = _of_edge(inside(found), values, grid.spacing, reach)
+    return replace(mtf, center=(float(found[0]), float(found[1])))
+
+
+def z_mtf(
+    volume: Tensor,
+    grid: VolumeGrid,
+    center: tuple[float, float, float],
+    radius: float,
+    reach: float = 10.0,
+    target: str = "edge",
+) -> MTF:
+    """The MTF along z, up to the slices' Nyquist frequency.
+
+    Args:
+        volume: (slices, rows, columns).
+        grid: the volume's.
+        center: (x, y, z) of the target in mm, to within about half the reach.
+        radius: the mm around it in each slice that are used.
+        reach: the mm either side of it that are used. Its blur must end within half of it.
+        target: "edge", a flat face between two materials. Its plane is fitted, and a slant of a
+            few degrees samples it between the slices, as in AAPM TG-233. Or "bead", which may also
+            be a foil; its slices must then overlap, or the result is aliased.
+    """
+    one_of("target", target, ("edge", "bead"))
+    if tuple(volume.shape) != grid.shape:
+        raise ValueError(f"Give one volume of shape {grid.shape}, not {tuple(volume.shape)}.")
+    x, y = (
+        t + own - at
+        for t, own, at in zip(grid.plane().coordinates(), grid.center, center, strict=False)
+    )
+    disc, z = x.hypot(y) < positive_number("radius", radius), grid.slice_positions()
+    near = (z - center[2]).abs() < positive_number("reach", reach)
+    if near.sum() < 6 or not disc.any():
+        raise ValueError(f"Fewer than 6 slices, or no pixel, lie within reach of {center} mm.")
+    values, z = volume.detach().cpu()[near][:, disc].double(), z[near]
+    check_finite("The volume", values)
+    if target == "bead":
+        profile = values.mean(1)
+        spread = profile - profile[(z - center[2]).abs().topk(len(z) // 3).indices].mean()
+        return _transformed(z, spread, _frequencies(grid.slice_spacing))
+    right, up, heights = (
+        t.expand_as(values).flatten().numpy() for t in (x[disc], y[disc], z[:, None])
+    )
+
+    def above(plane: np.ndarray) -> np.ndarray:
+        return heights - plane[0] - (plane[1] * right + plane[2] * up) / radius
+
+    samples = values.flatten().numpy()
+    plane = _fitted_edge(above, [center[2], 0, 0], samples, reach / 6, (right, up))[0]
+    if (left := reach - abs(plane[0] - center[2]) - math.hypot(*plane[1:])) < reach / 4:
+        raise ValueError(f"No flat face lies near z = {center[2]:g} mm. Raise the reach.")
+    mtf = _of_edge(above(plane), samples, grid.slice_spacing, left)
+    return replace(mtf, center=(center[0], center[1], float(plane[0])))
+
+
+def _depth_in_disc(x: np.ndarray, y: np.ndarray, disc: np.ndarray) -> np.ndarray:
+    return disc[2] - np.hypot(x - disc[0], y - disc[1])
+
+
+def _of_edge(distances: np.ndarray, values: np.ndarray, spacing: float, reach: float) -> MTF:
+    """Bin an edge's profile to an eighth of the spacing, and transform its slope."""
+    near = np.abs(distances) < reach
+    distance, value = torch.from_numpy(distances[near]), torch.from_numpy(values[near])
+    bins = ((distance + reach) * 8 / spacing).long()
     counts = bins.bincount()
-    places, edge = ((bins.bincount(t[near]) / counts)[counts > 0] for t in (distance, image))
-    frequencies = _frequencies(grid)
-    phases = frequencies[:, None] * (places[1:] + places[:-1]) / 2
-    values = (torch.exp(-2j * math.pi * phases) * edge.diff()).sum(1).abs()
+    places, edge = ((bins.bincount(t) / counts)[counts > 0] for t in (distance, value))
+    middles = (places[1:] + places[:-1]) / 2
+    # The outer halves fade out, so that each level is a mean and not one noisy bin.
+    share = torch.where(middles > 0, middles / places[-1], middles / places[0])
+    steps = edge.diff() * (math.pi * (share.clamp(0.5, 1) - 0.5)).cos().square()
+    frequencies = _frequencies(spacing)
+    # A difference across a gap is a mean over it, which blurs by a sinc.
+    mtf = _transformed(
+        middles,
+        steps / (frequencies[:, None] * places.diff().clamp(max=spacing)).sinc(),
+        frequencies,
+    )
+    return replace(mtf, contrast=steps.sum().item())
+
+
+def _transformed(places: Tensor, spread: Tensor, frequencies: Tensor) -> MTF:
+    values = (torch.exp(-2j * math.pi * frequencies[:, None] * places) * spread).sum(1).abs()
     return MTF(frequencies, values / values[0])
 
 
-def _frequencies(grid: Grid) -> Tensor:
-    return torch.linspace(0, 0.5 / grid.spacing, _FREQUENCIES, dtype=torch.float64)
+def _frequencies(spacing: float) -> Tensor:
+    return torch.linspace(0, 0.5 / spacing, _FREQUENCIES, dtype=torch.float64)
 
 
 def _single(image: Tensor, grid: Grid) -> Tensor:

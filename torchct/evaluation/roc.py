@@ -7,7 +7,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchct.evaluation.permutations import by_relabelling, by_swapping
+
 _NORMAL = NormalDist()
+_MOST_EXACT_PAIRS = 2500
 
 
 @dataclass(frozen=True)
@@ -78,25 +81,35 @@ def binormal_roc(present: Tensor, absent: Tensor) -> ROC:
 def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
     """The empirical ROC's area, with DeLong's interval on the logit scale; "no effect" is 0.5.
 
+    Up to 2500 pairs of a case from each class, the p-value is exact, with any ties.
+
     Args:
         present: the ratings of cases with the signal, (cases,). A higher one says "present".
         absent: those of cases without it.
         confidence: the interval's.
     """
     area, error = _with_error(*_placements(present, absent))
-    z = _quantile(confidence)
+    z, cases = _quantile(confidence), (len(present), len(absent))
+    p_value = _p_value(area - 0.5, error)
+    if area in (0, 1):
+        p_value = 2 / math.comb(sum(cases), cases[0])
+    if math.prod(cases) <= _MOST_EXACT_PAIRS:
+        p_value = by_relabelling(_ratings(present), _ratings(absent))
     if area in (0, 1):  # With no overlap, use the bound for no failure in that many trials.
         margin = 1 - (1 - confidence) ** (1 / min(len(present), len(absent)))
-        return Estimate(area, max(area - margin, 0), min(area + margin, 1), 0.0)
+        return Estimate(area, max(area - margin, 0), min(area + margin, 1), p_value)
     factor = math.exp(z * error / (area * (1 - area)))
     low, high = (1 / (1 + (1 - area) / area * f) for f in (factor, 1 / factor))
-    return Estimate(area, low, high, _p_value(area - 0.5, error))
+    return Estimate(area, low, high, p_value)
 
 
 def compare_auc(
     first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], confidence: float = 0.95
 ) -> Estimate:
     """DeLong's paired test of the first area less the second.
+
+    Up to 2500 pairs of cases, the p-value is exact: that of swapping the two methods' ranks case by
+    case (Bandos et al. 2005).
 
     Args:
         first: one method's ratings, as (present, absent).
@@ -108,9 +121,10 @@ def compare_auc(
     (a, b), (c, d) = _placements(*first), _placements(*second)
     difference, error = _with_error(a - c, b - d)
     margin = _quantile(confidence) * error
-    return Estimate(
-        difference, difference - margin, difference + margin, _p_value(difference, error)
-    )
+    p_value = _p_value(difference, error)
+    if len(a) * len(b) <= _MOST_EXACT_PAIRS:
+        p_value = by_swapping([*map(_ratings, first)], [*map(_ratings, second)])
+    return Estimate(difference, difference - margin, difference + margin, p_value)
 
 
 def _placements(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,25 +6,45 @@ from torch import Tensor
 from torchct._checks import positive_number, real_tensor
 
 
-def noise_power_spectrum(patches: Tensor, spacing: float) -> Tensor:
+def noise_power_spectrum(patches: Tensor, spacing: float, detrend: bool = False) -> Tensor:
     """The noise power spectrum (rows, columns), in (the image's unit * mm)^2.
 
-        spacing^2 / (rows columns) * sum |DFT(patch - mean patch)|^2 / (realisations - 1)
+        spacing^2 / (rows columns) * mean |DFT(patch - background)|^2
 
-    Frequency 0 is in the middle. The integral over frequency is the pixels' variance.
+    Frequency 0 is in the middle. The integral over frequency is the noise's variance. Both allow
+    for the noise that goes with the background.
 
     Args:
-        patches: (realisations, rows, columns), all of one place.
+        patches: (patches, rows, columns).
         spacing: the pixels' size in mm.
+        detrend: True takes a quadratic surface from each patch, as AAPM TG-233 does, so they may be
+            any uniform regions of one image. False takes their mean, for repeats of one place.
     """
     patches = real_tensor("patches", patches)
-    if patches.ndim != 3 or len(patches) < 2:
-        raise ValueError(f"Give (2 or more, rows, columns), not {tuple(patches.shape)}.")
-    power = torch.fft.fft2(patches - patches.mean(0), norm="ortho").abs().square()
-    return (
-        torch.fft.fftshift(power.sum(0) / (len(patches) - 1))
-        * positive_number("spacing", spacing) ** 2
-    )
+    if patches.ndim != 3 or len(patches) < 2 - detrend or (detrend and min(patches.shape[1:]) < 8):
+        least = "1 or more, 8 or more, 8 or more" if detrend else "2 or more, rows, columns"
+        raise ValueError(f"Give patches of shape ({least}), not {tuple(patches.shape)}.")
+    if detrend:
+        power = _detrended_power(patches)
+    else:
+        power = _power(patches - patches.mean(0)).sum(0) / (len(patches) - 1)
+    return torch.fft.fftshift(power) * positive_number("spacing", spacing) ** 2
+
+
+def _detrended_power(patches: Tensor) -> Tensor:
+    y, x = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in patches.shape[1:]), indexing="ij")
+    surfaces = torch.stack([x**0, x, y, x * x, x * y, y * y]).flatten(1).double()
+    basis = torch.linalg.qr(surfaces.T).Q.T.to(patches)
+    flat = (patches - patches.mean((1, 2), keepdim=True)).flatten(1)
+    power = _power((flat - flat @ basis.T @ basis).view_as(patches)).mean(0)
+    # The fit takes a known share of the lowest frequencies, and all of 0, which is filled in.
+    power = power / (1 - _power(basis[1:].view(-1, *x.shape)).sum(0))
+    power[0, 0] = (power[0, 1] + power[1, 0]) / 2
+    return power
+
+
+def _power(patches: Tensor) -> Tensor:
+    return torch.fft.fft2(patches, norm="ortho").abs().square()
 
 
 def radial_average(spectrum: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
