@@ -78,6 +78,7 @@ grid:                # null: the file's own, or one that spans the detector's fi
 dose:                # for simulated scans
   photons: 5e4       # a ray, through air, at the detector's centre
   bowtie_edge: 1.0   # the fraction of them at its ends; 1 is no bowtie filter
+  modulation: 0.0    # of the tube's current, at the same mean: 0.5 is usual, and 1 the most
   sigma: 0.0         # electronic noise, in photons
   gain_error: 0.0    # the scatter of the cells' gains
   fraction: null     # for a measured scan: adds the noise that leaves this share of its dose

@@ -37,13 +37,18 @@ class Study:
         return self.fbp(self.detector.line_integrals(counts)[rows].float())
 
     def rings(self) -> dict[str, Tensor]:
-        gain_only = ct.Detector(1.4e5, gain=self.detector.gain).mean(self.rows)
-        leak_only = ct.Detector(1.4e5, crosstalk=self.detector.crosstalk).mean(self.rows)
-        return {
-            "3% gain errors": self.fbp((1.4e5 / gain_only[8]).log().float()),
-            "module boundaries": self.fbp((1.4e5 / leak_only[8]).log().float()),
-            "both, restored": self.image(self.pwls(beta=0.0)(self.detector.mean(self.rows))),
+        faults = {
+            "3% gain errors": ct.Detector(1.4e5, gain=self.detector.gain),
+            "module boundaries": ct.Detector(1.4e5, crosstalk=self.detector.crosstalk),
         }
+        images = {}
+        for name, detector in faults.items():
+            counts = detector.mean(self.rows)
+            images[f"{name}, no air scan"] = self.fbp((1.4e5 / counts[8]).log().float())
+            images[f"{name}, air scan"] = self.fbp(detector.line_integrals(counts)[8].float())
+        counts = self.detector.mean(self.rows)
+        images["both, air scan"] = self.image(counts)
+        return images | {"both, restored": self.image(self.pwls(beta=0.0)(counts))}
 
     def tiles(self) -> list[Row]:
         whole, rows = self.image(self.pwls()(self.noisy)), []
@@ -79,9 +84,8 @@ class Study:
         likelihood = ct.CrosstalkLikelihood(
             self.detector, beta, 0, self.config.surrogate_iterations
         )
-        images = self.image(
-            (self.pwls(beta=beta) if name == "PWLS" else likelihood)(self.noisy), slice(2, 14)
-        )
+        restore = {"PWLS": self.pwls(beta=beta), "likelihood": likelihood}.get(name, Tensor.clone)
+        images = self.image(restore(self.noisy), slice(2, 14))
         mtf = wire_mtf(images.mean(0), self.grid, (0, 85), max(5.0, 2 * self.grid.spacing))
         noise = roi_noise(images, self.heart).mean() / HU
         return {
@@ -109,19 +113,18 @@ class Study:
 
 @experiment("crosstalk")
 def main(config: DictConfig) -> None:
-    study, (figure, axes) = Study(config), panels(5, 3)
+    study, (figure, axes) = Study(config), panels(8, 4)
     clean, rings = study.fbp(study.p.float()), kept(config, "rings", study.rings)
     for panel, (name, image) in zip(axes, rings.items(), strict=False):
         show(panel, name, image, (-120, 80))
-    settings = [("PWLS", b) for b in config.pwls_betas] + [
-        ("likelihood", b) for b in config.likelihood_betas
-    ]
+    settings = [("air scan alone", 0), *(("PWLS", b) for b in config.pwls_betas)]
+    settings += [("likelihood", b) for b in config.likelihood_betas]
     tradeoff = [
         kept(config, f"{name}-{beta}", study.tradeoff, name, beta) for name, beta in settings
     ]
     convergence = kept(config, "convergence", study.convergence)
-    curves(axes[3], convergence[:-1], "iterations", "error", xscale="log", yscale="log")
-    curves(axes[4], tradeoff, "MTF 50%, 1/mm", "noise, HU")
+    curves(axes[6], convergence[:-1], "iterations", "error", xscale="log", yscale="log")
+    curves(axes[7], tradeoff, "MTF 50%, 1/mm", "noise, HU")
     tables = {
         "Rings in the heart, no noise": [
             {"data": k, "RMS, HU": rmse(x, clean, study.heart) / HU} for k, x in rings.items()

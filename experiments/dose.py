@@ -26,12 +26,15 @@ class Study:
         self.groups = {"quiet": ~on_streaks, "on the streaks": on_streaks}
 
     def noise(self, fraction: float) -> ct.ExponentialNoise:
-        return ct.ExponentialNoise(1 / (self.config.photons * fraction))
+        photons, modulation = self.config.photons * fraction, self.config.modulation
+        current = ct.tube_current(self.task.absent, modulation) if modulation else 1
+        return ct.ExponentialNoise(1 / (photons * current))
 
     def choice(self, name: str, fraction: float) -> Row:
         """The method and the settings that the command takes for one scan at this dose."""
         y = self.noise(fraction).sample(self.task.absent)
-        result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name)
+        known: Row = {"noise": self.noise(fraction)} if self.config.modulation else {}
+        result = ct.reconstruct(y, self.task.scan, self.task.grid, method=name, **known)
         if result.method not in _AUTOMATIC.values():
             raise SystemExit(f"The default is {result.method} here, which this study cannot run.")
         return result.metrics
@@ -85,6 +88,7 @@ def dose_to_match(fractions: Tensor, indices: Tensor, target: Tensor) -> Tensor:
 def main(config: DictConfig) -> None:
     study, fractions = Study(config), torch.tensor(list(config.fractions))
     rows, points, index = list[Row](), list[Row](), study.task.index
+    ideal = study.task.ideal_index
     names = [name for name, settings in config.settings.items() if settings]
     draws = resamples(config.realisations, _RESAMPLES)  # the same for every method
     for (place, group), name in itertools.product(study.groups.items(), names):
@@ -97,7 +101,16 @@ def main(config: DictConfig) -> None:
         found = with_interval("dose, %", torch.stack(doses))
         rows.append(row | {k: v if v < 100 * _MOST else "more" for k, v in found.items()})
         for fraction, setting, own in zip(config.fractions, settings, pairs, strict=True):
-            points.append(row | {"dose": fraction, "setting": setting, "index": index(own)})
+            share = 100 * index(own) / ideal(study.noise(fraction), group)
+            point = {"dose": fraction, "setting": setting, "index": index(own)}
+            points.append(row | point | {"of the ideal, %": share})
+    for place, group in study.groups.items():
+        row = {"lesion": place, "places": int(group.sum()), "method": "the ideal observer"}
+        hann = index(study.tuned("Hann FBP", 1.0, group)[1])
+        rows.append(row | {"dose, %": 100 * (hann / ideal(study.noise(1.0), group)) ** 2})
+        points += [
+            row | {"dose": f, "index": ideal(study.noise(f), group)} for f in config.fractions
+        ]
     figure, all_axes = panels(2)
     for axes, place in zip(all_axes, study.groups, strict=True):
         own_points = [point for point in points if point["lesion"] == place]

@@ -1,13 +1,13 @@
 """Photon starvation behind two dense rods (Thibault et al. 2006), at matched resolution."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
+import torch
 from helpers.cases import HU, ge_geometry, oval_errors
 from helpers.common import Row, experiment, kept, report
 from helpers.figures import pictures
+from helpers.matching import matched
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -18,7 +18,6 @@ Method = Callable[[Tensor, float], Tensor]  # counts, and how much to smooth, to
 _PAPERS = "ICD, filter and electronic-noise weights"
 _DISC = Ellipse(200 * HU, (0, 0), (20, 20))  # its edge gives the resolution
 _DELTA = 5 * HU
-_MATCHED, _MOST_TRIALS = 0.03, 6
 
 
 class Study:
@@ -26,7 +25,8 @@ class Study:
         self.config, self.detector = config, ct.Detector(config.photons, config.sigma)
         self.A = ct.Projector(*ge_geometry(config.size))
         p = ct.phantoms.rod_oval().sinogram(self.A.scan)
-        self.mean, self.counts = self.detector.mean(p), self.detector.sample(p)
+        self.mean = self.detector.mean(p)
+        self.counts = self.detector.sample(p.expand(config.realisations, -1, -1))
         self.change = self.detector.mean(p + Phantom([_DISC]).sinogram(self.A.scan)) - self.mean
         self.filter = ct.MeanPreservingFilter(config.width)
 
@@ -55,27 +55,25 @@ class Study:
             image = method(y, weights, image)
         return image
 
-    def trial(self, method: Method, setting: float) -> tuple[Tensor, float, float]:
-        """The image, its setting, and the FWHM of what the disc adds in the same noise."""
-        image, grid = method(self.counts, setting), self.A.grid
-        change = method(self.counts + self.change, setting) - image
-        return image, setting, ct.evaluation.disc_fwhm(change, grid, (0, 0), _DISC.radii[0], 18)
+    def width(self, method: Method, setting: float) -> float:
+        """The FWHM of what the disc adds, in the same noise."""
+        without, with_disc = method(
+            torch.stack([self.counts[0], self.counts[0] + self.change]), setting
+        )
+        return ct.evaluation.disc_fwhm(with_disc - without, self.A.grid, (0, 0), _DISC.radii[0], 18)
 
-    def matched(self, method: Method, setting: float, fwhm: float) -> tuple[Tensor, float, float]:
-        """By secants in the logs. The FWHM goes as about the root of beta."""
-        trials = [self.trial(method, setting)]
-        while abs(trials[-1][2] / fwhm - 1) > _MATCHED and len(trials) < _MOST_TRIALS:
-            logs = np.log([trial[1:] for trial in trials[-2:]])
-            rise, run = (logs[-1] - logs[0])[::-1]
-            power = float(np.clip(rise / run, 0.15, 1.5)) if run else 0.5
-            step = np.clip(math.log(fwhm / trials[-1][2]) / power, -1.5, 1.5)
-            trials.append(self.trial(method, trials[-1][1] * math.exp(step)))
-        return min(trials, key=lambda trial: abs(trial[2] - fwhm))
+    def at_width(
+        self, method: Method, guess: float, fwhm: float | None
+    ) -> tuple[Tensor, float, float]:
+        """Each realisation's image, at the setting that gives the first one that FWHM."""
+        width = partial(self.width, method)
+        setting, found = (guess, width(guess)) if fwhm is None else matched(width, guess, fwhm)
+        return method(self.counts, setting), setting, found
 
 
 @experiment("low_signal")
 def main(config: DictConfig) -> None:
-    study, blur = Study(config), 3.0
+    study, blur = Study(config), 1.5
     iterative = ct.IterativePositiveFilter(config.sigma**2)
     rivals: dict[str, tuple[Method, float]] = {
         "FBP, absolute counts": (partial(study.fbp, ct.AbsoluteCounts()), blur),
@@ -87,26 +85,29 @@ def main(config: DictConfig) -> None:
         "ICD, filter, weights from the image": (partial(study.icd, "image"), config.beta),
         "ICD, filter, weights from the truth": (partial(study.icd, "true"), config.beta),
     }
-    results = {
-        _PAPERS: kept(config, _PAPERS, study.trial, partial(study.icd, "electronic"), config.beta)
-    }
-    for name, (method, guess) in rivals.items():
-        results[name] = kept(config, name, study.matched, method, guess, results[_PAPERS][2])
+    papers = partial(study.icd, "electronic"), config.beta, config.fwhm
+    results = {_PAPERS: kept(config, _PAPERS, study.at_width, *papers)}
+    for name, rival in rivals.items():
+        results[name] = kept(
+            config, name, study.at_width, *rival, config.fwhm or results[_PAPERS][2]
+        )
 
     rows: list[Row] = []
-    for name, (image, setting, fwhm) in results.items():
-        *errors, noise = oval_errors(image, study.A.grid)
+    for name, (images, setting, fwhm) in results.items():
+        between, beside, noise = torch.tensor([oval_errors(x, study.A.grid) for x in images]).T
         row = {"image": name, "beta or cutoff": setting if "ICD" in name else min(1, 1 / setting)}
-        row |= {"FWHM, mm": fwhm, "between the rods": errors[0], "beside them": errors[1]}
-        rows.append(row | {"shading": errors[0] - errors[1], "noise": noise})
+        row |= {"FWHM, mm": fwhm, "between the rods": between.mean(), "beside them": beside.mean()}
+        shading = between - beside
+        row |= {"shading": shading.mean(), "its standard error": shading.std() / len(images) ** 0.5}
+        rows.append(row | {"noise": noise.mean()})
     filtered = study.filter(study.counts)
     facts = {
         "at or below 0, %": 100 * (study.counts <= 0).float().mean(),
         "least filtered": filtered.min(),
         "change of the sum": filtered.double().sum() / study.counts.double().sum() - 1,
     }
-    images = {name: image for name, (image, *_) in results.items()}
-    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(images, (-175, 175)))
+    shown = {name: images[0] for name, (images, *_) in results.items()}
+    report(config, {"Counts": [facts], "Error, HU": rows}, pictures(shown, (-175, 175)))
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ from torchct.methods.slice_kl_pwls import SliceKLPWLS
 from torchct.methods.streaming import stream_views
 from torchct.methods.wiener import WienerFilter
 from torchct.noise.detector import Detector, FlatField, philips_detector
-from torchct.noise.dose import bowtie, lower_dose, simulate_dose
+from torchct.noise.dose import bowtie, lower_dose, simulate_dose, tube_current
 from torchct.noise.hardening import BeamHardening
 from torchct.noise.models import ElectronicNoise, ExponentialNoise
 from torchct.noise.spectrum import Spectrum, attenuation
@@ -140,4 +140,5 @@ __all__ = [
     "solve_tridiagonal",
     "stream_views",
     "to_hounsfield",
+    "tube_current",
 ]

@@ -3,6 +3,7 @@ defaults: [common, _self_]
 
 size: 256
 photons: 4e5                 # of Hann FBP: the dose of 1e5 at 512, which has four times the rays
+modulation: 0.0              # of the tube's current, for every method; 0.5 is usual
 fractions: [1.0, 0.5]        # of that, at which each method is measured
 realisations: 24             # pairs of scans, each with a lesion at every place
 tuning_realisations: 4

@@ -37,7 +37,7 @@ class Task:
         internal_noise: float,
     ) -> None:
         self.scan, self.grid = ge_geometry(size, width)
-        lesions = [Ellipse(15 * HU, place, (3, 3)) for place in places]
+        self._lesions = lesions = [Ellipse(15 * HU, place, (3, 3)) for place in places]
         self.absent = phantom.sinogram(self.scan)
         self.present = Phantom([*phantom.ellipses, *lesions]).sinogram(self.scan)
         self.channels = torch.stack([_channels(self.grid, place) for place in places])
@@ -68,6 +68,15 @@ class Task:
         scatter = (pairs - pairs.mean(1, keepdim=True)).flatten(0, 2)
         covariance = scatter.T @ scatter / (len(scatter) * (1 - 1 / pairs.shape[1]))
         return self.index_of((pairs[0] - pairs[1]).mean((0, 1)), covariance)
+
+    def ideal_index(self, noise: ct.ExponentialNoise, places: Tensor) -> Tensor:
+        """That of the ideal observer on the raw data, which no reconstruction can exceed.
+
+        index^2 = sum over rays of (the lesion's line integral)^2 / variance
+        """
+        signals = (Phantom([self._lesions[n]]).sinogram(self.scan) for n in places.nonzero()[:, 0])
+        variance = noise.variance(self.absent)
+        return torch.stack([(p.square() / variance).sum() for p in signals]).mean().sqrt()
 
     def index_of(self, signal: Tensor, covariance: Tensor) -> Tensor:
         internal = self.internal_noise**2 * torch.eye(len(signal))

@@ -11,7 +11,10 @@ def column(rows, value, key="method", **only):
 
 
 def test_pwls_removes_streaks_and_hann_is_quietest_where_there_are_none(study):
-    rows = study("comparison")["In HU"]
+    rows, matched = study("comparison").values()
+    widths, streaks = (column(matched, key) for key in ("FWHM", "streaks"))
+    assert max(widths.values()) < 1.07 * min(widths.values())
+    assert all(streaks[method] < 0.6 * streaks["Hann FBP"] for method in PWLS)
     streaks = column(rows, "streaks", phantom="shoulder")
     assert all(streaks[method] < 0.6 * streaks["Hann FBP"] for method in PWLS)
     noise = column(rows, "noise in water", phantom="qa_cylinder")
@@ -45,8 +48,11 @@ def test_blur_harms_the_observer_the_pwls_methods_tie_and_the_study_resumes(stud
     assert study("roc") == first and kept.stat().st_mtime_ns == saved_at
 
 
-def test_tuned_pwls_saves_dose(study):
-    rows = study("dose")["The dose that matches Hann FBP"]
+def test_tuned_pwls_saves_dose_but_less_with_a_modulated_current(study):
+    (points, rows), (_, modulated) = (study("dose", f"modulation={m}").values() for m in (0, 0.5))
+    assert all(20 < point.get("of the ideal, %", 50) < 100 for point in points)
+    on_streaks = (column(r, "dose, %", lesion="on the streaks") for r in (rows, modulated))
+    assert next(on_streaks)["GS-PWLS"] < next(on_streaks)["GS-PWLS"] < 100
     for place in "quiet", "on the streaks":
         dose = column(rows, "dose, %", lesion=place)
         assert dose["GS-PWLS"] < dose["KL-PWLS"] < 0.95 * dose["Hann FBP"]
@@ -90,8 +96,10 @@ def test_the_filter_removes_shading_and_better_weights_remove_more(study):
 
 def test_restoration_removes_rings_with_an_overlap_and_fastest_by_jacobi(study):
     tables = study("crosstalk")
-    *faulty, restored = column(tables["Rings in the heart, no noise"], "RMS, HU", "data").values()
-    assert min(faulty) > 50 and restored < 0.01
+    rings = column(tables["Rings in the heart, no noise"], "RMS, HU", "data")
+    assert all(value > 50 for name, value in rings.items() if "no air scan" in name)
+    assert max(rings["both, restored"], rings["3% gain errors, air scan"]) < 0.01
+    assert 0.01 < rings["both, air scan"] < rings["module boundaries, no air scan"] / 5
     worst = column(tables["Tiles against the whole, HU"], "worst", "overlap")
     assert worst[4] < 0.1 and min(worst[0], worst[2]) > 1
     errors = column(tables["CG against the direct solve"], "error", iterations=20)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchct._checks import positive_number, result_dtype
+from torchct._checks import finite_number, positive_number, result_dtype
 from torchct._parameters import measurement, with_setting
 from torchct.geometry.scans import rays_at
 from torchct.geometry.volumetric import AnyScan, central_fan
@@ -32,6 +32,26 @@ def bowtie(scan: AnyScan, edge: float = 0.1) -> Tensor:
     return edge ** ((distance / distance.abs().max().clamp(min=1e-30)) ** 2)
 
 
+def tube_current(p: Tensor, modulation: float = 0.5) -> Tensor:
+    """Each view's share of the tube's output, (..., views, 1), with a mean of 1.
+
+        current = c exp(modulation * the view's largest line integral)
+
+    Args:
+        p: line integrals without noise, (..., views, channels).
+        modulation: 0 is a constant current. 0.5 gives FBP the least noise for its output (Gies et
+            al. 1999), and 1 evens out the views' noise.
+    """
+    thickest = measurement("p", p).detach().amax(-1, keepdim=True)
+    return (checked_modulation("modulation", modulation) * thickest).softmax(-2) * p.shape[-2]
+
+
+def checked_modulation(name: str, modulation: float) -> float:
+    if not 0 <= finite_number(name, modulation) <= 1:
+        raise ValueError(f"{name} must be from 0, for a constant current, to 1; not {modulation}.")
+    return modulation
+
+
 def noise_at_dose(scan: AnyScan, photons: float, bowtie_edge: float = 1.0) -> ExponentialNoise:
     f = 1 / positive_number("photons", photons)
     return ExponentialNoise(f if bowtie_edge == 1 else f / bowtie(scan, bowtie_edge))
@@ -43,10 +63,12 @@ def simulate_dose(
     photons: float,
     bowtie_edge: float = 1.0,
     generator: torch.Generator | None = None,
+    *,
+    modulation: float = 0.0,
 ) -> tuple[Tensor, ExponentialNoise]:
     """Project an image, and add `ExponentialNoise` with
 
-        f = 1 / (photons * bowtie)
+        f = 1 / (photons * bowtie * current)
 
     Args:
         image: attenuation (..., rows, columns) in 1/mm. Its own noise stays in the result.
@@ -54,12 +76,21 @@ def simulate_dose(
         photons: per ray, through air, at the detector's centre.
         bowtie_edge: the fraction of them at the detector's ends; see `bowtie`.
         generator: the source of randomness, if not torch's default.
+        modulation: of the tube's current, as for `tube_current`. `photons` is then their mean.
 
     Returns:
         The noisy sinogram (..., views, channels), and its noise model.
     """
-    noise = noise_at_dose(projector.scan, photons, bowtie_edge)
-    return noise.sample(projector(image), generator), noise
+    noise, p = noise_at_dose(projector.scan, photons, bowtie_edge), projector(image)
+    if modulation:
+        # All of a detector's rows share each view's current.
+        seen = p.amax(-3, keepdim=True) if len(projector.output_shape) > 2 else p
+        noise = at_current(noise, tube_current(seen, modulation))
+    return noise.sample(p, generator), noise
+
+
+def at_current(noise: ExponentialNoise, current: Tensor) -> ExponentialNoise:
+    return with_setting(noise, "f", torch.as_tensor(noise.f).to(current) / current)
 
 
 def lower_dose(

@@ -41,7 +41,7 @@ def _of_input(settings: Settings, subject: Subject, plan: Plan, _: bool) -> _Idl
         yield "dose.fraction", "the scan is simulated; lower dose.photons"
     else:
         why = "the scan is measured, not simulated; dose.fraction lowers its dose"
-        yield "dose.photons dose.bowtie_edge dose.gain_error", why
+        yield "dose.photons dose.bowtie_edge dose.gain_error dose.modulation", why
         if not settings.dose.fraction:
             yield "dose.sigma seed", why
         elif subject.kind == "counts":

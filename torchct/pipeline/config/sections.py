@@ -10,7 +10,7 @@ from torchct._checks import count, finite_number, one_of, positive_number
 from torchct._parameters import check_positive
 from torchct.io.contents import Options
 from torchct.io.export import checked_window
-from torchct.noise.dose import checked_fraction
+from torchct.noise.dose import checked_fraction, checked_modulation
 from torchct.noise.hardening import BeamHardening, PolynomialHardening
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.crosstalk import Crosstalk
@@ -228,8 +228,10 @@ class Dose:
     sigma: float = 0.0
     gain_error: float = 0.0
     fraction: float | None = None
+    modulation: float = 0.0
 
     def __post_init__(self) -> None:
+        checked_modulation("dose.modulation", self.modulation)
         if self.fraction is not None:
             checked_fraction("dose.fraction", self.fraction)
         for name in "photons", "bowtie_edge":

@@ -7,6 +7,7 @@ simulated in float32 on the CPU, so that it is the same for every `dtype` and `d
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ from torchct.geometry.vector import VectorBeam, with_cells
 from torchct.geometry.volumetric import AnyGrid
 from torchct.methods.open_regions import channel_width
 from torchct.methods.streaming import stream_views
-from torchct.noise.dose import derived_seed, noise_at_dose
+from torchct.noise.dose import at_current, derived_seed, noise_at_dose, tube_current
 from torchct.noise.models import ExponentialNoise
 from torchct.operators.projector import Projector
 from torchct.pipeline.config.settings import Settings
@@ -51,21 +52,39 @@ def simulate(source: Source, subject: Subject, settings: Settings) -> tuple[Setu
         _check_resolved(subject.own_grid, orbit.fan)
     needs_counts = dose.sigma, dose.gain_error, flaws.crosstalk, flaws.hardening, settings.counts
     from_counts = any(needs_counts) or settings.takes_counts or settings.noise.weights == "counts"
+    current = torch.ones(subject.scan.shape[-2], 1)
+    if dose.modulation:
+        current = tube_current(exact.middle().y[0].float(), dose.modulation)
     if from_counts:
         scatter = torch.randn(
             exact.count, 1, subject.scan.channels, generator=_generator(settings.seed, 0, 1)
         )
         photons = (dose.gain_error * scatter).exp() / torch.as_tensor(at_dose.f).float()
         chain = CountChain(settings, photons, dose.sigma)
-        stream = chain.after(exact.then(CountPhotons(chain, settings.seed)), subject.scan.shape)
+        counts = exact.then(CountPhotons(chain, settings.seed, current))
+        stream = chain.after(counts, subject.scan.shape)
+        stream = stream.then(partial(_over_current, current)) if dose.modulation else stream
         noise = source.noise or chain.noise()
     else:
         noise = source.noise or ExponentialNoise(at_dose.f, settings.noise.eta)
-        stream = exact.then(AddNoise(noise, settings.seed))
-    known = {"noise": noise, "truth_at": truth_at, "from_counts": from_counts}
+        stream = exact.then(AddNoise(noise, settings.seed, current if dose.modulation else None))
+    known: dict[str, Any] = {"noise": noise, "truth_at": truth_at, "from_counts": from_counts}
+    if dose.modulation:
+        known["noise_by_view"] = partial(_noise_during, noise, current)
     # A row's noise is drawn for all its views at once.
     stream = stream.held() if orbit.axis == VIEWS else stream
     return Setup.of(orbit, volume, placement, settings, **known), stream
+
+
+def _noise_during(noise: ExponentialNoise, current: Tensor, views: slice) -> ExponentialNoise:
+    return at_current(noise, current[views])
+
+
+def _over_current(current: Tensor, block: Block) -> Block:
+    """Take each view's counts against its own photons through air, not their mean."""
+    own = current[block.views].to(block.y)
+    excess = None if block.excess is None else block.excess / own
+    return replace(block, y=block.y + own.log(), excess=excess)
 
 
 def _of_phantom(subject: Subject, volume: VolumeGrid, settings: Settings) -> tuple[Stream, _Truth]:
@@ -132,11 +151,13 @@ def _check_resolved(image: AnyGrid, scan: Scan) -> None:
 class AddNoise:
     noise: ExponentialNoise
     seed: int
+    current: Tensor | None
 
     def __call__(self, block: Block) -> Block:
-        noisy = torch.empty_like(block.y)
+        noisy, noise = torch.empty_like(block.y), self.noise
+        noise = noise if self.current is None else _noise_during(noise, self.current, block.views)
         for n, p in enumerate(block.y):
-            noisy[n] = self.noise.sample(p, _generator(self.seed, block.first + n))
+            noisy[n] = noise.sample(p, _generator(self.seed, block.first + n))
         return replace(block, y=noisy)
 
 
@@ -144,13 +165,14 @@ class AddNoise:
 class CountPhotons:
     chain: CountChain
     seed: int
+    current: Tensor
 
     def __call__(self, block: Block) -> Block:
         counts, curve = torch.empty_like(block.y), self.chain.settings.detector.curve()
         together = len(counts) if self.chain.settings.detector.crosstalk else 1
         for n in range(0, len(counts), together):
             part = block.part(slice(n, n + together))
-            p = part.y if curve is None else curve(part.y)
+            p = (part.y if curve is None else curve(part.y)) - self.current[block.views].log()
             random = _generator(self.seed, part.first)
             sample = partial(self.chain.detector(part.rows).sample, generator=random)
             counts[n : n + together] = stream_views(sample, p, overlap=0)
