@@ -8,4 +8,4 @@ reference_iterations: 200
 quick:
   size: 64
   iterations: [2]
-  reference_iterations: 20
+  reference_iterations: 200

@@ -10,4 +10,4 @@ learning_rate: 0.25
 
 quick:
   size: 32
-  steps: 2
+  steps: 50

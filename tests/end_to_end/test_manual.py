@@ -65,7 +65,11 @@ CLAIMS = {
         after, truth := phantom.image(grid), 0.6 * relative_error(before, truth)
     ),
     "helical": lambda volume, **_: is_water(volume[:, 28:36, 28:36], 0.01),
-    "evaluation": lambda area, **_: 0.7 < area.low < area.value < area.high < 1,
+    "evaluation": lambda area, ttf, index, **_: (
+        0.7 < area.low < area.value < area.high < 1
+        and ttf.center == pytest.approx((30.7, 0), abs=0.05)
+        and 7 < index < 10
+    ),
     "learning": lambda model, denoised, deviation, truth, **_: (
         has_gradient(model.log_beta) and is_near(denoised, truth, 0.3) and deviation.min() > 0
     ),

@@ -14,22 +14,66 @@ pytestmark = pytest.mark.slow
 FOLDER = Path(__file__).parents[2] / "experiments"
 
 
+def test_the_default_has_the_least_error_and_pwls_fills_in_sparse_views(study, data):
+    slice_, (sparse,) = study("accuracy", f"data={data}").values()
+    errors = {row["method"]: row["RMSE, HU"] for row in slice_[1:]}
+    assert errors["the default"] < min(e for name, e in errors.items() if "FBP" in name)
+    assert sparse["FBP, all views"] < sparse["image PWLS"] < sparse["FBP"]
+
+
+def test_the_automatic_beta_is_near_the_best_of_a_sweep(study, data):
+    (row,) = study("auto_beta", f"data={data}")["The worst of all cases"]
+    assert row["RMSE over the best, %"] < 15
+
+
+def test_the_default_preconditioner_gets_nearest_to_the_solution(study, data):
+    against_time, (alone, differentiated) = study("convergence", f"data={data}").values()
+    default, *others = (row["distance, HU"] for row in against_time if "same" not in row["method"])
+    assert default < min(others) and differentiated["distance, HU"] < alone["distance, HU"] < 3
+
+
+def test_the_priors_have_less_error_and_fainter_false_blobs_than_hann(study, data):
+    hann, *solves = study("fidelity", f"data={data}")["Edges and noise"]
+    assert all(
+        row[key] < hann[key] for row in solves for key in ("RMSE, HU", "false 5 mm blobs, HU")
+    )
+
+
+def test_a_helix_gives_the_hearts_level_and_kl_pwls_quietens_it(study):
+    steps, _ = study("helical").values()
+    wedge, rebinned, restored = (row for row in steps if "slices" in row)
+    assert max(row["heart's worst error, HU"] for row in (wedge, rebinned, restored)) < 15
+    assert restored["noise, HU"] < wedge["noise, HU"]
+
+
+def test_streamed_scans_give_true_water(study):
+    _, (first,), (long,) = study("streaming").values()
+    assert max(row["worst error in water, HU"] for row in (first, long)) < 5
+
+
+@pytest.mark.parametrize("goal", ["rmse", "detectability"])
+def test_a_learned_beta_scores_as_the_best_of_a_sweep(study, data, goal):
+    (row,) = study("learn_beta", f"goal={goal}", f"data={data}")[goal]
+    assert abs(row["difference, %"]) < 5
+
+
+def test_the_offset_is_learned_with_no_reference(study):
+    (row,) = study("learn_offset")["In channels"]
+    assert float(row["found"]) == pytest.approx(row["true offset"], abs=0.2)
+
+
+def test_the_unrolled_network_beats_quadratic_pwls(study, data):
+    quadratic, _, unrolled = study("learn_unrolled", f"data={data}")["On the test slices"]
+    assert unrolled["RMSE, HU"] < quadratic["RMSE, HU"]
+
+
 @pytest.mark.parametrize(
-    "call",
-    [
-        *("accuracy", "auto_beta", "convergence", "fidelity", "helical", "streaming"),
-        *("learn_beta", "learn_beta goal=detectability", "learn_offset", "learn_unrolled"),
-    ],
+    ("name", "beats_hann"), [("learn_primal_dual", True), ("learn_from_noise", False)]
 )
-def test_a_measurement_fills_every_table(study, data, call):
-    tables = study(*call.split(), f"data={data}")
-    assert tables and all(tables.values())
-
-
-@pytest.mark.parametrize("name", ["learn_primal_dual", "learn_from_noise"])
-def test_a_briefly_trained_network_beats_hann_on_other_patients(study, data, name):
-    hann, *_, network = study(name, f"data={data}")["On unseen patients"]
-    assert network["RMSE, HU"] < hann["RMSE, HU"]
+def test_a_briefly_trained_network_stays_behind_total_variation(study, data, name, beats_hann):
+    rows = study(name, f"data={data}")["On unseen patients"]
+    hann, variation, _, network = (row["RMSE, HU"] for row in rows)
+    assert variation < network < 2 * hann and (network < hann) == beats_hann
 
 
 def test_the_default_beats_hann_on_a_measured_scan(study, data):

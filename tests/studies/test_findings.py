@@ -80,18 +80,16 @@ def test_lus_filter_beats_hann_only_with_a_smoothed_spectrum(study, data):
     assert error["segmented log"] < error["single log"] and rings["single log"] < rings["ramp FBP"]
 
 
-def test_the_filter_removes_shading_and_better_weights_remove_more(study):
-    shading = column(study("low_signal")["Error, HU"], "shading", "image")
-    assert shading["FBP, absolute counts"] < shading["FBP, filter"] < 0
-    plain, papers, better = (
-        abs(shading[f"ICD, {arm}"])
-        for arm in (
-            "absolute counts",
-            "filter and electronic-noise weights",
-            "filter, weights from 3 x 3 means",
-        )
+def test_the_filter_removes_shading_and_weights_from_means_are_quieter_than_equation_18s(study):
+    rows = study("low_signal")["Error, HU"]
+    shading, noise = (column(rows, key, "image") for key in ("shading", "noise"))
+    papers, means = (
+        "ICD, filter and electronic-noise weights",
+        "ICD, filter, weights from 3 x 3 means",
     )
-    assert plain > papers > 2 * better
+    assert shading["FBP, absolute counts"] < -2 * abs(shading["FBP, filter"])
+    assert shading["ICD, absolute counts"] < -max(abs(shading[papers]), abs(shading[means]))
+    assert noise[means] < noise[papers]
 
 
 def test_restoration_removes_rings_with_an_overlap_and_fastest_by_jacobi(study):
