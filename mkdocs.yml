@@ -40,7 +40,7 @@ nav:
   - index.md
   - Tutorials: [tutorials/scanner.md, tutorials/beta.md, tutorials/training.md, tutorials/motion.md]
   - Your scans: [conventions.md, running.md, files.md, corrections.md, hardening.md, cone.md, orbits.md, helical.md]
-  - Methods: [methods.md, choosing.md, prior.md, solvers.md, operators.md, noise.md, learning.md]
+  - Methods: [methods.md, choosing.md, prior.md, solvers.md, noise.md, learning.md]
   - Applications: [evaluation.md, colonography.md]
   - Measured: [accuracy.md, speed.md, findings.md]
   - development.md

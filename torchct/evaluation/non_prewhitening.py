@@ -35,7 +35,7 @@ def npw_detectability(
         contrast: the disc's, in the image's units.
         viewing_distance: from the eye to the screen in mm, such as 400. With None, E is 1.
         zoom: a mm of the object takes so many mm of the screen.
-        falloff: that of Saunders and Samei (2006). Some programs take 0.98.
+        falloff: the default is the actilib package's. Match the program that you compare with.
     """
     from scipy.ndimage import map_coordinates
     from scipy.special import j1
