@@ -38,11 +38,25 @@ def test_a_coated_polyp_keeps_its_size_however_the_patient_lies(tagging, coat, u
     assert solid[dry < 0.2 * ct.WATER].float().mean() < 0.003
 
 
+@pytest.mark.parametrize("offset", [0, 0.25, 0.5, 0.75])
+def test_weak_tagging_goes_wherever_its_level_lies_and_bone_beside_the_colon_stays(offset):
+    z, y, x = np.meshgrid(*(np.arange(n) - n / 2 + 0.5 for n in (32, 64, 64)), indexing="ij")
+    lumen, bone = (np.hypot(x, y) < 12) & (abs(z) < 12), np.hypot(x - 21, y) < 6.5
+    dry = np.where(bone, 900, np.where(lumen, -1000.0, 30))
+    wet = dry + lumen * 1280 * np.clip(y - 3.5 - offset, 0, 1)
+    for values in dry, wet:
+        volume = ct.from_hounsfield(torch.tensor(gaussian_filter(values, 0.6)).float())
+        cleansed = colon.cleanse(volume, (1, 1, 1))
+        assert cleansed[16, 38:42, 30:34].max() < 0.1 * ct.WATER
+        assert torch.equal(cleansed[bone], volume[bone])
+
+
 def test_the_command_writes_every_segment_both_ways(command):
     dry, wet, _ = bowel(600, 0)
     place = ct.io.Placement(np.diag([0.8, 0.8, 0.8, 1]) + np.eye(4, k=3) * 50)
     ct.io.write_image("two.nii", torch.cat([wet, wet]), ct.Grid((52, 52), 0.8), place)
-    ct.io.write_image("one.nii", dry, ct.Grid((52, 52), 0.8), place)
+    unlabelled = ct.to_hounsfield(dry).numpy().T
+    nibabel.Nifti1Image(unlabelled, np.diag([-0.8, -0.8, 0.8, 1])).to_filename("one.nii")
     given = "colonography", "output=out", "size=16", "every=2"
     status, text = command(*given, "input=two.nii")
     assert status == 0 and "across the rows" in text and "Segment 2 holds" in text

@@ -49,6 +49,39 @@ def test_an_inserts_transfer_function_off_centre_on_a_slope(radius, contrast):
 def test_an_insert_that_is_not_there_is_refused():
     with pytest.raises(ValueError, match="y upwards"):
         measure.disc_mtf(ndtr(6 - X.hypot(Y - 7)), GRID, (0, -7), 6, 4)
+    for noise in torch.randn(5, 96, 96):
+        with pytest.raises(ValueError, match="No disc"):
+            measure.disc_mtf(noise, GRID, (0, 0), 6)
+    with pytest.raises(ValueError, match="No bead"):
+        measure.z_mtf(torch.randn(30, 9, 9), ct.VolumeGrid((30, 9, 9)), (0, 0, 0), 3, target="bead")
+
+
+def test_a_wide_blur_is_measured_and_an_aliased_face_is_doubted():
+    wide = measure.disc_mtf(ndtr((16 - X.hypot(Y)) / 2), GRID, (0, 0), 16)
+    assert wide.frequency_at(0.5) == pytest.approx(0.1874 / 2, rel=0.02)
+    grid = ct.VolumeGrid((12, 9, 9), 1.0, 3.0)
+    with pytest.warns(UserWarning, match="aliased"):
+        measure.z_mtf(ndtr(grid.coordinates()[2] - 0.7), grid, (0, 0, 0), 4, 15)
+
+
+def test_the_index_from_regions_of_ct_noise_is_right_or_doubted():
+    f, rings = torch.fft.fftfreq(1024, 0.5), torch.linspace(0, 1, 129)
+    power = (f := f[:, None].hypot(f)) * gaussian(f)
+    noise = torch.fft.ifft2(torch.fft.fft2(torch.randn(1024, 1024)) * power.sqrt() / 0.5).real
+    regions = noise.unfold(0, 64, 64).unfold(1, 64, 64).flatten(0, 1)
+    ttf, found = (
+        measure.MTF(rings, gaussian(rings)),
+        measure.noise_power_spectrum(regions, 0.5, True),
+    )
+    true = measure.npw_detectability(ttf, torch.fft.fftshift(power), 0.5, 4, 1)
+    assert measure.npw_detectability(ttf, found, 0.5, 4, 1) == pytest.approx(true, rel=0.03)
+    with pytest.warns(UserWarning, match="reads low"):
+        measure.npw_detectability(ttf, found, 0.5, 15, 1)
+
+
+def test_a_small_class_against_a_large_one_is_significant_as_rarely_as_it_should_be():
+    found = [measure.auc(ratings[:6], ratings[6:]).p_value for ratings in torch.randn(300, 3006)]
+    assert np.mean(np.less(found, 0.05)) < 0.08
 
 
 @pytest.mark.parametrize(

@@ -42,4 +42,6 @@ def _setting(argument: str) -> tuple[str, Any]:
             return key, int(number)
         case ("overwrite", "=", word) if word.lower() in ("true", "false"):
             return "overwrite", word.lower() == "true"
+        case ("size" | "every" | "threads" as key, "=", value):
+            raise ValueError(f"{key} must be a whole number, not {value!r}.")
     raise ValueError(f"{argument} is no setting. `torchct colonography --help` lists them.")

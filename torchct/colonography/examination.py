@@ -21,7 +21,7 @@ from torchct.colonography.voxels import Spacing
 from torchct.geometry.grid import Grid
 from torchct.io import Placement, read, write_image
 from torchct.io.placement import separation
-from torchct.units import from_hounsfield
+from torchct.units import WATER
 
 _VERSION = 1
 _RECORD, _VOLUME, _MESH = "colonography.json", "cleansed.nii.gz", "colon.ply"
@@ -72,7 +72,7 @@ def examine(
         output: a folder for cleansed.nii.gz in HU, the mesh colon.ply, each segment's flights
             segment_1_forward.gif and segment_1_back.gif, and colonography.json.
         size: of a flight's frames, in pixels.
-        every: the mm from one frame to the next.
+        every: the whole mm from one frame to the next.
         overwrite: whether an earlier result there may be replaced.
     """
     count("size", size, least=2), count("every", every)
@@ -116,21 +116,22 @@ def _opened(
     volume, placement = input, None
     if isinstance(input, str | Path):
         contents = read(input)
-        if contents.kind != "image" or len(contents.shape) != 3 or contents.units is None:
+        if contents.kind not in (None, "image") or len(contents.shape) != 3:
             raise ValueError(f"{input} must be a CT volume: a DICOM series, or a NIfTI file in HU.")
         volume, placement = contents.values(), contents.placement
         if placement is not None and placement.heights is not None:
             raise ValueError(f"The slices of {input} are unevenly spaced. Give an even series.")
-        for image in volume if contents.units == "hu" else ():
-            image.copy_(from_hounsfield(image))
-    if spacing is None:
-        if placement is None:
-            raise ValueError("Give spacing: the mm along the slices, rows and columns.")
+        if contents.units != "attenuation":
+            if not (contents.units in (None, "hu") and -4000 < volume.min() < -500):
+                raise ValueError(f"{input} shows no air at -1000, so its values are not HU.")
+            volume.div_(1000).add_(1).mul_(WATER)
+    if placement is not None:
         columns, rows = np.linalg.norm(placement.affine[:3, :2], axis=0).tolist()
         spacing = separation(placement), rows, columns
-    elif len(spacing) == 3:
-        placement = Placement(np.diag([*map(float, spacing[::-1]), 1]))
-    return torch.as_tensor(volume), tuple(spacing), placement or Placement(np.eye(4))
+    if spacing is None or np.shape(spacing) != (3,):
+        raise ValueError("Give spacing: three numbers, the mm along the slices, rows and columns.")
+    placement = placement or Placement(np.diag([*map(float, spacing[::-1]), 1]))
+    return torch.as_tensor(volume), tuple(spacing), placement
 
 
 def _save(

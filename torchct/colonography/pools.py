@@ -10,15 +10,15 @@ from torchct.colonography.voxels import AIR, Spacing, grown
 BRIGHT = 200.0  # HU
 _LEVELS = BRIGHT, 300.0, 450.0  # a pool that joins a bone at one level may part at the next
 _EXPOSED = 0.015  # the least share of its surface that a pool turns to the gas
-_LEAST_SLOPE = 80.0  # HU/mm
-_STEADY = 0.4  # of its steepest step: a rise that slackens more has met a wall
+_LEAST_SLOPE = 30.0  # HU/mm
+_SLACK = 0.9  # of its steepest step, below which a rise has passed its peak
 
 
 class Surface(NamedTuple):
     """The bright voxels that are reached from the gas by one steady rise.
 
     Attributes:
-        upright: the axis along which most are reached, since fluid lies level.
+        upright: the axis in a slice along which most are reached, since fluid lies level.
         level: those that are reached along it.
         whole: those that are reached along any axis, as a coat on the wall is.
         slope: the steepest of a typical upright rise in HU/mm, which tells how blurred it is.
@@ -32,7 +32,7 @@ class Surface(NamedTuple):
 
 def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> Surface:
     found = {axis: _rises(smooth, gas, axis, spacing[axis]) for axis in (1, 2, 0)}
-    upright = max(found, key=lambda axis: len(found[axis][1]) / spacing[axis])
+    upright = max((1, 2), key=lambda axis: len(found[axis][1]) / spacing[axis])
     level, slopes = found[upright]
     whole = found[0][0] | found[1][0] | found[2][0]
     return Surface(upright, level, whole, float(np.median(slopes)) if len(slopes) else math.inf)
@@ -45,17 +45,23 @@ def _rises(
     surface, slopes = np.zeros_like(gas), []
     for way in 1, -1:
         values, starts, found = (np.moveaxis(a, axis, 0)[::way] for a in (smooth, gas, surface))
-        steepest, last = np.zeros(values.shape[1:], np.float32), values[0]  # 0 where none rises
+        steepest, latest = np.zeros((2, *values.shape[1:]), np.float32)  # 0 where none rises
+        here = np.ascontiguousarray(values[1])
+        slope = (here - values[0]) / step
         for n in range(1, len(values)):
-            here = np.ascontiguousarray(values[n])
-            slope, last = (here - last) / step, here
-            is_steady = slope > np.maximum(_LEAST_SLOPE, _STEADY * steepest)
+            ahead = np.ascontiguousarray(values[min(n + 1, len(values) - 1)])
+            following = (ahead - here) / step
+            # An edge's slope has one peak. One that slackens and then quickens has crossed a wall.
+            is_past_peak = slope < _SLACK * steepest
+            is_steady = (slope > _LEAST_SLOPE) & ~(is_past_peak & (following > slope))
+            is_steady &= ~((latest < _SLACK * steepest) & (slope > latest))
             rising = (starts[n - 1] | (steepest > 0)) & is_steady
-            steepest = np.maximum(steepest, slope) * rising
+            steepest, latest = np.maximum(steepest, slope) * rising, slope
             arrived = rising & (here > BRIGHT)
             found[n][arrived] = True
             slopes.append(steepest[arrived])
             steepest[arrived] = 0
+            here, slope = ahead, following
     return surface, np.concatenate(slopes)
 
 

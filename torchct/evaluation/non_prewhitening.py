@@ -6,9 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchct._checks import finite_number, positive_number, real_tensor
+from torchct._findings import doubt
 from torchct.evaluation.resolution import MTF
 
 _FREQUENCIES = 1024  # along each axis, which resolves the spectrum of a large disc
+_LEAST_SIDE = 6  # diameters, at which CT's noise makes the index 4% too low
 
 
 def npw_detectability(
@@ -48,6 +50,13 @@ def npw_detectability(
     noise = map_coordinates(power.numpy(), places, order=1, mode="grid-wrap")
     frequency = np.hypot(cycles[:, None], cycles) / positive_number("spacing", spacing)
 
+    side = min(power.shape) * spacing
+    dips = power[power.shape[0] // 2, power.shape[1] // 2] < 0.8 * power.quantile(0.9)
+    if dips and side < _LEAST_SIDE * positive_number("diameter", diameter):
+        doubt(
+            f"Regions of {side:.3g} mm cannot resolve the noise that bears on this disc, so the"
+            f" index reads low. Take regions of {2 * _LEAST_SIDE * diameter:.3g} mm."
+        )
     radius = positive_number("diameter", diameter) / 2
     disc = (
         finite_number("contrast", contrast) * radius * j1(math.tau * radius * frequency) / frequency

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchct._checks import count, finite_number, positive_number, result_dtype
+from torchct._checks import count, finite_number, positive_number, real_tensor, result_dtype
 from torchct._parameters import check_positive
 from torchct.geometry.grid import centred_indices
 
@@ -66,7 +66,7 @@ class HotellingObserver(nn.Module):
     """
 
     template: Tensor
-    internal_noise = 0.0
+    internal_noise = 0.0  # for a module that was pickled without it
 
     def __init__(
         self,
@@ -139,6 +139,7 @@ class _Responses:
     @classmethod
     def of(cls, present: Tensor, absent: Tensor, channels: Tensor | None, noise: float) -> Self:
         check_positive("internal_noise", finite_number("internal_noise", noise), may_be_zero=True)
+        present, absent = real_tensor("present", present), real_tensor("absent", absent)
         channels = octave_channels(present.shape[-1]) if channels is None else channels
         for patches in present, absent:
             if patches.shape[1:] != channels.shape[1:] or len(patches) <= len(channels):

@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchct.evaluation.permutations import by_relabelling, by_swapping
 
 _NORMAL = NormalDist()
-_MOST_EXACT_PAIRS = 2500
+_MOST_EXACT_PAIRS, _MOST_EXACT_WORK = 2500, 1e8
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def binormal_roc(present: Tensor, absent: Tensor) -> ROC:
 def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
     """The empirical ROC's area, with DeLong's interval on the logit scale; "no effect" is 0.5.
 
-    Up to 2500 pairs of a case from each class, the p-value is exact, with any ties.
+    The p-value is that of Mann and Whitney's test, which for small samples is exact, with any ties.
 
     Args:
         present: the ratings of cases with the signal, (cases,). A higher one says "present".
@@ -89,12 +90,7 @@ def auc(present: Tensor, absent: Tensor, confidence: float = 0.95) -> Estimate:
         confidence: the interval's.
     """
     area, error = _with_error(*_placements(present, absent))
-    z, cases = _quantile(confidence), (len(present), len(absent))
-    p_value = _p_value(area - 0.5, error)
-    if area in (0, 1):
-        p_value = 2 / math.comb(sum(cases), cases[0])
-    if math.prod(cases) <= _MOST_EXACT_PAIRS:
-        p_value = by_relabelling(_ratings(present), _ratings(absent))
+    z, p_value = _quantile(confidence), _against_chance(_ratings(present), _ratings(absent), area)
     if area in (0, 1):  # With no overlap, use the bound for no failure in that many trials.
         margin = 1 - (1 - confidence) ** (1 / min(len(present), len(absent)))
         return Estimate(area, max(area - margin, 0), min(area + margin, 1), p_value)
@@ -108,23 +104,34 @@ def compare_auc(
 ) -> Estimate:
     """DeLong's paired test of the first area less the second.
 
-    Up to 2500 pairs of cases, the p-value is exact: that of swapping the two methods' ranks case by
-    case (Bandos et al. 2005).
+    Up to 2500 pairs of cases, or with under 10 in a class, the p-value is exact: that of swapping the two methods' ranks case by
+    case (Bandos et al. 2005). The interval is too narrow for so few.
 
     Args:
         first: one method's ratings, as (present, absent).
         second: another's, of the same realisations in the same order.
         confidence: the interval's.
     """
-    if [r.shape for r in first] != [r.shape for r in second]:
+    if [*map(len, first)] != [*map(len, second)]:
         raise ValueError("A paired test needs both methods' ratings of the same realisations.")
     (a, b), (c, d) = _placements(*first), _placements(*second)
     difference, error = _with_error(a - c, b - d)
     margin = _quantile(confidence) * error
     p_value = _p_value(difference, error)
-    if len(a) * len(b) <= _MOST_EXACT_PAIRS:
+    if len(a) * len(b) <= _MOST_EXACT_PAIRS or min(len(a), len(b)) < 10:
         p_value = by_swapping([*map(_ratings, first)], [*map(_ratings, second)])
     return Estimate(difference, difference - margin, difference + margin, p_value)
+
+
+def _against_chance(present: Tensor, absent: Tensor, area: float) -> float:
+    from scipy.stats import mannwhitneyu
+
+    fewer, cases = min(len(present), len(absent)), len(present) + len(absent)
+    if (fewer * cases) ** 2 <= _MOST_EXACT_WORK:
+        return by_relabelling(present, absent)
+    if area in (0, 1):
+        return 2 / math.comb(cases, fewer)
+    return float(np.nan_to_num(mannwhitneyu(present, absent, method="asymptotic").pvalue, nan=1))
 
 
 def _placements(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
@@ -146,7 +153,7 @@ def _with_error(present: Tensor, absent: Tensor) -> tuple[float, float]:
 
 
 def _p_value(effect: float, error: float) -> float:
-    return 2 * _NORMAL.cdf(-abs(effect) / error) if error else float(effect == 0)
+    return math.erfc(abs(effect) / error / math.sqrt(2)) if error else float(effect == 0)
 
 
 def _quantile(confidence: float) -> float:

@@ -22,8 +22,8 @@ def noise_power_spectrum(patches: Tensor, spacing: float, detrend: bool = False)
     """
     patches = real_tensor("patches", patches)
     if patches.ndim != 3 or len(patches) < 2 - detrend or (detrend and min(patches.shape[1:]) < 8):
-        least = "1 or more, 8 or more, 8 or more" if detrend else "2 or more, rows, columns"
-        raise ValueError(f"Give patches of shape ({least}), not {tuple(patches.shape)}.")
+        least = "8 or more pixels a side" if detrend else "2 or more patches"
+        raise ValueError(f"Give (patches, rows, columns) with {least}, not {tuple(patches.shape)}.")
     if detrend:
         power = _detrended_power(patches)
     else:
