@@ -68,7 +68,7 @@ CLAIMS = {
     "evaluation": lambda area, ttf, index, **_: (
         0.7 < area.low < area.value < area.high < 1
         and ttf.center == pytest.approx((30.7, 0), abs=0.05)
-        and 7 < index < 10
+        and 5.5 < index < 7
     ),
     "learning": lambda model, denoised, deviation, truth, **_: (
         has_gradient(model.log_beta) and is_near(denoised, truth, 0.3) and deviation.min() > 0

@@ -69,14 +69,12 @@ def test_the_index_from_regions_of_ct_noise_is_right_or_doubted():
     power = (f := f[:, None].hypot(f)) * gaussian(f)
     noise = torch.fft.ifft2(torch.fft.fft2(torch.randn(1024, 1024)) * power.sqrt() / 0.5).real
     regions = noise.unfold(0, 64, 64).unfold(1, 64, 64).flatten(0, 1)
-    ttf, found = (
-        measure.MTF(rings, gaussian(rings)),
-        measure.noise_power_spectrum(regions, 0.5, True),
-    )
-    true = measure.npw_detectability(ttf, torch.fft.fftshift(power), 0.5, 4, 1)
-    assert measure.npw_detectability(ttf, found, 0.5, 4, 1) == pytest.approx(true, rel=0.03)
+    ttf = measure.MTF(rings, gaussian(rings))
+    found = measure.noise_power_spectrum(regions, 0.5, True)
+    true = measure.npw_detectability(ttf, torch.fft.fftshift(power), 0.5, 3, 1)
+    assert measure.npw_detectability(ttf, found, 0.5, 3, 1) == pytest.approx(true, rel=0.03)
     with pytest.warns(UserWarning, match="reads low"):
-        measure.npw_detectability(ttf, found, 0.5, 15, 1)
+        measure.npw_detectability(ttf, found, 0.5, 5, 1)
 
 
 def test_a_small_class_against_a_large_one_is_significant_as_rarely_as_it_should_be():

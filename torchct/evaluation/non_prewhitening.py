@@ -10,7 +10,7 @@ from torchct._findings import doubt
 from torchct.evaluation.resolution import MTF
 
 _FREQUENCIES = 1024  # along each axis, which resolves the spectrum of a large disc
-_LEAST_SIDE = 6  # diameters, at which CT's noise makes the index 4% too low
+_LEAST_SIDE = 8  # diameters, at which CT's noise makes the index 3% too low
 
 
 def npw_detectability(
@@ -55,7 +55,7 @@ def npw_detectability(
     if dips and side < _LEAST_SIDE * positive_number("diameter", diameter):
         doubt(
             f"Regions of {side:.3g} mm cannot resolve the noise that bears on this disc, so the"
-            f" index reads low. Take regions of {2 * _LEAST_SIDE * diameter:.3g} mm."
+            f" index reads low. Take regions of {_LEAST_SIDE * diameter:.3g} mm or more."
         )
     radius = positive_number("diameter", diameter) / 2
     disc = (

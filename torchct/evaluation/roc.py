@@ -104,8 +104,8 @@ def compare_auc(
 ) -> Estimate:
     """DeLong's paired test of the first area less the second.
 
-    Up to 2500 pairs of cases, or with under 10 in a class, the p-value is exact: that of swapping the two methods' ranks case by
-    case (Bandos et al. 2005). The interval is too narrow for so few.
+    Up to 2500 pairs of cases, or with under 10 in a class, the p-value is exact: that of swapping
+    the two methods' ranks case by case (Bandos et al. 2005). The interval is too narrow for so few.
 
     Args:
         first: one method's ratings, as (present, absent).
