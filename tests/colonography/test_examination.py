@@ -29,7 +29,7 @@ def bowel(tagging, coat):
 
 
 @pytest.mark.parametrize(("tagging", "coat"), [(900, 1.2), (500, 2.0)])
-@pytest.mark.parametrize("upright", [1, 2])
+@pytest.mark.parametrize("upright", [0, 1, 2])
 def test_a_coated_polyp_keeps_its_size_however_the_patient_lies(tagging, coat, upright):
     dry, wet, near = (v.transpose(1, upright).flip(upright) for v in bowel(tagging, coat))
     found = colon.examine(wet, MM)

@@ -18,7 +18,7 @@ class Surface(NamedTuple):
     """The bright voxels that are reached from the gas by one steady rise.
 
     Attributes:
-        upright: the axis in a slice along which most are reached, since fluid lies level.
+        upright: the axis along which most are reached, since fluid lies level.
         level: those that are reached along it.
         whole: those that are reached along any axis, as a coat on the wall is.
         slope: the steepest of a typical upright rise in HU/mm, which tells how blurred it is.
@@ -32,7 +32,9 @@ class Surface(NamedTuple):
 
 def open_surface(smooth: np.ndarray, gas: np.ndarray, spacing: Spacing) -> Surface:
     found = {axis: _rises(smooth, gas, axis, spacing[axis]) for axis in (1, 2, 0)}
-    upright = max((1, 2), key=lambda axis: len(found[axis][1]) / spacing[axis])
+    areas = {axis: len(found[axis][1]) / spacing[axis] for axis in found}
+    areas[0] /= 2  # Patients lie, so only a reformatted volume has its level along the slices.
+    upright = max(areas, key=areas.__getitem__)
     level, slopes = found[upright]
     whole = found[0][0] | found[1][0] | found[2][0]
     return Surface(upright, level, whole, float(np.median(slopes)) if len(slopes) else math.inf)
