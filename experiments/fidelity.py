@@ -97,10 +97,8 @@ def main(config: DictConfig) -> None:
         contrasts.append({"method": name} | recovered(change, grid, inserts.lesions))
         row: Row = {"method": name, "RMSE, HU": case.error(without)}
         for disc in inserts.discs:
-            mtf, key = (
-                evaluation.disc_mtf(change, grid, disc.center, _DISC),
-                f"MTF at {disc.attenuation / HU:.0f} HU",
-            )
+            mtf = evaluation.disc_mtf(change, grid, disc.center, _DISC, reach=_DISC)
+            key = f"MTF at {disc.attenuation / HU:.0f} HU"
             row[f"{key}: half, 1/mm"] = mtf.frequency_at(0.5)
             points += [
                 {"method": name, "1/mm": f, key: v}

@@ -12,7 +12,7 @@ copies: 3
 disc_contrasts: [50, 1000]   # HU
 
 quick:
-  size: 96
+  size: 192
   repeats: 2
   diameters: [8]
   copies: 1

@@ -17,4 +17,4 @@ quick:
   size: 64
   steps: 25
   realisations: 6
-  sweep: [30, 100, 300, 1000, 3000]
+  sweep: [30, 100, 300, 1000, 3000, 1e4, 3e4, 1e5]

@@ -159,7 +159,7 @@ def test_overwriting_removes_all_of_ours_and_nothing_else(command, stopped, is_l
     assert before <= names()  # until the new result is whole
     assert command(*RUN)[0] == 0
     ours = {"image.npy", "metrics.json", "config.yaml", "report.png", "report.html"}
-    assert names() == ours | theirs | {"dicom", "unfinished"}
+    assert names() == ours | theirs | {"choices.json", "dicom", "unfinished"}
 
 
 def test_neither_the_input_nor_a_strangers_series_is_ever_replaced(command):

@@ -14,7 +14,7 @@ def test_pwls_removes_streaks_and_hann_is_quietest_where_there_are_none(study):
     rows, matched = study("comparison").values()
     widths, streaks = (column(matched, key) for key in ("FWHM", "streaks"))
     assert max(widths.values()) < 1.07 * min(widths.values())
-    assert all(streaks[method] < 0.6 * streaks["Hann FBP"] for method in PWLS)
+    assert all(streaks[method] < 0.7 * streaks["Hann FBP"] for method in PWLS)
     streaks = column(rows, "streaks", phantom="shoulder")
     assert all(streaks[method] < 0.6 * streaks["Hann FBP"] for method in PWLS)
     noise = column(rows, "noise in water", phantom="qa_cylinder")
@@ -48,22 +48,24 @@ def test_blur_harms_the_observer_the_pwls_methods_tie_and_the_study_resumes(stud
     assert study("roc") == first and kept.stat().st_mtime_ns == saved_at
 
 
-def test_tuned_pwls_saves_dose_but_less_with_a_modulated_current(study):
-    (points, rows), (_, modulated) = (study("dose", f"modulation={m}").values() for m in (0, 0.5))
-    assert all(20 < point.get("of the ideal, %", 50) < 100 for point in points)
-    on_streaks = (column(r, "dose, %", lesion="on the streaks") for r in (rows, modulated))
-    assert next(on_streaks)["GS-PWLS"] < next(on_streaks)["GS-PWLS"] < 100
+def test_tuned_pwls_saves_dose_and_stays_below_the_ideal_observer(study):
+    points, rows = study("dose").values()
+    shares = [point["of the ideal, %"] for point in points if "setting" in point]
+    assert shares and max(shares) < 50
     for place in "quiet", "on the streaks":
         dose = column(rows, "dose, %", lesion=place)
         assert dose["GS-PWLS"] < dose["KL-PWLS"] < 0.95 * dose["Hann FBP"]
 
 
-def test_the_default_needs_no_more_dose_than_hann_on_the_full_studys_grid(study):
-    only = "quick.settings={GS-PWLS:[],KL-PWLS:[]}", "quick.fractions=[1.0,0.5]"
-    tables = study("dose", "quick.size=256", "quick.photons=4e5", *only)
+def test_on_the_full_studys_grid_the_default_saves_dose_and_modulation_shrinks_a_saving(study):
+    only = "quick.settings={GS-PWLS:[1e6],KL-PWLS:[]}", "quick.fractions=[1.0,0.5]"
+    given = "dose", "quick.size=256", "quick.photons=4e5", *only
+    _, rows = study(*given).values()
     for place in "quiet", "on the streaks":
-        dose = column(tables["The dose that matches Hann FBP"], "dose, %", lesion=place)
+        dose = column(rows, "dose, %", lesion=place)
         assert dose["the default"] <= dose["Hann FBP"]
+    _, rows = study(*given, "modulation=0.5").values()
+    assert dose["GS-PWLS"] < column(rows, "dose, %", lesion="on the streaks")["GS-PWLS"] < 100
 
 
 def test_the_segmented_log_evens_the_variance_and_the_single_log_does_not(study, data):

@@ -131,7 +131,8 @@ def _against_chance(present: Tensor, absent: Tensor, area: float) -> float:
         return by_relabelling(present, absent)
     if area in (0, 1):
         return 2 / math.comb(cases, fewer)
-    return float(np.nan_to_num(mannwhitneyu(present, absent, method="asymptotic").pvalue, nan=1))
+    test = mannwhitneyu(present.numpy(), absent.numpy(), method="asymptotic")
+    return float(np.nan_to_num(test.pvalue, nan=1))
 
 
 def _placements(present: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
