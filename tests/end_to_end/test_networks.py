@@ -4,6 +4,7 @@ import copy
 import gc
 import math
 import weakref
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib.resources import files
@@ -83,9 +84,23 @@ def test_many_steps_reach_the_solve_and_keep_their_gradients_in_float32(penalty)
     found = []
     for settings in {"steps": 120}, {}:
         z = torch.stack([0.9 * TRUTH, 0 * TRUTH]).requires_grad_()
-        x = ct.ProximalLayer(A, 3e8, **penalty, **settings)(z, torch.stack([Y, 0 * Y]), W)
+        with pytest.warns(match="more than 15") if settings else nullcontext():
+            x = ct.ProximalLayer(A, 3e8, **penalty, **settings)(z, torch.stack([Y, 0 * Y]), W)
         found += [x, *torch.autograd.grad(x.square().sum(), z)]
     assert relative_error(found[0], found[2]) < 1e-4 and relative_error(found[1], found[3]) < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("penalty", [{}, {"penalty": ct.Hyperbola(4e-4), "beta": 1e6}])
+@pytest.mark.parametrize("weights", [W, W.mean().expand_as(W)])
+@pytest.mark.parametrize("steps", [10, 15])
+def test_rounding_does_not_spoil_the_gradient_of_steps_far_from_the_solve(penalty, weights, steps):
+    gradients = []
+    for dtype in torch.float32, torch.float64:
+        z = ct.FBP(SCAN, GRID)(Y).to(dtype).requires_grad_()
+        x = ct.ProximalLayer(A, 1e6, **penalty, steps=steps)(z, Y.to(dtype), weights.to(dtype))
+        gradients += torch.autograd.grad((x - TRUTH).square().sum(), z)
+    assert relative_error(*gradients) < 0.01
 
 
 @pytest.mark.slow

@@ -43,6 +43,7 @@ class ProximalLayer(WithSettings):
         steps: instead of a solve, take this many plain CG steps from z, and differentiate them as
             they are. That costs steps + 1 projector pairs, and as many in the backward pass. It
             has every order of derivative, and runs under `torch.func` and `torch.compile`.
+            Beyond 15 steps, rounding can spoil the derivatives in float32.
     """
 
     strength: Setting
