@@ -46,7 +46,7 @@ hydra:
         method=learned_pwls     iterative, with a learned prior: the best images, and slower
         method=edge_pwls        the same with a plain penalty, which suits a few flat materials
         method=fbp              no restoration; fbp.window=hann smooths
-        also icm_pwls, wiener, image_pwls, gs_pwls, tv_pwls, volume_pwls and ggmrf_pwls
+        also icm_pwls, wiener, image_pwls, gs_pwls, tv_pwls, volume_pwls, ggmrf_pwls and poisson
 
       More
         method.beta=3000                           your own strength, for kl_pwls if no method= is named

@@ -55,6 +55,15 @@ def test_a_batch_adds_to_its_folder_and_keeps_the_other_samples(command, samples
     assert "'input=[oak,ash]'" in command("input=oak.npy", "elm.npy")[1]
 
 
+def test_a_batch_that_is_refused_does_not_undo_the_one_before(command, samples):
+    given = "input=*.npy", *HEAD, "method=fbp", "output=out"
+    assert command(*given)[0] == 0
+    for _ in range(2):
+        assert command(*given, "fbp.window=hann")[0] == 1
+    status, text = command(*given)
+    assert status == 0 and "done earlier" in text and "Figure" not in text
+
+
 def test_a_pattern_takes_files_beside_folders_and_names_what_it_leaves(command, samples):
     for name in "day/a", "day/b":
         Path(name).mkdir(parents=True)

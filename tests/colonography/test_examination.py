@@ -51,6 +51,12 @@ def test_weak_tagging_goes_wherever_its_level_lies_and_bone_beside_the_colon_sta
         assert torch.equal(cleansed[bone], volume[bone])
 
 
+def test_the_volume_of_fluid_that_was_removed_is_reported():
+    dry, wet, _ = bowel(600, 0)
+    inserted = (wet - dry).sum() / (1.6 * ct.WATER) * np.prod(MM) / 1000
+    assert colon.examine(wet, MM).removed == pytest.approx(inserted.item(), rel=0.15)
+
+
 def test_the_command_writes_every_segment_both_ways(command):
     dry, wet, _ = bowel(600, 0)
     place = ct.io.Placement(np.diag([0.8, 0.8, 0.8, 1]) + np.eye(4, k=3) * 50)

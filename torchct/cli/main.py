@@ -29,7 +29,7 @@ from torchct.pipeline.run import run_into_folder
 def _job(config: DictConfig) -> dict[str, Any]:
     job = HydraConfig.get()
     in_sweep = job.mode == RunMode.MULTIRUN
-    warnings.formatwarning = _as_a_line
+    warnings.formatwarning = _as_a_line  # A launcher's processes start here.
 
     def settings(output: str | None = None) -> Settings:
         if count := threads(config, job, in_sweep):
@@ -90,6 +90,7 @@ def main() -> None:
     if "--version" in sys.argv:
         print(f"torchct {__version__}")
         return
+    warnings.formatwarning = _as_a_line
     try:
         with reported(), sweep.HELD:
             if sys.argv[1:2] == ["colonography"]:

@@ -71,6 +71,8 @@ def message_for(error: BaseException) -> str | None:
         return (
             f"{no_such_setting(found[1], ['method.beta', 'threads'])} To add it, write +{found[1]}."
         )
+    if found := re.search(r"Could not find 'hydra/launcher/(joblib|submitit)", text):
+        return f"That launcher is not installed. Run: pip install 'torchct[{found[1]}]'"
     return re.split(r"\s*(?:Config search path:|\n\s*full_key:)", text)[0] or type(error).__name__
 
 

@@ -67,7 +67,9 @@ def summarise(folder: Path, records: dict[str, Row]) -> None:
         _, job, name = min(scored)
         title, among = f"Best {score}" if rank else "Least error", len(by_data) > 1
         print(printable(f"{title} of {'its input' if among else 'all'}: job {job} ({name})"))
-    print(f"Table: {(folder / _TABLE).resolve()}\nFigure: {(folder / _FIGURE).resolve()}")
+    print(f"Table: {(folder / _TABLE).resolve()}")
+    if curves:
+        print(f"Figure: {(folder / _FIGURE).resolve()}")
 
 
 def _rows(records: dict[str, Row]) -> tuple[list[Row], list[str]]:

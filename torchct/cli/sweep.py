@@ -2,8 +2,9 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -54,21 +55,30 @@ def recorded(
 ) -> Row:
     """Run a job and record how it ended. Reuse an earlier result with the same settings."""
     earlier = job_record(folder)
+    earlier = earlier.get("kept", earlier)
     is_ranked = not _batch(job).get("is_alone")
     record: Row = {"number": job.job.num} | ({} if is_ranked else {"sample": True})
     if not is_ranked:
         print(printable(f"{folder.name}:"), flush=True)
     try:
         settings = translate()
+        earlier = {} if settings.overwrite else earlier
         record["run"] = fingerprint(settings)
         # Inputs in the sweep's own folder must survive the clearing of an earlier sweep.
         inputs, sweep = (path.resolve() for path in named_files(settings)), folder.resolve().parent
         record["inputs"] = [str(path) for path in inputs if sweep in path.parents]
         is_done = earlier.get("run") == record["run"] and (folder / "image.npy").exists()
-        stands = is_done and "metrics" in earlier and not settings.overwrite
-        record["metrics"] = earlier["metrics"] if stands else run(settings, is_ranked)
+        if is_done and "metrics" in earlier:
+            record["metrics"] = earlier["metrics"]
+            print("It was done earlier.\n" * (not is_ranked), end="")
+        else:
+            # Python gives a warning only once, but each sample needs its own.
+            with nullcontext() if is_ranked else warnings.catch_warnings():
+                record["metrics"] = run(settings, is_ranked)
     except Exception as error:  # the other jobs go on
         record["error"] = message_for(error) or repr(error)
+        if "metrics" in earlier:  # Nothing was overwritten, so that result still stands.
+            record["kept"] = {key: earlier.get(key) for key in ("run", "metrics")}
     record |= {"settings": dict(o.partition("=")[::2] for o in job.overrides.task), "current": True}
     _write(folder, record)
     return record.get("metrics", {})

@@ -1,7 +1,8 @@
 """From a CT volume to all that virtual colonoscopy makes of it."""
 
 import json
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from torchct.colonography.cleansing import cleanse
 from torchct.colonography.endoscope import Endoscope
 from torchct.colonography.lumen import Lumen, find_lumen
 from torchct.colonography.mesh import write_mesh
-from torchct.colonography.segmentation import segment
+from torchct.colonography.segmentation import Segmentation, segment
 from torchct.colonography.voxels import Spacing
 from torchct.geometry.grid import Grid
 from torchct.io import Placement, read, write_image
@@ -38,6 +39,7 @@ class Examination:
         lumen: as `find_lumen` gives it.
         centrelines: one for each segment, as `centreline` gives it.
         upright: the axis that is normal to the fluid's level, or None if nothing is tagged.
+        removed: the millilitres of tagged material.
     """
 
     cleansed: Tensor
@@ -45,11 +47,15 @@ class Examination:
     lumen: Lumen
     centrelines: list[Tensor]
     upright: int | None
+    removed: float
 
     def __str__(self) -> str:
         lines = ["No tagged fluid was found, so nothing was removed."]
         if self.upright is not None:
-            lines = [f"Tagged fluid was removed. Its level lay across the {_AXES[self.upright]}."]
+            lines = [
+                f"{self.removed:.1f} ml of bright material was removed as tagged. If it was fluid,"
+                f" its level lay across the {_AXES[self.upright]}."
+            ]
         pairs = enumerate(zip(self.lumen.millilitres, self.centrelines, strict=True), 1)
         lines += [f"Segment {n} holds {ml:.0f} ml, over {len(line)} mm." for n, (ml, line) in pairs]
         return "\n".join(lines)
@@ -81,15 +87,24 @@ def examine(
     volume, spacing, placement = _opened(input, spacing)
     classes = segment(volume, spacing)
     cleansed, upright = cleanse(volume, spacing, classes), classes.upright
+    removed = _tagged_voxels(classes) * math.prod(spacing) / 1000
     del volume, classes  # Each is as large as the result.
     lumen = find_lumen(cleansed, spacing)
     lines = [centreline(lumen, spacing, n + 1) for n in range(lumen.segments)]
-    found = Examination(cleansed, spacing, lumen, lines, upright)
+    found = Examination(cleansed, spacing, lumen, lines, upright, removed)
     if folder is not None:
         written = _save(found, folder, placement, size, every)
         for path in set(earlier) - set(written):
             path.unlink()
     return found
+
+
+def _tagged_voxels(classes: Segmentation) -> float:
+    """Sum the shares where tagging has a bearing, which saves another volume."""
+    first, second, share = (
+        part[classes.affected] for part in (classes.first, classes.second, classes.share)
+    )
+    return replace(classes, first=first, second=second, share=share).fraction("tagged").sum().item()
 
 
 def _earlier(folder: Path, input: object, overwrite: bool) -> list[Path]:
@@ -157,6 +172,7 @@ def _save(
         "format_version": _VERSION,
         "spacing_mm": [*map(float, spacing)],
         "upright": None if found.upright is None else _AXES[found.upright],
+        "removed_millilitres": found.removed,
         "segments": [
             {"millilitres": ml, "centreline_mm": line.round(decimals=2).tolist()}
             for ml, line in pairs
