@@ -8,6 +8,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchct.operators.tomographic import TomographicOperator
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -66,3 +68,10 @@ def study(tmp_path, monkeypatch):
         return json.loads((tmp_path / "results.json").read_text())
 
     return run
+
+
+@pytest.fixture
+def projections(monkeypatch):
+    calls, compute = [], TomographicOperator._compute
+    monkeypatch.setattr(TomographicOperator, "_compute", lambda *a: calls.append(1) or compute(*a))
+    return calls
