@@ -70,7 +70,8 @@ def recorded(
         is_done = earlier.get("run") == record["run"] and (folder / "image.npy").exists()
         if is_done and "metrics" in earlier:
             record["metrics"] = earlier["metrics"]
-            print("It was done earlier.\n" * (not is_ranked), end="")
+            if not is_ranked:
+                print("It was done earlier.")
         else:
             # Python gives a warning only once, but each sample needs its own.
             with nullcontext() if is_ranked else warnings.catch_warnings():
