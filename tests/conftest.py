@@ -8,8 +8,6 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torchct.operators.tomographic import TomographicOperator
-
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -72,6 +70,8 @@ def study(tmp_path, monkeypatch):
 
 @pytest.fixture
 def projections(monkeypatch):
+    from torchct.operators.tomographic import TomographicOperator
+
     calls, compute = [], TomographicOperator._compute
     monkeypatch.setattr(TomographicOperator, "_compute", lambda *a: calls.append(1) or compute(*a))
     return calls
